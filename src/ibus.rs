@@ -1,0 +1,1 @@
+//! Streamed replies in the ibus wire format.

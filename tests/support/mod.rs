@@ -1,0 +1,45 @@
+//! Real servers, a faulty link and patient waiting, for every test target.
+
+// Each target uses a part of this.
+#![allow(dead_code, unused_imports)]
+
+mod binary;
+mod proxy;
+mod server;
+
+use std::time::Duration;
+
+pub use proxy::{Fate, Proxy};
+pub use server::Server;
+
+/// Far more than any step needs: it turns a hang into a failure and measures nothing.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Awaits `future`, and fails the test if it hangs.
+#[track_caller]
+pub fn soon<F: IntoFuture>(future: F) -> impl Future<Output = F::Output> {
+    let caller = std::panic::Location::caller();
+    async move {
+        let outcome = tokio::time::timeout(PATIENCE, future).await;
+        outcome.unwrap_or_else(|_| panic!("still waiting at {caller}"))
+    }
+}
+
+/// Waits for a state that has no event of its own.
+#[track_caller]
+pub fn until(mut condition: impl FnMut() -> bool) -> impl Future<Output = ()> {
+    soon(async move {
+        while !condition() {
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+    })
+}
+
+/// Returns once the server has handled all that `client` sent, and `client` has read all that came before the answer.
+pub async fn round_trip(client: &async_nats::Client) {
+    use futures_util::StreamExt;
+    let inbox = client.new_inbox();
+    let mut echo = client.subscribe(inbox.clone()).await.unwrap();
+    client.publish(inbox, "".into()).await.unwrap();
+    soon(echo.next()).await.unwrap();
+}

@@ -2,6 +2,7 @@
 
 #![warn(missing_docs, unreachable_pub)]
 
+pub mod codec;
 pub mod durable;
 #[cfg(feature = "ibus")]
 pub mod ibus;

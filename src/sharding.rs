@@ -1,1 +1,7 @@
 //! Sharded delivery.
+
+mod keeper;
+mod key;
+mod ownership;
+mod scheduler;
+mod store;

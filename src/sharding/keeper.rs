@@ -1,0 +1,122 @@
+//! The task that runs [`Ownership`] against the store, apart from the region so that no backlog delays a renewal.
+
+use std::{future::poll_fn, sync::Arc, task::Poll, time::Duration};
+
+use async_nats::Subject;
+use bytes::Bytes;
+use futures_util::{StreamExt, stream::FuturesUnordered};
+use tokio::{
+    sync::mpsc,
+    time::{Instant, sleep_until, timeout},
+};
+
+use super::{
+    ownership::{Address, Claim, Entry, Ownership, Refusal, Request, Term},
+    store::{Store, StoreError},
+};
+use crate::Node;
+
+#[derive(Debug)]
+pub(super) enum Command {
+    Release { shard: u32, token: u64 },
+    Leave,
+}
+
+/// What the node may do, as of the last word from the store.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(super) struct Standing {
+    pub(super) term: Option<Term>,
+    pub(super) claims: Arc<[Claim]>,
+}
+
+#[derive(Debug)]
+pub(super) struct Keeper {
+    pub(super) node: Node,
+    pub(super) store: Store,
+    /// Where members tell each other that the table has changed.
+    pub(super) announcements: Subject,
+    pub(super) shards: u32,
+    pub(super) lease: Duration,
+    /// Holds at most one release for each shard and token.
+    pub(super) commands: mpsc::UnboundedReceiver<Command>,
+}
+
+impl Keeper {
+    /// Runs until the node has left, or until the sender of commands is gone, which peers take for a crash.
+    pub(super) async fn run(mut self, mut report: impl FnMut(Standing)) -> Result<(), Refusal> {
+        let now = || Instant::now().into_std();
+        let seed = getrandom::u64().unwrap_or_else(|_| fastrand::u64(..));
+        let mut ownership = Ownership::new(now(), self.shards, self.lease, seed);
+        let transport = self.node.transport();
+        let mut announcements = transport.subscribe(self.announcements.clone(), None);
+        let mut publisher = transport.publisher();
+        let mut replies = FuturesUnordered::new();
+        let mut reported = Standing::default();
+
+        while !ownership.has_left() {
+            let polled = now();
+            while let Some(request) = ownership.poll_request(polled) {
+                replies.push(execute(&self.store, request, self.lease / 4));
+            }
+            let wake = ownership.next_wake(polled).unwrap_or(polled + self.lease);
+            let announced = poll_fn(|cx| match announcements.try_next(cx.waker()) {
+                Some(frame) => Poll::Ready(frame),
+                None => Poll::Pending,
+            });
+            tokio::select! {
+                Some((request, entry)) = replies.next() => {
+                    if let (Address::Table, Some(_), Some(entry)) = (request.address, &request.write, &entry) {
+                        let frame = Bytes::from(entry.revision.to_string());
+                        let mut frame = Some((self.announcements.clone(), frame));
+                        publisher.publish_all(std::task::Waker::noop(), || frame.take());
+                    }
+                    ownership.handle_reply(now(), &request, entry)?;
+                }
+                frame = announced => {
+                    if let Some(revision) = str::from_utf8(&frame).ok().and_then(|text| text.parse().ok()) {
+                        ownership.handle_announcement(now(), revision);
+                    }
+                }
+                command = self.commands.recv() => {
+                    let Some(first) = command else { break };
+                    // Shards that were released together move in one write.
+                    let rest = std::iter::from_fn(|| self.commands.try_recv().ok());
+                    for command in [first].into_iter().chain(rest) {
+                        match command {
+                            Command::Release { shard, token } => ownership.release(shard, token),
+                            Command::Leave => ownership.leave(),
+                        }
+                    }
+                }
+                () = sleep_until(wake.into()) => continue,
+            }
+            let standing = Standing {
+                term: ownership.term(),
+                claims: (0..self.shards)
+                    .map(|shard| ownership.claim(shard))
+                    .collect(),
+            };
+            if standing != reported {
+                reported = standing.clone();
+                report(standing);
+            }
+        }
+        Ok(())
+    }
+}
+
+async fn execute(store: &Store, request: Request, patience: Duration) -> (Request, Option<Entry>) {
+    let reply = async {
+        match request.write.clone() {
+            Some(entry) => store.write(request.address, entry).await,
+            None => store.read(request.address).await,
+        }
+    };
+    let reply = timeout(patience, reply)
+        .await
+        .unwrap_or(Err(StoreError::Silent));
+    if let Err(error) = &reply {
+        tracing::debug!(record = ?request.address, %error, "a request to the lease store failed");
+    }
+    (request, reply.ok())
+}

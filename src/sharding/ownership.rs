@@ -1,0 +1,333 @@
+//! Decides which shards this node may serve, from a table and leases in a compare-and-set store. It does no I/O.
+//!
+//! A shard's owner changes in two ways only: the owner hands it over, or the owner's lease is revoked. Both are
+//! conditional writes, so a stale read can delay a change but never cause one.
+
+mod balance;
+mod lease;
+mod peers;
+mod record;
+#[cfg(test)]
+mod simulator;
+mod table;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::RangeInclusive,
+    time::{Duration, Instant},
+};
+
+pub(super) use lease::Term;
+use lease::{Holder, Lease, check_interval, renewal_interval};
+use peers::Peers;
+use record::Record;
+pub(super) use record::{Address, Entry, Format, Request, Unreadable};
+pub(super) use table::Table;
+
+pub(super) const MAX_SHARDS: u32 = 4096;
+pub(super) const MAX_MEMBERS: usize = 2048;
+pub(super) const LEASES: RangeInclusive<Duration> =
+    Duration::from_millis(500)..=Duration::from_secs(3600);
+
+type Slot = u16;
+
+/// What a shard is to this node.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Claim {
+    None,
+    /// It is on its way here.
+    Expected,
+    /// Ours, under this fencing token, to serve during the [`Term`].
+    Owned(u64),
+    /// Ours until we release it, which another node is waiting for.
+    Wanted(u64),
+}
+
+/// Why this node can take no part.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Refusal {
+    ShardCount(u32),
+    Full,
+    Unreadable(Address, Unreadable),
+}
+
+#[derive(Debug)]
+pub(super) struct Ownership {
+    id: u64,
+    shards: u32,
+    lease: Duration,
+    rng: fastrand::Rng,
+    table: Record<Table>,
+    /// Kept when the store loses its data, so that tokens go on growing.
+    highest_epoch: u64,
+    holder: Option<Holder>,
+    peers: Peers,
+    /// For each shard, the last token that we have let go of.
+    released: Vec<u64>,
+    leaving: bool,
+    /// The records with a request on its way.
+    asked: BTreeSet<Address>,
+    /// The records that read older than we know them to be, and since when.
+    doubted: BTreeMap<Address, Instant>,
+}
+
+impl Ownership {
+    pub(super) fn new(now: Instant, shards: u32, lease: Duration, seed: u64) -> Self {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        Self {
+            id: rng.u64(..),
+            shards,
+            lease,
+            rng,
+            table: Record::new(Address::Table, now),
+            highest_epoch: 0,
+            holder: None,
+            peers: Peers::default(),
+            released: vec![0; shards as usize],
+            leaving: false,
+            asked: BTreeSet::new(),
+            doubted: BTreeMap::new(),
+        }
+    }
+
+    pub(super) fn term(&self) -> Option<Term> {
+        self.holder.as_ref()?.term()
+    }
+
+    pub(super) fn claim(&self, shard: u32) -> Claim {
+        let (Some(holder), Some(table)) = (&self.holder, &self.table.value) else {
+            return Claim::None;
+        };
+        let own = Some(holder.tenure.member.slot);
+        let (entry, released) = (table.shards[shard as usize], self.released[shard as usize]);
+        let owned = entry.owner == own && entry.token > released;
+        match (owned, entry.heir == own && !self.leaving) {
+            (true, true) => Claim::Owned(entry.token),
+            (true, false) => Claim::Wanted(entry.token),
+            (false, true) => Claim::Expected,
+            (false, false) => Claim::None,
+        }
+    }
+
+    /// Nothing runs under `token` any more, and nothing will. If the shard stays here, it gets a new token.
+    pub(super) fn release(&mut self, shard: u32, token: u64) {
+        let released = &mut self.released[shard as usize];
+        *released = token.max(*released);
+    }
+
+    pub(super) fn leave(&mut self) {
+        self.leaving = true;
+    }
+
+    pub(super) fn has_left(&self) -> bool {
+        let settled = self.table.is_fresh() && !self.asked.contains(&Address::Table);
+        self.leaving && self.holder.is_none() && settled
+    }
+
+    /// Another node says that it has written the table. Such word may be lost, so the table is also polled.
+    pub(super) fn handle_announcement(&mut self, now: Instant, revision: u64) {
+        if revision > self.table.revision {
+            self.table.read_by(now);
+        }
+    }
+
+    /// `entry` is what was read or written, and `None` if the request was refused, failed or timed out.
+    pub(super) fn handle_reply(
+        &mut self,
+        now: Instant,
+        request: &Request,
+        entry: Option<Entry>,
+    ) -> Result<(), Refusal> {
+        self.asked.remove(&request.address);
+        let unreadable = |flaw| Refusal::Unreadable(request.address, flaw);
+        match (request.address, entry) {
+            (address, None) => self.fail(now, address),
+            (Address::Table, Some(entry)) => {
+                let table = Table::decode(&entry).map_err(unreadable)?;
+                self.handle_table(now, request, entry.revision, table)?;
+            }
+            (Address::Lease(slot), Some(entry)) => {
+                let lease = Lease::decode(&entry).map_err(unreadable)?;
+                let generation = lease.map_or(0, |lease| lease.generation);
+                self.highest_epoch = self.highest_epoch.max(generation);
+                self.handle_lease(now, request, slot, entry.revision, lease);
+            }
+        }
+        if self
+            .doubted
+            .values()
+            .any(|&since| now >= since + self.lease)
+        {
+            self.start_over(now);
+        }
+        if let (Some(holder), Some(table)) = (&self.holder, &self.table.value) {
+            self.peers.choose(now, table, holder.tenure.member.slot);
+        }
+        Ok(())
+    }
+
+    fn handle_table(
+        &mut self,
+        now: Instant,
+        request: &Request,
+        revision: u64,
+        table: Option<Table>,
+    ) -> Result<(), Refusal> {
+        if self.doubt(now, Address::Table, revision < self.table.revision) {
+            return Ok(());
+        }
+        let member = table.as_ref().and_then(|table| table.member(self.id));
+        if let Some(table) = &table {
+            if table.shard_count() != self.shards {
+                return Err(Refusal::ShardCount(table.shard_count()));
+            } else if member.is_none() && table.is_full() {
+                return Err(Refusal::Full);
+            }
+            self.highest_epoch = self.highest_epoch.max(table.epoch);
+        }
+        let holder = self.holder.take();
+        let holder = holder.filter(|holder| member.is_some_and(|m| holder.tenure.is_of(&m)));
+        if holder.is_none() {
+            self.peers = Peers::default();
+            self.doubted.clear();
+        }
+        self.holder = holder.or_else(|| Some(Holder::new(member?, now)));
+        self.table.accept(request, revision, table);
+        Ok(())
+    }
+
+    fn handle_lease(
+        &mut self,
+        now: Instant,
+        request: &Request,
+        slot: Slot,
+        revision: u64,
+        lease: Option<Lease>,
+    ) {
+        if let Some(went_back) = self.holder_of(slot).map(|holder| holder.went_back(lease))
+            && !self.doubt(now, request.address, went_back)
+            && let Some(holder) = self.holder_of(slot)
+        {
+            holder.tenure.record.accept(request, revision, lease);
+            if request.write.is_some() && !holder.tenure.predates(lease) {
+                holder.handle_renewed(now, request.sent);
+            }
+        } else if let Some(peer) = self.peers.get_mut(slot) {
+            peer.handle_entry(now, request, revision, lease);
+        }
+    }
+
+    fn holder_of(&mut self, slot: Slot) -> Option<&mut Holder> {
+        let holder = self.holder.as_mut();
+        holder.filter(|holder| holder.tenure.member.slot == slot)
+    }
+
+    fn fail(&mut self, now: Instant, address: Address) {
+        let (longest, mut rng) = (check_interval(self.lease) / 2, self.rng.fork());
+        let Address::Lease(slot) = address else {
+            return self.table.fail(now, longest, &mut rng);
+        };
+        if let Some(holder) = self.holder_of(slot) {
+            holder.tenure.record.fail(now, longest, &mut rng);
+        } else if let Some(peer) = self.peers.get_mut(slot) {
+            peer.tenure.record.fail(now, longest, &mut rng);
+        }
+    }
+
+    /// A read that goes back in time is ignored as stale. If reads stay there, the store has lost data.
+    fn doubt(&mut self, now: Instant, address: Address, went_back: bool) -> bool {
+        if went_back {
+            self.doubted.entry(address).or_insert(now);
+            self.fail(now, address);
+        } else {
+            self.doubted.remove(&address);
+        }
+        went_back
+    }
+
+    /// Joins as a stranger. A lease time has passed since the loss, so no lease from before it still runs.
+    fn start_over(&mut self, now: Instant) {
+        self.id = self.rng.u64(..);
+        self.table = Record::new(Address::Table, now);
+        self.holder = None;
+        self.peers = Peers::default();
+        self.doubted.clear();
+    }
+
+    pub(super) fn poll_request(&mut self, now: Instant) -> Option<Request> {
+        let request = self.poll_table(now).or_else(|| {
+            let holder = self.holder.as_mut()?;
+            let free = !self.asked.contains(&holder.tenure.record.address());
+            let renewal = free.then(|| holder.poll_request(now)).flatten();
+            renewal.or_else(|| {
+                self.peers
+                    .poll_request(now, holder.may_judge(now), &self.asked)
+            })
+        })?;
+        self.asked.insert(request.address);
+        Some(request)
+    }
+
+    fn poll_table(&mut self, now: Instant) -> Option<Request> {
+        if self.asked.contains(&Address::Table) {
+            return None;
+        }
+        if self.table.is_fresh() {
+            match self.amended() {
+                Some(table) => return Some(self.table.write(now, &table)),
+                None => self.table.rest(),
+            }
+        }
+        // The table grows with the members, so together they read it at a constant rate.
+        let members = self.table.value.as_ref().map_or(0, |t| t.members.len());
+        let interval = renewal_interval(self.lease) * members.div_ceil(16).max(1) as u32;
+        self.table.read(now, interval)
+    }
+
+    /// The table with all the changes that are this node's to make, if there are any.
+    fn amended(&self) -> Option<Table> {
+        let known = self.table.value.clone();
+        let mut known = known.unwrap_or_else(|| Table::new(self.shards, 0));
+        known.epoch = self.highest_epoch + 1;
+        let mut table = known.clone();
+        let Some(holder) = &self.holder else {
+            return (!self.leaving).then(|| {
+                table.join(self.id, self.lease);
+                table
+            });
+        };
+
+        let own = holder.tenure.member.slot;
+        if self.leaving && table.member(self.id).is_some_and(|member| !member.leaving) {
+            table.start_leaving(self.id);
+        }
+        let tenures = self.peers.tenures().chain([&holder.tenure]);
+        let revoked = tenures.filter(|tenure| !tenure.is_open());
+        let revoked: Vec<_> = revoked.map(|tenure| tenure.member.slot).collect();
+        if !revoked.is_empty() {
+            table.remove(&revoked);
+        }
+        for (index, released) in self.released.iter().enumerate() {
+            if table.shards[index].owner == Some(own) && table.shards[index].token <= *released {
+                table.hand_over(index);
+            }
+        }
+        if self.leaving && table.shards.iter().all(|shard| shard.owner != Some(own)) {
+            table.remove(&[own]);
+        }
+        (table != known).then_some(table)
+    }
+
+    /// When to poll again, once [`poll_request`](Self::poll_request) has run dry at `now`.
+    pub(super) fn next_wake(&self, now: Instant) -> Option<Instant> {
+        let free = |address| !self.asked.contains(&address);
+        let table = free(Address::Table).then(|| self.table.read_at());
+        let holder = self.holder.as_ref();
+        let renewal = holder.filter(|holder| free(holder.tenure.record.address()));
+        let peers = self.peers.next_wake(now, &self.asked);
+        [table, renewal.and_then(Holder::due), peers]
+            .into_iter()
+            .flatten()
+            .min()
+    }
+}

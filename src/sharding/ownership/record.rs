@@ -1,0 +1,160 @@
+//! What a node knows of one record in the store, and its one request about it.
+
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use super::Slot;
+
+const VERSION: u32 = 1;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum Address {
+    Table,
+    Lease(Slot),
+}
+
+/// A record as the store has it. Revision 0 stands for none.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Entry {
+    pub(crate) revision: u64,
+    pub(crate) value: Bytes,
+}
+
+/// A read or a write. Whoever takes one owes exactly one reply.
+#[derive(Clone, Debug)]
+pub(crate) struct Request {
+    pub(crate) address: Address,
+    /// The value to store, if the record is still at this revision.
+    pub(crate) write: Option<Entry>,
+    pub(super) sent: Instant,
+}
+
+/// Why a record cannot be used. It is left as it is.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub(crate) enum Unreadable {
+    #[error("it has format version {0}, and this release reads version {VERSION}")]
+    Version(u32),
+    #[error("it is damaged, or was not written by ackline")]
+    Damaged,
+}
+
+pub(crate) trait Format: Serialize + DeserializeOwned {
+    fn is_sound(&self) -> bool;
+
+    fn encode(&self) -> Bytes {
+        let versioned = Versioned {
+            version: VERSION,
+            record: self,
+        };
+        serde_json::to_vec(&versioned).expect("plain data").into()
+    }
+
+    fn decode(entry: &Entry) -> Result<Option<Self>, Unreadable> {
+        fn parse<T: DeserializeOwned>(value: &[u8]) -> Result<Versioned<T>, Unreadable> {
+            serde_json::from_slice(value).map_err(|_| Unreadable::Damaged)
+        }
+        if entry.revision == 0 {
+            return Ok(None);
+        }
+        match parse::<serde::de::IgnoredAny>(&entry.value)?.version {
+            VERSION => match parse::<Self>(&entry.value)?.record {
+                record if record.is_sound() => Ok(Some(record)),
+                _ => Err(Unreadable::Damaged),
+            },
+            version => Err(Unreadable::Version(version)),
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Versioned<T> {
+    version: u32,
+    record: T,
+}
+
+#[derive(Debug)]
+pub(super) struct Record<T> {
+    address: Address,
+    pub(super) revision: u64,
+    pub(super) value: Option<T>,
+    /// Whether `revision` is worth a write: it came from the store, and no request has failed since.
+    fresh: bool,
+    read_at: Instant,
+    failures: u32,
+}
+
+impl<T: Format> Record<T> {
+    pub(super) fn new(address: Address, now: Instant) -> Self {
+        Self {
+            address,
+            revision: 0,
+            value: None,
+            fresh: false,
+            read_at: now,
+            failures: 0,
+        }
+    }
+
+    pub(super) fn address(&self) -> Address {
+        self.address
+    }
+
+    pub(super) fn is_fresh(&self) -> bool {
+        self.fresh
+    }
+
+    pub(super) fn read_at(&self) -> Instant {
+        self.read_at
+    }
+
+    pub(super) fn read_by(&mut self, time: Instant) {
+        self.read_at = self.read_at.min(time);
+    }
+
+    /// A read, if one is due. The next is due after `interval`.
+    pub(super) fn read(&mut self, now: Instant, interval: Duration) -> Option<Request> {
+        (now >= self.read_at).then(|| {
+            self.read_at = now + interval;
+            self.request(now, None)
+        })
+    }
+
+    pub(super) fn write(&self, now: Instant, value: &T) -> Request {
+        let entry = Entry {
+            revision: self.revision,
+            value: value.encode(),
+        };
+        self.request(now, Some(entry))
+    }
+
+    fn request(&self, sent: Instant, write: Option<Entry>) -> Request {
+        Request {
+            address: self.address,
+            write,
+            sent,
+        }
+    }
+
+    pub(super) fn accept(&mut self, request: &Request, revision: u64, value: Option<T>) {
+        // A read that succeeds between two lost races is no reason to race sooner.
+        if request.write.is_some() {
+            self.failures = 0;
+        }
+        (self.revision, self.value, self.fresh) = (revision, value, true);
+    }
+
+    /// A refused write and one that may yet land are treated alike: only a read tells what the record holds.
+    pub(super) fn fail(&mut self, now: Instant, longest: Duration, rng: &mut fastrand::Rng) {
+        let backoff = Duration::from_millis(1 << self.failures.min(16)).min(longest);
+        self.failures = self.failures.saturating_add(1);
+        self.fresh = false;
+        self.read_at = now + backoff.mul_f64(rng.f64());
+    }
+
+    /// Nothing is left to write, so the next conflict is a new one.
+    pub(super) fn rest(&mut self) {
+        self.failures = 0;
+    }
+}

@@ -1,0 +1,130 @@
+//! The one record that says who is a member and who owns each shard.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{LEASES, MAX_MEMBERS, MAX_SHARDS, Slot, balance::balance, record::Format};
+
+/// So that a token also fits a signed column in a database.
+pub(super) const MAX_EPOCH: u64 = i64::MAX as u64;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Table {
+    /// Grows with every write. Generations and fencing tokens are drawn from it.
+    pub(super) epoch: u64,
+    /// In order of slot.
+    pub(super) members: Vec<Member>,
+    pub(super) shards: Vec<Shard>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Member {
+    /// Random, so that a node can tell whether a write whose reply was lost has landed.
+    pub(super) id: u64,
+    /// Names the member's lease record. Slots are used again, so no record is ever deleted.
+    pub(super) slot: Slot,
+    /// The epoch at which it joined, which orders the holders of one slot.
+    pub(super) generation: u64,
+    lease_ms: u64,
+    pub(super) leaving: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Shard {
+    pub(super) owner: Option<Slot>,
+    /// Who gets it when the owner lets go: the owner itself, unless the shard is to move.
+    pub(super) heir: Option<Slot>,
+    pub(super) token: u64,
+}
+
+impl Member {
+    pub(super) fn lease(&self) -> Duration {
+        Duration::from_millis(self.lease_ms)
+    }
+}
+
+impl Table {
+    pub(crate) fn new(shards: u32, epoch: u64) -> Self {
+        Self {
+            epoch,
+            members: Vec::new(),
+            shards: vec![Shard::default(); shards as usize],
+        }
+    }
+
+    pub(crate) fn shard_count(&self) -> u32 {
+        self.shards.len() as u32
+    }
+
+    pub(super) fn member(&self, id: u64) -> Option<Member> {
+        self.members.iter().find(|member| member.id == id).copied()
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.members.len() >= MAX_MEMBERS
+    }
+
+    pub(super) fn join(&mut self, id: u64, lease: Duration) {
+        let taken = |(index, member): &(usize, &Member)| *index == usize::from(member.slot);
+        let free = self.members.iter().enumerate().take_while(taken).count();
+        let member = Member {
+            id,
+            slot: free as Slot,
+            generation: self.epoch,
+            lease_ms: lease.as_nanos().div_ceil(1_000_000) as u64,
+            leaving: false,
+        };
+        self.members.insert(free, member);
+        self.rebalance();
+    }
+
+    pub(super) fn start_leaving(&mut self, id: u64) {
+        for member in &mut self.members {
+            member.leaving |= member.id == id;
+        }
+        self.rebalance();
+    }
+
+    /// Takes out members that serve nothing any more, and gives their shards to the others.
+    pub(super) fn remove(&mut self, slots: &[Slot]) {
+        self.members.retain(|member| !slots.contains(&member.slot));
+        for shard in &mut self.shards {
+            shard.owner.take_if(|owner| slots.contains(owner));
+        }
+        self.rebalance();
+    }
+
+    pub(super) fn hand_over(&mut self, shard: usize) {
+        let shard = &mut self.shards[shard];
+        (shard.owner, shard.token) = (shard.heir, self.epoch);
+    }
+
+    fn rebalance(&mut self) {
+        let staying = self.members.iter().filter(|member| !member.leaving);
+        let staying: Vec<_> = staying.map(|member| member.slot).collect();
+        let owners: Vec<_> = self.shards.iter().map(|shard| shard.owner).collect();
+        for (index, heir) in balance(&owners, &staying).into_iter().enumerate() {
+            self.shards[index].heir = heir;
+            if owners[index].is_none() {
+                self.hand_over(index);
+            }
+        }
+    }
+}
+
+impl Format for Table {
+    fn is_sound(&self) -> bool {
+        let is_member = |slot| self.members.binary_search_by_key(&slot, |m| m.slot).is_ok();
+        let member_is_sound =
+            |m: &Member| usize::from(m.slot) < MAX_MEMBERS && LEASES.contains(&m.lease());
+        let shard_is_sound = |s: &Shard| {
+            s.token <= self.epoch && s.owner.is_none_or(is_member) && s.heir.is_none_or(is_member)
+        };
+        self.epoch < MAX_EPOCH
+            && (1..=MAX_SHARDS as usize).contains(&self.shards.len())
+            && self.members.is_sorted_by(|a, b| a.slot < b.slot)
+            && self.members.iter().all(member_is_sound)
+            && self.shards.iter().all(shard_is_sound)
+    }
+}

@@ -1,0 +1,338 @@
+//! Decides when each key's entity starts, gets its next message and stops. It does no I/O.
+//!
+//! The messages that wait here are bounded by the sessions' windows, and the keys by those and the entity cap.
+
+mod mailbox;
+#[cfg(test)]
+mod tests;
+
+use std::{
+    collections::{BTreeSet, HashMap, VecDeque},
+    hash::Hash,
+    time::{Duration, Instant},
+};
+
+use super::key::Key;
+use mailbox::{Life, Mailbox};
+
+/// How many messages an entity may take before it makes way for a key that waits under the cap.
+const TURN: u32 = 64;
+
+/// Stands for a key for as long as it has an entity or a message. Never used again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) struct Id(u64);
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Limits {
+    pub(super) max_entities: usize,
+    pub(super) idle_timeout: Duration,
+    pub(super) stop_timeout: Duration,
+}
+
+#[derive(Debug, PartialEq)]
+pub(super) enum Action<M> {
+    Start { id: Id, shard: u32, key: Key },
+    Deliver(Id, M),
+    Stop(Id),
+    Kill(Id),
+}
+
+#[derive(Debug)]
+pub(super) struct Scheduler<M> {
+    limits: Limits,
+    shards: Vec<HashMap<Key, Id>>,
+    mailboxes: HashMap<Id, Mailbox<M>>,
+    last_id: u64,
+    /// Keys whose state has changed since they were last looked at.
+    changed: VecDeque<Id>,
+    queued: VecDeque<Id>,
+    live: usize,
+    /// Entities by when they were last active. An entry is corrected only when it comes first, which keeps this list
+    /// off the path of a message.
+    idle: BTreeSet<(Instant, Id)>,
+    backoffs: BTreeSet<(Instant, Id)>,
+    stopping: BTreeSet<(Instant, Id)>,
+}
+
+impl<M> Scheduler<M> {
+    pub(super) fn new(shards: u32, limits: Limits) -> Self {
+        Self {
+            limits,
+            shards: vec![HashMap::new(); shards as usize],
+            mailboxes: HashMap::new(),
+            last_id: 0,
+            changed: VecDeque::new(),
+            queued: VecDeque::new(),
+            live: 0,
+            idle: BTreeSet::new(),
+            backoffs: BTreeSet::new(),
+            stopping: BTreeSet::new(),
+        }
+    }
+
+    pub(super) fn entities(&self) -> usize {
+        self.live
+    }
+
+    pub(super) fn keys(&self) -> usize {
+        self.mailboxes.len()
+    }
+
+    /// Whether the shard has no entity and no message.
+    pub(super) fn is_vacant(&self, shard: u32) -> bool {
+        self.shards[shard as usize].is_empty()
+    }
+
+    pub(super) fn push(&mut self, now: Instant, shard: u32, key: &[u8], message: M) {
+        let keys = &mut self.shards[shard as usize];
+        let id = keys.get(key).copied().unwrap_or_else(|| {
+            self.last_id += 1;
+            let (id, key) = (Id(self.last_id), Key::from(key));
+            keys.insert(key.clone(), id);
+            self.mailboxes.insert(id, Mailbox::new(now, shard, key));
+            id
+        });
+        let mailbox = self.mailboxes.get_mut(&id).expect("every key has one");
+        if mailbox.messages.is_empty() && !mailbox.busy {
+            self.changed.push_back(id);
+        }
+        mailbox.messages.push_back(message);
+    }
+
+    /// `None` after the key was cut off: what its entity still says counts for nothing.
+    fn change(&mut self, id: Id) -> Option<&mut Mailbox<M>> {
+        let mailbox = self.mailboxes.get_mut(&id)?;
+        self.changed.push_back(id);
+        Some(mailbox)
+    }
+
+    pub(super) fn handle_started(&mut self, id: Id) {
+        if let Some(mailbox) = self.change(id) {
+            mailbox.life = Life::Running;
+        }
+    }
+
+    /// The entity has ended or failed to start. If it got nothing done, `backoff` says how long its key waits after
+    /// that many such failures in a row.
+    pub(super) fn handle_exit(
+        &mut self,
+        now: Instant,
+        id: Id,
+        backoff: impl FnOnce(u32) -> Duration,
+    ) {
+        let Some(mailbox) = self.change(id) else {
+            return;
+        };
+        let life = std::mem::replace(&mut mailbox.life, Life::Absent);
+        let failed = mailbox.served == 0 && !mailbox.messages.is_empty();
+        mailbox.false_starts = if failed {
+            mailbox.false_starts.saturating_add(1)
+        } else {
+            0
+        };
+        if failed {
+            let delay = backoff(mailbox.false_starts);
+            self.hold_back(id, now + delay);
+        }
+        if let Life::Stopping { kill_at } = life {
+            self.stopping.remove(&(kill_at, id));
+        }
+        self.live -= 1;
+    }
+
+    /// The message in hand is done with.
+    pub(super) fn handle_settled(&mut self, now: Instant, id: Id) {
+        if let Some(mailbox) = self.change(id) {
+            (mailbox.busy, mailbox.last_active) = (false, now);
+            mailbox.served = mailbox.served.saturating_add(1);
+        }
+    }
+
+    /// The message in hand failed. It stays first, and is tried again after `delay`.
+    pub(super) fn handle_retry(&mut self, now: Instant, id: Id, message: M, delay: Duration) {
+        self.handle_settled(now, id);
+        if let Some(mailbox) = self.mailboxes.get_mut(&id) {
+            mailbox.messages.push_front(message);
+            self.hold_back(id, now + delay);
+        }
+    }
+
+    /// The message in hand came back unseen, because the entity is stopping of its own accord.
+    pub(super) fn handle_unseen(&mut self, id: Id, message: M) {
+        if let Some(mailbox) = self.change(id) {
+            (mailbox.busy, mailbox.retiring) = (false, true);
+            mailbox.messages.push_front(message);
+        }
+    }
+
+    pub(super) fn passivate(&mut self, id: Id) {
+        if let Some(mailbox) = self.change(id) {
+            mailbox.retiring = true;
+        }
+    }
+
+    /// Forgets the shard's waiting messages, and stops each entity once it has none in hand. Until the shard is vacant,
+    /// the caller must neither push to it nor give a message back.
+    pub(super) fn drain(&mut self, shard: u32) {
+        for id in self.ids(shard) {
+            let mailbox = self.change(id).expect("every key has one");
+            mailbox.messages.clear();
+            mailbox.retiring = true;
+            if mailbox.life == Life::Queued {
+                mailbox.life = Life::Absent;
+            }
+        }
+        self.queued.retain(|id| self.mailboxes[id].shard != shard);
+    }
+
+    /// Vacates the shard at once. The caller kills the entities of the keys that this returns.
+    pub(super) fn cut_off(&mut self, shard: u32) -> Vec<Id> {
+        self.drain(shard);
+        let ids = self.ids(shard);
+        ids.iter().for_each(|&id| self.forget(id));
+        ids
+    }
+
+    fn ids(&self, shard: u32) -> Vec<Id> {
+        let mut ids: Vec<_> = self.shards[shard as usize].values().copied().collect();
+        ids.sort_unstable();
+        ids
+    }
+
+    fn hold_back(&mut self, id: Id, until: Instant) {
+        let mailbox = self.mailboxes.get_mut(&id).expect("the caller has it");
+        if mailbox.not_before.is_none() {
+            mailbox.not_before = Some(until);
+            self.backoffs.insert((until, id));
+        }
+    }
+
+    fn forget(&mut self, id: Id) {
+        let mailbox = self.mailboxes.remove(&id).expect("the caller has it");
+        let keys = &mut self.shards[mailbox.shard as usize];
+        keys.remove(&mailbox.key);
+        shrink(keys);
+        shrink(&mut self.mailboxes);
+        self.live -= usize::from(mailbox.has_entity());
+        if let Life::Stopping { kill_at } = mailbox.life {
+            self.stopping.remove(&(kill_at, id));
+        }
+        mailbox.listed.map(|time| self.idle.remove(&(time, id)));
+        mailbox
+            .not_before
+            .map(|time| self.backoffs.remove(&(time, id)));
+    }
+
+    pub(super) fn poll_action(&mut self, now: Instant) -> Option<Action<M>> {
+        while let Some(id) = pop_due(&mut self.backoffs, now) {
+            self.change(id).expect("forget() removes timers").not_before = None;
+        }
+        if let Some(id) = pop_due(&mut self.stopping, now) {
+            return Some(Action::Kill(id));
+        }
+        loop {
+            if self.live < self.limits.max_entities
+                && let Some(id) = self.queued.pop_front()
+            {
+                return Some(self.start(id));
+            }
+            if let Some(id) = self.pop_idle(now) {
+                return Some(self.stop(now, id));
+            }
+            let id = self.changed.pop_front()?;
+            if let Some(action) = self.advance(now, id) {
+                return Some(action);
+            }
+        }
+    }
+
+    pub(super) fn next_wake(&self) -> Option<Instant> {
+        let first = |set: &BTreeSet<(Instant, Id)>| set.first().map(|&(time, _)| time);
+        let idle = first(&self.idle).and_then(|time| time.checked_add(self.limits.idle_timeout));
+        let times = [idle, first(&self.backoffs), first(&self.stopping)];
+        times.into_iter().flatten().min()
+    }
+
+    /// Whether a key waits for room that no entity is yet making.
+    fn is_crowded(&self) -> bool {
+        self.queued.len() > self.stopping.len()
+    }
+
+    /// The entity that has been idle for longest, if its time is up or its room is needed.
+    fn pop_idle(&mut self, now: Instant) -> Option<Id> {
+        loop {
+            let &(listed, id) = self.idle.first()?;
+            if !self.is_crowded() && now.duration_since(listed) < self.limits.idle_timeout {
+                return None;
+            }
+            self.idle.pop_first();
+            let mailbox = self.mailboxes.get_mut(&id).expect("forget() unlists");
+            mailbox.listed = None;
+            if mailbox.is_idle() && mailbox.last_active == listed {
+                return Some(id);
+            } else if mailbox.is_idle() {
+                mailbox.listed = Some(mailbox.last_active);
+                self.idle.insert((mailbox.last_active, id));
+            }
+        }
+    }
+
+    fn advance(&mut self, now: Instant, id: Id) -> Option<Action<M>> {
+        let crowded = self.is_crowded();
+        let mailbox = self
+            .mailboxes
+            .get_mut(&id)
+            .filter(|mailbox| !mailbox.busy)?;
+        match mailbox.life {
+            Life::Absent if mailbox.messages.is_empty() => self.forget(id),
+            Life::Absent if mailbox.has_work() => {
+                mailbox.life = Life::Queued;
+                self.queued.push_back(id);
+            }
+            Life::Running if mailbox.retiring || (crowded && mailbox.served >= TURN) => {
+                return Some(self.stop(now, id));
+            }
+            Life::Running if mailbox.has_work() => {
+                mailbox.busy = true;
+                return Some(Action::Deliver(id, mailbox.messages.pop_front()?));
+            }
+            Life::Running => {
+                mailbox.messages.shrink_to(4);
+                if mailbox.listed.is_none() {
+                    mailbox.listed = Some(mailbox.last_active);
+                    self.idle.insert((mailbox.last_active, id));
+                }
+            }
+            Life::Absent | Life::Queued | Life::Starting | Life::Stopping { .. } => {}
+        }
+        None
+    }
+
+    fn start(&mut self, id: Id) -> Action<M> {
+        let mailbox = self.mailboxes.get_mut(&id).expect("drain() unqueues");
+        (mailbox.life, mailbox.retiring, mailbox.served) = (Life::Starting, false, 0);
+        self.live += 1;
+        let (shard, key) = (mailbox.shard, mailbox.key.clone());
+        Action::Start { id, shard, key }
+    }
+
+    fn stop(&mut self, now: Instant, id: Id) -> Action<M> {
+        let kill_at = now + self.limits.stop_timeout;
+        let mailbox = self.mailboxes.get_mut(&id).expect("the caller has it");
+        mailbox.life = Life::Stopping { kill_at };
+        self.stopping.insert((kill_at, id));
+        Action::Stop(id)
+    }
+}
+
+fn pop_due(timers: &mut BTreeSet<(Instant, Id)>, now: Instant) -> Option<Id> {
+    timers.first().filter(|(time, _)| *time <= now)?;
+    timers.pop_first().map(|(_, id)| id)
+}
+
+/// Gives back the room that a burst of keys took, at a constant cost per key.
+pub(super) fn shrink<K: Eq + Hash, V>(map: &mut HashMap<K, V>) {
+    if map.capacity() > 64 && map.len() < map.capacity() / 8 {
+        map.shrink_to(map.len() * 2);
+    }
+}

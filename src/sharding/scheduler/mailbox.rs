@@ -1,0 +1,67 @@
+//! What the scheduler holds for one key.
+
+use std::{collections::VecDeque, time::Instant};
+
+use crate::sharding::key::Key;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Life {
+    Absent,
+    /// Waits for room under the cap.
+    Queued,
+    Starting,
+    Running,
+    Stopping {
+        kill_at: Instant,
+    },
+}
+
+#[derive(Debug)]
+pub(super) struct Mailbox<M> {
+    pub(super) key: Key,
+    pub(super) shard: u32,
+    pub(super) messages: VecDeque<M>,
+    pub(super) life: Life,
+    /// A message is out with the entity or the dead-letter handler.
+    pub(super) busy: bool,
+    /// The entity is to stop before its next message.
+    pub(super) retiring: bool,
+    /// How many messages the present entity has dealt with.
+    pub(super) served: u32,
+    /// How many entities in a row ended before they dealt with any.
+    pub(super) false_starts: u32,
+    pub(super) not_before: Option<Instant>,
+    pub(super) last_active: Instant,
+    /// Its place in the idle list, which may lag behind `last_active`.
+    pub(super) listed: Option<Instant>,
+}
+
+impl<M> Mailbox<M> {
+    pub(super) fn new(now: Instant, shard: u32, key: Key) -> Self {
+        Self {
+            key,
+            shard,
+            messages: VecDeque::new(),
+            life: Life::Absent,
+            busy: false,
+            retiring: false,
+            served: 0,
+            false_starts: 0,
+            not_before: None,
+            last_active: now,
+            listed: None,
+        }
+    }
+
+    pub(super) fn has_work(&self) -> bool {
+        !self.messages.is_empty() && self.not_before.is_none()
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        self.life == Life::Running && !self.busy && !self.has_work()
+    }
+
+    pub(super) fn has_entity(&self) -> bool {
+        !matches!(self.life, Life::Absent | Life::Queued)
+    }
+}

@@ -1,0 +1,172 @@
+use super::{Action::*, *};
+
+const SECOND: Duration = Duration::from_secs(1);
+const A: Id = Id(1);
+const B: Id = Id(2);
+const C: Id = Id(3);
+
+/// A scheduler whose entities start at once, on a virtual clock.
+struct Bench {
+    scheduler: Scheduler<u32>,
+    now: Instant,
+}
+
+impl Bench {
+    fn new(max_entities: usize) -> Self {
+        let limits = Limits {
+            max_entities,
+            idle_timeout: SECOND * 60,
+            stop_timeout: SECOND * 10,
+        };
+        Self {
+            scheduler: Scheduler::new(1, limits),
+            now: Instant::now(),
+        }
+    }
+
+    fn push(&mut self, key: &str, messages: impl IntoIterator<Item = u32>) -> &mut Self {
+        for message in messages {
+            self.scheduler.push(self.now, 0, key.as_bytes(), message);
+        }
+        self
+    }
+
+    fn settle(&mut self, id: Id) -> &mut Self {
+        self.scheduler.handle_settled(self.now, id);
+        self
+    }
+
+    fn exit(&mut self, id: Id) -> &mut Self {
+        self.scheduler
+            .handle_exit(self.now, id, |failures| SECOND * failures);
+        self
+    }
+
+    fn wait(&mut self, seconds: u32) -> &mut Self {
+        self.now += SECOND * seconds;
+        self
+    }
+
+    #[track_caller]
+    fn expect<const N: usize>(&mut self, expected: [Action<u32>; N]) {
+        let mut actions = Vec::new();
+        while let Some(action) = self.scheduler.poll_action(self.now) {
+            match action {
+                Start { id, .. } => self.scheduler.handle_started(id),
+                action => actions.push(action),
+            }
+        }
+        assert_eq!(actions, expected);
+    }
+}
+
+#[test]
+fn a_key_takes_one_message_at_a_time_and_holds_back_no_other() {
+    let mut bench = Bench::new(9);
+    bench
+        .push("a", [1, 2])
+        .push("b", [3, 4])
+        .expect([Deliver(A, 1), Deliver(B, 3)]);
+    bench.settle(B).expect([Deliver(B, 4)]);
+    bench.settle(A).expect([Deliver(A, 2)]);
+}
+
+#[test]
+fn a_retried_message_stays_first() {
+    let mut bench = Bench::new(9);
+    bench.push("a", [1, 2]).expect([Deliver(A, 1)]);
+    bench.scheduler.handle_retry(bench.now, A, 1, SECOND);
+    bench.exit(A).expect([]);
+    assert_eq!(bench.scheduler.next_wake(), Some(bench.now + SECOND));
+    bench.wait(1).expect([Deliver(A, 1)]);
+}
+
+#[test]
+fn an_idle_key_leaves_nothing_behind() {
+    let mut bench = Bench::new(9);
+    bench.push("a", [1]).expect([Deliver(A, 1)]);
+    bench.settle(A).expect([]);
+    bench.wait(50).push("a", [2]).expect([Deliver(A, 2)]);
+    bench.settle(A).wait(59).expect([]);
+    bench.wait(1).expect([Stop(A)]);
+    bench.exit(A).expect([]);
+    assert_eq!(
+        (bench.scheduler.keys(), bench.scheduler.next_wake()),
+        (0, None)
+    );
+}
+
+#[test]
+fn a_message_for_a_stopping_entity_waits_for_its_end() {
+    let mut bench = Bench::new(9);
+    bench.push("a", [1]).expect([Deliver(A, 1)]);
+    bench.scheduler.passivate(A);
+    bench.expect([]);
+    bench.settle(A).expect([Stop(A)]);
+    bench.push("a", [2]).expect([]);
+    bench.wait(10).expect([Kill(A)]);
+    bench.exit(A).expect([Deliver(A, 2)]);
+}
+
+#[test]
+fn entities_that_end_without_working_are_started_ever_more_slowly() {
+    let mut bench = Bench::new(9);
+    bench.push("a", [1]).expect([Deliver(A, 1)]);
+    for failures in 1..4 {
+        bench.scheduler.handle_unseen(A, 1);
+        bench.exit(A).wait(failures - 1).expect([]);
+        bench.wait(1).expect([Deliver(A, 1)]);
+    }
+}
+
+#[test]
+fn the_cap_evicts_the_entity_that_was_idle_longest() {
+    let mut bench = Bench::new(2);
+    bench
+        .push("a", [1])
+        .push("b", [2])
+        .expect([Deliver(A, 1), Deliver(B, 2)]);
+    bench.settle(A).settle(B).expect([]);
+    bench.wait(1).push("a", [3]).expect([Deliver(A, 3)]);
+    bench.settle(A).push("c", [4]).expect([Stop(B)]);
+    bench.exit(B).expect([Deliver(C, 4)]);
+}
+
+#[test]
+fn a_key_that_is_never_idle_still_makes_way_under_the_cap() {
+    let mut bench = Bench::new(1);
+    bench
+        .push("a", 0..=TURN)
+        .push("b", [7])
+        .expect([Deliver(A, 0)]);
+    (1..TURN).for_each(|n| bench.settle(A).expect([Deliver(A, n)]));
+    bench.settle(A).expect([Stop(A)]);
+    bench.exit(A).expect([Deliver(B, 7)]);
+    bench.settle(B).expect([Stop(B)]);
+    bench.exit(B).expect([Deliver(A, TURN)]);
+}
+
+#[test]
+fn draining_finishes_the_message_in_hand_and_no_other() {
+    let mut bench = Bench::new(1);
+    bench
+        .push("a", [1, 2])
+        .push("b", [3])
+        .expect([Deliver(A, 1)]);
+    bench.scheduler.drain(0);
+    bench.expect([]);
+    bench.settle(A).expect([Stop(A)]);
+    assert!(!bench.scheduler.is_vacant(0));
+    bench.exit(A).expect([]);
+    assert!(bench.scheduler.is_vacant(0));
+}
+
+#[test]
+fn an_entity_that_was_cut_off_cannot_disturb_its_successor() {
+    let mut bench = Bench::new(1);
+    bench.push("a", [1]).expect([Deliver(A, 1)]);
+    assert_eq!(bench.scheduler.cut_off(0), [A]);
+    bench.push("a", [1, 2]).expect([Deliver(B, 1)]);
+    bench.settle(A).exit(A).expect([]);
+    assert_eq!(bench.scheduler.entities(), 1);
+}

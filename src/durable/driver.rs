@@ -1,0 +1,152 @@
+//! Runs an [`Outbox`] against a store of any type, by polling.
+
+use std::{
+    fmt, mem,
+    task::{Context, Poll},
+    time::Instant,
+};
+
+use futures_util::{FutureExt, future::BoxFuture};
+
+use super::{
+    DurableError, Store,
+    operation::{Operation, Outcome},
+    outbox::{Limits, Outbox},
+    recovery::{self, Claim, Recovered},
+    retry::Retry,
+};
+
+/// A [`Store`] whose type is forgotten.
+pub(crate) struct AnyStore(Box<dyn Erased>);
+
+type Performed = (AnyStore, Result<Outcome, DurableError>);
+
+trait Erased: Send {
+    fn recover<'a>(
+        &'a mut self,
+        claim: &'a Claim,
+    ) -> BoxFuture<'a, Result<Recovered, DurableError>>;
+    fn perform(self: Box<Self>, operation: Operation) -> BoxFuture<'static, Performed>;
+    fn close(self: Box<Self>) -> BoxFuture<'static, ()>;
+}
+
+impl<S: Store> Erased for S {
+    fn recover<'a>(
+        &'a mut self,
+        claim: &'a Claim,
+    ) -> BoxFuture<'a, Result<Recovered, DurableError>> {
+        recovery::recover(self, claim).boxed()
+    }
+
+    fn perform(mut self: Box<Self>, operation: Operation) -> BoxFuture<'static, Performed> {
+        Box::pin(async move {
+            let outcome = operation.perform(&mut *self).await;
+            (AnyStore(self), outcome)
+        })
+    }
+
+    fn close(self: Box<Self>) -> BoxFuture<'static, ()> {
+        Store::close(*self).boxed()
+    }
+}
+
+impl AnyStore {
+    pub(crate) fn new(store: impl Store) -> Self {
+        Self(Box::new(store))
+    }
+
+    /// Takes the store over, with the same patience as for any other operation.
+    pub(crate) async fn open(
+        mut self,
+        claim: &Claim,
+        limits: Limits,
+    ) -> Result<Driver, DurableError> {
+        let now = || tokio::time::Instant::now().into_std();
+        let mut retry = Retry::new(now(), limits.store_timeout);
+        let tries = async {
+            loop {
+                match self.0.recover(claim).await {
+                    Ok(recovered) => return Ok(recovered),
+                    Err(error) => {
+                        let repeat_at = retry.handle_failure(now(), error)?;
+                        tokio::time::sleep_until(repeat_at.into()).await;
+                    }
+                }
+            }
+        };
+        match tokio::time::timeout(limits.store_timeout, tries).await {
+            Ok(Ok(recovered)) => Ok(Driver::new(self, Outbox::new(recovered, limits, now()))),
+            Ok(Err(error)) => {
+                self.0.close().await;
+                Err(error)
+            }
+            Err(_) => Err(retry.expired()),
+        }
+    }
+}
+
+impl fmt::Debug for AnyStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Store")
+    }
+}
+
+pub(crate) struct Driver {
+    pub(crate) outbox: Outbox,
+    state: State,
+}
+
+enum State {
+    Idle(AnyStore),
+    Busy(BoxFuture<'static, Performed>),
+    Closed,
+}
+
+impl Driver {
+    pub(super) fn new(store: AnyStore, outbox: Outbox) -> Self {
+        Self {
+            outbox,
+            state: State::Idle(store),
+        }
+    }
+
+    /// Keeps the store at work. `Ready` means that an operation has ended, so the outbox may have changed; an error
+    /// is final. On `Pending`, call again when woken, after changing the outbox, and at its next wake.
+    pub(crate) fn poll(
+        &mut self,
+        cx: &mut Context<'_>,
+        now: Instant,
+    ) -> Poll<Result<(), DurableError>> {
+        loop {
+            if let State::Busy(work) = &mut self.state
+                && let Poll::Ready((store, outcome)) = work.poll_unpin(cx)
+            {
+                self.state = State::Idle(store);
+                return Poll::Ready(self.outbox.handle_outcome(now, outcome));
+            }
+            let Some(operation) = self.outbox.poll_operation(now)? else {
+                return Poll::Pending;
+            };
+            if let State::Idle(store) = mem::replace(&mut self.state, State::Closed) {
+                self.state = State::Busy(store.0.perform(operation));
+            }
+        }
+    }
+
+    /// Lets go of the store, once the operation under way has ended.
+    pub(crate) fn close(&mut self) -> BoxFuture<'static, ()> {
+        match mem::replace(&mut self.state, State::Closed) {
+            State::Idle(store) => store.0.close(),
+            State::Busy(work) => Box::pin(async move { work.await.0.0.close().await }),
+            State::Closed => Box::pin(async {}),
+        }
+    }
+}
+
+impl fmt::Debug for Driver {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Driver")
+            .field("unconfirmed", &self.outbox.unconfirmed())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,78 @@
+//! Why a producer cannot go on with its store.
+
+use std::{sync::Arc, time::Duration};
+
+use super::StoreError;
+
+/// Why a producer refused its store, or stopped because of it.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum DurableError {
+    /// The store failed, and trying again did not help.
+    #[error(transparent)]
+    Store(Arc<StoreError>),
+    /// A call to the store did not return within the store timeout.
+    #[error("the store did not answer within {0:?}")]
+    TimedOut(Duration),
+    /// Another producer has taken the store over, and sends what is unconfirmed in it.
+    #[error("another producer has taken over the store")]
+    Fenced,
+    /// The store belongs to another flow, pattern or producer id. Nothing was written to it.
+    #[error("the store belongs to {what} {found:?}, not {expected:?}")]
+    #[non_exhaustive]
+    Foreign {
+        /// What differs: `flow`, `pattern` or `producer`.
+        what: &'static str,
+        /// What the store says.
+        found: String,
+        /// What this producer has.
+        expected: String,
+    },
+    /// A later release wrote the store. Nothing was written to it.
+    #[error(
+        "the store has format version {version}, and this release reads only version {}",
+        super::record::VERSION
+    )]
+    #[non_exhaustive]
+    NewerFormat {
+        /// The store's format version.
+        version: u8,
+    },
+    /// A record is gone, or is not what was written. It is left as it is.
+    #[error("record {position} of the store is damaged: {flaw}")]
+    #[non_exhaustive]
+    Damaged {
+        /// Where the record lies. In JetStream, this is its stream sequence.
+        position: u64,
+        /// What is wrong with it.
+        flaw: &'static str,
+    },
+    /// Messages that were stored and never confirmed are gone.
+    #[error("unconfirmed messages {first} to {last} are missing from the store")]
+    #[non_exhaustive]
+    Missing {
+        /// The sequence number of the first.
+        first: u64,
+        /// The sequence number of the last.
+        last: u64,
+    },
+}
+
+impl DurableError {
+    pub(super) fn damaged(position: u64, flaw: &'static str) -> Self {
+        Self::Damaged { position, flaw }
+    }
+
+    pub(super) fn store_error(&self) -> Option<&StoreError> {
+        match self {
+            Self::Store(error) => Some(error),
+            _ => None,
+        }
+    }
+}
+
+impl From<StoreError> for DurableError {
+    fn from(error: StoreError) -> Self {
+        Self::Store(Arc::new(error))
+    }
+}

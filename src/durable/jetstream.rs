@@ -1,0 +1,197 @@
+//! The store in JetStream: one stream, one message a record, and the stream sequence as the position.
+
+use std::{ops::Range, time::Duration};
+
+use async_nats::{
+    HeaderMap, header,
+    jetstream::{ErrorCode, message::StreamMessage, stream::RawMessage},
+};
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use serde::{Deserialize, de::IgnoredAny};
+use serde_json::json;
+
+use super::{Store, StoreError, store::FIRST_POSITION};
+use crate::{Node, name::Name};
+
+mod api;
+mod setup;
+
+use api::{Api, Failure};
+
+const CONCURRENT_DELETES: usize = 32;
+
+/// A store in a JetStream stream, for a producer that may come back on another machine.
+///
+/// # What "stored" means
+///
+/// The server has acknowledged the write: with one replica it has written it to its operating system, and with more
+/// a majority of them has. That survives a crash of any server process, and the loss of a minority of the replicas.
+///
+/// **It is not a sync.** A server syncs every two minutes unless it runs with `sync_interval: always` (2.10 and
+/// later). A power cut on the only replica, or on most of them, can lose what was acknowledged since.
+///
+/// # Two producers
+///
+/// The second takes the store over and the first stops with [`DurableError::Fenced`](super::DurableError::Fenced).
+/// If the first writes without a pause, the second may be refused with [`StoreError::InUse`] instead.
+#[derive(Debug)]
+pub struct JetStreamStore {
+    api: Api,
+    max_record_len: usize,
+}
+
+impl JetStreamStore {
+    /// Starts opening the store called `name`. Each producer needs a name of its own, and the same at each start.
+    ///
+    /// Its subject is `<prefix>.outbox.<name>`. Its stream is named the same, with `~` for each dot.
+    pub fn builder(node: &Node, name: &str) -> JetStreamStoreBuilder {
+        JetStreamStoreBuilder {
+            node: node.clone(),
+            name: name.to_owned(),
+            replicas: 1,
+            request_timeout: Duration::from_secs(3),
+        }
+    }
+
+    /// The name of the stream, for NATS tools.
+    pub fn stream_name(&self) -> &str {
+        &self.api.stream
+    }
+
+    async fn append_one(&self, position: u64, record: Bytes) -> Result<(), StoreError> {
+        // Old servers ignore the first condition when it is 0, and a purge resets the second to 0.
+        let last = position.saturating_sub(1).to_string();
+        let mut headers = HeaderMap::new();
+        headers.insert(header::NATS_EXPECTED_LAST_SEQUENCE, last.as_str());
+        if position == FIRST_POSITION {
+            headers.insert(header::NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, last.as_str());
+        }
+        match self.api.publish(headers, record).await? {
+            sequence if sequence == position => Ok(()),
+            sequence => Err(StoreError::unusable(format!(
+                "the stream put record {position} at {sequence}"
+            ))),
+        }
+    }
+
+    /// A purge stops short of `last`, because 2.9 brings a deleted message back if a purge ends right before it.
+    async fn remove_through(&self, last: u64) -> Result<(), Failure> {
+        // Most servers take a purge up to 1 for a purge of everything.
+        if last > FIRST_POSITION {
+            let request = json!({ "seq": last });
+            self.api.call::<IgnoredAny>("PURGE", &request).await?;
+        }
+        self.delete(last).await
+    }
+
+    async fn delete(&self, position: u64) -> Result<(), Failure> {
+        let request = json!({ "seq": position, "no_erase": true });
+        match self.api.call::<IgnoredAny>("MSG.DELETE", &request).await {
+            Err(failure) if !failure.is_already_deleted() => Err(failure),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Store for JetStreamStore {
+    async fn end(&mut self) -> Result<u64, StoreError> {
+        Ok(self.api.info().await?.state.last_seq.saturating_add(1))
+    }
+
+    /// One record at a time: replicated streams do not take conditional writes in a pipeline.
+    async fn append(&mut self, position: u64, records: &[Bytes]) -> Result<(), StoreError> {
+        for (position, record) in (position..).zip(records) {
+            self.append_one(position, record.clone()).await?;
+        }
+        Ok(())
+    }
+
+    /// Asks the leader. A direct get is cheaper, but may reach a replica that lags.
+    async fn read(&mut self, from: u64) -> Result<Option<(u64, Bytes)>, StoreError> {
+        #[derive(Deserialize)]
+        struct Found {
+            message: RawMessage,
+        }
+        let request = json!({ "seq": from, "next_by_subj": self.api.subject.as_str() });
+        match self.api.call::<Found>("MSG.GET", &request).await {
+            Ok(found) => {
+                let message = StreamMessage::try_from(found.message);
+                let message = message.map_err(StoreError::Unavailable)?;
+                Ok(Some((message.sequence, message.payload)))
+            }
+            Err(failure) if failure.is(ErrorCode::NO_MESSAGE_FOUND) => Ok(None),
+            Err(failure) => Err(failure.into()),
+        }
+    }
+
+    /// Purges from the front, which takes one request. Behind a record that stays, each takes its own.
+    async fn remove(&mut self, mut ranges: &[Range<u64>]) -> Result<(), StoreError> {
+        while let [front, rest @ ..] = ranges
+            && front.start <= self.api.info().await?.state.first_seq
+        {
+            self.remove_through(front.end.saturating_sub(1)).await?;
+            ranges = rest;
+        }
+        let positions: Vec<u64> = ranges.iter().cloned().flatten().collect();
+        let deletes = stream::iter(positions).map(|position| self.delete(position));
+        let deletes = deletes.buffer_unordered(CONCURRENT_DELETES);
+        Ok(deletes.try_collect().await?)
+    }
+
+    fn max_record_len(&self) -> usize {
+        self.max_record_len
+    }
+}
+
+/// Settings for a [`JetStreamStore`].
+#[derive(Debug)]
+#[must_use]
+pub struct JetStreamStoreBuilder {
+    node: Node,
+    name: String,
+    replicas: usize,
+    request_timeout: Duration,
+}
+
+impl JetStreamStoreBuilder {
+    /// How many servers keep the stream, from 1 to 5. A stream that exists must have at least as many. Default: 1.
+    pub fn replicas(mut self, replicas: usize) -> Self {
+        self.replicas = replicas;
+        self
+    }
+
+    /// How long to wait for one answer, which may carry 350 KiB, before trying again. Default: 3 s.
+    pub fn request_timeout(mut self, timeout: Duration) -> Self {
+        self.request_timeout = timeout;
+        self
+    }
+
+    /// Opens the store, and makes its stream if there is none.
+    ///
+    /// A set-up that is known to lose records is [`StoreError::Unusable`]: replicas on a server before 2.9.21, or a
+    /// stream that is in memory, acknowledges before writing, or discards messages by itself.
+    pub async fn open(self) -> Result<JetStreamStore, StoreError> {
+        let name = Name::new(&self.name).map_err(StoreError::unusable)?;
+        if !(1..=5).contains(&self.replicas) {
+            return Err(StoreError::unusable("replicas must be from 1 to 5"));
+        }
+        if self.request_timeout.is_zero() {
+            return Err(StoreError::unusable("request_timeout must not be zero"));
+        }
+        let Some(client) = self.node.client() else {
+            return Err(StoreError::unusable("an in-process node has no JetStream"));
+        };
+        let subject = format!("{}.outbox.{name}", self.node.prefix());
+        let api = Api {
+            client: client.clone(),
+            stream: subject.replace('.', "~"),
+            subject: subject.into(),
+            timeout: self.request_timeout,
+        };
+        Ok(JetStreamStore {
+            max_record_len: setup::prepare(&api, self.replicas).await?,
+            api,
+        })
+    }
+}

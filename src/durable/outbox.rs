@@ -1,0 +1,335 @@
+//! The durable queue as a state machine: it decides what to ask of the store next, one operation at a time.
+//!
+//! Messages that arrive during a write form the next one, so writes are grouped without a timer.
+
+use std::{
+    mem,
+    ops::Range,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+
+use super::{
+    DurableError, StoreError,
+    backlog::{Backlog, MESSAGE_COST, Mark},
+    checkpoint::Owner,
+    entry::LENGTH_PREFIX,
+    operation::{Operation, Outcome},
+    ranges::Ranges,
+    recovery::Recovered,
+    retry::Retry,
+    writer::{Writer, Written},
+};
+
+/// How long a confirmation may wait for others to be stored with it.
+const CHECKPOINT_DELAY: Duration = Duration::from_millis(100);
+
+/// How often a producer that writes nothing looks whether it has been replaced.
+const OWNER_CHECK_INTERVAL: Duration = Duration::from_secs(2);
+
+/// How long the messages before a damaged record have to be confirmed.
+const DAMAGE_GRACE: Duration = Duration::from_secs(2);
+
+const REMOVE_RANGES: usize = 256;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Limits {
+    pub(crate) backlog_messages: u64,
+    pub(crate) backlog_bytes: u64,
+    pub(crate) store_timeout: Duration,
+    /// Bounds the messages that wait for a write, and again those that wait for demand.
+    pub(crate) buffer_bytes: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            backlog_messages: 10_000_000,
+            backlog_bytes: 4 << 30,
+            store_timeout: Duration::from_secs(30),
+            buffer_bytes: 4 << 20,
+        }
+    }
+}
+
+/// A stored message whose turn it is.
+#[derive(Debug)]
+pub(crate) struct Stored {
+    pub(crate) nr: u64,
+    pub(crate) body: Bytes,
+    /// An earlier run stored it, and may have sent it.
+    pub(crate) replayed: bool,
+}
+
+/// The entries that are being written.
+#[derive(Debug, Default)]
+struct Group {
+    messages: Vec<Written>,
+    /// Where the checkpoint lies, and which records it makes needless.
+    checkpoint: Option<(Range<u64>, Ranges)>,
+}
+
+#[derive(Debug)]
+struct Attempt {
+    operation: Operation,
+    retry: Retry,
+    /// `None` while the store is at work.
+    repeat_at: Option<Instant>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Outbox {
+    limits: Limits,
+    writer: Writer,
+    backlog: Backlog,
+    first_new_nr: u64,
+    intake: Vec<Bytes>,
+    intake_bytes: usize,
+    group: Group,
+    attempt: Option<Attempt>,
+    read_last: bool,
+    checkpoint_due: Option<Instant>,
+    owner_check_due: Instant,
+    /// What lies ahead of the cursor, and when to stop for it at the latest.
+    damage: Option<(DurableError, Instant)>,
+    finishing: bool,
+}
+
+impl Outbox {
+    pub(super) fn new(recovered: Recovered, limits: Limits, now: Instant) -> Self {
+        let (tip, at) = (recovered.writer.tip(), recovered.checkpoint_at);
+        let stored = Mark {
+            position: at.end,
+            nr: tip.next_nr,
+        };
+        let (state, read_ahead) = (recovered.checkpoint, limits.buffer_bytes);
+        Self {
+            limits,
+            writer: recovered.writer,
+            backlog: Backlog::new(tip.epoch, state, at, stored, read_ahead),
+            first_new_nr: tip.next_nr,
+            intake: Vec::new(),
+            intake_bytes: 0,
+            group: Group::default(),
+            attempt: None,
+            read_last: false,
+            checkpoint_due: None,
+            owner_check_due: now + OWNER_CHECK_INTERVAL,
+            damage: None,
+            finishing: false,
+        }
+    }
+
+    pub(crate) fn epoch(&self) -> u64 {
+        self.writer.tip().epoch
+    }
+
+    pub(crate) fn owner(&self) -> &Owner {
+        &self.backlog.state().owner
+    }
+
+    /// The number that the next message gets.
+    pub(crate) fn next_nr(&self) -> u64 {
+        self.writer.tip().next_nr + self.intake.len() as u64
+    }
+
+    /// Every message with a lower number is stored.
+    pub(crate) fn stored_end(&self) -> u64 {
+        self.backlog.stored_end()
+    }
+
+    pub(crate) fn unconfirmed(&self) -> u64 {
+        self.next_nr() - 1 - self.backlog.confirmed_count()
+    }
+
+    /// Counts whole entries: a confirmed message takes space until its neighbours are confirmed too.
+    pub(crate) fn backlog_bytes(&self) -> u64 {
+        let intake = (self.intake_bytes + LENGTH_PREFIX * self.intake.len()) as u64;
+        let written = self.writer.tip().written_bytes + intake;
+        written.saturating_sub(self.backlog.state().released_bytes)
+    }
+
+    /// How many more messages to let in. The byte limits only close the door, so the last ones in may pass them.
+    pub(crate) fn room(&self) -> usize {
+        if self.damage.is_some() || self.backlog_bytes() >= self.limits.backlog_bytes {
+            return 0;
+        }
+        let intake = self.intake_bytes + MESSAGE_COST * self.intake.len();
+        let buffer = self.limits.buffer_bytes.saturating_sub(intake);
+        let backlog = self.limits.backlog_messages;
+        let backlog = backlog.saturating_sub(self.unconfirmed());
+        backlog.min(buffer.div_ceil(MESSAGE_COST) as u64) as usize
+    }
+
+    /// Takes a message, room or not, and gives it the [next number](Self::next_nr).
+    pub(crate) fn accept(&mut self, body: Bytes) {
+        self.intake_bytes += body.len();
+        self.intake.push(body);
+    }
+
+    /// The next stored message that is unconfirmed, in order, each once.
+    pub(crate) fn poll_message(&mut self) -> Option<Stored> {
+        let (nr, body) = self.backlog.pop()?;
+        let replayed = nr < self.first_new_nr;
+        Some(Stored { nr, body, replayed })
+    }
+
+    /// Takes the numbers of messages that [`poll_message`](Self::poll_message) gave, in any order.
+    pub(crate) fn confirm(&mut self, now: Instant, nrs: Range<u64>) {
+        if self.backlog.confirm(nrs) {
+            self.checkpoint_due.get_or_insert(now + CHECKPOINT_DELAY);
+        }
+    }
+
+    /// From now on stores confirmations without delay, and reads nothing more.
+    pub(crate) fn finish(&mut self) {
+        self.finishing = true;
+    }
+
+    /// Whether all messages and confirmations are stored, and all needless records removed.
+    pub(crate) fn is_flushed(&self) -> bool {
+        let writing = self.attempt.as_ref().is_some_and(Attempt::writes);
+        self.intake.is_empty()
+            && self.writer.is_idle()
+            && self.checkpoint_due.is_none()
+            && !self.backlog.has_garbage()
+            && !writing
+    }
+
+    /// The messages that are not known to be stored, with their numbers.
+    pub(crate) fn unstored(&self) -> impl Iterator<Item = (u64, &Bytes)> {
+        let writing = self.group.messages.iter().flat_map(|entry| &entry.bodies);
+        (self.stored_end()..).zip(writing.chain(&self.intake))
+    }
+
+    /// Why the present operation is being repeated.
+    pub(crate) fn trouble(&self) -> Option<&DurableError> {
+        self.attempt.as_ref()?.retry.last_error()
+    }
+
+    /// What to ask of the store, unless it is at work. An error is final.
+    pub(super) fn poll_operation(
+        &mut self,
+        now: Instant,
+    ) -> Result<Option<Operation>, DurableError> {
+        if let Some((damage, deadline)) = &self.damage
+            && (now >= *deadline || self.backlog.is_settled() && self.is_flushed())
+        {
+            return Err(damage.clone());
+        }
+        if let Some(attempt) = &mut self.attempt {
+            if attempt.retry.deadline().is_some_and(|at| now >= at) {
+                return Err(attempt.retry.expired());
+            }
+            let due = attempt.repeat_at.take_if(|at| now >= *at);
+            return Ok(due.map(|_| attempt.operation.clone()));
+        }
+        let operation = self.next_operation(now);
+        self.attempt = operation.clone().map(|operation| Attempt {
+            operation,
+            retry: Retry::new(now, self.limits.store_timeout),
+            repeat_at: None,
+        });
+        Ok(operation)
+    }
+
+    /// Removal goes first, as a write may need its space. Reads and writes take turns.
+    fn next_operation(&mut self, now: Instant) -> Option<Operation> {
+        if self.backlog.has_garbage() {
+            return Some(Operation::Remove(self.backlog.take_garbage(REMOVE_RANGES)));
+        }
+        let end = self.writer.end();
+        let checkpoint = self.checkpoint_due;
+        let checkpoint = checkpoint.is_some_and(|at| now >= at || self.finishing);
+        let write = checkpoint || !self.intake.is_empty() || !self.writer.is_idle();
+        let may_read = self.damage.is_none() && !self.finishing && !(write && self.read_last);
+        let read = self.backlog.wants_read().filter(|_| may_read);
+        self.read_last = read.is_some();
+        if let Some(positions) = read {
+            Some(Operation::Read { end, positions })
+        } else if write {
+            if self.writer.is_idle() {
+                self.start_group(checkpoint);
+            }
+            let records = self.writer.next_records();
+            Some(Operation::Append { end, records })
+        } else {
+            (now >= self.owner_check_due).then_some(Operation::CheckOwner { end })
+        }
+    }
+
+    fn start_group(&mut self, checkpoint: bool) {
+        self.intake_bytes = 0;
+        self.group.messages = self.writer.write_messages(mem::take(&mut self.intake));
+        if checkpoint {
+            self.checkpoint_due = None;
+            let at = self.writer.write_checkpoint(self.backlog.state());
+            self.group.checkpoint = Some((at, self.backlog.take_released()));
+        }
+    }
+
+    /// Takes the result of the last operation. An error is final.
+    pub(super) fn handle_outcome(
+        &mut self,
+        now: Instant,
+        outcome: Result<Outcome, DurableError>,
+    ) -> Result<(), DurableError> {
+        let mut attempt = self.attempt.take().expect("an operation is under way");
+        self.owner_check_due = now + OWNER_CHECK_INTERVAL;
+        match outcome {
+            Ok(Outcome::Appended(records)) => self.handle_appended(records),
+            Ok(Outcome::Read(page)) => {
+                let damage = self.backlog.handle_read(page).err();
+                self.damage = damage.map(|damage| (damage, now + DAMAGE_GRACE));
+            }
+            Ok(Outcome::Done) => {}
+            // A producer that needs nothing from its store outlasts any outage.
+            Err(error)
+                if matches!(attempt.operation, Operation::CheckOwner { .. })
+                    && matches!(error.store_error(), Some(StoreError::Unavailable(_))) => {}
+            Err(error) => {
+                attempt.repeat_at = Some(attempt.retry.handle_failure(now, error)?);
+                self.attempt = Some(attempt);
+            }
+        }
+        Ok(())
+    }
+
+    fn handle_appended(&mut self, records: usize) {
+        self.writer.handle_stored(records);
+        if self.writer.is_idle() {
+            let group = mem::take(&mut self.group);
+            for entry in group.messages {
+                self.backlog.handle_messages_stored(entry);
+            }
+            if let Some((at, released)) = group.checkpoint {
+                self.backlog.handle_checkpoint_stored(at, &released);
+            }
+        }
+    }
+
+    /// When to call [`poll_operation`](Self::poll_operation) again if nothing else happens.
+    pub(crate) fn next_wake(&self) -> Option<Instant> {
+        let own = match &self.attempt {
+            Some(attempt) => [attempt.repeat_at, attempt.retry.deadline()],
+            None => [self.checkpoint_due, Some(self.owner_check_due)],
+        };
+        let damage = self.damage.as_ref().map(|(_, deadline)| *deadline);
+        own.into_iter().chain([damage]).flatten().min()
+    }
+
+    #[cfg(test)]
+    pub(super) fn footprint(&self) -> usize {
+        self.backlog.footprint() + self.unstored().count()
+    }
+}
+
+impl Attempt {
+    fn writes(&self) -> bool {
+        matches!(
+            self.operation,
+            Operation::Append { .. } | Operation::Remove(_)
+        )
+    }
+}

@@ -1,0 +1,160 @@
+//! What a durable producer needs from a database.
+
+use std::{io, ops::Range};
+
+use bytes::Bytes;
+
+use crate::BoxError;
+
+/// The position of a new store's first record.
+pub(super) const FIRST_POSITION: u64 = 1;
+
+/// Just under a power of two, so that a record and a database's own header for it fill whole pages.
+pub(super) const DEFAULT_RECORD_LEN: usize = 255 << 10;
+
+/// Leaves room for a record's header and a first checkpoint.
+pub(super) const MIN_RECORD_LEN: usize = 1 << 10;
+
+/// A log of opaque records, at positions that count from 1.
+///
+/// Formats, checksums, retries and fencing are the producer's work. They rest on one rule: [`append`](Self::append)
+/// is a compare-and-set on the end of the log.
+///
+/// The producer makes one call at a time. It repeats a call that failed, so a call may take effect and still return
+/// an error, or take effect later. It drops a call only when it stops.
+///
+/// # Example
+///
+/// The least that passes [`conformance::check`](super::conformance::check). A real store would outlive its process.
+///
+/// ```
+/// use std::{collections::{BTreeMap, HashMap}, ops::Range, sync::{Arc, Mutex}};
+/// use ackline::{bytes::Bytes, durable::{Store, StoreError, conformance}};
+///
+/// #[derive(Clone, Default)]
+/// struct InMemory(Arc<Mutex<BTreeMap<u64, Bytes>>>);
+///
+/// fn end(log: &BTreeMap<u64, Bytes>) -> u64 {
+///     log.keys().next_back().map_or(1, |last| last + 1)
+/// }
+///
+/// impl Store for InMemory {
+///     async fn end(&mut self) -> Result<u64, StoreError> {
+///         Ok(end(&self.0.lock().unwrap()))
+///     }
+///
+///     async fn append(&mut self, position: u64, records: &[Bytes]) -> Result<(), StoreError> {
+///         let mut log = self.0.lock().unwrap();
+///         if position != end(&log) {
+///             return Err(StoreError::Conflict);
+///         }
+///         log.extend((position..).zip(records.iter().cloned()));
+///         Ok(())
+///     }
+///
+///     async fn read(&mut self, from: u64) -> Result<Option<(u64, Bytes)>, StoreError> {
+///         let log = self.0.lock().unwrap();
+///         Ok(log.range(from..).next().map(|(&position, record)| (position, record.clone())))
+///     }
+///
+///     async fn remove(&mut self, ranges: &[Range<u64>]) -> Result<(), StoreError> {
+///         let mut log = self.0.lock().unwrap();
+///         log.retain(|position, _| !ranges.iter().any(|range| range.contains(position)));
+///         Ok(())
+///     }
+/// }
+///
+/// # tokio::runtime::Runtime::new().unwrap().block_on(async {
+/// let mut stores = HashMap::<String, InMemory>::new();
+/// conformance::check(async |name| Ok(stores.entry(name.into()).or_default().clone())).await.unwrap();
+/// # });
+/// ```
+pub trait Store: Send + 'static {
+    /// The position after the last record, or 1 if there has never been one. It counts other writers' records too.
+    fn end(&mut self) -> impl Future<Output = Result<u64, StoreError>> + Send;
+
+    /// Writes `records` at `position` and the positions after it, and returns once they would survive a crash.
+    ///
+    /// A record is written whole or not at all, and only while its position is the [`end`](Self::end). If it is not,
+    /// the call fails with [`StoreError::Conflict`]. A call that fails may have written the first few records.
+    fn append(
+        &mut self,
+        position: u64,
+        records: &[Bytes],
+    ) -> impl Future<Output = Result<(), StoreError>> + Send;
+
+    /// The first record at or after `from`, with its position.
+    fn read(
+        &mut self,
+        from: u64,
+    ) -> impl Future<Output = Result<Option<(u64, Bytes)>, StoreError>> + Send;
+
+    /// Removes the records in `ranges` and frees their space. A crash may bring any of them back.
+    ///
+    /// The ranges ascend and never hold the last record. They may hold records that are already gone.
+    fn remove(
+        &mut self,
+        ranges: &[Range<u64>],
+    ) -> impl Future<Output = Result<(), StoreError>> + Send;
+
+    /// The longest record that the store takes: at least 1 KiB, and 255 KiB unless overridden. A longer message is
+    /// spread over several records.
+    fn max_record_len(&self) -> usize {
+        DEFAULT_RECORD_LEN
+    }
+
+    /// Lets go of the store, so that another producer can open it at once. A producer that is killed only drops it.
+    fn close(self) -> impl Future<Output = ()> + Send
+    where
+        Self: Sized,
+    {
+        async {}
+    }
+}
+
+/// Why a [`Store`] could not be opened, or a call to it failed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StoreError {
+    /// An append's position is not the end of the log.
+    #[error("the store does not end where the write begins")]
+    Conflict,
+    /// Another producer has the store open.
+    #[error("the store is in use by another producer")]
+    InUse,
+    /// There is no space left. The producer tries again for about a second.
+    #[error("the store is full")]
+    Full(#[source] BoxError),
+    /// A failure that may pass. The producer tries again until its store timeout.
+    #[error("the store is unavailable")]
+    Unavailable(#[source] BoxError),
+    /// A failure that will not pass, such as damage or an unsafe set-up. The producer stops.
+    #[error("the store cannot be used")]
+    Unusable(#[source] BoxError),
+}
+
+impl StoreError {
+    /// Wraps a database's error as [`Unavailable`](Self::Unavailable): `.map_err(StoreError::unavailable)`.
+    pub fn unavailable(error: impl Into<BoxError>) -> Self {
+        Self::Unavailable(error.into())
+    }
+
+    /// Wraps a database's error as [`Unusable`](Self::Unusable).
+    pub fn unusable(error: impl Into<BoxError>) -> Self {
+        Self::Unusable(error.into())
+    }
+}
+
+impl From<io::Error> for StoreError {
+    fn from(error: io::Error) -> Self {
+        use io::ErrorKind::*;
+        match error.kind() {
+            StorageFull | QuotaExceeded | FileTooLarge => Self::Full(error.into()),
+            AlreadyExists | InvalidData | InvalidInput | IsADirectory | NotADirectory
+            | NotFound | PermissionDenied | ReadOnlyFilesystem | UnexpectedEof => {
+                Self::unusable(error)
+            }
+            _ => Self::unavailable(error),
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! What both sides need of the connection: publishing that cannot hang, and noticing a reconnect.
+
+use std::{
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
+
+use async_nats::{Client, Statistics, Subject};
+use bytes::Bytes;
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+
+use super::allowance::Allowance;
+use crate::{Node, transport::Connection};
+
+/// How often a stream looks at its connection. A borrowed client has no events that we could wait for.
+pub(super) const CHECK_INTERVAL: Duration = Duration::from_millis(250);
+const RECONNECT_POLL: Duration = Duration::from_millis(20);
+
+/// Far below the server's limit on a protocol line, whose breach would cost us the connection.
+const MAX_INBOX_LEN: usize = 512;
+/// What clients use by default or by convention, and what the server puts in its place between accounts.
+const USUAL_INBOX_PREFIXES: [&str; 3] = ["_INBOX.", "_INBOX_", "_R_."];
+
+/// The settings that requester and service have in common.
+#[derive(Debug)]
+pub(super) struct LinkBuilder {
+    node: Node,
+    pub(super) allowance: Allowance,
+    pub(super) peer_inbox_prefixes: Vec<String>,
+}
+
+impl LinkBuilder {
+    pub(super) fn new(node: &Node) -> Self {
+        Self {
+            node: node.clone(),
+            allowance: Allowance::default(),
+            peer_inbox_prefixes: Vec::new(),
+        }
+    }
+
+    pub(super) fn build(self) -> Result<Arc<Link>, SetupError> {
+        let (allowance, mut prefixes) = (self.allowance, self.peer_inbox_prefixes);
+        require(
+            allowance.kbits_per_sec > 0,
+            "allowed_kbits_per_sec must not be zero",
+        )?;
+        require(!allowance.base.is_zero(), "base_allowance must not be zero")?;
+        require(
+            prefixes.iter().all(|prefix| is_literal_subject(prefix)),
+            "peer_inbox_prefix must be a subject without wildcards or a final dot",
+        )?;
+        let in_process = SetupError("ibus needs a NATS server, but the node is in-process");
+        let connection = self.node.connection().ok_or(in_process)?.clone();
+
+        let own_inbox = connection.client().new_inbox();
+        prefixes.extend(own_inbox.rsplit_once('.').map(|(own, _)| own.to_owned()));
+        let prefixes = prefixes.into_iter().map(|prefix| prefix + ".");
+        Ok(Arc::new(Link {
+            statistics: connection.client().statistics(),
+            connection,
+            closed: self.node.closed().clone(),
+            allowance,
+            inbox_prefixes: prefixes
+                .chain(USUAL_INBOX_PREFIXES.map(String::from))
+                .collect(),
+        }))
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Link {
+    pub(super) connection: Connection,
+    pub(super) closed: CancellationToken,
+    pub(super) allowance: Allowance,
+    statistics: Arc<Statistics>,
+    inbox_prefixes: Vec<String>,
+}
+
+/// One unbroken stretch of the connection. Within it, NATS keeps order and the socket loses nothing.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Epoch(u64);
+
+/// The client had no server, or no room, for as long as we would wait.
+#[derive(Debug)]
+pub(super) struct Unpublished;
+
+impl Link {
+    pub(super) fn client(&self) -> &Client {
+        self.connection.client()
+    }
+
+    /// Whether a subject that the other side named is one that we may publish to.
+    pub(super) fn is_inbox(&self, subject: &str) -> bool {
+        let mut prefixes = self.inbox_prefixes.iter();
+        prefixes.any(|prefix| subject.starts_with(prefix)) && is_literal_subject(subject)
+    }
+
+    pub(super) fn epoch(&self) -> Epoch {
+        Epoch(self.statistics.connects.load(Ordering::Relaxed))
+    }
+
+    pub(super) fn is_unbroken(&self, since: Epoch) -> bool {
+        self.connection.is_connected() && self.epoch() == since
+    }
+
+    pub(super) async fn broken(&self, since: Epoch) {
+        while self.is_unbroken(since) {
+            sleep(CHECK_INTERVAL).await;
+        }
+    }
+
+    pub(super) async fn connected(&self) -> Epoch {
+        while !self.connection.is_connected() {
+            sleep(RECONNECT_POLL).await;
+        }
+        self.epoch()
+    }
+
+    /// Waits up to the base allowance for a server. The client alone would queue the packet and call that success.
+    pub(super) async fn publish(&self, to: &Subject, packet: Bytes) -> Result<(), Unpublished> {
+        self.within_base_allowance(async {
+            self.connected().await;
+            self.client().publish(to.clone(), packet).await
+        })
+        .await
+    }
+
+    pub(super) async fn within_base_allowance<T, E>(
+        &self,
+        command: impl Future<Output = Result<T, E>>,
+    ) -> Result<T, Unpublished> {
+        let outcome = timeout(self.allowance.base, command).await;
+        outcome.ok().and_then(Result::ok).ok_or(Unpublished)
+    }
+}
+
+fn is_literal_subject(subject: &str) -> bool {
+    let is_literal = |word| !matches!(word, "" | "*" | ">");
+    subject.len() <= MAX_INBOX_LEN
+        && !subject.contains(|c: char| c.is_whitespace() || c.is_control())
+        && subject.split('.').all(is_literal)
+}
+
+/// A setting that cannot work, or a node that has no NATS connection.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct SetupError(&'static str);
+
+pub(super) fn require(holds: bool, rule: &'static str) -> Result<(), SetupError> {
+    holds.then_some(()).ok_or(SetupError(rule))
+}

@@ -1,0 +1,64 @@
+//! A reply in one piece.
+
+use bytes::Bytes;
+use serde::{Serialize, de::DeserializeOwned};
+
+use super::{json, packet::Packet};
+
+/// A reply in one piece: a status, a content type and data.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Response {
+    status: u16,
+    content_type: String,
+    data: Bytes,
+}
+
+impl Response {
+    /// A response with an HTTP status. The content type may have up to 255 bytes.
+    pub fn new(status: u16, content_type: impl Into<String>, data: impl Into<Bytes>) -> Self {
+        Self {
+            status,
+            content_type: content_type.into(),
+            data: data.into(),
+        }
+    }
+
+    /// A `text/plain` response.
+    pub fn from_text(status: u16, text: impl Into<String>) -> Self {
+        Self::new(status, "text/plain", text.into())
+    }
+
+    /// An `application/json` response.
+    pub fn from_json(status: u16, value: &(impl Serialize + ?Sized)) -> serde_json::Result<Self> {
+        let data = json::to_bytes(value)?;
+        Ok(Self::new(status, "application/json", data))
+    }
+
+    /// The HTTP status.
+    pub fn status(&self) -> u16 {
+        self.status
+    }
+
+    /// The content type, which may be empty.
+    pub fn content_type(&self) -> &str {
+        &self.content_type
+    }
+
+    /// The data as it was sent.
+    pub fn data(&self) -> &Bytes {
+        &self.data
+    }
+
+    /// Reads the data as JSON.
+    pub fn json<T: DeserializeOwned>(&self) -> serde_json::Result<T> {
+        serde_json::from_slice(&self.data)
+    }
+
+    pub(super) fn into_packet(self) -> Packet {
+        Packet::Response {
+            content_type: self.content_type,
+            status: self.status,
+            data: self.data,
+        }
+    }
+}

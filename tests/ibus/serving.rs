@@ -1,0 +1,184 @@
+//! Partitions, queue groups, the limit on running requests, and stopping.
+
+use std::time::Duration;
+
+use ackline::{
+    Node,
+    ibus::{Method, ReplyError, Request, RequestError, Response, SendError, Service, StreamError},
+};
+use futures_util::{FutureExt, StreamExt};
+use tokio::time::Instant;
+
+use crate::{
+    harness::*,
+    support::{round_trip, soon},
+};
+
+const OK: &[u8] = b"\x00\x00\xc8\x00";
+const STOPPED: &[u8] = b"\x00\x0atext/plain\xf7\x01the service has stopped";
+
+fn ok() -> Response {
+    Response::new(200, "", "")
+}
+
+#[tokio::test]
+async fn a_service_has_just_the_partitions_that_it_chose() {
+    let (server, node) = start().await;
+    let requester = requester(&server.node().await).build().unwrap();
+    let serving =
+        Service::builder(&node, "parts.", 9..=11).serve(|request, responder| async move {
+            let response = Response::from_json(200, &request.partition())?;
+            Ok(responder.respond(response).await?)
+        });
+    let _service = serving.await.unwrap();
+    for partition in [11, 10, 9, 8, 12] {
+        let request = Request::new(Method::Get, "parts.", partition, "");
+        match soon(requester.request(&request)).await {
+            Ok(reply) if matches!(partition, 9..=11) => {
+                assert_eq!(response(reply).json::<u32>().unwrap(), partition);
+            }
+            Err(RequestError::NoHandler { subject, .. }) if matches!(partition, 8 | 12) => {
+                assert_eq!(subject, format!("parts.{partition}"));
+            }
+            other => panic!("{partition}: {other:?}"),
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_partition_is_shared_in_a_queue_group_named_like_its_subject() {
+    let (server, node) = start().await;
+    let client = server.client().await;
+    let other_member = client.queue_subscribe("parts0", "parts0".into());
+    let mut other_member = other_member.await.unwrap();
+    let mut desk = Desk::open(service(&node)).await;
+    for wsid in 0..100 {
+        let json = format!(r#"{{"WSID":{wsid}}}"#).into();
+        let publishing = client.publish_with_reply("parts0", "_INBOX.a", json);
+        publishing.await.unwrap();
+    }
+    round_trip(&client).await;
+
+    let mut theirs = Vec::new();
+    while let Some(Some(request)) = other_member.next().now_or_never() {
+        theirs.push(request.payload);
+    }
+    assert!((1..100).contains(&theirs.len()), "{}", theirs.len());
+    for wsid in 0..100 {
+        if !theirs.contains(&format!(r#"{{"WSID":{wsid}}}"#).into()) {
+            assert_eq!(desk.next().await.0.wsid(), wsid);
+        }
+    }
+}
+
+#[tokio::test]
+async fn requests_over_the_limit_wait_for_a_reply_to_end() {
+    let (server, node) = start().await;
+    let mut desk = Desk::open(service(&node).max_concurrent_requests(1)).await;
+    let _first = Peer::asking(&server).await;
+    let (_, responder) = desk.next().await;
+    let mut second = Peer::asking(&server).await;
+    second.hears_nothing_from(&node).await;
+    assert!(desk.is_idle());
+
+    responder.respond(ok()).await.unwrap();
+    desk.next().await.1.respond(ok()).await.unwrap();
+    assert_eq!(second.next().await, OK);
+}
+
+#[tokio::test]
+async fn a_stop_lets_running_requests_finish_and_refuses_the_rest() {
+    let (server, node) = start().await;
+    let mut desk = Desk::open(service(&node).max_concurrent_requests(1)).await;
+    let mut running = Peer::asking(&server).await;
+    let (_, responder) = desk.next().await;
+    let mut waiting = Peer::asking(&server).await;
+    waiting.reach(&node).await;
+
+    let stopping = tokio::spawn(desk.service.stop());
+    assert_eq!(waiting.next().await, STOPPED);
+    let late = requester(&node).build().unwrap().request(&request()).await;
+    assert!(matches!(late, Err(RequestError::NoHandler { .. })));
+    assert!(!stopping.is_finished());
+
+    responder.respond(ok()).await.unwrap();
+    assert_eq!(running.next().await, OK);
+    soon(stopping).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_stop_ends_stuck_handlers_within_ten_seconds() {
+    let (server, _) = start().await;
+    // No ping may fall due while the clock runs ahead of the socket.
+    let node = Node::builder().ping_interval(Duration::from_secs(3600));
+    let node = node.connect(&server.url()).await.unwrap();
+    let (sender, mut responders) = tokio::sync::mpsc::unbounded_channel();
+    let serving = service(&node).serve(move |_, responder| {
+        sender.send(responder).unwrap();
+        std::future::pending()
+    });
+    let service = serving.await.unwrap();
+    let mut unanswered = Peer::asking(&server).await;
+    let responder = soon(responders.recv()).await.unwrap();
+    let mut streamed = Peer::asking(&server).await;
+    let sending = tokio::spawn(send_one(soon(responders.recv()).await.unwrap()));
+    streamed.learn_control_inbox().await;
+    streamed.next().await;
+
+    tokio::time::pause();
+    let started = Instant::now();
+    service.stop().await;
+    let took = started.elapsed();
+    tokio::time::resume();
+    assert!((9..10).contains(&took.as_secs()), "{took:?}");
+
+    assert_eq!(unanswered.next().await, STOPPED);
+    assert!(streamed.next().await.starts_with(b"\x01the service has"));
+    assert!(matches!(soon(sending).await, Ok(Err(SendError::Stopped))));
+    let late = responder.respond(ok()).await;
+    assert!(matches!(late, Err(ReplyError::Stopped)), "{late:?}");
+}
+
+async fn send_one(responder: ackline::ibus::Responder) -> Result<(), SendError> {
+    responder.stream().object("n", &[], &0).await
+}
+
+#[tokio::test]
+async fn a_stop_without_a_server_also_takes_at_most_ten_seconds() {
+    let (mut server, node) = start().await;
+    let mut desk = Desk::open(service(&node)).await;
+    let _peer = Peer::asking(&server).await;
+    let _held = desk.next().await;
+    server.kill();
+
+    tokio::time::pause();
+    let started = Instant::now();
+    desk.service.stop().await;
+    assert!(started.elapsed() <= Duration::from_secs(10));
+}
+
+#[tokio::test]
+async fn dropping_the_service_stops_it() {
+    let (server, node) = start().await;
+    let mut desk = Desk::open(service(&node).max_concurrent_requests(1)).await;
+    let _running = Peer::asking(&server).await;
+    let _held = desk.next().await;
+    let mut waiting = Peer::asking(&server).await;
+    waiting.reach(&node).await;
+    drop(desk.service);
+    assert_eq!(waiting.next().await, STOPPED);
+}
+
+#[tokio::test]
+async fn closing_the_node_ends_its_replies_at_once() {
+    let (server, node) = start().await;
+    let mut desk = Desk::open(service(&node)).await;
+    let other = server.node().await;
+    let (reply, _writer) = tokio::join!(ask(&other), async {
+        let writer = desk.next().await.1.stream();
+        node.close().await;
+        writer
+    });
+    let stopped = StreamError::Handler("the service has stopped".into());
+    assert_eq!(numbers(&mut sections(reply)).await.1, Err(stopped));
+}

@@ -13,7 +13,7 @@ enum Tree {
     Many(Vec<Tree>, BTreeMap<String, Option<Tree>>),
 }
 
-fn encode<T>(codec: &dyn Codec<T>, message: &T) -> Result<Bytes, CodecError> {
+fn encode<T: 'static>(codec: &dyn Codec<T>, message: &T) -> Result<Bytes, CodecError> {
     let mut out = Vec::new();
     codec.encode(message, &mut out).map(|()| out.into())
 }

@@ -79,6 +79,11 @@ impl Connection {
         Some(dialer)
     }
 
+    /// Routes the slow-consumer events of a subscription that async-nats made for itself.
+    pub(crate) fn watch(&self, sid: u64) -> Overflows {
+        self.routes.watch(sid)
+    }
+
     pub(crate) async fn subscribe(
         &self,
         subject: Subject,
@@ -90,7 +95,7 @@ impl Connection {
         };
         Ok(WatchedSubscriber {
             // The client never gives out id 0, so a subscriber whose id we cannot read gets no signals.
-            overflows: self.routes.watch(sid(&subscriber).unwrap_or(0)),
+            overflows: self.watch(sid(&subscriber).unwrap_or(0)),
             subscriber,
         })
     }

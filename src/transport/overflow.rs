@@ -53,6 +53,10 @@ pub(crate) struct Overflows {
 }
 
 impl Overflows {
+    pub(crate) fn sid(&self) -> u64 {
+        self.sid
+    }
+
     /// The drops since the last call. `waker` hears of the next one.
     pub(crate) fn take(&self, waker: &Waker) -> u64 {
         self.signal.waker.register(waker);

@@ -1,1 +1,175 @@
-//! Service endpoints.
+//! Request and reply on the NATS service API, so that any NATS client can call, discover and monitor a service.
+//!
+//! An [`Endpoint`] is under the same contract as a [`Subscription`](crate::subscription::Subscription): one request at
+//! a time, with the backlog in the NATS client. Endpoints do not wait for each other.
+//!
+//! ```no_run
+//! use ackline::{
+//!     BoxError, Node,
+//!     codec::Json,
+//!     service::{Caller, Service, ServiceError},
+//! };
+//!
+//! # async fn example(node: Node) -> Result<(), BoxError> {
+//! let service = Service::builder(&node, "calculator", "1.0.0").spawn().await?;
+//! let divide = service.endpoint::<(i32, i32), i32>("divide", "calc.divide", Json).await?;
+//! divide.start_fn(|request| async move {
+//!     let (a, b) = request.into_payload();
+//!     a.checked_div(b).ok_or(ServiceError::new(422, "cannot divide by that"))
+//! });
+//!
+//! let caller = Caller::<(i32, i32), i32>::new(&node, "calc.divide", Json)?;
+//! assert_eq!(caller.call(&(6, 3)).await?, 2);
+//! # Ok(()) }
+//! ```
+
+mod builder;
+mod caller;
+mod endpoint;
+mod error;
+mod requests;
+
+use std::{collections::HashMap, fmt, sync::Arc, time::Duration};
+
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+
+pub use builder::ServiceBuilder;
+pub use caller::Caller;
+pub use endpoint::Endpoint;
+pub use error::{CallError, ServiceError};
+
+use crate::{
+    Node,
+    codec::Codec,
+    subscription::{Dispatcher, Intake, Reporter, SubjectUse, SubscribeError, opening, round_trip},
+    transport::Connection,
+};
+use endpoint::AnyEndpoint;
+use requests::Requests;
+
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// A named set of endpoints that answers `$SRV.PING`, `$SRV.INFO` and `$SRV.STATS`.
+///
+/// Clones share the service. It runs until it is drained or stopped or its node closes, even if they are all dropped.
+#[derive(Clone)]
+pub struct Service {
+    node: Node,
+    id: Arc<str>,
+    state: Arc<State>,
+}
+
+struct State {
+    /// `None` once the service has begun to end. Locked while an endpoint is added.
+    open: tokio::sync::Mutex<Option<Open>>,
+    endpoints: Mutex<HashMap<String, Arc<dyn AnyEndpoint>>>,
+    ending: CancellationToken,
+    ended: CancellationToken,
+}
+
+struct Open {
+    native: async_nats::service::Service,
+    connection: Connection,
+    reporter: Reporter,
+}
+
+impl Service {
+    /// Starts to set up a service. `name` has ASCII letters, digits, `-` and `_`. `version` is a semantic version.
+    pub fn builder(node: &Node, name: &str, version: &str) -> ServiceBuilder {
+        ServiceBuilder::new(node, name, version)
+    }
+
+    async fn spawn(node: Node, open: Open) -> Self {
+        let id = open.native.info().await.id.into();
+        let state = Arc::new(State {
+            open: Some(open).into(),
+            endpoints: Mutex::default(),
+            ending: node.closed().child_token(),
+            ended: CancellationToken::new(),
+        });
+        tokio::spawn(state.clone().wind_up());
+        Self { node, id, state }
+    }
+
+    /// What tells this instance from others of the same name, as in `$SRV.STATS.<name>.<id>`.
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+
+    /// Adds an endpoint that takes a `Q` on `subject` and replies with an `R`. Requests wait until it is started.
+    ///
+    /// `name` is spelled like a service's, and is unique in this service.
+    pub async fn endpoint<Q: Send + 'static, R: Send + 'static>(
+        &self,
+        name: &str,
+        subject: &str,
+        codec: impl Codec<Q> + Codec<R>,
+    ) -> Result<Endpoint<Q, R>, SubscribeError> {
+        builder::check_name("endpoint name", name)?;
+        SubjectUse::Subscribe.check(subject)?;
+        let codec = Arc::new(codec);
+        opening(&self.node, |_| async move {
+            let open = self.state.open.lock().await;
+            let open = open.as_ref().filter(|_| !self.state.ending.is_cancelled());
+            let open = open.ok_or(SubscribeError::Closed)?;
+            if self.state.endpoints.lock().contains_key(name) {
+                let reason = format!("the service already has {name:?}");
+                return Err(SubscribeError::invalid("endpoint name", reason));
+            }
+            let (requests, overflows) = Requests::add(open, name, subject, codec.clone()).await?;
+            let (connection, reporter) = (&open.connection, open.reporter.clone());
+            let intake = Intake::new(requests, overflows, connection, subject.into(), reporter);
+            round_trip(connection.client().clone()).await;
+
+            let endpoint = Endpoint(Dispatcher::spawn(intake, codec, self.node.closed().clone()));
+            let mut endpoints = self.state.endpoints.lock();
+            endpoints.insert(name.to_owned(), Arc::new(endpoint.clone()));
+            Ok(endpoint)
+        })
+        .await
+    }
+
+    /// Takes no new requests, and returns when every endpoint has answered its backlog. A handler must not await this.
+    pub async fn drain(&self) {
+        self.state.ending.cancel();
+        self.ended().await;
+    }
+
+    /// Discards waiting requests, whose callers time out, and returns at once. Running handlers finish and reply.
+    pub fn stop(&self) {
+        let endpoints = self.state.endpoints.lock();
+        endpoints.values().for_each(|endpoint| endpoint.stop());
+        self.state.ending.cancel();
+    }
+
+    /// Returns once the service has ended, for whatever reason, and no handler is running.
+    pub async fn ended(&self) {
+        self.state.ended.cancelled().await;
+    }
+}
+
+impl State {
+    async fn wind_up(self: Arc<Self>) {
+        let _ended = self.ended.clone().drop_guard();
+        self.ending.cancelled().await;
+        let Some(open) = self.open.lock().await.take() else {
+            return;
+        };
+        let endpoints: Vec<_> = self.endpoints.lock().values().cloned().collect();
+        join_all(endpoints.iter().map(|endpoint| endpoint.drain())).await;
+        // Only dropping it would leave it answering pings.
+        let _ = open.native.stop().await;
+        // A connection that loses its last user closes without writing out the last replies.
+        let _ = tokio::time::timeout(FLUSH_TIMEOUT, open.connection.client().flush()).await;
+    }
+}
+
+impl fmt::Debug for Service {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Service")
+            .field("id", &self.id)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,137 @@
+//! Settings for a pull subscription.
+
+use std::{fmt, future::poll_fn, sync::Arc};
+
+use super::{
+    OverflowPolicy, PullSubscription,
+    buffer::{Buffer, Shared},
+    pump::Pump,
+};
+use crate::{
+    Node,
+    codec::Codec,
+    subscription::{Intake, Reporter, SubjectUse, SubscribeError, SubscriptionError, link},
+    transport::Connection,
+};
+
+const DEFAULT_CAPACITY: usize = 1024;
+
+/// Settings for a [`PullSubscription`].
+#[must_use]
+pub struct PullSubscriptionBuilder<T> {
+    node: Node,
+    codec: Box<dyn Codec<T>>,
+    settings: Settings,
+}
+
+#[derive(Debug, Default)]
+struct Settings {
+    subject: String,
+    group: Option<String>,
+    capacity: Option<usize>,
+    policy: OverflowPolicy,
+    max: Option<u64>,
+    reporter: Reporter,
+}
+
+impl<T: 'static> PullSubscriptionBuilder<T> {
+    pub(super) fn new(node: &Node, subject: &str, codec: Box<dyn Codec<T>>) -> Self {
+        Self {
+            node: node.clone(),
+            codec,
+            settings: Settings {
+                subject: subject.to_owned(),
+                ..Settings::default()
+            },
+        }
+    }
+
+    /// Joins a queue group: each message goes to one of its members.
+    pub fn queue_group(mut self, group: &str) -> Self {
+        self.settings.group = Some(group.to_owned());
+        self
+    }
+
+    /// How many messages may wait for the reader. Default: 1,024, or a borrowed client's limit if that is less.
+    ///
+    /// A capacity above the connection's limit (65,536 unless you changed it) opens a connection with that limit. On a
+    /// borrowed client it is an error.
+    pub fn capacity(mut self, messages: usize) -> Self {
+        self.settings.capacity = Some(messages);
+        self
+    }
+
+    /// What to do when the buffer is full. Default: [`OverflowPolicy::DropNewest`].
+    pub fn overflow(mut self, policy: OverflowPolicy) -> Self {
+        self.settings.policy = policy;
+        self
+    }
+
+    /// Arms the subscription from its start. See [`PullSubscription::unsubscribe_after`].
+    pub fn unsubscribe_after(mut self, max: u64) -> Self {
+        self.settings.max = Some(max);
+        self
+    }
+
+    /// Hears of overflow and of a closed connection, which are otherwise logged. It must not block.
+    pub fn on_error(mut self, hear: impl Fn(SubscriptionError) + Send + Sync + 'static) -> Self {
+        self.settings.reporter = Reporter::new(hear);
+        self
+    }
+
+    /// Subscribes, and waits until the server has the subscription, if there is a server.
+    pub async fn subscribe(self) -> Result<PullSubscription<T>, SubscribeError> {
+        let open = |connection| self.settings.open(connection);
+        let (mut pump, shared) = link::opening(&self.node, open).await?;
+        let closed = self.node.closed().clone();
+        tokio::spawn(closed.run_until_cancelled_owned(poll_fn(move |cx| pump.poll(cx))));
+        let codec = self.codec;
+        Ok(PullSubscription { shared, codec })
+    }
+}
+
+impl Settings {
+    async fn open(self, shared: Connection) -> Result<(Pump, Arc<Shared>), SubscribeError> {
+        SubjectUse::Subscribe.check(&self.subject)?;
+        link::check_group(self.group.as_deref())?;
+        let (connection, capacity) = self.connect(shared).await?;
+        let client = connection.client();
+
+        let mut buffer = Buffer::new(capacity, self.policy);
+        if let Some(max) = self.max {
+            buffer.arm(max);
+        }
+        let buffer = Arc::new(Shared::new(buffer));
+        let server_counts = !link::catches_probes(client, &self.subject);
+        let subject = self.subject.into();
+        let intake = Intake::subscribe(&connection, subject, self.group, self.reporter).await?;
+        let mut pump = Pump::new(intake, buffer.clone(), client, server_counts);
+        pump.arm();
+        link::round_trip(client.clone()).await;
+        Ok((pump, buffer))
+    }
+
+    /// A burst reaches the client's buffer before ours, so that must be no smaller.
+    async fn connect(&self, shared: Connection) -> Result<(Connection, usize), SubscribeError> {
+        let capacity = self.capacity.unwrap_or(DEFAULT_CAPACITY);
+        link::check_limit("capacity", capacity)?;
+        let limit = link::client_limit(shared.client());
+        if capacity <= limit {
+            return Ok((shared, capacity));
+        }
+        match link::connect_with_limit(&shared, "capacity", capacity).await {
+            Err(SubscribeError::BorrowedClient { .. }) if self.capacity.is_none() => {
+                Ok((shared, limit))
+            }
+            connection => Ok((connection?, capacity)),
+        }
+    }
+}
+
+impl<T> fmt::Debug for PullSubscriptionBuilder<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("PullSubscriptionBuilder")
+            .field(&self.settings)
+            .finish()
+    }
+}

@@ -1,0 +1,14 @@
+//! Service endpoints and their callers, checked with a plain NATS client.
+
+#[path = "../subscriptions/probe.rs"]
+mod probe;
+#[path = "../support/mod.rs"]
+mod support;
+
+mod calling;
+mod client_facts;
+mod delivery;
+mod discovery;
+mod ending;
+mod failures;
+mod fixture;

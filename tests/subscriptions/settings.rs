@@ -1,0 +1,72 @@
+use ackline::{
+    Node,
+    codec::Json,
+    subscription::{PullSubscription, SubscribeError, Subscription},
+};
+use async_nats::ConnectOptions;
+
+use crate::{
+    fixture::{Fixture, SUBJECT, publish, read_to_end},
+    support::Server,
+};
+
+#[track_caller]
+fn assert_invalid<T: std::fmt::Debug>(result: Result<T, SubscribeError>, expected: &str) {
+    let error = result.unwrap_err();
+    assert!(!error.to_string().contains(char::is_control), "{error:?}");
+    let named = matches!(error, SubscribeError::Invalid { setting, .. } if setting == expected);
+    assert!(named, "{error:?}");
+}
+
+#[tokio::test]
+async fn bad_settings_are_refused_by_name() {
+    let (nats, long) = (Fixture::new().await, "x".repeat(5000));
+    for subject in ["", "a..b", ".a", "a b", "a\r\n", "a.>.b", "\x1b", &long] {
+        let handled = Subscription::<u32>::builder(&nats.node, subject, Json);
+        assert_invalid(handled.spawn().await, "subject");
+        let pulled = PullSubscription::<u32>::builder(&nats.node, subject, Json);
+        assert_invalid(pulled.subscribe().await, "subject");
+    }
+    for group in ["", "a b", &long] {
+        let (handled, pulled) = (nats.handled(), nats.pulled());
+        assert_invalid(handled.queue_group(group).spawn().await, "queue group");
+        assert_invalid(pulled.queue_group(group).subscribe().await, "queue group");
+    }
+    for limit in [0, usize::MAX] {
+        let handled = nats.handled().max_pending(limit).on_error(drop);
+        assert_invalid(handled.spawn().await, "max_pending");
+        assert_invalid(nats.pulled().capacity(limit).subscribe().await, "capacity");
+    }
+}
+
+#[tokio::test]
+async fn an_in_process_node_has_no_subscriptions() {
+    let handled = Subscription::<u32>::builder(&Node::in_process(), SUBJECT, Json);
+    let refused = handled.spawn().await;
+    assert!(matches!(refused, Err(SubscribeError::InProcess)));
+}
+
+#[tokio::test]
+async fn a_connection_that_does_not_hear_itself_can_subscribe_and_drain() {
+    let nats = Fixture::with_options(ConnectOptions::new().no_echo()).await;
+    let pulled = nats.pulled().subscribe().await.unwrap();
+    publish(&nats.peer, SUBJECT, 0..3).await;
+    pulled.drain();
+    assert_eq!(read_to_end(&pulled).await, [0, 1, 2]);
+}
+
+#[tokio::test]
+async fn a_user_who_may_not_publish_can_subscribe() {
+    let server = Server::with_config(
+        r#"no_auth_user: peer
+        authorization { users: [
+            { user: peer, password: p }
+            { user: reader, password: r, permissions: { publish: { deny: ">" } } }
+        ] }"#,
+    );
+    let url = format!("nats://reader:r@127.0.0.1:{}", server.port());
+    let pulled = PullSubscription::builder(&Node::connect(&url).await.unwrap(), SUBJECT, Json);
+    let pulled = pulled.unsubscribe_after(2).subscribe().await.unwrap();
+    publish(&server.client().await, SUBJECT, 0..3).await;
+    assert_eq!(read_to_end(&pulled).await, [0, 1]);
+}

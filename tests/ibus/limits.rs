@@ -165,3 +165,20 @@ async fn settings_that_cannot_work_are_named() {
         assert!(error.to_string().contains(name), "{name}: {error}");
     }
 }
+
+#[tokio::test]
+async fn requests_dropped_from_a_full_subscription_are_logged() {
+    let log = Log::capture();
+    let (server, _) = start().await;
+    let options = async_nats::ConnectOptions::new().subscription_capacity(2);
+    let node = Node::builder().options(options);
+    let node = node.connect(&server.url()).await.unwrap();
+    let mut desk = Desk::open(service(&node).max_concurrent_requests(1)).await;
+    let _running = Peer::asking(&server).await;
+    let held = desk.next().await;
+    for _ in 0..3 {
+        Peer::asking(&server).await.reach(&node).await;
+    }
+    drop(held);
+    until(|| log.count("too many waiting requests") == 1).await;
+}

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use crate::{
     harness::*,
-    support::{round_trip, soon},
+    support::{Server, round_trip, soon},
 };
 
 const OK: &[u8] = b"\x00\x00\xc8\x00";
@@ -181,4 +181,20 @@ async fn closing_the_node_ends_its_replies_at_once() {
     });
     let stopped = StreamError::Handler("the service has stopped".into());
     assert_eq!(numbers(&mut sections(reply)).await.1, Err(stopped));
+}
+
+#[tokio::test]
+async fn each_side_needs_only_the_partitions_and_inboxes() {
+    let server = Server::with_config(
+        r#"authorization { users: [
+            { user: asks, password: p, permissions: { publish: [parts0, "_INBOX.>"], subscribe: "_INBOX.>" } }
+            { user: serves, password: p, permissions: { publish: "_INBOX.>", subscribe: [parts0, "_INBOX.>"] } }
+        ] }"#,
+    );
+    let url = |user| format!("nats://{user}:p@127.0.0.1:{}", server.port());
+    let serves = Node::connect(&url("serves")).await.unwrap();
+    let asks = Node::connect(&url("asks")).await.unwrap();
+    let _handler = Desk::open(service(&serves)).await.count_to(2);
+    let received = numbers(&mut sections(ask(&asks).await)).await;
+    assert_eq!(received, (vec![0, 1], Ok(())));
 }

@@ -54,12 +54,18 @@ impl Node {
     /// Starts a node with settings: TLS, credentials, a prefix.
     pub fn builder() -> NodeBuilder {
         NodeBuilder {
-            options: ConnectOptions::new().reconnect_delay_callback(reconnect_delay),
+            options: Self::default_options(),
             on_event: None,
             ping_interval: Duration::from_secs(2),
             prefix: Name::new("ackline").expect("the default prefix is valid"),
             receive_budget: 24 << 20,
         }
+    }
+
+    /// What a node connects with unless given [other options](NodeBuilder::options), and the best start for those: the
+    /// client's defaults, but reconnecting at least twice a second.
+    pub fn default_options() -> ConnectOptions {
+        ConnectOptions::new().reconnect_delay_callback(reconnect_delay)
     }
 
     /// The NATS client, unless the node is in-process.

@@ -1,0 +1,30 @@
+//! `ackline bench`.
+
+mod durable;
+mod flows;
+mod harness;
+mod ibus;
+mod latency;
+mod peers;
+mod report;
+mod sample;
+mod sharding;
+mod subscriptions;
+
+use anyhow::Result;
+
+pub use self::harness::Args;
+use self::harness::Plan;
+use crate::connect::Connect;
+
+pub async fn run(connect: Connect, args: Args) -> Result<()> {
+    let mut plan = Plan::default();
+    peers::register(&mut plan);
+    flows::register(&mut plan);
+    latency::register(&mut plan);
+    durable::register(&mut plan);
+    sharding::register(&mut plan);
+    subscriptions::register(&mut plan);
+    ibus::register(&mut plan);
+    plan.run(connect, args).await
+}

@@ -1,0 +1,3 @@
+use super::harness::Plan;
+
+pub fn register(_: &mut Plan) {}

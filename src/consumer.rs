@@ -1,0 +1,163 @@
+//! The receiving side: [`ConsumerController`], its deliveries, and what becomes of those that fail.
+
+mod batch;
+mod builder;
+mod dead_letter;
+mod delivery;
+mod error;
+mod failures;
+mod feed;
+mod sessions;
+mod shared;
+mod state;
+mod stream;
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use ractor::{ActorCell, ActorRef};
+use serde::{Serialize, de::DeserializeOwned};
+
+pub use self::{
+    batch::Batch,
+    builder::ConsumerBuilder,
+    dead_letter::{DeadLetter, DeadLetterHandler, DeadLetterReason},
+    delivery::{Confirmer, Delivery},
+    error::{ConsumerError, Unfinished},
+    stream::{Batches, Deliveries},
+};
+pub(crate) use self::{
+    delivery::{Settle, Verdict},
+    failures::{Failures, Ruling},
+    feed::Feed,
+    sessions::Sessions,
+};
+use self::{shared::Shared, state::Handler};
+use crate::{
+    Node, PointToPoint, Status,
+    codec::{Bincode, Codec},
+    controller::deadline,
+};
+
+/// Asks producers for messages, repairs gaps, and delivers each producer's messages once and in order.
+///
+/// An actor gets its deliveries through [`start`](Self::start); other code reads [`deliveries`](Self::deliveries).
+/// There is one handler at a time: each of these calls replaces the one before. Without a handler, messages wait.
+///
+/// This is a handle, and clones share the controller. Like any actor, the controller runs until it is stopped, whether
+/// or not a handle remains: end it with [`shutdown`](Self::shutdown).
+pub struct ConsumerController<T> {
+    shared: Arc<Shared<T>>,
+    actor: ActorCell,
+}
+
+impl<T: Send + 'static> ConsumerController<T> {
+    /// Starts to build a consumer for the flow `name`, with messages in [`Bincode`].
+    pub fn builder(node: &Node, name: &str) -> ConsumerBuilder<T>
+    where
+        T: Serialize + DeserializeOwned,
+    {
+        Self::builder_with_codec(node, name, Bincode)
+    }
+
+    /// Like [`builder`](Self::builder), with another codec.
+    pub fn builder_with_codec(node: &Node, name: &str, codec: impl Codec<T>) -> ConsumerBuilder<T> {
+        ConsumerBuilder::new(node, name, codec, PointToPoint)
+    }
+
+    /// Sends `actor` each [`Delivery`], wrapped by `wrap`. It holds at most the builder's `concurrency` at a time.
+    ///
+    /// If the actor ends, what it held is delivered again to the next handler.
+    pub fn start<M: ractor::Message>(
+        &self,
+        actor: ActorRef<M>,
+        wrap: impl Fn(Delivery<T>) -> M + Send + Sync + 'static,
+    ) {
+        let cell = actor.get_cell();
+        self.start_with(cell, move |shared, turn| {
+            shared
+                .next_delivery(turn)
+                .is_some_and(|delivery| actor.cast(wrap(delivery)).is_ok())
+        });
+    }
+
+    /// Like [`start`](Self::start), with all that is ready, up to `limit` messages, in each [`Batch`].
+    pub fn start_batches<M: ractor::Message>(
+        &self,
+        actor: ActorRef<M>,
+        limit: usize,
+        wrap: impl Fn(Batch<T>) -> M + Send + Sync + 'static,
+    ) {
+        let cell = actor.get_cell();
+        self.start_with(cell, move |shared, turn| {
+            shared
+                .next_batch(turn, limit)
+                .is_some_and(|batch| actor.cast(wrap(batch)).is_ok())
+        });
+    }
+
+    fn start_with(
+        &self,
+        cell: ActorCell,
+        hand_over: impl Fn(&Arc<Shared<T>>, u64) -> bool + Send + Sync + 'static,
+    ) {
+        self.shared
+            .attach(Handler::Actor(cell, Arc::new(hand_over)));
+    }
+
+    /// The deliveries as a stream. It yields the next one only while fewer than `concurrency` are unsettled.
+    pub fn deliveries(&self) -> Deliveries<T> {
+        Deliveries::new(&self.shared)
+    }
+
+    /// Like [`deliveries`](Self::deliveries), with all that is ready, up to `limit` messages, in each [`Batch`].
+    pub fn batches(&self, limit: usize) -> Batches<T> {
+        Batches::new(&self.shared, limit)
+    }
+
+    /// Asks for no more, lets the handler finish what has arrived for up to `timeout`, tells the producers, and stops.
+    ///
+    /// To finish only what the handler holds, drop the stream or stop the actor first. Either way, what is unconfirmed
+    /// stays with its producer for the next consumer. Telling the producers can take a quarter of a second more.
+    pub async fn shutdown(&self, timeout: Duration) -> Result<(), Unfinished> {
+        self.shared.update(|state| state.drain(deadline(timeout)));
+        let _ = self.stopped().await;
+        match self.shared.state.lock().held_at_close() {
+            0 => Ok(()),
+            held => Err(Unfinished { held }),
+        }
+    }
+
+    /// Waits until the controller has stopped, and says why. `Ok` means a [`shutdown`](Self::shutdown).
+    pub async fn stopped(&self) -> Result<(), ConsumerError> {
+        let _ = self.actor.wait(None).await;
+        self.shared.failures.stopped().await;
+        self.shared.state.lock().result()
+    }
+
+    /// The controller's figures at this moment.
+    pub fn status(&self) -> Status {
+        self.shared.state.lock().status()
+    }
+
+    /// The controller's actor, to link, monitor or kill.
+    pub fn actor(&self) -> &ActorCell {
+        &self.actor
+    }
+}
+
+impl<T> Clone for ConsumerController<T> {
+    fn clone(&self) -> Self {
+        Self {
+            shared: self.shared.clone(),
+            actor: self.actor.clone(),
+        }
+    }
+}
+
+impl<T> fmt::Debug for ConsumerController<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ConsumerController")
+            .field("flow", self.shared.failures.reporter().flow())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,79 @@
+//! Messages that a consumer has given up on.
+
+use std::fmt;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+
+use crate::{BoxError, Headers, MessageId, codec::CodecError};
+
+/// A message that was not processed, with all that it takes to look into it or to send it again.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct DeadLetter {
+    /// The flow's name.
+    pub flow: String,
+    /// Who sent it.
+    pub producer_id: String,
+    /// Its id. After a crash, a handler can get the same id again.
+    pub id: MessageId,
+    /// How many attempts failed.
+    pub attempts: u32,
+    /// Why the consumer gave up.
+    pub reason: DeadLetterReason,
+    /// Its headers.
+    pub headers: Headers,
+    /// The message as its codec encoded it.
+    pub payload: Bytes,
+}
+
+/// Why a message is a dead letter.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum DeadLetterReason {
+    /// The handler rejected it, with this text.
+    Rejected(String),
+    /// It failed `max_attempts` times.
+    OutOfAttempts,
+    /// It does not decode.
+    Undecodable(CodecError),
+}
+
+impl fmt::Display for DeadLetterReason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Rejected(reason) => write!(f, "rejected: {reason}"),
+            Self::OutOfAttempts => write!(f, "out of attempts"),
+            Self::Undecodable(error) => write!(f, "undecodable: {error}"),
+        }
+    }
+}
+
+/// Takes responsibility for dead letters. Any `Fn(DeadLetter) -> impl Future<Output = Result<(), BoxError>>` is one.
+pub trait DeadLetterHandler: Send + Sync + 'static {
+    /// `Ok` settles the message. After an error or a panic it is called again, under the consumer's retry backoff, for
+    /// as long as the consumer runs. Meanwhile the message takes up one place of the consumer's concurrency.
+    fn handle(&self, letter: DeadLetter) -> impl Future<Output = Result<(), BoxError>> + Send;
+}
+
+impl<F, Fut> DeadLetterHandler for F
+where
+    F: Fn(DeadLetter) -> Fut + Send + Sync + 'static,
+    Fut: Future<Output = Result<(), BoxError>> + Send,
+{
+    fn handle(&self, letter: DeadLetter) -> impl Future<Output = Result<(), BoxError>> + Send {
+        self(letter)
+    }
+}
+
+/// A [`DeadLetterHandler`] whose type is forgotten.
+pub(crate) trait AnyHandler: Send + Sync {
+    fn handle_boxed(&self, letter: DeadLetter) -> BoxFuture<'_, Result<(), BoxError>>;
+}
+
+impl<H: DeadLetterHandler> AnyHandler for H {
+    fn handle_boxed(&self, letter: DeadLetter) -> BoxFuture<'_, Result<(), BoxError>> {
+        // Called inside the future, so that a panic in the call is caught like one in the future.
+        Box::pin(async move { self.handle(letter).await })
+    }
+}

@@ -1,0 +1,196 @@
+//! What becomes of a message that its handler does not confirm: another try, the dead-letter handler, or a stop.
+
+use std::{panic::AssertUnwindSafe, sync::Arc, time::Instant};
+
+use futures_util::FutureExt;
+use tokio::runtime::Handle;
+use tokio_util::sync::CancellationToken;
+
+use super::{
+    ConsumerError, DeadLetter, DeadLetterReason, Settle, Verdict, dead_letter::AnyHandler,
+};
+use crate::{
+    Event, Headers,
+    codec::{Codec, CodecError},
+    controller::{Reporter, deadline},
+    protocol::{Incoming, Outcome, RetryPolicy, envelope::Envelope},
+};
+
+/// What the controller is to do with a message.
+pub(crate) enum Ruling {
+    Settle(Outcome),
+    RetryAt(Instant),
+    /// Offer it again at once. It has not used an attempt.
+    PutBack,
+    /// Leave it unconfirmed, and stop.
+    Stop(ConsumerError),
+}
+
+pub(crate) struct Failures {
+    reporter: Arc<Reporter>,
+    retry: RetryPolicy,
+    dead_letters: Option<Arc<dyn AnyHandler>>,
+    /// A delivery may be settled on a thread outside the runtime.
+    runtime: Handle,
+    stopped: CancellationToken,
+}
+
+impl Failures {
+    pub(super) fn new(
+        reporter: Reporter,
+        retry: RetryPolicy,
+        dead_letters: Option<Arc<dyn AnyHandler>>,
+    ) -> Self {
+        Self {
+            reporter: Arc::new(reporter),
+            retry,
+            dead_letters,
+            runtime: Handle::current(),
+            stopped: CancellationToken::new(),
+        }
+    }
+
+    pub(crate) fn reporter(&self) -> &Reporter {
+        &self.reporter
+    }
+
+    /// Cancels the dead letters that are under way.
+    pub(crate) fn stop(&self) {
+        self.stopped.cancel();
+    }
+
+    pub(crate) async fn stopped(&self) {
+        self.stopped.cancelled().await;
+    }
+
+    /// Decodes a message for its handler, or says why the handler must not get it.
+    #[inline]
+    pub(crate) fn open<T: 'static>(
+        &self,
+        codec: &dyn Codec<T>,
+        incoming: &Incoming,
+    ) -> Result<(T, Headers), Verdict> {
+        if self.retry.is_exhausted(incoming.message.attempts) {
+            return Err(Verdict::GiveUp(DeadLetterReason::OutOfAttempts));
+        }
+        let body = &incoming.message.body;
+        let envelope = Envelope::read(body)
+            .and_then(|envelope| Ok((envelope.payload_start, envelope.headers()?)));
+        envelope
+            .map_err(|error| CodecError::new(format!("its headers are damaged: {error}")))
+            .and_then(|(start, headers)| Ok((codec.decode(&body.slice(start..))?, headers)))
+            .map_err(|error| Verdict::GiveUp(DeadLetterReason::Undecodable(error)))
+    }
+
+    /// `None` means that the dead-letter handler has the message. It then comes back to `settler` with a last verdict.
+    #[inline]
+    pub(crate) fn rule<S: Settle>(
+        &self,
+        mut incoming: Incoming,
+        verdict: Verdict,
+        settler: &Arc<S>,
+    ) -> Option<(Incoming, Ruling)> {
+        let attempts = &mut incoming.message.attempts;
+        let reason = match verdict {
+            Verdict::Confirm => return Some((incoming, Ruling::Settle(Outcome::Processed))),
+            Verdict::DeadLettered => {
+                return Some((incoming, Ruling::Settle(Outcome::DeadLettered)));
+            }
+            Verdict::Unseen => return Some((incoming, Ruling::PutBack)),
+            Verdict::Retry(delay) => {
+                *attempts = attempts.saturating_add(1);
+                if !self.retry.is_exhausted(*attempts) {
+                    let due = deadline(delay.unwrap_or_else(|| self.retry.delay(*attempts)));
+                    return Some((incoming, Ruling::RetryAt(due)));
+                }
+                DeadLetterReason::OutOfAttempts
+            }
+            Verdict::GiveUp(reason) => {
+                *attempts =
+                    attempts.saturating_add(matches!(reason, DeadLetterReason::Rejected(_)).into());
+                reason
+            }
+        };
+        let letter = self.letter(&incoming, reason);
+        match &self.dead_letters {
+            Some(handler) => {
+                self.bury(handler.clone(), letter, incoming, settler.clone());
+                None
+            }
+            None => Some((incoming, Ruling::Stop(stop_for(letter)))),
+        }
+    }
+
+    fn letter(&self, incoming: &Incoming, reason: DeadLetterReason) -> DeadLetter {
+        let body = &incoming.message.body;
+        let envelope = Envelope::read(body).ok();
+        DeadLetter {
+            flow: self.reporter.flow().to_string(),
+            producer_id: incoming.origin.producer_id.to_string(),
+            id: incoming.id(),
+            attempts: incoming.message.attempts,
+            reason,
+            headers: envelope
+                .and_then(|envelope| envelope.headers().ok())
+                .unwrap_or_default(),
+            payload: body.slice(envelope.map_or(0, |envelope| envelope.payload_start)..),
+        }
+    }
+
+    fn bury(
+        &self,
+        handler: Arc<dyn AnyHandler>,
+        letter: DeadLetter,
+        incoming: Incoming,
+        settler: Arc<dyn Settle>,
+    ) {
+        let (reporter, retry, id) = (self.reporter.clone(), self.retry, letter.id);
+        self.runtime
+            .spawn(self.stopped.clone().run_until_cancelled_owned(async move {
+                let mut failures = 0u32;
+                loop {
+                    let error = match AssertUnwindSafe(handler.handle_boxed(letter.clone()))
+                        .catch_unwind()
+                        .await
+                    {
+                        Ok(Ok(())) => break,
+                        Ok(Err(error)) => error.to_string(),
+                        Err(_) => "it panicked".to_owned(),
+                    };
+                    reporter.report([Event::DeadLetterFailed { id, error }]);
+                    failures = failures.saturating_add(1);
+                    tokio::time::sleep(retry.delay(failures)).await;
+                }
+                reporter.report([Event::DeadLettered { id }]);
+                settler.settle(incoming, Verdict::DeadLettered);
+            }));
+    }
+}
+
+fn stop_for(letter: DeadLetter) -> ConsumerError {
+    let DeadLetter {
+        flow,
+        producer_id,
+        id,
+        reason,
+        ..
+    } = letter;
+    let reason = match reason {
+        DeadLetterReason::Undecodable(error) => {
+            return ConsumerError::Undecodable {
+                flow,
+                producer_id,
+                id,
+                error,
+            };
+        }
+        DeadLetterReason::Rejected(reason) => reason,
+        other => other.to_string(),
+    };
+    ConsumerError::Rejected {
+        flow,
+        producer_id,
+        id,
+        reason,
+    }
+}

@@ -1,0 +1,33 @@
+//! What a consumer asks of the pattern that brings its messages.
+
+use std::time::Instant;
+
+use super::ConsumerError;
+use crate::{
+    Status,
+    protocol::{Dispatch, Output, Supply},
+};
+
+/// A [`Supply`] with its I/O. It polls with the controller's waker, and never waits.
+///
+/// `take` and `settle` also run between steps, on the handler's thread. If they leave something to send, they set
+/// [`Output::wants_poll`].
+pub(crate) trait Feed: Supply + Send + 'static {
+    /// Opens a step: reads control traffic and does what is due. An error stops the consumer.
+    fn receive(&mut self, now: Instant) -> Result<(), ConsumerError>;
+
+    /// Ends a step: sends what there is to send, and says when the next step is due at the latest.
+    fn transmit(&mut self, now: Instant, dispatch: &mut Dispatch) -> Option<Instant>;
+
+    fn output(&mut self) -> &mut Output;
+
+    fn status(&self) -> Status;
+
+    /// Asks for no more messages. Returns whether those that have arrived should still be delivered.
+    fn stop_asking(&mut self) -> bool;
+
+    /// Starts telling the peers. Nothing more is taken.
+    fn close(&mut self);
+
+    fn is_closed(&self) -> bool;
+}

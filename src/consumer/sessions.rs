@@ -1,0 +1,164 @@
+//! An [`Intake`] on real subscriptions.
+
+use std::{collections::BTreeMap, task::Waker, time::Instant};
+
+use bytes::Bytes;
+
+use super::{ConsumerError, Feed};
+use crate::{
+    Status,
+    controller::{Link, now, random},
+    protocol::{
+        Backlog, Destination, Dispatch, Incoming, Intake, Lineage, Outcome, Output,
+        ReceiveSettings, RunId, Supply, Ticket,
+    },
+    transport::{Grant, Subscription},
+};
+
+/// One session's data subscription.
+pub(crate) struct Subscribed {
+    subscription: Subscription,
+    waker: Waker,
+    grant: Grant,
+    fencing_token: Option<u64>,
+}
+
+impl Backlog for Subscribed {
+    fn next_frame(&mut self) -> Option<Bytes> {
+        self.subscription.try_next(&self.waker)
+    }
+
+    fn take_overflows(&mut self) -> u64 {
+        self.subscription.take_overflows(&self.waker)
+    }
+
+    fn grant(&mut self, wanted: usize) -> usize {
+        self.grant.resize(wanted)
+    }
+
+    fn fencing_token(&self) -> Option<u64> {
+        self.fencing_token
+    }
+}
+
+struct Lane {
+    opens: Subscription,
+    fencing_token: Option<u64>,
+}
+
+pub(crate) struct Sessions {
+    pub(crate) intake: Intake<Subscribed>,
+    run: RunId,
+    link: Link,
+    control: Subscription,
+    lanes: BTreeMap<u32, Lane>,
+}
+
+impl Sessions {
+    pub(crate) fn new(link: Link, settings: ReceiveSettings) -> Self {
+        let run = RunId(random());
+        Self {
+            intake: Intake::new(now(), run, settings),
+            run,
+            control: link.subscribe(Destination::Consumer(run)),
+            link,
+            lanes: BTreeMap::new(),
+        }
+    }
+
+    /// Answers the `Open`s of this lane from now on.
+    pub(crate) fn serve(&mut self, lane: u32, fencing_token: Option<u64>) {
+        let opens = self.link.subscribe(Destination::Lane(lane));
+        self.lanes.insert(
+            lane,
+            Lane {
+                opens,
+                fencing_token,
+            },
+        );
+        self.link.waker().wake_by_ref();
+    }
+
+    /// Starts no more sessions on this lane. Those that it has go on.
+    pub(crate) fn stop_serving(&mut self, lane: u32) {
+        self.lanes.remove(&lane);
+    }
+
+    /// Publishes what the intake has to say, and returns its next wake.
+    pub(crate) fn flush(&mut self, now: Instant) -> Option<Instant> {
+        self.link
+            .transmit(|max_frame| self.intake.poll_transmit(now, max_frame));
+        self.intake.next_wake()
+    }
+}
+
+impl Supply for Sessions {
+    #[inline]
+    fn take(&mut self, is_blocked: &dyn Fn(Lineage) -> bool) -> Option<Incoming> {
+        self.intake.take(is_blocked)
+    }
+
+    #[inline]
+    fn settle(&mut self, ticket: Ticket, outcome: Outcome) {
+        self.intake.settle(ticket, outcome);
+    }
+
+    fn is_retried_here(&self, ticket: Ticket) -> bool {
+        self.intake.is_retried_here(ticket)
+    }
+}
+
+impl Feed for Sessions {
+    fn receive(&mut self, now: Instant) -> Result<(), ConsumerError> {
+        let (link, out) = (&self.link, &mut self.intake.out);
+        let mut frames = link.receive(&mut self.control, out);
+        for lane in self.lanes.values_mut() {
+            frames.extend(link.receive(&mut lane.opens, out));
+        }
+        for frame in frames {
+            self.intake.handle_frame(now, frame, |session| {
+                Some(Subscribed {
+                    fencing_token: self.lanes.get(&session.lane)?.fencing_token,
+                    subscription: link.subscribe(Destination::Backlog(self.run, session)),
+                    waker: link.waker().clone(),
+                    grant: link.node().budget().grant(),
+                })
+            });
+        }
+        self.intake
+            .handle_time(now, link.node().transport().is_connected());
+        if self.control.has_ended() {
+            Err(ConsumerError::ConnectionClosed)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn transmit(&mut self, now: Instant, _: &mut Dispatch) -> Option<Instant> {
+        self.flush(now)
+    }
+
+    #[inline]
+    fn output(&mut self) -> &mut Output {
+        &mut self.intake.out
+    }
+
+    fn status(&self) -> Status {
+        self.intake.status()
+    }
+
+    fn stop_asking(&mut self) -> bool {
+        self.lanes.clear();
+        self.intake.stop_asking();
+        true
+    }
+
+    fn close(&mut self) {
+        self.lanes.clear();
+        self.intake.close(|_| true);
+    }
+
+    fn is_closed(&self) -> bool {
+        self.intake.is_closed(|_| true)
+    }
+}

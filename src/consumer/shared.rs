@@ -1,0 +1,156 @@
+//! What a consumer's actor, handles and deliveries share.
+//!
+//! A confirmation goes straight into the state under its lock, and the next delivery straight to the handler's
+//! mailbox. Only whole frames cost a trip through the controller. The application's code never runs under the lock.
+
+use std::{sync::Arc, time::Instant};
+
+use parking_lot::Mutex;
+
+use super::{
+    Batch, Delivery, Failures, Ruling, Settle, Verdict,
+    state::{Handler, State},
+};
+use crate::{
+    codec::Codec,
+    controller::{Bell, Driver, Step},
+    protocol::{Incoming, Outcome},
+};
+
+pub(super) struct Shared<T> {
+    pub(super) state: Mutex<State<T>>,
+    pub(super) failures: Failures,
+    codec: Arc<dyn Codec<T>>,
+    bell: Arc<Bell>,
+    concurrency: usize,
+}
+
+impl<T: 'static> Shared<T> {
+    pub(super) fn new(
+        state: State<T>,
+        codec: Arc<dyn Codec<T>>,
+        failures: Failures,
+        bell: Arc<Bell>,
+        concurrency: usize,
+    ) -> Self {
+        Self {
+            state: Mutex::new(state),
+            failures,
+            codec,
+            bell,
+            concurrency,
+        }
+    }
+
+    /// Changes the state, and has the controller look at it.
+    pub(super) fn update<R>(&self, change: impl FnOnce(&mut State<T>) -> R) -> R {
+        let result = change(&mut self.state.lock());
+        self.bell.ring();
+        result
+    }
+
+    /// Changes the state, and rings only if that leaves the controller something to do.
+    #[inline]
+    fn touch<R>(&self, change: impl FnOnce(&mut State<T>) -> R) -> R {
+        let mut state = self.state.lock();
+        let result = change(&mut state);
+        let wants_step = state.wants_step();
+        drop(state);
+        if wants_step {
+            self.bell.ring();
+        }
+        result
+    }
+
+    /// Returns the handler's turn, which it needs to take messages.
+    pub(super) fn attach(&self, handler: Handler<T>) -> u64 {
+        // Dropped out here, as its closure is the application's.
+        let (turn, _replaced) = self.update(|state| state.attach(handler));
+        turn
+    }
+
+    #[inline]
+    pub(super) fn next_delivery(self: &Arc<Self>, turn: u64) -> Option<Delivery<T>> {
+        loop {
+            let incoming = self.touch(|state| state.take(turn))?;
+            if let Some(delivery) =
+                Delivery::open(incoming, &*self.codec, &self.failures, self.clone())
+            {
+                return Some(delivery);
+            }
+        }
+    }
+
+    pub(super) fn next_batch(self: &Arc<Self>, turn: u64, limit: usize) -> Option<Batch<T>> {
+        loop {
+            let incoming = self.touch(|state| state.take_batch(turn, limit.max(1)))?;
+            if let Some(batch) = Batch::open(incoming, &*self.codec, &self.failures, self.clone()) {
+                return Some(batch);
+            }
+        }
+    }
+
+    /// Settles messages, and passes the room that this makes on to the handler.
+    #[inline]
+    fn release(self: &Arc<Self>, settle: impl FnOnce(&mut State<T>)) {
+        let actor = self.touch(|state| {
+            settle(state);
+            state.wake_stream();
+            state.actor()
+        });
+        match actor {
+            // With room for several, two threads could hand messages over out of order.
+            Some(_) if self.concurrency > 1 => self.bell.ring(),
+            Some((hand_over, turn)) => drop(hand_over(self, turn)),
+            None => {}
+        }
+    }
+}
+
+impl<T: 'static> Settle for Shared<T> {
+    #[inline]
+    fn settle(self: Arc<Self>, incoming: Incoming, verdict: Verdict) {
+        match self.failures.rule(incoming, verdict, &self) {
+            Some((incoming, Ruling::Settle(outcome))) => {
+                self.release(|state| state.settle(incoming.ticket, outcome))
+            }
+            Some((incoming, Ruling::RetryAt(due))) => {
+                self.update(|state| state.retry_at(due, incoming))
+            }
+            Some((incoming, Ruling::PutBack)) => self.update(|state| state.put_back(incoming)),
+            Some((incoming, Ruling::Stop(error))) => self.update(|state| {
+                state.put_back(incoming);
+                state.fail(error);
+            }),
+            None => {}
+        }
+    }
+
+    fn confirm_all(self: Arc<Self>, batch: Vec<Incoming>) {
+        self.release(|state| {
+            batch
+                .iter()
+                .for_each(|incoming| state.settle(incoming.ticket, Outcome::Processed))
+        });
+    }
+}
+
+impl<T: 'static> Driver for Shared<T> {
+    fn drive(self: Arc<Self>, now: Instant) -> Step {
+        let actor = self.state.lock().begin_step(now);
+        if let Some((hand_over, turn)) = actor {
+            // A handler that keeps up with this loop must not keep the controller from its other work.
+            if (0..self.concurrency + 1).all(|_| hand_over(&self, turn)) {
+                self.bell.ring();
+            }
+        }
+        let (step, events) = self.state.lock().end_step(now);
+        self.failures.reporter().report(events);
+        step
+    }
+
+    fn abort(&self) {
+        let _handler = self.state.lock().abort();
+        self.failures.stop();
+    }
+}

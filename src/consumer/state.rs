@@ -1,0 +1,291 @@
+//! A consumer's life: it hands messages to its handler, drains, says goodbye and stops.
+
+use std::{
+    mem,
+    sync::Arc,
+    task::Waker,
+    time::{Duration, Instant},
+};
+
+use ractor::{ActorCell, ActorStatus};
+
+use super::{ConsumerError, Feed, shared::Shared};
+use crate::{
+    Event, Status,
+    controller::{Step, now},
+    protocol::{Dispatch, Incoming, Outcome, Ticket, earliest},
+};
+
+/// The time that the last ack gets, even after the deadline.
+const CLOSE_GRACE: Duration = Duration::from_millis(250);
+/// The time that a failing consumer gives its handler and its last ack.
+const FAILURE_GRACE: Duration = Duration::from_secs(5);
+/// Nothing tells us of an actor's end, so a draining consumer looks this often.
+const ACTOR_CHECK: Duration = Duration::from_millis(20);
+
+/// Casts the next delivery to the application's actor. Returns whether it did.
+pub(super) type HandOver<T> = Arc<dyn Fn(&Arc<Shared<T>>, u64) -> bool + Send + Sync>;
+
+pub(super) enum Handler<T> {
+    None,
+    Actor(ActorCell, HandOver<T>),
+    Stream(Option<Waker>),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Phase {
+    Running,
+    Draining { deadline: Instant, delivers: bool },
+    Closing { deadline: Instant },
+    Stopped,
+}
+
+pub(super) struct State<T> {
+    phase: Phase,
+    error: Option<ConsumerError>,
+    /// Released on stopping, though handles and deliveries may live on.
+    feed: Option<Box<dyn Feed>>,
+    dispatch: Dispatch,
+    handler: Handler<T>,
+    /// Counts handlers, so that one that was replaced takes nothing.
+    turn: u64,
+    in_step: bool,
+    held_at_close: usize,
+    last_status: Status,
+}
+
+impl<T> State<T> {
+    pub(super) fn new(feed: Box<dyn Feed>, dispatch: Dispatch) -> Self {
+        Self {
+            phase: Phase::Running,
+            error: None,
+            feed: Some(feed),
+            dispatch,
+            handler: Handler::None,
+            turn: 0,
+            in_step: false,
+            held_at_close: 0,
+            last_status: Status::default(),
+        }
+    }
+
+    pub(super) fn attach(&mut self, handler: Handler<T>) -> (u64, Handler<T>) {
+        self.wake_stream();
+        self.turn += 1;
+        (self.turn, mem::replace(&mut self.handler, handler))
+    }
+
+    pub(super) fn detach(&mut self, turn: u64) {
+        if turn == self.turn {
+            self.handler = Handler::None;
+        }
+    }
+
+    #[inline]
+    pub(super) fn actor(&self) -> Option<(HandOver<T>, u64)> {
+        match &self.handler {
+            Handler::Actor(_, hand_over) if self.has_handler() => {
+                Some((hand_over.clone(), self.turn))
+            }
+            _ => None,
+        }
+    }
+
+    #[inline]
+    fn has_handler(&self) -> bool {
+        match &self.handler {
+            Handler::None => false,
+            Handler::Actor(cell, _) => cell.get_status() < ActorStatus::Draining,
+            Handler::Stream(_) => true,
+        }
+    }
+
+    #[inline]
+    fn delivers_to(&self, turn: u64) -> bool {
+        turn == self.turn
+            && matches!(
+                self.phase,
+                Phase::Running | Phase::Draining { delivers: true, .. }
+            )
+    }
+
+    /// Returns `false` if the stream has ended.
+    pub(super) fn wake_stream_on_change(&mut self, turn: u64, waker: &Waker) -> bool {
+        let goes_on = self.delivers_to(turn);
+        if goes_on {
+            self.handler = Handler::Stream(Some(waker.clone()));
+        }
+        goes_on
+    }
+
+    #[inline]
+    pub(super) fn wake_stream(&mut self) {
+        if let Handler::Stream(waker) = &mut self.handler {
+            waker.take().into_iter().for_each(Waker::wake);
+        }
+    }
+
+    #[inline]
+    pub(super) fn take(&mut self, turn: u64) -> Option<Incoming> {
+        let may_take = self.delivers_to(turn) && self.dispatch.has_room(1);
+        self.dispatch
+            .take(self.feed.as_deref_mut().filter(|_| may_take)?)
+    }
+
+    pub(super) fn take_batch(&mut self, turn: u64, limit: usize) -> Option<Vec<Incoming>> {
+        let may_take = self.delivers_to(turn) && self.dispatch.has_room(limit);
+        let feed = self.feed.as_deref_mut().filter(|_| may_take)?;
+        Some(self.dispatch.take_batch(feed, limit)).filter(|batch| !batch.is_empty())
+    }
+
+    #[inline]
+    pub(super) fn settle(&mut self, ticket: Ticket, outcome: Outcome) {
+        if let Some(feed) = self.feed.as_deref_mut() {
+            if outcome == Outcome::DeadLettered {
+                feed.output().status.dead_letters += 1;
+            }
+            self.dispatch.settle(feed, ticket, outcome);
+            if self.phase != Phase::Running {
+                feed.output().wants_poll = true;
+            }
+        }
+    }
+
+    pub(super) fn retry_at(&mut self, due: Instant, incoming: Incoming) {
+        if let Some(feed) = &mut self.feed {
+            feed.output().status.retries += 1;
+            self.dispatch.retry_at(due, incoming);
+        }
+    }
+
+    pub(super) fn put_back(&mut self, incoming: Incoming) {
+        self.dispatch.put_back(incoming);
+    }
+
+    #[inline]
+    pub(super) fn wants_step(&mut self) -> bool {
+        let feed = self.feed.as_mut().filter(|_| !self.in_step);
+        feed.is_some_and(|feed| mem::take(&mut feed.output().wants_poll))
+    }
+
+    pub(super) fn drain(&mut self, deadline: Instant) {
+        match (&mut self.phase, &mut self.feed) {
+            (Phase::Running, Some(feed)) => {
+                self.phase = Phase::Draining {
+                    deadline,
+                    delivers: feed.stop_asking(),
+                }
+            }
+            (
+                Phase::Draining {
+                    deadline: earlier, ..
+                },
+                _,
+            ) => *earlier = deadline.min(*earlier),
+            _ => {}
+        }
+    }
+
+    pub(super) fn fail(&mut self, error: ConsumerError) {
+        self.drain(now() + FAILURE_GRACE);
+        if let Phase::Draining { delivers, .. } = &mut self.phase {
+            *delivers = false;
+            self.error.get_or_insert(error);
+        }
+    }
+
+    /// Returns the actor that may now have room.
+    pub(super) fn begin_step(&mut self, now: Instant) -> Option<(HandOver<T>, u64)> {
+        self.in_step = true;
+        self.dispatch.handle_time(now);
+        if let Err(error) = self.feed.as_mut()?.receive(now) {
+            self.fail(error);
+        }
+        self.actor()
+    }
+
+    pub(super) fn end_step(&mut self, now: Instant) -> (Step, Vec<Event>) {
+        self.in_step = false;
+        if let Phase::Draining { deadline, delivers } = self.phase
+            && (deadline <= now || self.is_drained(delivers))
+        {
+            self.close(deadline.max(now + CLOSE_GRACE));
+        }
+        self.wake_stream();
+        let Some(feed) = &mut self.feed else {
+            return (Step::Wait(None), Vec::new());
+        };
+        let wake = feed.transmit(now, &mut self.dispatch);
+        feed.output().wants_poll = false;
+        let events = mem::take(&mut feed.output().events);
+        let deadline = match self.phase {
+            Phase::Closing { deadline } if deadline <= now || feed.is_closed() => {
+                self.phase = Phase::Stopped;
+                return (Step::Stop(self.result().map_err(Into::into)), events);
+            }
+            Phase::Closing { deadline } => Some(deadline),
+            Phase::Draining { deadline, .. } => Some(deadline.min(now + ACTOR_CHECK)),
+            Phase::Running | Phase::Stopped => None,
+        };
+        (
+            Step::Wait(earliest([wake, deadline, self.dispatch.next_wake()])),
+            events,
+        )
+    }
+
+    fn is_drained(&mut self, delivers: bool) -> bool {
+        if self.dispatch.in_hand() > 0 {
+            return false;
+        }
+        let delivers = delivers && self.has_handler();
+        let Some(feed) = self.feed.as_deref_mut().filter(|_| delivers) else {
+            return true;
+        };
+        let next = self
+            .dispatch
+            .take(feed)
+            .map(|incoming| self.dispatch.put_back(incoming));
+        next.is_none() && self.dispatch.next_wake().is_none()
+    }
+
+    fn close(&mut self, deadline: Instant) {
+        self.phase = Phase::Closing { deadline };
+        self.held_at_close = self.dispatch.in_hand();
+        if let Some(feed) = self.feed.as_deref_mut() {
+            self.dispatch.return_all(feed);
+            feed.close();
+        }
+    }
+
+    /// Returns the handler, to be dropped outside the lock.
+    pub(super) fn abort(&mut self) -> Handler<T> {
+        let now = now();
+        if matches!(self.phase, Phase::Running | Phase::Draining { .. }) {
+            self.error.get_or_insert(ConsumerError::Aborted);
+            self.close(now);
+        }
+        self.phase = Phase::Stopped;
+        if let Some(mut feed) = self.feed.take() {
+            feed.transmit(now, &mut self.dispatch);
+            self.last_status = Status {
+                peers: Vec::new(),
+                ..feed.status()
+            };
+        }
+        self.attach(Handler::None).1
+    }
+
+    pub(super) fn result(&self) -> Result<(), ConsumerError> {
+        self.error.clone().map_or(Ok(()), Err)
+    }
+
+    pub(super) fn held_at_close(&self) -> usize {
+        self.held_at_close
+    }
+
+    pub(super) fn status(&self) -> Status {
+        self.feed
+            .as_ref()
+            .map_or_else(|| self.last_status.clone(), |feed| feed.status())
+    }
+}

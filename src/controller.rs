@@ -1,0 +1,12 @@
+//! What all controllers share: the actor that drives one, its link to its peers, and its reports.
+
+mod actor;
+mod link;
+mod reporter;
+mod setup;
+
+pub(crate) use actor::{Bell, Driver, Step, deadline, now};
+pub(crate) use link::{Link, Pattern};
+pub(crate) use reporter::Reporter;
+pub use setup::SpawnError;
+pub(crate) use setup::{Setup, check, check_duration, common_settings, random};

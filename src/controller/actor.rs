@@ -1,0 +1,185 @@
+//! The actor behind every controller.
+//!
+//! Subscriptions, timers and handles all wake it through one [`Bell`], so its mailbox holds at most one message and is
+//! never a queue of work. It answers each ring by driving its state machines once, and never awaits.
+
+use std::{
+    pin::Pin,
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicBool, Ordering},
+    },
+    task::{Context, Wake, Waker},
+    time::{Duration, Instant},
+};
+
+use ractor::{ActorCell, ActorProcessingErr, ActorRef, ActorRuntime, SpawnErr};
+use tokio::time::Sleep;
+use tokio_util::sync::WaitForCancellationFutureOwned;
+
+use crate::{BoxError, Node, protocol::RetryPolicy};
+
+/// A machine that is due but cannot act, because the client is full, is tried again after this long.
+const BLOCKED_PAUSE: Duration = Duration::from_millis(5);
+
+/// The time by tokio's clock, which tests can pause.
+pub(crate) fn now() -> Instant {
+    tokio::time::Instant::now().into_std()
+}
+
+/// The time after a user's `timeout`, however long.
+pub(crate) fn deadline(timeout: Duration) -> Instant {
+    now() + timeout.min(RetryPolicy::LONGEST)
+}
+
+pub(crate) enum Step {
+    /// Drive again when the bell rings, or at this time.
+    Wait(Option<Instant>),
+    /// An error fails the actor, which tells its supervisor.
+    Stop(Result<(), BoxError>),
+}
+
+pub(crate) trait Driver: Send + Sync + 'static {
+    /// Does all that can be done without waiting.
+    fn drive(self: Arc<Self>, now: Instant) -> Step;
+
+    /// The actor is ending, for whatever reason. May be called twice.
+    fn abort(&self);
+}
+
+/// Wakes a controller. Rings that come before it has answered count as one.
+#[derive(Debug, Default)]
+pub(crate) struct Bell {
+    rung: AtomicBool,
+    actor: OnceLock<ActorRef<Ring>>,
+}
+
+impl Bell {
+    #[inline]
+    pub(crate) fn ring(&self) {
+        if !self.rung.swap(true, Ordering::AcqRel)
+            && let Some(actor) = self.actor.get()
+        {
+            let _ = actor.cast(Ring);
+        }
+    }
+
+    pub(crate) fn waker(self: &Arc<Self>) -> Waker {
+        self.clone().into()
+    }
+}
+
+impl Wake for Bell {
+    fn wake(self: Arc<Self>) {
+        self.ring();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        self.ring();
+    }
+}
+
+#[derive(Debug)]
+struct Ring;
+
+#[cfg(feature = "cluster")]
+impl ractor::Message for Ring {}
+
+struct State {
+    driver: Arc<dyn Driver>,
+    bell: Arc<Bell>,
+    waker: Waker,
+    timer: Pin<Box<Sleep>>,
+    node_closed: Pin<Box<WaitForCancellationFutureOwned>>,
+}
+
+impl State {
+    fn step(&mut self) -> Option<Result<(), BoxError>> {
+        self.bell.rung.swap(false, Ordering::AcqRel);
+        let mut cx = Context::from_waker(&self.waker);
+        if self.node_closed.as_mut().poll(&mut cx).is_ready() {
+            return Some(Ok(()));
+        }
+        let now = now();
+        match self.driver.clone().drive(now) {
+            Step::Stop(result) => return Some(result),
+            Step::Wait(None) => {}
+            Step::Wait(Some(due)) => {
+                let due = if due <= now { now + BLOCKED_PAUSE } else { due }.into();
+                // An early wake-up is cheaper than moving the timer for every frame.
+                if self.timer.is_elapsed() || due < self.timer.deadline() {
+                    self.timer.as_mut().reset(due);
+                }
+                if self.timer.as_mut().poll(&mut cx).is_ready() {
+                    self.bell.ring();
+                }
+            }
+        }
+        None
+    }
+}
+
+/// A killed or panicking actor skips `post_stop`.
+impl Drop for State {
+    fn drop(&mut self) {
+        self.driver.abort();
+    }
+}
+
+struct Controller;
+
+#[ractor::actor(message = Ring, state = State, arguments = State)]
+impl Controller {
+    async fn pre_start(
+        &self,
+        myself: ActorRef<Ring>,
+        state: State,
+    ) -> Result<State, ActorProcessingErr> {
+        myself.cast(Ring)?;
+        let _ = state.bell.actor.set(myself);
+        Ok(state)
+    }
+
+    async fn handle(
+        &self,
+        myself: ActorRef<Ring>,
+        _ring: Ring,
+        state: &mut State,
+    ) -> Result<(), ActorProcessingErr> {
+        if let Some(result) = state.step() {
+            result?;
+            myself.stop(None);
+        }
+        Ok(())
+    }
+
+    async fn post_stop(
+        &self,
+        _myself: ActorRef<Ring>,
+        state: &mut State,
+    ) -> Result<(), ActorProcessingErr> {
+        state.driver.abort();
+        Ok(())
+    }
+}
+
+pub(super) async fn spawn(
+    node: &Node,
+    name: Option<String>,
+    supervisor: Option<ActorCell>,
+    bell: Arc<Bell>,
+    driver: Arc<dyn Driver>,
+) -> Result<ActorCell, SpawnErr> {
+    let state = State {
+        driver,
+        waker: bell.waker(),
+        bell,
+        timer: Box::pin(tokio::time::sleep(RetryPolicy::LONGEST)),
+        node_closed: Box::pin(node.closed().clone().cancelled_owned()),
+    };
+    let (actor, _) = match supervisor {
+        Some(supervisor) => ActorRuntime::spawn_linked(name, Controller, state, supervisor).await?,
+        None => ActorRuntime::spawn(name, Controller, state).await?,
+    };
+    Ok(actor.get_cell())
+}

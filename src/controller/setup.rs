@@ -1,0 +1,130 @@
+//! The settings and checks that every controller's builder has.
+
+use std::{sync::Arc, time::Duration};
+
+use ractor::ActorCell;
+
+use super::{Bell, Driver, Reporter, reporter::Callback};
+use crate::{
+    Node,
+    name::{InvalidName, Name},
+    protocol::RetryPolicy,
+};
+
+/// Why a controller did not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum SpawnError {
+    /// The flow's name or the producer's id is not valid.
+    #[error(transparent)]
+    InvalidName(#[from] InvalidName),
+    /// A setting cannot work.
+    #[error("{setting} must {rule}")]
+    #[non_exhaustive]
+    InvalidSetting {
+        /// The builder's method.
+        setting: &'static str,
+        /// What it must be.
+        rule: &'static str,
+    },
+    /// The node has been closed.
+    #[error("the node is closed")]
+    NodeClosed,
+    /// The actor's name is taken, or its supervisor is stopping.
+    #[error("cannot spawn the controller's actor: {0}")]
+    Actor(ractor::SpawnErr),
+}
+
+pub(crate) fn check(
+    holds: bool,
+    setting: &'static str,
+    rule: &'static str,
+) -> Result<(), SpawnError> {
+    if holds {
+        Ok(())
+    } else {
+        Err(SpawnError::InvalidSetting { setting, rule })
+    }
+}
+
+pub(crate) fn check_duration(duration: Duration, setting: &'static str) -> Result<(), SpawnError> {
+    let range = Duration::from_millis(1)..=RetryPolicy::LONGEST;
+    check(
+        range.contains(&duration),
+        setting,
+        "be between a millisecond and a year",
+    )
+}
+
+/// A number that no other process draws, even one started from the same image at the same time.
+pub(crate) fn random() -> u64 {
+    getrandom::u64().expect("the operating system gives random numbers")
+}
+
+pub(crate) struct Setup {
+    pub(crate) node: Node,
+    pub(crate) flow: String,
+    pub(crate) actor_name: Option<String>,
+    pub(crate) supervisor: Option<ActorCell>,
+    pub(crate) on_event: Option<Callback>,
+}
+
+impl Setup {
+    pub(crate) fn new(node: &Node, flow: &str) -> Self {
+        Self {
+            node: node.clone(),
+            flow: flow.to_owned(),
+            actor_name: None,
+            supervisor: None,
+            on_event: None,
+        }
+    }
+
+    /// Checks the flow's name, which the reporter then holds.
+    pub(crate) fn reporter(&self, producer_id: Option<Name>) -> Result<Reporter, SpawnError> {
+        Ok(Reporter::new(
+            Name::new(&self.flow)?,
+            producer_id,
+            self.on_event.clone(),
+        ))
+    }
+
+    pub(crate) async fn spawn(
+        self,
+        bell: Arc<Bell>,
+        driver: Arc<dyn Driver>,
+    ) -> Result<ActorCell, SpawnError> {
+        if self.node.closed().is_cancelled() {
+            driver.abort();
+            return Err(SpawnError::NodeClosed);
+        }
+        let spawned =
+            super::actor::spawn(&self.node, self.actor_name, self.supervisor, bell, driver);
+        spawned.await.map_err(SpawnError::Actor)
+    }
+}
+
+/// The methods of a builder that has a [`Setup`] in its field `setup`.
+macro_rules! common_settings {
+    () => {
+        /// Hears the controller's [`Event`](crate::Event)s. The callback runs on the controller, so it must not block;
+        /// it may cast to an actor.
+        pub fn on_event(mut self, callback: impl Fn(crate::Event) + Send + Sync + 'static) -> Self {
+            self.setup.on_event = Some(std::sync::Arc::new(callback));
+            self
+        }
+
+        /// Registers the controller's actor under this name in ractor's registry.
+        pub fn actor_name(mut self, name: impl Into<String>) -> Self {
+            self.setup.actor_name = Some(name.into());
+            self
+        }
+
+        /// Links the controller to a supervisor, which hears of its end or failure, and whose own end kills it.
+        pub fn supervisor(mut self, supervisor: ractor::ActorCell) -> Self {
+            self.setup.supervisor = Some(supervisor);
+            self
+        }
+    };
+}
+pub(crate) use common_settings;

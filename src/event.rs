@@ -1,0 +1,101 @@
+//! What a controller tells its application, besides permits and deliveries.
+
+use std::fmt;
+
+use crate::id::MessageId;
+
+/// Something that happened to a flow. None needs an answer: the controllers repair what can be repaired.
+///
+/// A `peer` is a producer's id or a consumer's run id. Each event is also logged through `tracing`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each variant explains its fields")]
+pub enum Event {
+    /// A peer was found, or a lost one was heard again.
+    #[non_exhaustive]
+    Connected { peer: String },
+    /// A peer has missed its heartbeats for the liveness timeout.
+    #[non_exhaustive]
+    PeerLost { peer: String },
+    /// A peer has closed, or another has taken its place.
+    #[non_exhaustive]
+    Disconnected { peer: String },
+    /// The consumer found a gap at the session's number `from`, and the producer sends all from there again.
+    #[non_exhaustive]
+    Resend { peer: String, from: u64 },
+    /// `count` messages or chunks went missing in a flow that does not resend.
+    #[non_exhaustive]
+    MessagesLost { peer: String, count: u64 },
+    /// The subscription for `peer`'s messages overflowed, so at most `window` of them are asked for at a time for now.
+    #[non_exhaustive]
+    SlowConsumer { peer: String, window: usize },
+    /// The dead-letter handler has taken a message.
+    #[non_exhaustive]
+    DeadLettered { id: MessageId },
+    /// The dead-letter handler failed, and gets the message again after a pause.
+    #[non_exhaustive]
+    DeadLetterFailed { id: MessageId, error: String },
+    /// The producer's store failed, and is tried again after a pause.
+    #[non_exhaustive]
+    StoreFailing { error: String },
+    /// This node now serves `shard`.
+    #[non_exhaustive]
+    ShardAcquired { shard: u32, fencing_token: u64 },
+    /// This node has handed `shard` over.
+    #[non_exhaustive]
+    ShardReleased { shard: u32 },
+    /// This node could not renew its lease on `shard`, and has stopped serving it.
+    #[non_exhaustive]
+    ShardLost { shard: u32 },
+    /// JetStream sent an idle heartbeat with the last consumer and stream sequences that it delivered.
+    #[non_exhaustive]
+    SourceHeartbeat {
+        last_consumer_seq: u64,
+        last_stream_seq: u64,
+    },
+    /// A source replaces its JetStream consumer, for this `reason`.
+    #[non_exhaustive]
+    SourceRestarting { reason: String },
+}
+
+impl fmt::Display for Event {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Connected { peer } => write!(f, "connected to {peer}"),
+            Self::PeerLost { peer } => write!(f, "lost contact with {peer}"),
+            Self::Disconnected { peer } => write!(f, "disconnected from {peer}"),
+            Self::Resend { peer, from } => write!(f, "repairing a gap at {from} with {peer}"),
+            Self::MessagesLost { peer, count } => write!(f, "lost {count} messages from {peer}"),
+            Self::SlowConsumer { peer, window } => {
+                write!(
+                    f,
+                    "slow consumer: the window for {peer} shrinks to {window}"
+                )
+            }
+            Self::DeadLettered { id } => write!(f, "message {id} is a dead letter"),
+            Self::DeadLetterFailed { id, error } => {
+                write!(f, "the dead-letter handler failed on message {id}: {error}")
+            }
+            Self::StoreFailing { error } => write!(f, "the store is failing: {error}"),
+            Self::ShardAcquired {
+                shard,
+                fencing_token,
+            } => {
+                write!(
+                    f,
+                    "serving shard {shard} with fencing token {fencing_token}"
+                )
+            }
+            Self::ShardReleased { shard } => write!(f, "handed over shard {shard}"),
+            Self::ShardLost { shard } => write!(f, "lost the lease on shard {shard}"),
+            Self::SourceHeartbeat {
+                last_stream_seq, ..
+            } => {
+                write!(f, "JetStream is idle after sequence {last_stream_seq}")
+            }
+            Self::SourceRestarting { reason } => {
+                write!(f, "replacing the JetStream consumer: {reason}")
+            }
+        }
+    }
+}

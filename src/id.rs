@@ -1,0 +1,68 @@
+//! The identity of a message.
+
+use std::{fmt, str::FromStr};
+
+/// Names one message for good: it is the same on every redelivery, and no other message has it.
+///
+/// As text it is the epoch in hexadecimal, a dash and the sequence number, and parses back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct MessageId {
+    epoch: u64,
+    seq_nr: u64,
+}
+
+impl MessageId {
+    /// Rebuilds an id from its saved parts.
+    pub fn new(epoch: u64, seq_nr: u64) -> Self {
+        Self { epoch, seq_nr }
+    }
+
+    /// A random number drawn when the producer starts or, if it has a store, when that store is first used.
+    pub fn epoch(self) -> u64 {
+        self.epoch
+    }
+
+    /// The message's place among those of its epoch, counted from 1 without gaps.
+    pub fn seq_nr(self) -> u64 {
+        self.seq_nr
+    }
+}
+
+impl fmt::Display for MessageId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}-{}", self.epoch, self.seq_nr)
+    }
+}
+
+impl FromStr for MessageId {
+    type Err = InvalidMessageId;
+
+    fn from_str(text: &str) -> Result<Self, InvalidMessageId> {
+        let parse = |(epoch, seq_nr): (&str, &str)| {
+            Some(Self::new(
+                u64::from_str_radix(epoch, 16).ok()?,
+                seq_nr.parse().ok()?,
+            ))
+        };
+        text.split_once('-').and_then(parse).ok_or(InvalidMessageId)
+    }
+}
+
+/// Some text is not a [`MessageId`].
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("a message id is a hexadecimal epoch, a dash and a sequence number")]
+#[non_exhaustive]
+pub struct InvalidMessageId;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_id_survives_being_text() {
+        let id = MessageId::new(0xabc, 42);
+        assert_eq!(id.to_string(), "0000000000000abc-42");
+        assert_eq!(id.to_string().parse(), Ok(id));
+        assert!("42".parse::<MessageId>().is_err());
+    }
+}

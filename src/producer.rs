@@ -1,0 +1,165 @@
+//! The sending side: [`ProducerController`], its permits and its receipts.
+
+mod builder;
+mod encoder;
+mod error;
+mod ledger;
+mod permit;
+mod receipt;
+mod shared;
+mod state;
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use ractor::{ActorCell, ActorRef};
+use serde::{Serialize, de::DeserializeOwned};
+
+pub use self::{
+    builder::ProducerBuilder,
+    error::{ProducerError, SendError, SendFailure, Stopped, Unconfirmed},
+    permit::{RequestBatch, RequestNext},
+    receipt::{Receipt, ReceiptError},
+};
+use self::{permit::Permit, shared::Shared};
+use crate::{
+    Headers, Node, PointToPoint, Status,
+    codec::{Bincode, Codec},
+    controller::deadline,
+};
+
+/// Numbers messages, sends them as the consumer asks for them, and keeps each until it is confirmed.
+///
+/// An actor gets its permits through [`start`](Self::start); other code calls [`send`](Self::send). This is a handle,
+/// and clones share the controller. Like any actor, the controller runs until it is stopped, whether or not a handle
+/// remains: end it with [`shutdown`](Self::shutdown).
+///
+/// ```
+/// # #[tokio::main] async fn main() -> Result<(), ackline::BoxError> {
+/// use ackline::{ConsumerController, Node, ProducerController};
+///
+/// let node = Node::in_process();
+/// let producer = ProducerController::<String>::builder(&node, "greetings").spawn().await?;
+/// let consumer = ConsumerController::<String>::builder(&node, "greetings").spawn().await?;
+///
+/// let receipt = producer.send("hello".to_owned()).await?;
+/// let delivery = consumer.deliveries().next().await.expect("the consumer runs");
+/// assert_eq!(*delivery, "hello");
+/// delivery.confirm();
+/// receipt.await?;
+/// # Ok(()) }
+/// ```
+pub struct ProducerController<T> {
+    shared: Arc<Shared<T>>,
+    actor: ActorCell,
+}
+
+impl<T: Send + 'static> ProducerController<T> {
+    /// Starts to build a producer for the flow `name`, with messages in [`Bincode`].
+    pub fn builder(node: &Node, name: &str) -> ProducerBuilder<T>
+    where
+        T: Serialize + DeserializeOwned,
+    {
+        Self::builder_with_codec(node, name, Bincode)
+    }
+
+    /// Like [`builder`](Self::builder), with another codec.
+    pub fn builder_with_codec(node: &Node, name: &str, codec: impl Codec<T>) -> ProducerBuilder<T> {
+        ProducerBuilder::new(node, name, codec, PointToPoint)
+    }
+
+    /// Sends `actor` a [`RequestNext`], wrapped by `wrap`, whenever there is demand and it holds none.
+    ///
+    /// Calling this again replaces the actor. A permit that the earlier one holds stays good.
+    pub fn start<M: ractor::Message>(
+        &self,
+        actor: ActorRef<M>,
+        wrap: impl Fn(RequestNext<T>) -> M + Send + Sync + 'static,
+    ) {
+        let offer = move |permit| actor.cast(wrap(RequestNext(permit))).is_ok();
+        self.shared.start(1, Arc::new(offer));
+    }
+
+    /// Like [`start`](Self::start), with permits for as many messages as there is demand for, up to `limit`.
+    pub fn start_batches<M: ractor::Message>(
+        &self,
+        actor: ActorRef<M>,
+        limit: usize,
+        wrap: impl Fn(RequestBatch<T>) -> M + Send + Sync + 'static,
+    ) {
+        let offer = move |permit| actor.cast(wrap(RequestBatch(permit))).is_ok();
+        self.shared.start(limit.max(1), Arc::new(offer));
+    }
+
+    /// Waits for demand, then sends the message. If the future is dropped first, the message is not sent.
+    pub async fn send(&self, message: T) -> Result<Receipt<T>, SendError<T>> {
+        self.send_with_headers(message, &Headers::new()).await
+    }
+
+    /// Like [`send`](Self::send), with headers.
+    pub async fn send_with_headers(
+        &self,
+        message: T,
+        headers: &Headers,
+    ) -> Result<Receipt<T>, SendError<T>> {
+        let sent = match self.shared.encoder.encode(&message, headers) {
+            Ok(body) => self.shared.send_on_demand(body).await,
+            Err(failure) => Err(failure),
+        };
+        sent.map_err(|failure| SendError::new(message, failure))
+    }
+
+    /// Waits for demand, and reserves it for one message. Use this to make a message only once it is wanted.
+    pub async fn request_next(&self) -> Result<RequestNext<T>, Stopped> {
+        Permit::reserve(&self.shared, 1).await.map(RequestNext)
+    }
+
+    /// Waits for demand, and reserves what there is of it, up to `limit` messages.
+    pub async fn request_batch(&self, limit: usize) -> Result<RequestBatch<T>, Stopped> {
+        Permit::reserve(&self.shared, limit.max(1))
+            .await
+            .map(RequestBatch)
+    }
+
+    /// Refuses new messages, waits up to `timeout` for the rest to be confirmed, and stops.
+    ///
+    /// Telling the consumer can take half a second more. The error holds what is unconfirmed, also if the controller
+    /// had already stopped for another reason.
+    pub async fn shutdown(&self, timeout: Duration) -> Result<(), Unconfirmed<T>> {
+        self.shared.update(|state| state.drain(deadline(timeout)));
+        let _ = self.stopped().await;
+        self.shared.unconfirmed()
+    }
+
+    /// Waits until the controller has stopped, and says why. `Ok` means a [`shutdown`](Self::shutdown).
+    pub async fn stopped(&self) -> Result<(), ProducerError> {
+        let _ = self.actor.wait(None).await;
+        self.shared.wait_for(|state| state.end()).await
+    }
+
+    /// The controller's figures at this moment.
+    pub fn status(&self) -> Status {
+        self.shared.state.lock().status()
+    }
+
+    /// The controller's actor, to link, monitor or kill.
+    pub fn actor(&self) -> &ActorCell {
+        &self.actor
+    }
+}
+
+impl<T> Clone for ProducerController<T> {
+    fn clone(&self) -> Self {
+        Self {
+            shared: self.shared.clone(),
+            actor: self.actor.clone(),
+        }
+    }
+}
+
+impl<T> fmt::Debug for ProducerController<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ProducerController")
+            .field("flow", self.shared.reporter.flow())
+            .finish_non_exhaustive()
+    }
+}

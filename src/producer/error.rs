@@ -1,0 +1,155 @@
+//! What can go wrong on the sending side.
+
+use std::{fmt, sync::Arc};
+
+use crate::{
+    Headers, MessageId,
+    codec::{Codec, CodecError},
+    protocol::{Message, Refusal},
+};
+
+/// A send that did not happen. It holds the message, or the batch, of type `M`.
+pub struct SendError<M> {
+    message: M,
+    failure: SendFailure,
+}
+
+impl<M> SendError<M> {
+    pub(super) fn new(message: M, failure: SendFailure) -> Self {
+        Self { message, failure }
+    }
+
+    /// Why it was not sent.
+    pub fn failure(&self) -> &SendFailure {
+        &self.failure
+    }
+
+    /// Takes back what was not sent.
+    pub fn into_message(self) -> M {
+        self.message
+    }
+}
+
+impl<M> fmt::Debug for SendError<M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SendError")
+            .field("failure", &self.failure)
+            .finish_non_exhaustive()
+    }
+}
+
+impl<M> fmt::Display for SendError<M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.failure.fmt(f)
+    }
+}
+
+impl<M> std::error::Error for SendError<M> {}
+
+/// Why a message was not sent.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each variant explains its fields")]
+pub enum SendFailure {
+    /// The controller has stopped or is shutting down.
+    #[error("{Stopped}")]
+    Stopped,
+    /// The codec failed.
+    #[error("the message does not encode: {0}")]
+    Encode(CodecError),
+    /// The message has `size` bytes, and the producer or its consumer takes at most `limit`.
+    #[error("the message has {size} bytes, and the limit is {limit}")]
+    #[non_exhaustive]
+    TooLarge { size: usize, limit: usize },
+    /// The message has more than [`Headers::MAX_COUNT`] headers.
+    #[error("the message has more than {} headers", Headers::MAX_COUNT)]
+    TooManyHeaders,
+    /// The batch has `len` messages, and its permit is for `capacity`.
+    #[error("the batch has {len} messages, and the permit is for {capacity}")]
+    #[non_exhaustive]
+    OverCapacity { len: usize, capacity: usize },
+    /// The sharding key has `len` bytes, and may have `limit`.
+    #[error("the key has {len} bytes, and the limit is {limit}")]
+    #[non_exhaustive]
+    KeyTooLong { len: usize, limit: usize },
+    /// The message's key has as many unconfirmed messages as it may. Other keys are not affected.
+    #[error("the key has too many unconfirmed messages")]
+    KeyFull,
+}
+
+impl SendFailure {
+    pub(super) fn refused(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::TooLarge { size, limit } => Self::TooLarge { size, limit },
+            Refusal::KeyTooLong { len, limit } => Self::KeyTooLong { len, limit },
+            Refusal::KeyFull => Self::KeyFull,
+        }
+    }
+}
+
+/// The producer has stopped or is shutting down, so it gives no permit.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the producer has stopped")]
+#[non_exhaustive]
+pub struct Stopped;
+
+/// Why a producer stopped without being shut down.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ProducerError {
+    /// The consumer refused a message as too large, and no [`Receipt`](super::Receipt) was there to take it back.
+    #[error("the consumer refuses message {id} as too large")]
+    #[non_exhaustive]
+    TooLarge {
+        /// The message, which is now among the [`Unconfirmed`].
+        id: MessageId,
+    },
+    /// The NATS client has closed for good.
+    #[error("the NATS connection has closed")]
+    ConnectionClosed,
+    /// Its actor was stopped or killed, or its node was closed.
+    #[error("the producer was stopped from outside")]
+    Aborted,
+}
+
+/// The messages that were unconfirmed when a producer stopped. The consumer may have processed some of them.
+pub struct Unconfirmed<T> {
+    pub(super) count: u64,
+    pub(super) messages: Vec<Message>,
+    pub(super) codec: Arc<dyn Codec<T>>,
+}
+
+impl<T: 'static> Unconfirmed<T> {
+    /// How many there are.
+    pub fn count(&self) -> u64 {
+        self.count
+    }
+
+    /// The messages in the order of sending, decoded from the bytes that were kept for resending.
+    ///
+    /// A flow that does not resend keeps nothing that it has sent, so there can be fewer than [`count`](Self::count).
+    pub fn messages(&self) -> impl Iterator<Item = Result<T, CodecError>> {
+        self.messages
+            .iter()
+            .map(|message| super::encoder::decode(&*self.codec, &message.body))
+    }
+}
+
+impl<T> fmt::Debug for Unconfirmed<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Unconfirmed")
+            .field("count", &self.count)
+            .finish_non_exhaustive()
+    }
+}
+
+impl<T> fmt::Display for Unconfirmed<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.count {
+            1 => write!(f, "1 message is unconfirmed"),
+            count => write!(f, "{count} messages are unconfirmed"),
+        }
+    }
+}
+
+impl<T> std::error::Error for Unconfirmed<T> {}

@@ -1,0 +1,147 @@
+//! Which receipts wait for which messages.
+
+use std::{
+    collections::VecDeque,
+    ops::Range,
+    sync::Arc,
+    task::{Context, Poll, Waker},
+};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use crate::protocol::{Message, Outcome};
+
+/// The worst that became of a receipt's messages, from bad to worse.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Mishap {
+    DeadLettered,
+    Lost,
+    Stopped,
+}
+
+/// What a receipt and the ledger share.
+#[derive(Debug, Default)]
+pub(super) struct Promise(Mutex<Fate>);
+
+#[derive(Debug, Default)]
+struct Fate {
+    resolved: bool,
+    mishap: Option<Mishap>,
+    too_large: Vec<Bytes>,
+    waker: Option<Waker>,
+}
+
+impl Promise {
+    pub(super) fn poll(&self, cx: &Context<'_>) -> Poll<(Option<Mishap>, Vec<Bytes>)> {
+        let mut fate = self.0.lock();
+        if fate.resolved {
+            return Poll::Ready((fate.mishap, fate.too_large.clone()));
+        }
+        fate.waker = Some(cx.waker().clone());
+        Poll::Pending
+    }
+
+    fn resolve(&self, mishap: Option<Mishap>) {
+        let mut fate = self.0.lock();
+        (fate.resolved, fate.mishap) = (true, fate.mishap.max(mishap));
+        let waker = fate.waker.take();
+        drop(fate);
+        waker.into_iter().for_each(Waker::wake);
+    }
+}
+
+#[derive(Debug)]
+struct Entry {
+    message_nrs: Range<u64>,
+    unsettled: u64,
+    promise: Arc<Promise>,
+}
+
+impl Entry {
+    fn is_awaited(&self) -> bool {
+        self.unsettled > 0 && Arc::strong_count(&self.promise) > 1
+    }
+}
+
+/// Holds at most twice as many entries as there have been receipts waiting at once.
+#[derive(Debug, Default)]
+pub(super) struct Ledger {
+    entries: VecDeque<Entry>,
+    sweep_at: usize,
+}
+
+impl Ledger {
+    #[inline]
+    pub(super) fn open(&mut self, message_nrs: Range<u64>) -> Arc<Promise> {
+        let unsettled = message_nrs.end - message_nrs.start;
+        if unsettled == 0 {
+            let promise = Promise::default();
+            promise.resolve(None);
+            return Arc::new(promise);
+        }
+        // Most senders drop each receipt at once, and then this allocates nothing.
+        if let Some(last) = self.entries.back_mut()
+            && let Some(promise) = Arc::get_mut(&mut last.promise)
+        {
+            *promise = Promise::default();
+            (last.message_nrs, last.unsettled) = (message_nrs, unsettled);
+            return last.promise.clone();
+        }
+        if self.entries.len() >= self.sweep_at {
+            self.entries.retain(Entry::is_awaited);
+            self.sweep_at = self.entries.len() * 2 + 16;
+        }
+        let promise = Arc::<Promise>::default();
+        self.entries.push_back(Entry {
+            message_nrs,
+            unsettled,
+            promise: promise.clone(),
+        });
+        promise
+    }
+
+    /// Returns whether a receipt was waiting for the message.
+    #[inline]
+    pub(super) fn settle(&mut self, message: &Message, outcome: Outcome) -> bool {
+        let message_nr = message.message_nr;
+        let index = match self.entries.front() {
+            Some(first) if message_nr < first.message_nrs.end => 0,
+            _ => self
+                .entries
+                .partition_point(|entry| entry.message_nrs.end <= message_nr),
+        };
+        let covers =
+            |entry: &&mut Entry| entry.message_nrs.contains(&message_nr) && entry.is_awaited();
+        let Some(entry) = self.entries.get_mut(index).filter(covers) else {
+            return false;
+        };
+        if outcome != Outcome::Processed {
+            let mut fate = entry.promise.0.lock();
+            match outcome {
+                Outcome::TooLarge => fate.too_large.push(message.body.clone()),
+                Outcome::DeadLettered => fate.mishap = fate.mishap.max(Some(Mishap::DeadLettered)),
+                _ => fate.mishap = fate.mishap.max(Some(Mishap::Lost)),
+            }
+        }
+        entry.unsettled -= 1;
+        if entry.unsettled == 0 {
+            entry.promise.resolve(None);
+            while self
+                .entries
+                .pop_front_if(|entry| !entry.is_awaited())
+                .is_some()
+            {}
+        }
+        true
+    }
+
+    pub(super) fn stop(&mut self) {
+        for entry in std::mem::take(&mut self.entries)
+            .iter()
+            .filter(|entry| entry.is_awaited())
+        {
+            entry.promise.resolve(Some(Mishap::Stopped));
+        }
+    }
+}

@@ -1,0 +1,142 @@
+//! Permits to send.
+
+use std::{fmt, sync::Arc};
+
+use bytes::Bytes;
+
+use super::{Receipt, SendError, SendFailure, Stopped, shared::Shared};
+use crate::Headers;
+
+/// Who a permit was given to.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Holder {
+    /// The actor of this `start`. It may sit on its permit for long, so that one reserves no demand.
+    Actor(u64),
+    Task {
+        reserved: usize,
+    },
+}
+
+pub(super) struct Permit<T> {
+    shared: Arc<Shared<T>>,
+    capacity: usize,
+    /// `None` once spent.
+    holder: Option<Holder>,
+}
+
+impl<T: 'static> Permit<T> {
+    pub(super) fn new(shared: Arc<Shared<T>>, capacity: usize, holder: Holder) -> Self {
+        Self {
+            shared,
+            capacity,
+            holder: Some(holder),
+        }
+    }
+
+    pub(super) async fn reserve(shared: &Arc<Shared<T>>, limit: usize) -> Result<Self, Stopped> {
+        tokio::task::coop::consume_budget().await;
+        let reserved = shared.wait_for(|state| state.reserve(limit)).await?;
+        Ok(Self::new(
+            shared.clone(),
+            reserved,
+            Holder::Task { reserved },
+        ))
+    }
+
+    #[inline]
+    fn spend(
+        mut self,
+        bodies: Result<&mut [Bytes], &SendFailure>,
+    ) -> Result<Receipt<T>, SendFailure> {
+        self.shared.spend(self.holder.take(), bodies)
+    }
+}
+
+impl<T> Drop for Permit<T> {
+    fn drop(&mut self) {
+        if let Some(holder) = self.holder {
+            self.shared
+                .update(|state| state.handle_dropped_permit(holder));
+        }
+    }
+}
+
+/// A permit for one message. It stays good whatever happens to the consumer. Dropped unused, it is offered again.
+#[must_use = "use the permit to send, or keep it until there is a message"]
+pub struct RequestNext<T>(pub(super) Permit<T>);
+
+impl<T: 'static> RequestNext<T> {
+    /// Sends the message without waiting. On failure the message comes back, and another permit follows.
+    pub fn send(self, message: T) -> Result<Receipt<T>, SendError<T>> {
+        self.send_with_headers(message, &Headers::new())
+    }
+
+    /// Like [`send`](Self::send), with headers.
+    #[inline]
+    pub fn send_with_headers(
+        self,
+        message: T,
+        headers: &Headers,
+    ) -> Result<Receipt<T>, SendError<T>> {
+        let mut body = self.0.shared.encoder.encode(&message, headers);
+        let sent = self.0.spend(
+            body.as_mut()
+                .map(std::slice::from_mut)
+                .map_err(|failure| &*failure),
+        );
+        sent.map_err(|failure| SendError::new(message, failure))
+    }
+}
+
+/// A permit for up to [`capacity`](Self::capacity) messages, and otherwise like a [`RequestNext`].
+#[must_use = "use the permit to send, or keep it until there are messages"]
+pub struct RequestBatch<T>(pub(super) Permit<T>);
+
+impl<T: 'static> RequestBatch<T> {
+    /// How many messages it is good for: at least one.
+    pub fn capacity(&self) -> usize {
+        self.0.capacity
+    }
+
+    /// Sends all of the messages or none, without waiting. The consumer need not get them as one batch.
+    pub fn send(self, messages: Vec<T>) -> Result<Receipt<T>, SendError<Vec<T>>> {
+        self.send_with_headers(messages, &Headers::new())
+    }
+
+    /// Like [`send`](Self::send), with the same headers on each message.
+    pub fn send_with_headers(
+        self,
+        messages: Vec<T>,
+        headers: &Headers,
+    ) -> Result<Receipt<T>, SendError<Vec<T>>> {
+        let (len, capacity) = (messages.len(), self.capacity());
+        let mut bodies = if len > capacity {
+            Err(SendFailure::OverCapacity { len, capacity })
+        } else {
+            self.0.shared.encoder.encode_all(&messages, headers)
+        };
+        let sent = self
+            .0
+            .spend(bodies.as_deref_mut().map_err(|failure| &*failure));
+        sent.map_err(|failure| SendError::new(messages, failure))
+    }
+}
+
+impl<T> fmt::Debug for RequestNext<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RequestNext").finish_non_exhaustive()
+    }
+}
+
+impl<T> fmt::Debug for RequestBatch<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RequestBatch")
+            .field("capacity", &self.0.capacity)
+            .finish_non_exhaustive()
+    }
+}
+
+#[cfg(feature = "cluster")]
+impl<T: 'static> ractor::Message for RequestNext<T> {}
+#[cfg(feature = "cluster")]
+impl<T: 'static> ractor::Message for RequestBatch<T> {}

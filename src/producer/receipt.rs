@@ -1,0 +1,100 @@
+//! What a sender learns of a message's end.
+
+use std::{
+    fmt,
+    ops::Range,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+};
+
+use super::{
+    encoder,
+    ledger::{Mishap, Promise},
+    shared::Shared,
+};
+use crate::MessageId;
+
+/// A future that resolves once a message, or every message of a batch, is settled.
+///
+/// `Ok` means that the consumer has confirmed it. Dropping a receipt changes nothing about the delivery.
+pub struct Receipt<T> {
+    pub(super) shared: Arc<Shared<T>>,
+    pub(super) message_nrs: Range<u64>,
+    pub(super) promise: Arc<Promise>,
+}
+
+impl<T> Receipt<T> {
+    /// The id of the message, or of a batch's first message. The others follow in sequence.
+    pub fn id(&self) -> MessageId {
+        MessageId::new(self.shared.epoch, self.message_nrs.start)
+    }
+}
+
+impl<T: 'static> Future for Receipt<T> {
+    type Output = Result<(), ReceiptError<T>>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let (mishap, too_large) = ready!(self.promise.poll(cx));
+        let codec = self.shared.encoder.codec();
+        Poll::Ready(match mishap {
+            _ if !too_large.is_empty() => {
+                let messages = too_large
+                    .iter()
+                    .filter_map(|body| encoder::decode(&**codec, body).ok());
+                Err(ReceiptError::TooLarge(messages.collect()))
+            }
+            Some(Mishap::DeadLettered) => Err(ReceiptError::DeadLettered),
+            Some(Mishap::Lost) => Err(ReceiptError::Lost),
+            Some(Mishap::Stopped) => Err(ReceiptError::Stopped),
+            None => Ok(()),
+        })
+    }
+}
+
+impl<T> fmt::Debug for Receipt<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Receipt")
+            .field("id", &self.id())
+            .finish_non_exhaustive()
+    }
+}
+
+/// Why a message was not confirmed. For a batch it is the first of these that befell any of its messages.
+#[derive(PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ReceiptError<T> {
+    /// The consumer takes no messages this large, and here they are again.
+    TooLarge(Vec<T>),
+    /// The producer stopped first. The message may yet be processed, and is among the
+    /// [`Unconfirmed`](super::Unconfirmed).
+    Stopped,
+    /// The flow does not resend, and the message went missing or its consumer went away without confirming it.
+    Lost,
+    /// The consumer gave up on it, and its dead-letter handler has taken it.
+    DeadLettered,
+}
+
+impl<T> fmt::Debug for ReceiptError<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::TooLarge(_) => "TooLarge(..)",
+            Self::Stopped => "Stopped",
+            Self::Lost => "Lost",
+            Self::DeadLettered => "DeadLettered",
+        })
+    }
+}
+
+impl<T> fmt::Display for ReceiptError<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::TooLarge(_) => "the message is larger than the consumer's limit",
+            Self::Stopped => "the producer stopped before the message was confirmed",
+            Self::Lost => "the message is lost, and the flow does not resend",
+            Self::DeadLettered => "the message went to the consumer's dead-letter handler",
+        })
+    }
+}
+
+impl<T> std::error::Error for ReceiptError<T> {}

@@ -1,0 +1,160 @@
+//! What a producer's actor, handles and permits share.
+//!
+//! A send goes straight into the state under its lock, and the next permit straight to the sender's mailbox. Only
+//! whole frames cost a trip through the controller. The application's code never runs under the lock.
+
+use std::{pin::pin, sync::Arc, time::Instant};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::{
+    Receipt, SendFailure, Unconfirmed,
+    encoder::Encoder,
+    permit::{Holder, Permit},
+    state::{Accepted, Grant, Offer, State},
+};
+use crate::controller::{Bell, Driver, Reporter, Step};
+
+pub(super) struct Shared<T> {
+    pub(super) state: Mutex<State<T>>,
+    pub(super) encoder: Encoder<T>,
+    pub(super) epoch: u64,
+    pub(super) reporter: Reporter,
+    bell: Arc<Bell>,
+    changed: Notify,
+}
+
+impl<T> Shared<T> {
+    /// Changes the state, and has the controller look at it.
+    pub(super) fn update<R>(&self, change: impl FnOnce(&mut State<T>) -> R) -> R {
+        let result = change(&mut self.state.lock());
+        self.bell.ring();
+        result
+    }
+}
+
+impl<T: 'static> Shared<T> {
+    pub(super) fn new(
+        state: State<T>,
+        encoder: Encoder<T>,
+        epoch: u64,
+        reporter: Reporter,
+        bell: Arc<Bell>,
+    ) -> Self {
+        Self {
+            state: Mutex::new(state),
+            encoder,
+            epoch,
+            reporter,
+            bell,
+            changed: Notify::new(),
+        }
+    }
+
+    /// Tries `attempt` now, and after each step of the controller until it gives something.
+    pub(super) async fn wait_for<R>(
+        &self,
+        mut attempt: impl FnMut(&mut State<T>) -> Option<R>,
+    ) -> R {
+        loop {
+            let changed = {
+                let mut state = self.state.lock();
+                match attempt(&mut state) {
+                    Some(result) => return result,
+                    None => self.changed.notified(),
+                }
+            };
+            pin!(changed).await;
+        }
+    }
+
+    pub(super) fn start(&self, limit: usize, offer: Offer<T>) {
+        // Dropped out here, as the closure is the application's.
+        let _replaced = self.update(|state| state.start(limit, offer));
+    }
+
+    pub(super) async fn send_on_demand(
+        self: &Arc<Self>,
+        mut body: Bytes,
+    ) -> Result<Receipt<T>, SendFailure> {
+        // A sender that never has to wait must still let the controller run.
+        tokio::task::coop::consume_budget().await;
+        let accepted = self
+            .wait_for(|state| state.accept_on_demand(&mut body))
+            .await?;
+        self.bell.ring();
+        Ok(self.receipt(accepted))
+    }
+
+    #[inline]
+    pub(super) fn spend(
+        self: &Arc<Self>,
+        holder: Option<Holder>,
+        bodies: Result<&mut [Bytes], &SendFailure>,
+    ) -> Result<Receipt<T>, SendFailure> {
+        let (accepted, next) = self.update(|state| {
+            holder
+                .into_iter()
+                .for_each(|holder| state.handle_spent_permit(holder));
+            let accepted = bodies
+                .map_err(Clone::clone)
+                .and_then(|bodies| state.accept(bodies));
+            (accepted, state.grant())
+        });
+        self.offer(next);
+        accepted.map(|accepted| self.receipt(accepted))
+    }
+
+    #[inline]
+    fn offer(self: &Arc<Self>, grant: Option<Grant<T>>) {
+        if let Some(Grant {
+            offer,
+            capacity,
+            holder,
+        }) = grant
+            && !offer(Permit::new(self.clone(), capacity, holder))
+        {
+            let _gone = self.state.lock().handle_actor_gone(holder);
+        }
+    }
+
+    #[inline]
+    fn receipt(self: &Arc<Self>, (message_nrs, promise): Accepted) -> Receipt<T> {
+        Receipt {
+            shared: self.clone(),
+            message_nrs,
+            promise,
+        }
+    }
+
+    pub(super) fn unconfirmed(&self) -> Result<(), Unconfirmed<T>> {
+        match self.state.lock().leftovers() {
+            (0, _) => Ok(()),
+            (count, messages) => Err(Unconfirmed {
+                count,
+                messages,
+                codec: self.encoder.codec().clone(),
+            }),
+        }
+    }
+}
+
+impl<T: 'static> Driver for Shared<T> {
+    fn drive(self: Arc<Self>, now: Instant) -> Step {
+        let mut state = self.state.lock();
+        let step = state.drive(now);
+        let (events, grant) = (state.take_events(), state.grant());
+        drop(state);
+        self.changed.notify_waiters();
+        self.reporter.report(events);
+        self.offer(grant);
+        step
+    }
+
+    fn abort(&self) {
+        let _actor = self.state.lock().abort();
+        self.changed.notify_waiters();
+    }
+}

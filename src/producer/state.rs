@@ -1,0 +1,327 @@
+//! A producer's life: it accepts messages while there is demand, drains, says goodbye and stops.
+
+use std::{
+    mem,
+    ops::Range,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+
+use super::{
+    ProducerError, SendFailure, Stopped,
+    ledger::{Ledger, Promise},
+    permit::{Holder, Permit},
+};
+use crate::{
+    Event, MessageId, Status,
+    controller::{Link, Step, now},
+    protocol::{Destination, Identity, Message, Outcome, Output, Route, earliest},
+    transport::Subscription,
+};
+
+/// An actor that drops every permit must not spin.
+const REOFFER_PAUSE: Duration = Duration::from_millis(10);
+
+/// Casts a permit to the application's actor. Returns whether that actor still lives.
+pub(super) type Offer<T> = Arc<dyn Fn(Permit<T>) -> bool + Send + Sync>;
+
+/// The numbers of accepted messages, and the promise of their receipt.
+pub(super) type Accepted = (Range<u64>, Arc<Promise>);
+
+/// A permit that is to be offered once the lock is released.
+pub(super) struct Grant<T> {
+    pub(super) offer: Offer<T>,
+    pub(super) capacity: usize,
+    pub(super) holder: Holder,
+}
+
+/// The application's actor.
+pub(super) struct Requester<T> {
+    offer: Offer<T>,
+    limit: usize,
+    holder: Holder,
+    has_permit: bool,
+    paused_until: Option<Instant>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Phase {
+    Running,
+    Draining { deadline: Instant },
+    Closing,
+    Stopped,
+}
+
+pub(super) struct State<T> {
+    phase: Phase,
+    error: Option<ProducerError>,
+    route: Box<dyn Route>,
+    /// Released on stopping, though handles and receipts may live on.
+    io: Option<(Link, Subscription)>,
+    out: Output,
+    epoch: u64,
+    next_nr: u64,
+    ledger: Ledger,
+    requester: Option<Requester<T>>,
+    starts: u64,
+    /// The demand that tasks hold permits for.
+    reserved: usize,
+    leftovers: Vec<Message>,
+}
+
+impl<T> State<T> {
+    pub(super) fn new(identity: &Identity, link: Link, route: Box<dyn Route>) -> Self {
+        let control = link.subscribe(Destination::Producer(identity.run));
+        Self {
+            phase: Phase::Running,
+            error: None,
+            route,
+            io: Some((link, control)),
+            out: Output::default(),
+            epoch: identity.epoch,
+            next_nr: 1,
+            ledger: Ledger::default(),
+            requester: None,
+            starts: 0,
+            reserved: 0,
+            leftovers: Vec::new(),
+        }
+    }
+
+    #[inline]
+    fn demand(&self) -> usize {
+        match self.phase {
+            Phase::Running => self.route.demand().saturating_sub(self.reserved),
+            _ => 0,
+        }
+    }
+
+    /// Takes the bodies out of the slice if it accepts them.
+    #[inline]
+    pub(super) fn accept(&mut self, bodies: &mut [Bytes]) -> Result<Accepted, SendFailure> {
+        if self.phase != Phase::Running {
+            return Err(SendFailure::Stopped);
+        }
+        self.route.admit(bodies).map_err(SendFailure::refused)?;
+        let message_nrs = self.next_nr..self.next_nr + bodies.len() as u64;
+        for (message_nr, body) in message_nrs.clone().zip(&mut *bodies) {
+            self.route.push(Message::new(message_nr, mem::take(body)));
+        }
+        self.next_nr = message_nrs.end;
+        self.out.status.unconfirmed += bodies.len() as u64;
+        Ok((message_nrs.clone(), self.ledger.open(message_nrs)))
+    }
+
+    /// `None` means that the message has to wait.
+    #[inline]
+    pub(super) fn accept_on_demand(
+        &mut self,
+        body: &mut Bytes,
+    ) -> Option<Result<Accepted, SendFailure>> {
+        if self.phase == Phase::Running && self.demand() == 0 {
+            return None;
+        }
+        match self.accept(std::slice::from_mut(body)) {
+            Err(SendFailure::KeyFull) => None,
+            result => Some(result),
+        }
+    }
+
+    pub(super) fn reserve(&mut self, limit: usize) -> Option<Result<usize, Stopped>> {
+        if self.phase != Phase::Running {
+            return Some(Err(Stopped));
+        }
+        let reserved = self.demand().min(limit);
+        self.reserved += reserved;
+        (reserved > 0).then_some(Ok(reserved))
+    }
+
+    pub(super) fn start(&mut self, limit: usize, offer: Offer<T>) -> Option<Requester<T>> {
+        self.starts += 1;
+        self.requester.replace(Requester {
+            offer,
+            limit,
+            holder: Holder::Actor(self.starts),
+            has_permit: false,
+            paused_until: None,
+        })
+    }
+
+    /// The actor's next permit, if one is due.
+    #[inline]
+    pub(super) fn grant(&mut self) -> Option<Grant<T>> {
+        let waits =
+            |requester: &Requester<T>| !requester.has_permit && requester.paused_until.is_none();
+        let capacity = self
+            .requester
+            .as_ref()
+            .filter(|r| waits(r))?
+            .limit
+            .min(self.demand());
+        let requester = self.requester.as_mut().filter(|_| capacity > 0)?;
+        requester.has_permit = true;
+        Some(Grant {
+            offer: requester.offer.clone(),
+            capacity,
+            holder: requester.holder,
+        })
+    }
+
+    #[inline]
+    pub(super) fn handle_spent_permit(&mut self, holder: Holder) {
+        match (holder, &mut self.requester) {
+            (Holder::Task { reserved }, _) => self.reserved -= reserved,
+            (_, Some(requester)) if requester.holder == holder => requester.has_permit = false,
+            _ => {}
+        }
+    }
+
+    pub(super) fn handle_dropped_permit(&mut self, holder: Holder) {
+        self.handle_spent_permit(holder);
+        if let Some(requester) = self
+            .requester
+            .as_mut()
+            .filter(|requester| requester.holder == holder)
+        {
+            requester.paused_until = Some(now() + REOFFER_PAUSE);
+        }
+    }
+
+    pub(super) fn handle_actor_gone(&mut self, holder: Holder) -> Option<Requester<T>> {
+        self.requester
+            .take_if(|requester| requester.holder == holder)
+    }
+
+    pub(super) fn drain(&mut self, deadline: Instant) {
+        match self.phase {
+            Phase::Draining { deadline: earlier } if earlier < deadline => {}
+            Phase::Running | Phase::Draining { .. } => self.phase = Phase::Draining { deadline },
+            Phase::Closing | Phase::Stopped => {}
+        }
+    }
+
+    pub(super) fn drive(&mut self, now: Instant) -> Step {
+        self.receive(now);
+        self.book_settled(now);
+        if let Phase::Draining { deadline } = self.phase
+            && (self.out.status.unconfirmed == 0 || deadline <= now)
+        {
+            self.close(now);
+        }
+        self.transmit(now);
+        if !self.out.settled.is_empty() {
+            // Refused before it was sent. The next step books it.
+            self.io
+                .iter()
+                .for_each(|(link, _)| link.waker().wake_by_ref());
+        }
+        if self.phase == Phase::Closing && self.route.is_closed() {
+            self.phase = Phase::Stopped;
+            return Step::Stop(self.error.clone().map_or(Ok(()), |error| Err(error.into())));
+        }
+
+        let paused_until = self.requester.as_mut().and_then(|requester| {
+            requester.paused_until.take_if(|until| *until <= now);
+            requester.paused_until
+        });
+        let deadline = match self.phase {
+            Phase::Draining { deadline } => Some(deadline),
+            _ => None,
+        };
+        Step::Wait(earliest([self.route.next_wake(), paused_until, deadline]))
+    }
+
+    fn receive(&mut self, now: Instant) {
+        let Some((link, control)) = &mut self.io else {
+            return;
+        };
+        for frame in link.receive(control, &mut self.out) {
+            self.route.handle_frame(now, frame, &mut self.out);
+        }
+        self.route.handle_time(now, &mut self.out);
+        if control.has_ended() {
+            self.fail(now, ProducerError::ConnectionClosed);
+        }
+    }
+
+    fn transmit(&mut self, now: Instant) {
+        let Some((link, _)) = &mut self.io else {
+            return;
+        };
+        link.transmit(|max_frame| {
+            let reply = self.out.replies.pop_front();
+            reply.or_else(|| self.route.poll_transmit(now, max_frame, &mut self.out))
+        });
+    }
+
+    fn book_settled(&mut self, now: Instant) {
+        let mut unclaimed = None;
+        for (message, outcome) in self.out.settled.drain(..) {
+            let has_receipt = self.ledger.settle(&message, outcome);
+            let status = &mut self.out.status;
+            match outcome {
+                Outcome::TooLarge if !has_receipt => {
+                    unclaimed.get_or_insert(MessageId::new(self.epoch, message.message_nr));
+                    self.leftovers.push(message);
+                    continue;
+                }
+                Outcome::TooLarge => {}
+                Outcome::Processed => status.confirmed += 1,
+                Outcome::DeadLettered => status.dead_letters += 1,
+                Outcome::Lost | Outcome::Returned { .. } => status.lost += 1,
+            }
+            status.unconfirmed -= 1;
+        }
+        if let Some(id) = unclaimed {
+            self.fail(now, ProducerError::TooLarge { id });
+        }
+    }
+
+    fn fail(&mut self, now: Instant, error: ProducerError) {
+        if !matches!(self.phase, Phase::Closing | Phase::Stopped) {
+            self.error = Some(error);
+            self.close(now);
+        }
+    }
+
+    fn close(&mut self, now: Instant) {
+        self.phase = Phase::Closing;
+        self.book_settled(now);
+        self.leftovers.extend(self.route.close(now, &mut self.out));
+        self.leftovers.sort_by_key(|message| message.message_nr);
+        // What the route had sent without keeping it stays counted as unconfirmed.
+        self.out.settled.clear();
+        self.ledger.stop();
+    }
+
+    /// Returns the actor, to be dropped outside the lock.
+    pub(super) fn abort(&mut self) -> Option<Requester<T>> {
+        let now = now();
+        self.fail(now, ProducerError::Aborted);
+        self.transmit(now);
+        (self.phase, self.io) = (Phase::Stopped, None);
+        self.requester.take()
+    }
+
+    pub(super) fn end(&self) -> Option<Result<(), ProducerError>> {
+        (self.phase == Phase::Stopped).then(|| self.error.clone().map_or(Ok(()), Err))
+    }
+
+    pub(super) fn leftovers(&self) -> (u64, Vec<Message>) {
+        (self.out.status.unconfirmed, self.leftovers.clone())
+    }
+
+    pub(super) fn take_events(&mut self) -> Vec<Event> {
+        mem::take(&mut self.out.events)
+    }
+
+    pub(super) fn status(&self) -> Status {
+        Status {
+            peers: self.route.peers(),
+            window: self.demand(),
+            ..self.out.status.clone()
+        }
+    }
+}

@@ -1,0 +1,44 @@
+//! The delivery protocol as state machines that know no runtime, network or clock.
+//!
+//! Inputs are `handle_*`, outputs are `poll_*`, the caller passes `now`, and `next_wake` says when to call again.
+//!
+//! A *session* joins one run of a producer to one run of a consumer: a [`Sender`] on one side, a `Receiver` on the
+//! other. It numbers what it carries from 1 (`seq_nr`). A message also has a number of its own (`message_nr`) that
+//! it keeps from one session to the next. The two agree until a message is chunked or changes hands.
+
+mod ack;
+mod binding;
+mod dispatch;
+pub(crate) mod envelope;
+mod frame;
+mod intake;
+mod message;
+mod output;
+mod progress;
+mod pulse;
+mod receiver;
+mod route;
+mod sender;
+mod sequenced;
+mod window;
+mod wire;
+
+pub(crate) use ack::Outcome;
+pub(crate) use binding::{Binding, Failover};
+pub(crate) use dispatch::{Dispatch, RetryPolicy, Supply};
+pub(crate) use frame::{Frame, RunId, SessionId};
+pub(crate) use intake::Intake;
+pub(crate) use message::{Incoming, Lineage, MAX_MESSAGE_SIZE, Message, Origin, Ticket};
+pub(crate) use output::{Destination, Output, Transmit};
+pub(crate) use pulse::Timing;
+pub(crate) use receiver::{Backlog, ReceiveSettings};
+pub(crate) use route::{Identity, Refusal, Route};
+pub(crate) use sender::Sender;
+pub(crate) use window::{MAX_WINDOW, MAX_WINDOW_BYTES, MIN_WINDOW_BYTES};
+
+/// The earliest of some times that may not be set.
+pub(crate) fn earliest(
+    times: impl IntoIterator<Item = Option<std::time::Instant>>,
+) -> Option<std::time::Instant> {
+    times.into_iter().flatten().min()
+}

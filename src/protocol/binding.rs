@@ -1,0 +1,293 @@
+//! Finds one consumer for a lane, and another when that one is gone.
+
+use std::{
+    collections::VecDeque,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+
+use super::{
+    Destination, Frame, Identity, MIN_WINDOW_BYTES, Message, Output, Refusal, Route, RunId, Sender,
+    SessionId, Transmit, earliest, frame::Body, sender::chunk_limit,
+};
+
+/// The pause after the first `Open`. It doubles up to two heartbeat intervals.
+const FIRST_PAUSE: Duration = Duration::from_millis(10);
+/// Heartbeat intervals of silence after which others are asked, and that the consumer then gets to speak up.
+const SUSPICION: u32 = 3;
+
+/// When another consumer may take over from a silent one.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Failover {
+    /// A replacement soon, a standby only after the liveness timeout.
+    Cautious,
+    /// At once, because something else ensures that only the rightful one answers.
+    Immediate,
+}
+
+/// A session that is on offer.
+#[derive(Debug)]
+struct Search {
+    session: SessionId,
+    /// Encoded once, so that every consumer that holds it holds the same.
+    open: Bytes,
+    /// How much of the first message the `Open` carries.
+    carried: Option<usize>,
+    last_sent: Instant,
+    pause: Duration,
+    /// Another consumer has been answering from the first of these times to the second.
+    rival: Option<(Instant, Instant)>,
+}
+
+/// The point-to-point route.
+#[derive(Debug)]
+pub(crate) struct Binding {
+    identity: Arc<Identity>,
+    lane: u32,
+    failover: Failover,
+    sender: Option<Sender>,
+    /// Holds the messages while there is no sender.
+    waiting: VecDeque<Message>,
+    search: Option<Search>,
+    /// A consumer that forgot us is asked alone until then: it knows what it has processed, and a standby does not.
+    preferred: Option<(RunId, Instant)>,
+    sessions: u32,
+    closing: bool,
+}
+
+impl Binding {
+    pub(crate) fn new(identity: Arc<Identity>, lane: u32, failover: Failover) -> Self {
+        Self {
+            identity,
+            lane,
+            failover,
+            sender: None,
+            waiting: VecDeque::new(),
+            search: None,
+            preferred: None,
+            sessions: 0,
+            closing: false,
+        }
+    }
+
+    fn suspicion(&self) -> Duration {
+        self.identity.timing.heartbeat_interval * SUSPICION
+    }
+
+    /// When the present consumer's silence becomes a reason to ask for another.
+    fn suspect_from(&self) -> Option<Instant> {
+        let sender = self.sender.as_ref().filter(|sender| sender.load() > 0)?;
+        Some(sender.unanswered_since()? + self.suspicion())
+    }
+
+    fn start_search(&mut self, now: Instant, max_frame: usize) -> Option<Search> {
+        let first = match &self.sender {
+            None => Some(self.waiting.front()?.clone()),
+            Some(sender) if self.suspect_from()? <= now => sender.unconfirmed().next(),
+            Some(_) => return None,
+        };
+        self.sessions = self.sessions.wrapping_add(1);
+        let session = SessionId {
+            producer: self.identity.run,
+            lane: self.lane,
+            number: self.sessions,
+        };
+        let limit = chunk_limit(max_frame).min(MIN_WINDOW_BYTES / 2);
+        let carried = first.as_ref().map(|message| message.body.len().min(limit));
+        Some(Search {
+            session,
+            open: self.identity.open(session, first.as_ref().zip(carried)),
+            carried,
+            last_sent: now,
+            pause: Duration::ZERO,
+            rival: None,
+        })
+    }
+
+    fn poll_open(&mut self, now: Instant, max_frame: usize) -> Option<Transmit> {
+        if self.search.is_none() {
+            self.search = self.start_search(now, max_frame);
+        }
+        let search = self
+            .search
+            .as_mut()
+            .filter(|search| search.last_sent + search.pause <= now)?;
+        let interval = self.identity.timing.heartbeat_interval;
+        // While a rival answers, each answer may be the one that decides.
+        let longest = if search.rival.is_some() {
+            interval / 2
+        } else {
+            interval * 2
+        };
+        search.last_sent = now;
+        search.pause = (search.pause * 2).max(FIRST_PAUSE).min(longest);
+        let to = match self.preferred {
+            Some((consumer, until)) if now < until => Destination::Consumer(consumer),
+            _ => Destination::Lane(self.lane),
+        };
+        Some(Transmit {
+            to,
+            frame: search.open.clone(),
+        })
+    }
+
+    /// Whether the consumer that sent this answer to our `Open` gets the session.
+    fn is_chosen(&mut self, now: Instant, consumer: RunId, age: Duration) -> bool {
+        let (suspicion, liveness) = (self.suspicion(), self.identity.timing.liveness_timeout);
+        let (Some(sender), Some(search)) = (&self.sender, &mut self.search) else {
+            return true;
+        };
+        if consumer == sender.consumer() {
+            return false;
+        }
+        // Silence counts only from the moment that a rival's answer shows our own link to work.
+        let since = match search.rival {
+            Some((since, last)) if now - last <= suspicion * 2 => since,
+            _ => now,
+        };
+        search.rival = Some((since, now));
+        let silence = sender
+            .unanswered_since()
+            .map_or(Duration::ZERO, |start| now - start);
+        let is_replacement = age <= silence + suspicion;
+        let patience = if is_replacement {
+            suspicion
+        } else {
+            liveness.saturating_sub(suspicion * 2)
+        };
+        self.failover == Failover::Immediate || now - since >= patience.max(suspicion)
+    }
+
+    fn bind(&mut self, now: Instant, answer: &Frame, out: &mut Output) {
+        let Some(search) = self.search.take() else {
+            return;
+        };
+        self.unbind(out);
+        let round_trip = now - search.last_sent;
+        let mut sender = Sender::new(now, answer, self.identity.timing, round_trip, out);
+        std::mem::take(&mut self.waiting)
+            .into_iter()
+            .for_each(|message| sender.push(message));
+        if let Some(len) = search.carried {
+            sender.handle_opened_with(len);
+        }
+        self.sender = Some(sender);
+    }
+
+    fn unbind(&mut self, out: &mut Output) {
+        if let Some(sender) = self.sender.take() {
+            self.waiting = sender.abandon(out).into();
+        }
+    }
+}
+
+impl Route for Binding {
+    #[inline]
+    fn demand(&self) -> usize {
+        match &self.sender {
+            Some(sender) => sender.demand(),
+            // The first message is what finds the consumer.
+            None => self.waiting.is_empty().into(),
+        }
+    }
+
+    fn admit(&mut self, bodies: &[Bytes]) -> Result<(), Refusal> {
+        match &self.sender {
+            Some(sender) if sender.is_alive() => {
+                bodies.iter().try_for_each(|body| sender.admit(body.len()))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    #[inline]
+    fn push(&mut self, message: Message) {
+        match &mut self.sender {
+            Some(sender) => sender.push(message),
+            None => self.waiting.push_back(message),
+        }
+    }
+
+    fn handle_frame(&mut self, now: Instant, frame: Frame, out: &mut Output) {
+        let suspicion = self.suspicion();
+        if let Some(sender) = self.sender.as_mut().filter(|sender| sender.owns(&frame)) {
+            self.search = None;
+            sender.handle_frame(now, &frame, out);
+            if sender.has_ended() {
+                let ask_again = sender.is_forgotten() && self.failover == Failover::Cautious;
+                self.preferred = ask_again.then_some((frame.consumer, now + suspicion));
+                self.unbind(out);
+            }
+        } else if let Body::Request(request) = &frame.body
+            && self
+                .search
+                .as_ref()
+                .is_some_and(|search| search.session == frame.session)
+        {
+            if self.is_chosen(now, frame.consumer, request.age) {
+                self.bind(now, &frame, out);
+            }
+        } else {
+            out.turn_away(&frame);
+        }
+    }
+
+    fn handle_time(&mut self, now: Instant, out: &mut Output) {
+        if let Some(sender) = &mut self.sender {
+            sender.handle_time(now, out);
+            if sender.has_ended() {
+                self.unbind(out);
+            }
+        }
+    }
+
+    fn poll_transmit(
+        &mut self,
+        now: Instant,
+        max_frame: usize,
+        out: &mut Output,
+    ) -> Option<Transmit> {
+        let before = out.settled.len();
+        let transmit = self
+            .sender
+            .as_mut()
+            .and_then(|sender| sender.poll_transmit(now, max_frame, out));
+        if out.settled.len() > before {
+            // The message on offer may be the one that was just refused.
+            self.search = None;
+        }
+        transmit.or_else(|| self.poll_open(now, max_frame))
+    }
+
+    fn next_wake(&self) -> Option<Instant> {
+        let open = self
+            .search
+            .as_ref()
+            .map(|search| search.last_sent + search.pause);
+        let session = self.sender.as_ref().and_then(Sender::next_wake);
+        earliest([open.or_else(|| self.suspect_from()), session])
+    }
+
+    fn peers(&self) -> Vec<String> {
+        self.sender
+            .iter()
+            .filter(|sender| sender.is_alive())
+            .map(Sender::peer)
+            .collect()
+    }
+
+    fn close(&mut self, now: Instant, out: &mut Output) -> Vec<Message> {
+        self.closing = true;
+        self.search = None;
+        match &mut self.sender {
+            Some(sender) => sender.close(now, out),
+            None => std::mem::take(&mut self.waiting).into(),
+        }
+    }
+
+    fn is_closed(&self) -> bool {
+        self.closing && self.sender.is_none()
+    }
+}

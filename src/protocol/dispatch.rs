@@ -1,0 +1,212 @@
+//! Decides what a consumer's handler gets next: how many at once, and what is tried again when.
+
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
+
+use super::{Incoming, Lineage, Outcome, Ticket};
+
+/// Where a [`Dispatch`] gets messages from.
+pub(crate) trait Supply {
+    /// The next message of any lineage that is not blocked.
+    fn take(&mut self, is_blocked: &dyn Fn(Lineage) -> bool) -> Option<Incoming>;
+
+    fn settle(&mut self, ticket: Ticket, outcome: Outcome);
+
+    /// Whether a failed message is tried again by this consumer. If not, it is settled as returned.
+    fn is_retried_here(&self, ticket: Ticket) -> bool;
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct RetryPolicy {
+    pub(crate) first_delay: Duration,
+    pub(crate) max_delay: Duration,
+    pub(crate) max_attempts: Option<u32>,
+}
+
+impl Default for RetryPolicy {
+    fn default() -> Self {
+        Self {
+            first_delay: Duration::from_millis(10),
+            max_delay: Duration::from_secs(5),
+            max_attempts: None,
+        }
+    }
+}
+
+impl RetryPolicy {
+    /// The longest delay of any kind, so that adding it to a time cannot overflow.
+    pub(crate) const LONGEST: Duration = Duration::from_secs(365 * 24 * 3600);
+
+    /// The pause after so many failures.
+    pub(crate) fn delay(&self, failures: u32) -> Duration {
+        let doublings = failures.saturating_sub(1).min(31);
+        self.first_delay
+            .saturating_mul(1 << doublings)
+            .min(self.max_delay)
+    }
+
+    pub(crate) fn is_exhausted(&self, failures: u32) -> bool {
+        self.max_attempts.is_some_and(|max| failures >= max)
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Dispatch {
+    concurrency: usize,
+    /// Whether a message that waits for its retry holds back those of its producer behind it.
+    keeps_order: bool,
+    /// Bounds a batch, and the messages that wait for a retry. Either may exceed it by one message.
+    max_bytes: usize,
+    /// With the handler, or with the dead-letter handler.
+    in_hand: usize,
+    waiting: BTreeMap<(Instant, Ticket), Incoming>,
+    waiting_bytes: usize,
+    /// How many messages each lineage has waiting, if order is kept.
+    blocked: BTreeMap<Lineage, usize>,
+    /// Taken before, and now next in line.
+    ready: BTreeMap<Ticket, Incoming>,
+}
+
+impl Dispatch {
+    pub(crate) fn new(concurrency: usize, keeps_order: bool, max_bytes: usize) -> Self {
+        Self {
+            concurrency,
+            keeps_order,
+            max_bytes,
+            in_hand: 0,
+            waiting: BTreeMap::new(),
+            waiting_bytes: 0,
+            blocked: BTreeMap::new(),
+            ready: BTreeMap::new(),
+        }
+    }
+
+    pub(crate) fn in_hand(&self) -> usize {
+        self.in_hand
+    }
+
+    /// Whether the handler has room for another delivery of up to `limit` messages.
+    #[inline]
+    pub(crate) fn has_room(&self, limit: usize) -> bool {
+        self.in_hand <= (self.concurrency - 1).saturating_mul(limit)
+    }
+
+    /// Hands out the next message, whether or not there is room.
+    #[inline]
+    pub(crate) fn take(&mut self, supply: &mut (impl Supply + ?Sized)) -> Option<Incoming> {
+        let retried = if self.ready.is_empty() {
+            None
+        } else {
+            self.take_ready(supply)
+        };
+        let incoming = retried.or_else(|| {
+            // When order is kept, the blocking itself bounds what waits.
+            let is_full = !self.keeps_order && self.waiting_bytes >= self.max_bytes;
+            supply.take(&|lineage| is_full || self.blocked.contains_key(&lineage))
+        })?;
+        self.in_hand += 1;
+        Some(incoming)
+    }
+
+    fn take_ready(&mut self, supply: &mut (impl Supply + ?Sized)) -> Option<Incoming> {
+        loop {
+            let &ticket = self
+                .ready
+                .keys()
+                .find(|ticket| !self.blocked.contains_key(&ticket.lineage))?;
+            let incoming = self.ready.remove(&ticket)?;
+            if supply.is_retried_here(ticket) {
+                return Some(incoming);
+            }
+            let attempts = incoming.message.attempts;
+            supply.settle(ticket, Outcome::Returned { attempts });
+        }
+    }
+
+    /// Hands out all that is ready, up to `limit`. A message that has failed before comes alone, so that a poisonous
+    /// one does not use up the attempts of its neighbours.
+    pub(crate) fn take_batch(
+        &mut self,
+        supply: &mut (impl Supply + ?Sized),
+        limit: usize,
+    ) -> Vec<Incoming> {
+        let (mut batch, mut bytes) = (Vec::new(), 0);
+        while batch.len() < limit && bytes < self.max_bytes {
+            let Some(incoming) = self.take(supply) else {
+                break;
+            };
+            let has_failed = incoming.message.attempts > 0;
+            if has_failed && !batch.is_empty() {
+                self.put_back(incoming);
+                break;
+            }
+            bytes += incoming.message.body.len();
+            batch.push(incoming);
+            if has_failed {
+                break;
+            }
+        }
+        batch
+    }
+
+    #[inline]
+    pub(crate) fn settle(
+        &mut self,
+        supply: &mut (impl Supply + ?Sized),
+        ticket: Ticket,
+        outcome: Outcome,
+    ) {
+        self.in_hand -= 1;
+        supply.settle(ticket, outcome);
+    }
+
+    /// Takes back a message that the handler never saw.
+    pub(crate) fn put_back(&mut self, incoming: Incoming) {
+        self.in_hand -= 1;
+        self.ready.insert(incoming.ticket, incoming);
+    }
+
+    pub(crate) fn retry_at(&mut self, due: Instant, incoming: Incoming) {
+        self.in_hand -= 1;
+        self.waiting_bytes += incoming.message.body.len();
+        if self.keeps_order {
+            *self.blocked.entry(incoming.ticket.lineage).or_default() += 1;
+        }
+        self.waiting.insert((due, incoming.ticket), incoming);
+    }
+
+    pub(crate) fn handle_time(&mut self, now: Instant) {
+        while let Some(entry) = self
+            .waiting
+            .first_entry()
+            .filter(|entry| entry.key().0 <= now)
+        {
+            let incoming = entry.remove();
+            self.waiting_bytes -= incoming.message.body.len();
+            if let Some(count) = self.blocked.get_mut(&incoming.ticket.lineage) {
+                *count -= 1;
+                if *count == 0 {
+                    self.blocked.remove(&incoming.ticket.lineage);
+                }
+            }
+            self.ready.insert(incoming.ticket, incoming);
+        }
+    }
+
+    pub(crate) fn next_wake(&self) -> Option<Instant> {
+        self.waiting.keys().next().map(|key| key.0)
+    }
+
+    /// Hands all that is not in hand back to the producers, with the attempts that it has used.
+    pub(crate) fn return_all(&mut self, supply: &mut (impl Supply + ?Sized)) {
+        let waiting = std::mem::take(&mut self.waiting).into_values();
+        for incoming in waiting.chain(std::mem::take(&mut self.ready).into_values()) {
+            let attempts = incoming.message.attempts;
+            supply.settle(incoming.ticket, Outcome::Returned { attempts });
+        }
+        self.blocked.clear();
+        self.waiting_bytes = 0;
+    }
+}

@@ -1,0 +1,78 @@
+//! The start of a message's body: what travels beside the payload. It is one zero byte when there is nothing.
+
+use super::wire::{FrameError, Reader, Result, Writer};
+use crate::headers::Headers;
+
+const KEY: u64 = 1;
+const HEADER: u64 = 2;
+
+/// The size that limits apply to: all of a body but the byte that every body has.
+pub(crate) fn message_size(body_len: usize) -> usize {
+    body_len.saturating_sub(1)
+}
+
+#[inline]
+pub(crate) fn write(out: &mut Vec<u8>, key: Option<&[u8]>, headers: &Headers) {
+    if key.is_none() && headers.is_empty() {
+        return out.push(0);
+    }
+    out.block(|out| {
+        if let Some(key) = key {
+            out.number(KEY);
+            out.block(|out| out.extend_from_slice(key));
+        }
+        for (name, value) in headers.iter() {
+            out.number(HEADER);
+            out.block(|out| {
+                out.text(name);
+                out.text(value);
+            });
+        }
+    });
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Envelope<'a> {
+    fields: Reader<'a>,
+    pub(crate) payload_start: usize,
+}
+
+impl<'a> Envelope<'a> {
+    #[inline]
+    pub(crate) fn read(body: &'a [u8]) -> Result<Self> {
+        let mut reader = Reader(body);
+        let fields = reader.block()?;
+        Ok(Self {
+            fields,
+            payload_start: body.len() - reader.0.len(),
+        })
+    }
+
+    /// The sharding key; empty if there is none.
+    pub(crate) fn key(mut self) -> Result<&'a [u8]> {
+        Ok(self.next(KEY)?.map_or(&[], |key| key.0))
+    }
+
+    #[inline]
+    pub(crate) fn headers(mut self) -> Result<Headers> {
+        let mut headers = Headers::new();
+        while let Some(mut header) = self.next(HEADER)? {
+            if headers.iter().len() == Headers::MAX_COUNT {
+                return Err(FrameError::Invalid);
+            }
+            headers.append(header.text()?, header.text()?);
+        }
+        Ok(headers)
+    }
+
+    #[inline]
+    fn next(&mut self, wanted: u64) -> Result<Option<Reader<'a>>> {
+        while !self.fields.0.is_empty() {
+            let (tag, content): (u64, _) = (self.fields.number()?, self.fields.block()?);
+            if tag == wanted {
+                return Ok(Some(content));
+            }
+        }
+        Ok(None)
+    }
+}

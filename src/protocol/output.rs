@@ -1,0 +1,80 @@
+//! What the state machines have to tell the world.
+
+use std::collections::VecDeque;
+
+use bytes::Bytes;
+
+use super::{Frame, Message, Outcome, RunId, SessionId, frame::Body};
+use crate::{event::Event, status::Status};
+
+/// Replies beyond this are dropped. The peer asks again.
+const MAX_REPLIES: usize = 256;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Destination {
+    /// Whoever serves this lane of the flow.
+    Lane(u32),
+    Producer(RunId),
+    Consumer(RunId),
+    /// The subscription in which one session's messages wait.
+    Backlog(RunId, SessionId),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Transmit {
+    pub(crate) to: Destination,
+    pub(crate) frame: Bytes,
+}
+
+/// Filled by the machines, and emptied by their driver after every step.
+#[derive(Debug, Default)]
+pub(crate) struct Output {
+    pub(crate) events: Vec<Event>,
+    pub(crate) status: Status,
+    /// The producer's messages that have met their end.
+    pub(crate) settled: Vec<(Message, Outcome)>,
+    /// Frames that belong to no session.
+    pub(crate) replies: VecDeque<Transmit>,
+    /// Taking or settling has left something to send or to time.
+    pub(crate) wants_poll: bool,
+}
+
+impl Output {
+    /// Counts and drops what is no frame.
+    pub(crate) fn decode(&mut self, bytes: &Bytes) -> Option<Frame> {
+        let frame = Frame::decode(bytes);
+        self.status.invalid_frames += u64::from(frame.is_err());
+        frame.ok()
+    }
+
+    pub(super) fn reply(&mut self, to: Destination, frame: &Frame) {
+        if self.replies.len() < MAX_REPLIES {
+            let frame = frame.encode();
+            self.replies.push_back(Transmit { to, frame });
+        }
+    }
+
+    /// Tells a peer that a session is over.
+    pub(super) fn reply_closed(&mut self, to: Destination, session: SessionId, consumer: RunId) {
+        let body = Body::Closed;
+        self.reply(
+            to,
+            &Frame {
+                session,
+                consumer,
+                body,
+            },
+        );
+    }
+
+    /// A producer's answer to a frame of a session that it does not have.
+    pub(crate) fn turn_away(&mut self, frame: &Frame) {
+        if matches!(frame.body, Body::Request(_) | Body::Close(_)) {
+            self.reply_closed(
+                Destination::Consumer(frame.consumer),
+                frame.session,
+                frame.consumer,
+            );
+        }
+    }
+}

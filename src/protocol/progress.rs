@@ -1,0 +1,207 @@
+//! What a consumer has done with the messages of one lineage. It outlasts sessions, so that none is processed twice.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    ops::Range,
+};
+
+use super::{Outcome, ack::Ack};
+
+/// A message that is taken and not settled.
+#[derive(Debug)]
+struct Held {
+    ticket: u64,
+    message_nr: u64,
+    /// `None` until the present session has carried it.
+    seq_nr: Option<u64>,
+    /// What it counts for in the window.
+    len: usize,
+    /// Given up, but left unsettled so that it keeps its place in the order.
+    returned: bool,
+}
+
+/// An outcome other than "processed", repeated in every ack until the producer has heard one of them.
+#[derive(Debug)]
+struct Exception {
+    seq_nrs: Range<u64>,
+    outcome: Outcome,
+    message_nr: Option<u64>,
+    /// The first of an unbroken run of requests that carried it.
+    reported_in: Option<u64>,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Progress {
+    /// Every message up to this number was processed, unless it is held or `unprocessed`.
+    newest: u64,
+    held: VecDeque<Held>,
+    held_bytes: usize,
+    exceptions: Vec<Exception>,
+    /// Outcomes that the last session ended without reporting.
+    unprocessed: BTreeMap<u64, Outcome>,
+    tickets: u64,
+    /// Whether messages come in the order of their numbers. If not, duplicates cannot be told.
+    ordered: bool,
+}
+
+impl Progress {
+    pub(super) fn new(ordered: bool) -> Self {
+        Self {
+            ordered,
+            ..Self::default()
+        }
+    }
+
+    pub(super) fn resume_after(&mut self, message_nr: u64) {
+        self.newest = self.newest.max(message_nr);
+    }
+
+    pub(super) fn held(&self) -> usize {
+        self.held.len()
+    }
+
+    pub(super) fn held_bytes(&self) -> usize {
+        self.held_bytes
+    }
+
+    /// Returns the message's ticket, or `None` if it is a duplicate.
+    #[inline]
+    pub(super) fn take(&mut self, message_nr: u64, seq_nr: u64, len: usize) -> Option<u64> {
+        if message_nr > self.newest {
+            self.newest = message_nr;
+            if !self.unprocessed.is_empty() {
+                // The producer has passed them by, so it has settled them some other way.
+                self.unprocessed.clear();
+            }
+        } else if self.ordered && !self.is_due_again(message_nr, seq_nr) {
+            return None;
+        }
+        self.tickets += 1;
+        self.held_bytes += len;
+        self.held.push_back(Held {
+            ticket: self.tickets,
+            message_nr,
+            seq_nr: Some(seq_nr),
+            len,
+            returned: false,
+        });
+        Some(self.tickets)
+    }
+
+    /// Ties a message from an earlier session to its number in this one.
+    fn is_due_again(&mut self, message_nr: u64, seq_nr: u64) -> bool {
+        if let Some(held) = self
+            .held
+            .iter_mut()
+            .find(|held| held.message_nr == message_nr)
+        {
+            held.seq_nr = Some(seq_nr);
+            return false;
+        }
+        match self.unprocessed.remove(&message_nr) {
+            Some(Outcome::Returned { .. }) => return true,
+            Some(outcome) => self.except(seq_nr..seq_nr + 1, outcome, Some(message_nr)),
+            None => {}
+        }
+        false
+    }
+
+    /// Returns the bytes that this frees in the window.
+    #[inline]
+    pub(super) fn settle(&mut self, ticket: u64, outcome: Outcome) -> usize {
+        let index = match self.held.front() {
+            Some(first) if first.ticket == ticket => Ok(0),
+            _ => self.held.binary_search_by_key(&ticket, |held| held.ticket),
+        };
+        let Ok(index) = index else {
+            return 0;
+        };
+        if self.ordered
+            && matches!(outcome, Outcome::Returned { .. })
+            && self.held[index].seq_nr.is_some()
+        {
+            self.held[index].returned = true;
+            return 0;
+        }
+        let held = if index == 0 {
+            self.held.pop_front()
+        } else {
+            self.held.remove(index)
+        };
+        let Some(held) = held else {
+            return 0;
+        };
+        self.held_bytes -= held.len;
+        match held.seq_nr {
+            _ if outcome == Outcome::Processed => {}
+            Some(seq_nr) => self.except(seq_nr..seq_nr + 1, outcome, Some(held.message_nr)),
+            None if self.ordered => drop(self.unprocessed.insert(held.message_nr, outcome)),
+            None => {}
+        }
+        held.len
+    }
+
+    pub(super) fn except(
+        &mut self,
+        seq_nrs: Range<u64>,
+        outcome: Outcome,
+        message_nr: Option<u64>,
+    ) {
+        self.exceptions.push(Exception {
+            seq_nrs,
+            outcome,
+            message_nr,
+            reported_in: None,
+        });
+    }
+
+    /// The producer has acted on this request.
+    pub(super) fn handle_heard(&mut self, request_nr: u64) {
+        self.exceptions
+            .retain(|exception| exception.reported_in.is_none_or(|first| request_nr < first));
+    }
+
+    /// The ack for all below `next_seq_nr`. If that takes more than `max_spans` of either kind, it covers less.
+    pub(super) fn ack(&mut self, next_seq_nr: u64, request_nr: u64, max_spans: usize) -> Ack {
+        self.exceptions
+            .sort_by_key(|exception| exception.seq_nrs.start);
+        let fitting = self.exceptions.len().min(max_spans);
+        let (included, left_out) = self.exceptions.split_at_mut(fitting);
+        left_out
+            .iter_mut()
+            .for_each(|exception| exception.reported_in = None);
+        let end = left_out
+            .first()
+            .map_or(next_seq_nr, |exception| exception.seq_nrs.start);
+        let exceptions = included.iter_mut().map(|exception| {
+            exception.reported_in.get_or_insert(request_nr);
+            (exception.seq_nrs.clone(), exception.outcome)
+        });
+
+        let held = self.held.iter().filter_map(|held| held.seq_nr);
+        let mut unsettled: Vec<u64> = held.filter(|&seq_nr| seq_nr < end).chain([end]).collect();
+        unsettled.sort_unstable();
+        let between = unsettled.windows(2).map(|pair| pair[0] + 1..pair[1]);
+        let beyond = between.filter(|range| !range.is_empty()).take(max_spans);
+        Ack {
+            confirmed_seq_nr: unsettled[0] - 1,
+            beyond: beyond.map(|range| (range, Outcome::Processed)).collect(),
+            exceptions: exceptions.collect(),
+        }
+    }
+
+    /// Forgets the session's numbers.
+    pub(super) fn end_session(&mut self) {
+        self.held.iter_mut().for_each(|held| held.seq_nr = None);
+        let returned = self.held.iter().filter(|held| held.returned);
+        for ticket in returned.map(|held| held.ticket).collect::<Vec<_>>() {
+            self.settle(ticket, Outcome::Returned { attempts: 0 });
+        }
+        self.held.shrink_to_fit();
+        for exception in std::mem::take(&mut self.exceptions) {
+            if let Some(message_nr) = exception.message_nr.filter(|_| self.ordered) {
+                self.unprocessed.insert(message_nr, exception.outcome);
+            }
+        }
+    }
+}

@@ -1,0 +1,354 @@
+//! The consumer's end of a session: it reads frames in sequence, and asks again for what is missing.
+
+mod reassembly;
+mod requests;
+mod throttle;
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+
+use self::{reassembly::Reassembly, requests::Requests, throttle::Throttle};
+use super::{
+    Frame, Incoming, Lineage, Origin, Outcome, Output, RunId, SessionId, Ticket,
+    envelope::message_size,
+    frame::{Body, Data, Heartbeat, Open},
+    progress::Progress,
+    sequenced::{SequencedMessage, Unpacker},
+};
+use crate::event::Event;
+
+/// A producer that announces a longer silence is idle, and gives its share of the receive budget back.
+const IDLE: Duration = Duration::from_secs(1);
+
+/// The subscription in which a session's frames wait until the consumer has room for what they hold.
+pub(crate) trait Backlog {
+    /// The oldest frame. `None` must mean that there is none.
+    fn next_frame(&mut self) -> Option<Bytes>;
+
+    /// How many frames were dropped for lack of room since the last call, as far as is known.
+    fn take_overflows(&mut self) -> u64;
+
+    /// Trades the session's share of the connection's byte budget for a new one of at most `wanted`.
+    fn grant(&mut self, wanted: usize) -> usize;
+
+    /// What the session's deliveries carry to prove ownership.
+    fn fencing_token(&self) -> Option<u64> {
+        None
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct ReceiveSettings {
+    pub(crate) window: usize,
+    pub(crate) window_bytes: usize,
+    pub(crate) max_message_size: usize,
+    pub(crate) resend_lost: bool,
+    pub(crate) liveness_timeout: Duration,
+    /// Whether each producer sends in the order of its message numbers.
+    pub(crate) ordered: bool,
+    pub(crate) max_sessions: usize,
+}
+
+impl Default for ReceiveSettings {
+    fn default() -> Self {
+        Self {
+            window: 16_384,
+            window_bytes: 4 << 20,
+            max_message_size: 64 << 20,
+            resend_lost: true,
+            liveness_timeout: super::Timing::default().liveness_timeout,
+            ordered: true,
+            max_sessions: 4096,
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Receiver<B> {
+    pub(super) session: SessionId,
+    pub(super) lineage: Lineage,
+    pub(super) progress: Progress,
+    /// The backlog was empty when last read. Cleared whenever something may have arrived.
+    pub(super) dry: bool,
+    consumer: RunId,
+    origin: Arc<Origin>,
+    settings: ReceiveSettings,
+    backlog: B,
+    /// The rest of the one frame that is being delivered from.
+    frame: Unpacker,
+    next_seq_nr: u64,
+    reassembly: Reassembly,
+    /// The latest `Resend`. Frames of earlier rounds were sent before the producer knew of that gap.
+    round: u64,
+    gap: u64,
+    /// The last number sent, by a heartbeat's word. It is checked once the backlog is empty.
+    claimed_seq_nr: u64,
+    throttle: Throttle,
+    requests: Requests,
+    liveness: Liveness,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Liveness {
+    /// A frame was read while no clock was at hand.
+    JustHeard,
+    ExpectedBy(Instant),
+    LostSince(Instant),
+}
+
+impl<B: Backlog> Receiver<B> {
+    pub(super) fn new(
+        frame: (SessionId, RunId),
+        open: Open,
+        backlog: B,
+        progress: Progress,
+        settings: ReceiveSettings,
+    ) -> Self {
+        let (session, consumer) = frame;
+        Self {
+            session,
+            lineage: Lineage {
+                epoch: open.epoch,
+                lane: session.lane,
+            },
+            progress,
+            dry: false,
+            consumer,
+            origin: Arc::new(Origin {
+                producer_id: open.producer_id,
+                fencing_token: backlog.fencing_token(),
+            }),
+            settings,
+            backlog,
+            frame: open.messages,
+            next_seq_nr: 1,
+            reassembly: Reassembly::default(),
+            round: 0,
+            gap: 0,
+            claimed_seq_nr: 0,
+            throttle: Throttle::new(settings.window),
+            requests: Requests::new(),
+            liveness: Liveness::JustHeard,
+        }
+    }
+
+    pub(super) fn peer(&self) -> String {
+        self.origin.producer_id.to_string()
+    }
+
+    pub(super) fn window(&self) -> usize {
+        self.throttle.limit()
+    }
+
+    pub(super) fn lost_since(&self) -> Option<Instant> {
+        match self.liveness {
+            Liveness::LostSince(since) => Some(since),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    pub(super) fn take(&mut self, out: &mut Output) -> Option<Incoming> {
+        loop {
+            match self.frame.next() {
+                Some(sequenced) => {
+                    if let Some(incoming) = self.accept(sequenced, out) {
+                        return Some(incoming);
+                    }
+                }
+                None => self.read_frame(out)?,
+            }
+        }
+    }
+
+    #[inline]
+    fn accept(&mut self, sequenced: SequencedMessage, out: &mut Output) -> Option<Incoming> {
+        let (seq_nr, len) = (self.next_seq_nr, sequenced.message.body.len());
+        self.next_seq_nr += 1;
+        self.throttle.handle_taken();
+        self.requests.handle_change(out);
+        let message = if message_size(sequenced.total_len) > self.settings.max_message_size {
+            Err(Outcome::TooLarge)
+        } else {
+            self.reassembly
+                .push(sequenced)
+                .map_err(|_| self.outcome_of_orphans())
+        };
+        match message {
+            Ok(Some(message)) => match self.progress.take(message.message_nr, seq_nr, len) {
+                Some(number) => {
+                    let ticket = Ticket {
+                        lineage: self.lineage,
+                        number,
+                    };
+                    return Some(Incoming {
+                        ticket,
+                        origin: self.origin.clone(),
+                        message,
+                    });
+                }
+                None => out.status.duplicates += 1,
+            },
+            Ok(None) => {}
+            Err(outcome) => self.progress.except(seq_nr..seq_nr + 1, outcome, None),
+        }
+        self.handle_freed(len, out);
+        None
+    }
+
+    /// For chunks whose message's start was skipped.
+    fn outcome_of_orphans(&self) -> Outcome {
+        if self.settings.resend_lost {
+            Outcome::Returned { attempts: 0 }
+        } else {
+            Outcome::Lost
+        }
+    }
+
+    fn read_frame(&mut self, out: &mut Output) -> Option<()> {
+        self.frame = Unpacker::default();
+        let Some(bytes) = self.backlog.next_frame() else {
+            self.dry = true;
+            if self.claimed_seq_nr >= self.next_seq_nr {
+                self.handle_gap(self.claimed_seq_nr + 1, out);
+            }
+            if self.progress.held() == 0 {
+                self.requests.handle_caught_up(out);
+            }
+            return None;
+        };
+        if let Some(Frame {
+            session,
+            consumer,
+            body: Body::Data(data),
+        }) = out.decode(&bytes)
+            && (session, consumer) == (self.session, self.consumer)
+        {
+            self.handle_data(data, out);
+        }
+        Some(())
+    }
+
+    fn handle_data(&mut self, mut data: Data, out: &mut Output) {
+        self.handle_heard(Liveness::JustHeard, data.heard.request_nr, out);
+        self.requests.set_idle(false, out);
+        if data.first_seq_nr > self.next_seq_nr && data.heard.round >= self.round {
+            self.handle_gap(data.first_seq_nr, out);
+        }
+        if let Some(seen) = self.next_seq_nr.checked_sub(data.first_seq_nr) {
+            out.status.duplicates += seen.min(data.count);
+            if seen < data.count {
+                (0..seen).for_each(|_| drop(data.messages.next()));
+                self.frame = data.messages;
+            }
+        }
+    }
+
+    /// All from the next number up to `end` is missing.
+    fn handle_gap(&mut self, end: u64, out: &mut Output) {
+        let (peer, from) = (self.peer(), self.next_seq_nr);
+        self.claimed_seq_nr = 0;
+        if self.settings.resend_lost {
+            // The same gap twice suggests that the resend itself overflows the subscription.
+            if self.gap == from {
+                self.throttle.shrink(self.round);
+            }
+            (self.round, self.gap) = (self.round + 1, from);
+            self.requests.ask_for_resend(out);
+            out.status.resends += 1;
+            out.events.push(Event::Resend { peer, from });
+        } else {
+            self.progress.except(from..end, Outcome::Lost, None);
+            (self.next_seq_nr, self.gap) = (end, from);
+            self.requests.hurry(out);
+            out.status.lost = out.status.lost.saturating_add(end - from);
+            out.events.push(Event::MessagesLost {
+                peer,
+                count: end - from,
+            });
+        }
+    }
+
+    pub(super) fn handle_heartbeat(&mut self, now: Instant, beat: Heartbeat, out: &mut Output) {
+        let expected = now + beat.next_within + self.settings.liveness_timeout;
+        self.handle_heard(Liveness::ExpectedBy(expected), beat.heard.request_nr, out);
+        if !self.requests.handle_beat(beat.beat_nr, out) {
+            return;
+        }
+        if beat.next_within > IDLE {
+            self.requests.set_idle(true, out);
+        }
+        if beat.heard.round < self.round {
+            self.requests.ask_for_resend(out);
+        } else {
+            self.claimed_seq_nr = beat.last_sent_seq_nr;
+            self.dry = false;
+        }
+    }
+
+    fn handle_heard(&mut self, liveness: Liveness, request_nr: u64, out: &mut Output) {
+        if self.lost_since().is_some() {
+            out.events.push(Event::Connected { peer: self.peer() });
+        }
+        self.liveness = liveness;
+        self.progress.handle_heard(request_nr);
+        self.requests.handle_heard(request_nr);
+    }
+
+    #[inline]
+    pub(super) fn settle(&mut self, ticket: u64, outcome: Outcome, out: &mut Output) {
+        let len = self.progress.settle(ticket, outcome);
+        self.handle_freed(len, out);
+        if self.dry && self.progress.held() == 0 {
+            self.requests.handle_caught_up(out);
+        }
+    }
+
+    #[inline]
+    fn handle_freed(&mut self, len: usize, out: &mut Output) {
+        self.requests.handle_freed(len, self.throttle.limit(), out);
+    }
+
+    pub(super) fn handle_time(&mut self, now: Instant, out: &mut Output) {
+        self.dry = false;
+        let overflows = self.backlog.take_overflows();
+        out.status.slow_consumer_signals += overflows;
+        // Each gap is one episode of overflow, however many frames it cost.
+        let episode = if self.settings.resend_lost {
+            self.round
+        } else {
+            self.gap
+        };
+        if overflows > 0 && self.throttle.shrink(episode) {
+            self.requests.hurry(out);
+            out.events.push(Event::SlowConsumer {
+                peer: self.peer(),
+                window: self.window(),
+            });
+        }
+        match self.liveness {
+            Liveness::JustHeard => {
+                self.liveness = Liveness::ExpectedBy(now + self.settings.liveness_timeout)
+            }
+            Liveness::ExpectedBy(deadline) if deadline <= now => {
+                self.liveness = Liveness::LostSince(now);
+                self.requests.set_idle(true, out);
+                self.backlog.grant(0);
+                out.events.push(Event::PeerLost { peer: self.peer() });
+            }
+            _ => {}
+        }
+    }
+
+    pub(super) fn next_wake(&self) -> Option<Instant> {
+        let deadline = match self.liveness {
+            Liveness::ExpectedBy(deadline) => Some(deadline),
+            _ => None,
+        };
+        super::earliest([deadline, self.requests.due()])
+    }
+}

@@ -1,0 +1,246 @@
+//! What a receiver says to its producer, and when.
+
+use std::time::{Duration, Instant};
+
+use super::{Backlog, ReceiveSettings, Receiver};
+use crate::protocol::{
+    Destination, Frame, MIN_WINDOW_BYTES, Output, Transmit,
+    ack::Ack,
+    frame::{self, Body, Demand, Request, Resend},
+    pulse::MIN_PROBE,
+};
+
+/// How long a confirmation waits for others to share its frame.
+const ACK_DELAY: Duration = Duration::from_millis(2);
+const MAX_CLOSE_PAUSE: Duration = Duration::from_millis(100);
+/// A `Close` with nothing new in it only speeds up the failover, so it is not worth more tries.
+const COURTESY_CLOSES: u32 = 6;
+
+impl ReceiveSettings {
+    /// The answer to an `Open`. It commits the consumer to nothing, so every such answer has the number 1.
+    pub(in crate::protocol) fn answer(&self, age: Duration, wanted: usize) -> Request {
+        Request {
+            request_nr: 1,
+            demand: self.demand(wanted as u64, MIN_WINDOW_BYTES),
+            age,
+            ..Request::default()
+        }
+    }
+
+    fn demand(&self, request_up_to_seq_nr: u64, window_bytes: usize) -> Demand {
+        Demand {
+            request_up_to_seq_nr,
+            window_bytes: window_bytes.min(self.window_bytes),
+            max_message_size: self.max_message_size,
+            resend_lost: self.resend_lost,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Due {
+    Never,
+    /// After [`ACK_DELAY`], counted from when a clock is next at hand.
+    Soon,
+    At(Instant),
+    Now,
+}
+
+#[derive(Debug)]
+pub(super) struct Requests {
+    due: Due,
+    resend_due: bool,
+    request_nr: u64,
+    beat_nr: u64,
+    /// Settled since the last request.
+    freed: usize,
+    freed_bytes: usize,
+    granted_bytes: usize,
+    /// The first request that told of the latest settlement, unless the producer has heard it.
+    news_in: Option<u64>,
+    idle: bool,
+    /// A limit on the waiting messages besides the window. Zero asks for nothing more.
+    wanted: usize,
+    closes: Option<u32>,
+}
+
+impl Requests {
+    pub(super) fn new() -> Self {
+        Self {
+            due: Due::Now,
+            resend_due: false,
+            request_nr: 1,
+            beat_nr: 0,
+            freed: 0,
+            freed_bytes: 0,
+            granted_bytes: MIN_WINDOW_BYTES,
+            news_in: None,
+            idle: false,
+            wanted: usize::MAX,
+            closes: None,
+        }
+    }
+
+    pub(super) fn due(&self) -> Option<Instant> {
+        match self.due {
+            Due::At(at) => Some(at),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    pub(super) fn hurry(&mut self, out: &mut Output) {
+        out.wants_poll |= self.due != Due::Now;
+        self.due = Due::Now;
+    }
+
+    #[inline]
+    pub(super) fn handle_change(&mut self, out: &mut Output) {
+        if self.due == Due::Never {
+            (self.due, out.wants_poll) = (Due::Soon, true);
+        }
+    }
+
+    /// New demand goes out when a quarter of the window is free, long before the producer runs dry.
+    #[inline]
+    pub(super) fn handle_freed(&mut self, len: usize, window: usize, out: &mut Output) {
+        self.freed += 1;
+        self.freed_bytes += len;
+        self.news_in = Some(self.request_nr + 1);
+        if self.freed * 4 >= window.min(self.wanted) || self.freed_bytes * 4 >= self.granted_bytes {
+            self.hurry(out);
+        } else {
+            self.handle_change(out);
+        }
+    }
+
+    /// With nothing left to process, no other confirmation is about to come.
+    pub(super) fn handle_caught_up(&mut self, out: &mut Output) {
+        if self.freed > 0 {
+            self.hurry(out);
+        }
+    }
+
+    pub(super) fn ask_for_resend(&mut self, out: &mut Output) {
+        self.resend_due = true;
+        self.hurry(out);
+    }
+
+    /// Returns whether the heartbeat is the latest so far.
+    pub(super) fn handle_beat(&mut self, beat_nr: u64, out: &mut Output) -> bool {
+        let is_latest = beat_nr > self.beat_nr;
+        if is_latest {
+            self.beat_nr = beat_nr;
+            self.hurry(out);
+        }
+        is_latest
+    }
+
+    pub(super) fn handle_heard(&mut self, request_nr: u64) {
+        self.news_in = self.news_in.filter(|&first| request_nr < first);
+    }
+
+    pub(super) fn set_idle(&mut self, idle: bool, out: &mut Output) {
+        if std::mem::replace(&mut self.idle, idle) && !idle {
+            self.hurry(out);
+        }
+    }
+}
+
+impl<B: Backlog> Receiver<B> {
+    /// Asks for at most `wanted` messages beyond those that are taken.
+    pub(in crate::protocol) fn set_wanted(&mut self, wanted: usize, out: &mut Output) {
+        if std::mem::replace(&mut self.requests.wanted, wanted) != wanted {
+            self.requests.hurry(out);
+        }
+    }
+
+    /// Starts saying `Close`. Nothing more is taken.
+    pub(in crate::protocol) fn close(&mut self, out: &mut Output) {
+        if self.requests.closes.is_none() {
+            self.requests.closes = Some(0);
+            self.requests.hurry(out);
+        }
+    }
+
+    #[inline]
+    pub(in crate::protocol) fn is_closing(&self) -> bool {
+        self.requests.closes.is_some()
+    }
+
+    /// Whether repeating the `Close` is of no more use. A producer that we cannot hear may only be cut off with us.
+    pub(in crate::protocol) fn has_closed_in_vain(&self, connected: bool) -> bool {
+        let Some(closes) = self.requests.closes else {
+            return false;
+        };
+        let is_gone = connected && self.lost_since().is_some();
+        closes >= COURTESY_CLOSES && (self.requests.news_in.is_none() || is_gone)
+    }
+
+    pub(in crate::protocol) fn poll_transmit(
+        &mut self,
+        now: Instant,
+        max_frame: usize,
+    ) -> Option<Transmit> {
+        if self.requests.due == Due::Soon {
+            self.requests.due = Due::At(now + ACK_DELAY);
+        }
+        // The request goes first, so that a resend already honours a smaller window.
+        let body =
+            if self.requests.due == Due::Now || self.requests.due().is_some_and(|at| at <= now) {
+                self.request(now, max_frame)
+            } else if std::mem::take(&mut self.requests.resend_due) {
+                Body::Resend(Resend {
+                    from: self.next_seq_nr,
+                    round: self.round,
+                })
+            } else {
+                return None;
+            };
+        let frame = Frame {
+            session: self.session,
+            consumer: self.consumer,
+            body,
+        };
+        Some(Transmit {
+            to: Destination::Producer(self.session.producer),
+            frame: frame.encode(),
+        })
+    }
+
+    fn request(&mut self, now: Instant, max_frame: usize) -> Body {
+        let requests = &mut self.requests;
+        requests.request_nr += 1;
+        (requests.due, requests.freed, requests.freed_bytes) = (Due::Never, 0, 0);
+        let max_spans = (max_frame.saturating_sub(frame::OVERHEAD) / (2 * Ack::SPAN_LEN)).max(1);
+        let ack = self
+            .progress
+            .ack(self.next_seq_nr, requests.request_nr, max_spans);
+        if let Some(closes) = &mut requests.closes {
+            requests.due =
+                Due::At(now + (MIN_PROBE * (1 << (*closes).min(8))).min(MAX_CLOSE_PAUSE));
+            *closes = closes.saturating_add(1);
+            return Body::Close(ack);
+        }
+
+        // Held messages have left the subscription, so they count against the window but not against its limits.
+        let room = self.settings.window.saturating_sub(self.progress.held());
+        let room = room.min(self.throttle.limit()).min(requests.wanted);
+        let wanted_bytes = if requests.idle {
+            0
+        } else {
+            self.settings.window_bytes
+        };
+        requests.granted_bytes = self.backlog.grant(wanted_bytes).max(MIN_WINDOW_BYTES);
+        let window_bytes = requests.granted_bytes + self.progress.held_bytes();
+        Body::Request(Request {
+            request_nr: requests.request_nr,
+            beat_nr: requests.beat_nr,
+            demand: self
+                .settings
+                .demand(self.next_seq_nr - 1 + room as u64, window_bytes),
+            age: Duration::ZERO,
+            ack,
+        })
+    }
+}

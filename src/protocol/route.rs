@@ -1,0 +1,98 @@
+//! What a producer asks of the pattern that carries its messages.
+
+use std::time::Instant;
+
+use bytes::Bytes;
+
+use super::{
+    Frame, Message, Output, RunId, SessionId, Timing, Transmit,
+    frame::{Body, Open},
+    sequenced::{self, Unpacker},
+};
+use crate::name::Name;
+
+/// Who a producer is.
+#[derive(Clone, Debug)]
+pub(crate) struct Identity {
+    pub(crate) run: RunId,
+    pub(crate) epoch: u64,
+    pub(crate) producer_id: Name,
+    pub(crate) timing: Timing,
+}
+
+impl Identity {
+    /// The frame that offers `session`, with the first so many bytes of a message if there is one.
+    pub(super) fn open(&self, session: SessionId, first: Option<(&Message, usize)>) -> Bytes {
+        let body = Body::Open(Open {
+            epoch: self.epoch,
+            producer_id: self.producer_id.clone(),
+            count: first.is_some().into(),
+            messages: Unpacker::default(),
+        });
+        let consumer = RunId::default();
+        let room = first.map_or(0, |(_, len)| sequenced::OVERHEAD + len);
+        let mut packer = Frame {
+            session,
+            consumer,
+            body,
+        }
+        .pack(room);
+        if let Some((message, len)) = first {
+            packer.push(message, 0..len);
+        }
+        packer.finish()
+    }
+}
+
+/// Why a route will not take a message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Refusal {
+    TooLarge {
+        size: usize,
+        limit: usize,
+    },
+    KeyTooLong {
+        len: usize,
+        limit: usize,
+    },
+    /// It passes once some of the key's messages are confirmed.
+    KeyFull,
+}
+
+/// Carries messages to one consumer, a pool of workers or the owners of shards.
+///
+/// Each pushed message comes back exactly once: in [`Output::settled`], or from [`close`](Self::close).
+pub(crate) trait Route: Send + 'static {
+    /// How many more messages are wanted now.
+    fn demand(&self) -> usize;
+
+    /// Checks messages that are about to be numbered, all or none.
+    fn admit(&mut self, bodies: &[Bytes]) -> Result<(), Refusal>;
+
+    /// Takes a message. One beyond the demand, from a permit given earlier, waits until there is demand again.
+    fn push(&mut self, message: Message);
+
+    fn handle_frame(&mut self, now: Instant, frame: Frame, out: &mut Output);
+
+    /// Does what is due. Called after every batch of frames, whether or not a timer has run out.
+    fn handle_time(&mut self, now: Instant, out: &mut Output);
+
+    /// The next frame to publish, of at most `max_frame` bytes.
+    fn poll_transmit(
+        &mut self,
+        now: Instant,
+        max_frame: usize,
+        out: &mut Output,
+    ) -> Option<Transmit>;
+
+    fn next_wake(&self) -> Option<Instant>;
+
+    /// The peers that are alive.
+    fn peers(&self) -> Vec<String>;
+
+    /// Gives up what is unconfirmed, and starts telling the peers.
+    fn close(&mut self, now: Instant, out: &mut Output) -> Vec<Message>;
+
+    /// After [`close`](Self::close): the peers have answered, or have had their time.
+    fn is_closed(&self) -> bool;
+}

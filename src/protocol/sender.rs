@@ -1,0 +1,423 @@
+//! The producer's end of a session.
+
+use std::{
+    collections::VecDeque,
+    time::{Duration, Instant},
+};
+
+use super::{
+    Destination, Frame, MAX_WINDOW, MAX_WINDOW_BYTES, MIN_WINDOW_BYTES, Message, Outcome, Output,
+    Refusal, RunId, SessionId, Timing, Transmit,
+    ack::Ack,
+    earliest,
+    envelope::message_size,
+    frame::{self, Body, Data, Demand, Heard, Heartbeat, Request},
+    pulse::{IDLE_INTERVAL, Pulse},
+    sequenced,
+    window::Window,
+};
+use crate::event::Event;
+
+/// A frame is full once it holds this much. Larger ones are no faster, and cost more when lost.
+const FULL_FRAME: usize = 60 << 10;
+/// Larger messages are chunked even if the server would take them, so that other flows get a turn.
+const MAX_CHUNK: usize = 256 << 10;
+/// How long a `Close` is repeated.
+const CLOSE_PATIENCE: Duration = Duration::from_millis(500);
+
+/// The most bytes of one message that fit in a frame.
+pub(super) fn chunk_limit(max_frame: usize) -> usize {
+    max_frame
+        .saturating_sub(frame::OVERHEAD + sequenced::OVERHEAD)
+        .clamp(1, MAX_CHUNK)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum State {
+    Alive,
+    Lost,
+    Closing {
+        until: Instant,
+    },
+    /// The consumer said `Close`, or our own `Close` has run its course.
+    Closed,
+    /// The consumer runs, but does not know the session.
+    Forgotten,
+}
+
+#[derive(Debug)]
+pub(crate) struct Sender {
+    session: SessionId,
+    consumer: RunId,
+    timing: Timing,
+    state: State,
+    demand: Demand,
+    heard: Heard,
+    /// Pushed, but not yet numbered in full.
+    waiting: VecDeque<Message>,
+    waiting_bytes: usize,
+    /// How much of the first waiting message is in the window already.
+    chunked: usize,
+    window: Window,
+    pulse: Pulse,
+}
+
+impl Sender {
+    /// Starts the session that `answer` accepts.
+    pub(super) fn new(
+        now: Instant,
+        answer: &Frame,
+        timing: Timing,
+        round_trip: Duration,
+        out: &mut Output,
+    ) -> Self {
+        let mut sender = Self {
+            session: answer.session,
+            consumer: answer.consumer,
+            timing,
+            state: State::Alive,
+            demand: Demand::default(),
+            heard: Heard::default(),
+            waiting: VecDeque::new(),
+            waiting_bytes: 0,
+            chunked: 0,
+            window: Window::new(),
+            pulse: Pulse::new(
+                now,
+                timing,
+                round_trip,
+                answer.consumer.0 ^ answer.session.producer.0,
+            ),
+        };
+        sender.handle_frame(now, answer, out);
+        out.events.push(Event::Connected {
+            peer: sender.peer(),
+        });
+        sender
+    }
+
+    pub(super) fn consumer(&self) -> RunId {
+        self.consumer
+    }
+
+    pub(super) fn peer(&self) -> String {
+        self.consumer.to_string()
+    }
+
+    pub(super) fn owns(&self, frame: &Frame) -> bool {
+        (frame.session, frame.consumer) == (self.session, self.consumer)
+    }
+
+    pub(super) fn is_alive(&self) -> bool {
+        self.state == State::Alive
+    }
+
+    pub(super) fn has_ended(&self) -> bool {
+        matches!(self.state, State::Closed | State::Forgotten)
+    }
+
+    pub(super) fn is_forgotten(&self) -> bool {
+        self.state == State::Forgotten
+    }
+
+    pub(super) fn unanswered_since(&self) -> Option<Instant> {
+        self.pulse.unanswered_since()
+    }
+
+    /// Messages and chunks that are not settled.
+    pub(super) fn load(&self) -> usize {
+        self.window.len() + self.waiting.len()
+    }
+
+    #[inline]
+    pub(super) fn demand(&self) -> usize {
+        if self.window.bytes() + self.waiting_bytes >= self.demand.window_bytes {
+            return 0;
+        }
+        let numbers =
+            (self.demand.request_up_to_seq_nr + 1).saturating_sub(self.window.next_seq_nr());
+        let slots = numbers.min((MAX_WINDOW - self.window.len()) as u64) as usize;
+        slots.saturating_sub(self.waiting.len())
+    }
+
+    #[inline]
+    pub(super) fn admit(&self, body_len: usize) -> Result<(), Refusal> {
+        let (size, limit) = (message_size(body_len), self.demand.max_message_size);
+        if size > limit {
+            Err(Refusal::TooLarge { size, limit })
+        } else {
+            Ok(())
+        }
+    }
+
+    #[inline]
+    pub(super) fn push(&mut self, message: Message) {
+        self.waiting_bytes += message.body.len();
+        self.waiting.push_back(message);
+    }
+
+    /// Records that the `Open` carried the first `len` bytes of the first message.
+    pub(super) fn handle_opened_with(&mut self, len: usize) {
+        self.number_chunk(len);
+        self.window
+            .advance(0..self.window.len(), self.demand.resend_lost, |_| {});
+    }
+
+    pub(super) fn handle_frame(&mut self, now: Instant, frame: &Frame, out: &mut Output) {
+        match &frame.body {
+            Body::Request(request) => self.handle_request(now, request, out),
+            Body::Resend(resend) if resend.round > self.heard.round && self.demand.resend_lost => {
+                self.heard.round = resend.round;
+                self.window.rewind(resend.from);
+                self.pulse.hurry();
+                out.status.resends += 1;
+                out.events.push(Event::Resend {
+                    peer: self.peer(),
+                    from: resend.from,
+                });
+            }
+            Body::Close(ack) => {
+                self.window.settle(ack, &mut out.settled);
+                self.state = State::Closed;
+            }
+            Body::Closed => self.state = State::Forgotten,
+            _ => {}
+        }
+    }
+
+    fn handle_request(&mut self, now: Instant, request: &Request, out: &mut Output) {
+        if self.state == State::Lost {
+            self.state = State::Alive;
+            out.events.push(Event::Connected { peer: self.peer() });
+        }
+        self.pulse.handle_answer(now, request.beat_nr);
+        if request.request_nr <= self.heard.request_nr {
+            return;
+        }
+        let first = self.heard.request_nr == 0;
+        self.heard.request_nr = request.request_nr;
+        self.demand = Demand {
+            window_bytes: request
+                .demand
+                .window_bytes
+                .clamp(MIN_WINDOW_BYTES, MAX_WINDOW_BYTES),
+            // What was not kept cannot be resent, so this holds for the whole session.
+            resend_lost: if first { request.demand } else { self.demand }.resend_lost,
+            ..request.demand
+        };
+        self.window.settle(&request.ack, &mut out.settled);
+    }
+
+    pub(super) fn handle_time(&mut self, now: Instant, out: &mut Output) {
+        if self.deadline().is_some_and(|deadline| deadline <= now) {
+            if self.state == State::Alive {
+                self.state = State::Lost;
+                out.events.push(Event::PeerLost { peer: self.peer() });
+            } else {
+                self.state = State::Closed;
+            }
+        }
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        match self.state {
+            // The consumer may have died an interval before the first heartbeat that it missed.
+            State::Alive => Some(
+                self.unanswered_since()? + self.timing.liveness_timeout
+                    - self.timing.heartbeat_interval,
+            ),
+            State::Closing { until } => Some(until),
+            State::Lost | State::Closed | State::Forgotten => None,
+        }
+    }
+
+    pub(super) fn next_wake(&self) -> Option<Instant> {
+        let beat = (!self.has_ended()).then(|| self.pulse.next_beat(self.is_busy()));
+        earliest([beat, self.deadline()])
+    }
+
+    /// Whether something is expected of the consumer: a confirmation, demand or an answer.
+    fn is_busy(&self) -> bool {
+        let expects_answer = self.state != State::Lost && self.unanswered_since().is_some();
+        self.load() > 0 || expects_answer || self.demand() == 0
+    }
+
+    pub(super) fn poll_transmit(
+        &mut self,
+        now: Instant,
+        max_frame: usize,
+        out: &mut Output,
+    ) -> Option<Transmit> {
+        if self.has_ended() {
+            return None;
+        }
+        if !self.pulse.is_new() {
+            self.number_waiting(max_frame, out);
+            if let Some(data) = self.data_frame(now, max_frame) {
+                return Some(data);
+            }
+            if now < self.pulse.next_beat(self.is_busy()) {
+                return None;
+            }
+        }
+        let beat_nr = self.pulse.handle_beat(now);
+        let body = match self.state {
+            State::Closing { .. } => Body::Close(Ack::default()),
+            _ => Body::Heartbeat(self.heartbeat(beat_nr)),
+        };
+        Some(Transmit {
+            to: Destination::Consumer(self.consumer),
+            frame: self.frame(body).encode(),
+        })
+    }
+
+    fn heartbeat(&mut self, beat_nr: u64) -> Heartbeat {
+        let next_within = self.pulse.pause(self.load() > 0);
+        if next_within >= IDLE_INTERVAL {
+            self.window.shrink();
+            self.waiting.shrink_to_fit();
+        }
+        Heartbeat {
+            heard: self.heard,
+            beat_nr,
+            last_sent_seq_nr: self.window.last_sent_seq_nr(),
+            next_within,
+        }
+    }
+
+    /// Moves waiting messages into the window, as far as the demand allows.
+    fn number_waiting(&mut self, max_frame: usize, out: &mut Output) {
+        // At most half of the window, so that a held message leaves room for the next chunk.
+        let limit = chunk_limit(max_frame).min(self.demand.window_bytes / 2);
+        while let Some(next) = self.waiting.front() {
+            let rest = next.body.len() - self.chunked;
+            if self.admit(next.body.len()).is_err() {
+                self.waiting_bytes -= rest;
+                self.chunked = 0;
+                out.settled.extend(
+                    self.waiting
+                        .pop_front()
+                        .map(|message| (message, Outcome::TooLarge)),
+                );
+            } else if self.window.next_seq_nr() <= self.demand.request_up_to_seq_nr
+                && self.window.len() < MAX_WINDOW
+                && self.window.bytes() + rest.min(limit) <= self.demand.window_bytes
+            {
+                self.number_chunk(rest.min(limit));
+            } else {
+                break;
+            }
+        }
+    }
+
+    #[inline]
+    fn number_chunk(&mut self, len: usize) {
+        let chunk = self.chunked..self.chunked + len;
+        let whole = self
+            .waiting
+            .pop_front_if(|message| message.body.len() == chunk.end);
+        self.chunked = if whole.is_some() { 0 } else { chunk.end };
+        self.waiting_bytes -= len;
+        if let Some(message) = whole.or_else(|| self.waiting.front().cloned()) {
+            self.window.push(message, chunk);
+        }
+    }
+
+    fn data_frame(&mut self, now: Instant, max_frame: usize) -> Option<Transmit> {
+        let start = self.window.unsent();
+        let first_seq_nr = self.window.get(start)?.seq_nr;
+        let room = max_frame.saturating_sub(frame::OVERHEAD);
+        let (mut count, mut len, mut in_flight) = (0, 0, self.window.bytes_in_flight());
+        while let Some(slot) = self.window.get(start + count) {
+            let slot_len = sequenced::OVERHEAD + slot.chunk.len();
+            // The demand may have shrunk since this was first sent.
+            let wanted = slot.seq_nr <= self.demand.request_up_to_seq_nr
+                && (in_flight == 0 || in_flight + slot.chunk.len() <= self.demand.window_bytes);
+            let fits = count == 0 || (len < FULL_FRAME && len + slot_len <= room);
+            if !wanted || !fits || slot.seq_nr != first_seq_nr + count as u64 {
+                break;
+            }
+            (count, len, in_flight) = (count + 1, len + slot_len, in_flight + slot.chunk.len());
+        }
+        if count == 0 {
+            return None;
+        }
+        let data = Data {
+            heard: self.heard,
+            first_seq_nr,
+            count: count as u64,
+            ..Data::default()
+        };
+        let mut packer = self.frame(Body::Data(data)).pack(len);
+        self.window
+            .advance(start..start + count, self.demand.resend_lost, |slot| {
+                packer.push(&slot.message, slot.chunk.clone());
+            });
+        self.pulse.handle_sent(now);
+        Some(Transmit {
+            to: Destination::Backlog(self.consumer, self.session),
+            frame: packer.finish(),
+        })
+    }
+
+    fn frame(&self, body: Body) -> Frame {
+        Frame {
+            session: self.session,
+            consumer: self.consumer,
+            body,
+        }
+    }
+
+    /// What another session would have to carry, in order.
+    pub(super) fn unconfirmed(&self) -> impl Iterator<Item = Message> {
+        let kept = self
+            .window
+            .messages()
+            .filter(|message| !message.body.is_empty());
+        let sent = kept.map(|message| Message {
+            redelivered: true,
+            ..message.clone()
+        });
+        sent.chain(self.waiting.iter().cloned())
+    }
+
+    /// Empties the session. What was sent without being kept is settled as lost.
+    fn take_unconfirmed(&mut self, out: &mut Output) -> Vec<Message> {
+        let unconfirmed = self.unconfirmed().collect();
+        let gone = self
+            .window
+            .messages()
+            .filter(|message| message.body.is_empty());
+        out.settled
+            .extend(gone.map(|message| (message.clone(), Outcome::Lost)));
+        (self.window, self.waiting) = (Window::new(), VecDeque::new());
+        (self.waiting_bytes, self.chunked) = (0, 0);
+        unconfirmed
+    }
+
+    /// Ends the session without waiting for the consumer, which hears it now or when it next speaks.
+    pub(super) fn abandon(mut self, out: &mut Output) -> Vec<Message> {
+        out.reply_closed(
+            Destination::Consumer(self.consumer),
+            self.session,
+            self.consumer,
+        );
+        out.events.push(Event::Disconnected { peer: self.peer() });
+        self.take_unconfirmed(out)
+    }
+
+    /// Starts saying `Close`.
+    pub(super) fn close(&mut self, now: Instant, out: &mut Output) -> Vec<Message> {
+        let patience = if self.is_alive() {
+            CLOSE_PATIENCE
+        } else {
+            Duration::ZERO
+        };
+        self.state = State::Closing {
+            until: now + patience,
+        };
+        self.pulse = Pulse::new(now, self.timing, Duration::ZERO, self.consumer.0);
+        self.demand = Demand::default();
+        self.take_unconfirmed(out)
+    }
+}

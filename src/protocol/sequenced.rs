@@ -1,0 +1,156 @@
+//! The sequenced messages at the end of a frame.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use super::{
+    Message,
+    wire::{FrameError, Reader, Result, Writer, in_range},
+};
+
+/// The most that a sequenced message takes on the wire besides its bytes.
+pub(super) const OVERHEAD: usize = 40;
+
+/// What one sequence number carries: a whole message, or one chunk of a large one.
+#[derive(Debug, PartialEq)]
+pub(super) struct SequencedMessage {
+    /// Its body is only this chunk.
+    pub(super) message: Message,
+    pub(super) offset: usize,
+    pub(super) total_len: usize,
+}
+
+/// All but the bytes. It is left off the wire when it follows from the one before.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+struct Label {
+    message_nr: u64,
+    attempts: u32,
+    redelivered: bool,
+    offset: usize,
+    total_len: usize,
+}
+
+impl Label {
+    #[inline]
+    fn successor(self, len: usize) -> Self {
+        Self {
+            message_nr: self.message_nr + 1,
+            offset: 0,
+            total_len: len,
+            ..self
+        }
+    }
+}
+
+/// Appends sequenced messages to a frame.
+#[derive(Debug)]
+pub(super) struct Packer {
+    out: Vec<u8>,
+    previous: Label,
+}
+
+impl Packer {
+    pub(super) fn new(out: Vec<u8>) -> Self {
+        Self {
+            out,
+            previous: Label::default(),
+        }
+    }
+
+    #[inline]
+    pub(super) fn push(&mut self, message: &Message, chunk: Range<usize>) {
+        let label = Label {
+            message_nr: message.message_nr,
+            attempts: message.attempts,
+            redelivered: message.redelivered,
+            offset: chunk.start,
+            total_len: message.body.len(),
+        };
+        let labelled = label != self.previous.successor(chunk.len());
+        self.out
+            .number((chunk.len() as u64) << 1 | u64::from(labelled));
+        if labelled {
+            self.out.block(|out| {
+                out.numbers([
+                    label.message_nr,
+                    label.attempts.into(),
+                    label.redelivered.into(),
+                ]);
+                out.numbers([label.offset as u64, label.total_len as u64]);
+            });
+        }
+        self.out.extend_from_slice(&message.body[chunk]);
+        self.previous = label;
+    }
+
+    pub(super) fn finish(self) -> Bytes {
+        self.out.into()
+    }
+}
+
+/// The sequenced messages of a received frame, checked whole and then read one by one.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Unpacker {
+    bytes: Bytes,
+    position: usize,
+    previous: Label,
+}
+
+impl Unpacker {
+    pub(super) fn new(bytes: Bytes, count: u64) -> Result<Self> {
+        let (mut reader, mut label) = (Reader(&bytes), Label::default());
+        for _ in 0..count {
+            label = read(&mut reader, label)?.0;
+        }
+        if !reader.0.is_empty() {
+            return Err(FrameError::Invalid);
+        }
+        Ok(Self {
+            bytes,
+            ..Self::default()
+        })
+    }
+
+    #[inline]
+    pub(super) fn next(&mut self) -> Option<SequencedMessage> {
+        let mut reader = Reader(&self.bytes[self.position..]);
+        let (label, len) = read(&mut reader, self.previous).ok()?;
+        self.position = self.bytes.len() - reader.0.len();
+        self.previous = label;
+        let message = Message {
+            message_nr: label.message_nr,
+            attempts: label.attempts,
+            redelivered: label.redelivered,
+            body: self.bytes.slice(self.position - len..self.position),
+        };
+        Some(SequencedMessage {
+            message,
+            offset: label.offset,
+            total_len: label.total_len,
+        })
+    }
+}
+
+#[inline]
+fn read(reader: &mut Reader<'_>, previous: Label) -> Result<(Label, usize)> {
+    let head: usize = reader.number()?;
+    let len = head >> 1;
+    let label = if head & 1 == 0 {
+        previous.successor(len)
+    } else {
+        let mut fields = reader.block()?;
+        Label {
+            message_nr: fields.number()?,
+            attempts: fields.number()?,
+            redelivered: fields.number::<u64>()? & 1 == 1,
+            offset: fields.number()?,
+            total_len: fields.number()?,
+        }
+    };
+    if label.offset.saturating_add(len) > label.total_len || in_range(label.message_nr)? == 0 {
+        return Err(FrameError::Invalid);
+    }
+    reader.bytes(len)?;
+    Ok((label, len))
+}

@@ -1,0 +1,151 @@
+//! A session's sequenced messages that are sent but not settled.
+
+use std::{collections::VecDeque, ops::Range};
+
+use bytes::Bytes;
+
+use super::{Message, Outcome, ack::Ack};
+
+/// No session has more sequenced messages unsettled, whatever its consumer asks for. It is async-nats' default
+/// pending limit.
+pub(crate) const MAX_WINDOW: usize = 65_536;
+/// Nor more bytes.
+pub(crate) const MAX_WINDOW_BYTES: usize = 64 << 20;
+/// Every session may have this many bytes in flight.
+pub(crate) const MIN_WINDOW_BYTES: usize = 4 << 10;
+
+#[derive(Debug)]
+pub(super) struct Slot {
+    pub(super) seq_nr: u64,
+    /// All of the message, unless the flow does not resend.
+    pub(super) message: Message,
+    pub(super) chunk: Range<usize>,
+    /// The message's last chunk stands for the message. The others are settled as soon as they are read.
+    pub(super) is_last: bool,
+}
+
+#[derive(Debug)]
+pub(super) struct Window {
+    slots: VecDeque<Slot>,
+    next_seq_nr: u64,
+    /// The next number to transmit. A resend moves it back.
+    cursor: u64,
+    bytes: usize,
+    /// The bytes of the slots before the cursor.
+    bytes_in_flight: usize,
+}
+
+impl Window {
+    pub(super) fn new() -> Self {
+        Self {
+            slots: VecDeque::new(),
+            next_seq_nr: 1,
+            cursor: 1,
+            bytes: 0,
+            bytes_in_flight: 0,
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.slots.len()
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub(super) fn bytes_in_flight(&self) -> usize {
+        self.bytes_in_flight
+    }
+
+    pub(super) fn next_seq_nr(&self) -> u64 {
+        self.next_seq_nr
+    }
+
+    pub(super) fn last_sent_seq_nr(&self) -> u64 {
+        self.cursor - 1
+    }
+
+    #[inline]
+    pub(super) fn push(&mut self, message: Message, chunk: Range<usize>) {
+        self.bytes += chunk.len();
+        self.slots.push_back(Slot {
+            seq_nr: self.next_seq_nr,
+            is_last: chunk.end == message.body.len(),
+            message,
+            chunk,
+        });
+        self.next_seq_nr += 1;
+    }
+
+    /// The index of the slot to transmit next.
+    pub(super) fn unsent(&self) -> usize {
+        self.slots.partition_point(|slot| slot.seq_nr < self.cursor)
+    }
+
+    #[inline]
+    pub(super) fn get(&self, index: usize) -> Option<&Slot> {
+        self.slots.get(index)
+    }
+
+    /// Moves the cursor past `indices`, showing each slot to `transmit`.
+    pub(super) fn advance(
+        &mut self,
+        indices: Range<usize>,
+        keep: bool,
+        mut transmit: impl FnMut(&Slot),
+    ) {
+        for slot in self.slots.range_mut(indices) {
+            transmit(slot);
+            self.cursor = slot.seq_nr + 1;
+            self.bytes_in_flight += slot.chunk.len();
+            if !keep {
+                slot.message.body = Bytes::new();
+            }
+        }
+    }
+
+    pub(super) fn rewind(&mut self, from: u64) {
+        // A consumer can be ahead of the cursor, when frames from before the last resend arrived after all.
+        self.cursor = from.clamp(1, self.next_seq_nr);
+        self.bytes_in_flight = self
+            .slots
+            .range(..self.unsent())
+            .map(|slot| slot.chunk.len())
+            .sum();
+    }
+
+    pub(super) fn settle(&mut self, ack: &Ack, settled: &mut Vec<(Message, Outcome)>) {
+        let highest = ack.highest();
+        let mut kept = Vec::new();
+        while let Some(slot) = self.slots.pop_front_if(|slot| slot.seq_nr <= highest) {
+            let Some(outcome) = ack.outcome(slot.seq_nr) else {
+                kept.push(slot);
+                continue;
+            };
+            self.bytes -= slot.chunk.len();
+            if slot.seq_nr < self.cursor {
+                self.bytes_in_flight -= slot.chunk.len();
+            }
+            if slot.is_last {
+                settled.push((slot.message, outcome));
+            }
+        }
+        kept.into_iter()
+            .rev()
+            .for_each(|slot| self.slots.push_front(slot));
+    }
+
+    /// The messages whose last chunk is here.
+    pub(super) fn messages(&self) -> impl Iterator<Item = &Message> {
+        self.slots
+            .iter()
+            .filter(|slot| slot.is_last)
+            .map(|slot| &slot.message)
+    }
+
+    /// Gives back the memory of a burst.
+    pub(super) fn shrink(&mut self) {
+        self.slots.shrink_to_fit();
+    }
+}

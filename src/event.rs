@@ -47,6 +47,10 @@ pub enum Event {
     /// This node could not renew its lease on `shard`, and has stopped serving it.
     #[non_exhaustive]
     ShardLost { shard: u32 },
+    /// The entity for `key` did not start and is tried again, or the key's next message cannot be handled and there is
+    /// no dead-letter handler. Other keys go on.
+    #[non_exhaustive]
+    EntityFailed { key: Vec<u8>, error: String },
     /// JetStream sent an idle heartbeat with the last consumer and stream sequences that it delivered.
     #[non_exhaustive]
     SourceHeartbeat {
@@ -88,6 +92,9 @@ impl fmt::Display for Event {
             }
             Self::ShardReleased { shard } => write!(f, "handed over shard {shard}"),
             Self::ShardLost { shard } => write!(f, "lost the lease on shard {shard}"),
+            Self::EntityFailed { key, error } => {
+                write!(f, "key \"{}\" is held back: {error}", key.escape_ascii())
+            }
             Self::SourceHeartbeat {
                 last_stream_seq, ..
             } => {

@@ -98,7 +98,7 @@ impl<T: Send + 'static, P> ConsumerBuilder<T, P> {
     /// Takes the messages that are rejected, run out of attempts or do not decode.
     ///
     /// Without a handler nothing is dropped: a message that is rejected or does not decode stops the consumer with an
-    /// error, and stays unconfirmed.
+    /// error, and stays unconfirmed. In sharding it stops only its key.
     pub fn dead_letters(mut self, handler: impl DeadLetterHandler) -> Self {
         self.dead_letters = Some(Arc::new(handler));
         self

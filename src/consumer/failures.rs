@@ -54,6 +54,11 @@ impl Failures {
         &self.reporter
     }
 
+    /// The pause after so many failures.
+    pub(crate) fn backoff(&self, failures: u32) -> std::time::Duration {
+        self.retry.delay(failures)
+    }
+
     /// Cancels the dead letters that are under way.
     pub(crate) fn stop(&self) {
         self.stopped.cancel();

@@ -58,6 +58,7 @@ impl Reporter {
                 (None, Some(id.seq_nr()), true)
             }
             Event::StoreFailing { .. }
+            | Event::EntityFailed { .. }
             | Event::ShardLost { .. }
             | Event::SourceRestarting { .. } => (None, None, true),
             _ => (None, None, false),

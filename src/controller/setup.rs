@@ -27,6 +27,18 @@ pub enum SpawnError {
         /// What it must be.
         rule: &'static str,
     },
+    /// The flow is sharded differently.
+    #[error("the flow has {flow} shards, and this controller is set to {configured}")]
+    #[non_exhaustive]
+    ShardCount {
+        /// The count that the flow was created with.
+        flow: u32,
+        /// The count in this controller's settings.
+        configured: u32,
+    },
+    /// JetStream, which the pattern needs, is off or refused.
+    #[error(transparent)]
+    JetStream(crate::BoxError),
     /// The node has been closed.
     #[error("the node is closed")]
     NodeClosed,

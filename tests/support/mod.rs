@@ -4,11 +4,15 @@
 #![allow(dead_code, unused_imports)]
 
 mod binary;
+#[cfg(feature = "cli")]
+mod process;
 mod proxy;
 mod server;
 
 use std::time::Duration;
 
+#[cfg(feature = "cli")]
+pub use process::{Process, signal};
 pub use proxy::{Fate, Proxy};
 pub use server::Server;
 

@@ -43,4 +43,6 @@ pub(crate) use dispatch::{Answer, Control, Dispatcher};
 pub(crate) use error::Reporter;
 pub(crate) use handler::Handler;
 pub(crate) use intake::{Arrival, Inlet, Intake};
-pub(crate) use link::{PendingLimit, SubjectUse, check_group, client_limit, opening, round_trip};
+pub(crate) use link::{
+    PendingLimit, SubjectUse, check_group, client_limit, opening, request_within, round_trip,
+};

@@ -9,7 +9,7 @@ use super::{CallError, ServiceError};
 use crate::{
     Node,
     codec::Codec,
-    subscription::{SubjectUse, SubscribeError},
+    subscription::{SubjectUse, SubscribeError, request_within},
 };
 
 /// Sends a `Q` to a NATS service, written with any client, and gets an `R` back. Calls may overlap.
@@ -61,17 +61,13 @@ impl<Q: 'static, R: 'static> Caller<Q, R> {
         let request = Request {
             payload: Some(payload.into()),
             headers: Some(headers).filter(|headers| !headers.is_empty()),
-            // The client's own timeout does not cover its wait for a server.
-            timeout: Some(None),
-            // On the client's shared inbox, every unanswered request would leave an entry behind.
-            inbox: Some(self.client.new_inbox()),
+            ..Request::default()
         };
-        let reply = self.client.send_request(self.subject.clone(), request);
-        let reply = tokio::time::timeout(self.timeout, reply);
+        let reply = request_within(self.timeout, &self.client, self.subject.clone(), request);
         let reply = self.closed.run_until_cancelled(reply).await;
         let reply = reply.ok_or(CallError::Closed)?;
-        let reply = reply.map_err(|_| CallError::TimedOut)?;
         let reply = reply.map_err(|error| match error.kind() {
+            RequestErrorKind::TimedOut => CallError::TimedOut,
             RequestErrorKind::NoResponders => CallError::NoResponders,
             RequestErrorKind::MaxPayloadExceeded => CallError::TooLarge,
             _ => CallError::Closed,

@@ -2,7 +2,9 @@
 
 use std::{sync::Arc, time::Duration};
 
-use async_nats::{Client, Event, connection::State};
+use async_nats::{
+    Client, Event, Message, Request, RequestError, RequestErrorKind, Subject, connection::State,
+};
 use futures_util::StreamExt;
 
 use super::{Reporter, SubscribeError};
@@ -145,12 +147,25 @@ pub(crate) async fn round_trip(client: Client) {
     let _ = tokio::time::timeout(ROUND_TRIP_TIMEOUT, echo).await;
 }
 
+/// A request that is safe to repeat. The client's own timeout does not cover its wait for a server, and on its shared
+/// inbox every unanswered request leaves an entry behind.
+pub(crate) async fn request_within(
+    timeout: Duration,
+    client: &Client,
+    subject: Subject,
+    request: Request,
+) -> Result<Message, RequestError> {
+    let request = request.inbox(client.new_inbox()).timeout(None);
+    let reply = tokio::time::timeout(timeout, client.send_request(subject, request)).await;
+    reply.unwrap_or_else(|_| Err(RequestErrorKind::TimedOut.into()))
+}
+
 fn probe_subject(client: &Client) -> String {
     client.new_inbox() + PROBE_SUFFIX
 }
 
 /// Whether this is a [`round_trip`]'s message, which a wide wildcard catches too.
-pub(super) fn is_probe(message: &async_nats::Message) -> bool {
+pub(super) fn is_probe(message: &Message) -> bool {
     message.payload.is_empty() && message.subject.ends_with(PROBE_SUFFIX)
 }
 

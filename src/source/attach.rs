@@ -1,0 +1,206 @@
+//! Creating a push consumer at a position in a stream.
+
+use std::time::Duration;
+
+use async_nats::{
+    Request, RequestErrorKind,
+    datetime::DateTime,
+    jetstream::{
+        ErrorCode,
+        consumer::{AckPolicy, DeliverPolicy, IntoConsumerConfig, push},
+        response::Response,
+        stream::{self, RetentionPolicy},
+    },
+};
+use serde::{
+    Deserialize,
+    de::{DeserializeOwned, IgnoredAny},
+};
+use serde_json::{Value, json};
+
+use super::{SourceError, StartAt};
+use crate::{
+    subscription::request_within,
+    transport::{Connection, WatchedSubscriber},
+};
+
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
+const DELETE_TIMEOUT: Duration = Duration::from_secs(1);
+/// The server removes a consumer this long after its subscription has gone.
+const ABANDONED_AFTER: Duration = Duration::from_secs(30);
+/// Acknowledgements only open the window. However long a handler takes, the server must not send a message again.
+const NEVER: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
+
+/// A stream, and how to read it.
+#[derive(Debug)]
+pub(super) struct Target {
+    pub(super) connection: Connection,
+    pub(super) api_prefix: String,
+    pub(super) stream: String,
+    pub(super) filter: Option<String>,
+    pub(super) idle_heartbeat: Duration,
+    pub(super) missed_heartbeats: u32,
+    /// How many messages the server may send beyond those that have been read.
+    pub(super) window: usize,
+}
+
+/// How far a stream has been read.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Position {
+    /// The lowest stream sequence that has not been read.
+    pub(super) next: u64,
+    /// Tells this stream from others, and from an earlier one of its name.
+    pub(super) epoch: u64,
+    /// No message below `next` was stored later than this.
+    pub(super) last_stored: DateTime,
+}
+
+impl Position {
+    /// Whether `stream` no longer is the one that was read up to here: it has lost its end, or was made anew.
+    fn is_lost_in(&self, stream: &Stream) -> bool {
+        let state = &stream.state;
+        // A server may restate when a stream was created, so the messages have to agree.
+        let replaced = stream.epoch() != self.epoch
+            && state.first_sequence < self.next
+            && state.first_timestamp > self.last_stored;
+        replaced || self.next - 1 > state.last_sequence
+    }
+}
+
+#[derive(Deserialize)]
+struct Stream {
+    config: StreamConfig,
+    created: String,
+    state: stream::State,
+}
+
+#[derive(Deserialize)]
+struct StreamConfig {
+    name: String,
+    retention: RetentionPolicy,
+}
+
+impl Stream {
+    fn epoch(&self) -> u64 {
+        let hash = |text: &str| u64::from(crc32fast::hash(text.as_bytes()));
+        hash(&self.config.name) << 32 | hash(&self.created)
+    }
+}
+
+pub(super) struct Attachment {
+    pub(super) subscription: WatchedSubscriber,
+    pub(super) consumer: String,
+    /// The oldest message that the stream still has.
+    pub(super) first_sequence: u64,
+    /// From here on the consumer skips no sequence, unless messages are removed later.
+    pub(super) gapless_from: u64,
+}
+
+impl Target {
+    /// Turns `start` into a sequence once, so that every later consumer starts from the same place.
+    pub(super) async fn locate(&self, start: StartAt) -> Result<Position, SourceError> {
+        let stream = self.stream_info().await?;
+        let next = match start {
+            StartAt::First => stream.state.first_sequence.max(1),
+            StartAt::New => stream.state.last_sequence.saturating_add(1),
+            StartAt::After(sequence) => sequence.saturating_add(1),
+        };
+        Ok(Position {
+            next,
+            epoch: stream.epoch(),
+            last_stored: stream.state.last_timestamp,
+        })
+    }
+
+    pub(super) async fn attach(&self, position: Position) -> Result<Attachment, SourceError> {
+        let stream = self.stream_info().await?;
+        if position.is_lost_in(&stream) {
+            return Err(SourceError::PositionLost {
+                position: position.next - 1,
+                last_sequence: stream.state.last_sequence,
+            });
+        }
+        // A subject of its own, so that nothing from an earlier consumer is taken for this one's.
+        let inbox = self.connection.client().new_inbox();
+        let subscribed = self.connection.subscribe(inbox.clone().into(), None);
+        let subscription = subscribed.await.map_err(|_| SourceError::Closed)?;
+        let config = push::Config {
+            deliver_subject: inbox,
+            description: Some("ackline source".to_owned()),
+            deliver_policy: DeliverPolicy::ByStartSequence {
+                start_sequence: position.next,
+            },
+            filter_subject: self.filter.clone().unwrap_or_default(),
+            // Flow control bounds bytes only, and 32 MiB of small messages would overflow the client.
+            flow_control: true,
+            ack_policy: AckPolicy::All,
+            max_ack_pending: self.window as i64,
+            ack_wait: NEVER,
+            idle_heartbeat: self.idle_heartbeat,
+            inactive_threshold: ABANDONED_AFTER,
+            memory_storage: true,
+            num_replicas: 1,
+            ..push::Config::default()
+        };
+
+        #[derive(Deserialize)]
+        struct Created {
+            name: String,
+        }
+        let body = json!({ "stream_name": self.stream, "config": config.into_consumer_config() });
+        let action = format!("CONSUMER.CREATE.{}", self.stream);
+        let created: Created = self.request(action, Some(body)).await?;
+        Ok(Attachment {
+            subscription,
+            consumer: created.name,
+            first_sequence: stream.state.first_sequence,
+            gapless_from: match (&self.filter, stream.state.deleted_count.unwrap_or(0)) {
+                (Some(_), _) => u64::MAX,
+                (None, 0) => 0,
+                (None, _) => stream.state.last_sequence,
+            },
+        })
+    }
+
+    /// Frees a consumer's place sooner than the server would by itself, as a stream may allow only so many.
+    pub(super) async fn delete(&self, consumer: &str) {
+        let action = format!("CONSUMER.DELETE.{}.{consumer}", self.stream);
+        let deleted = self.request::<IgnoredAny>(action, None);
+        let _ = tokio::time::timeout(DELETE_TIMEOUT, deleted).await;
+    }
+
+    async fn stream_info(&self) -> Result<Stream, SourceError> {
+        let action = format!("STREAM.INFO.{}", self.stream);
+        let stream: Stream = self.request(action, None).await?;
+        match stream.config.retention {
+            RetentionPolicy::Limits => Ok(stream),
+            _ => Err(SourceError::Retention),
+        }
+    }
+
+    async fn request<T: DeserializeOwned>(
+        &self,
+        action: String,
+        body: Option<Value>,
+    ) -> Result<T, SourceError> {
+        let client = self.connection.client();
+        let payload = body.map(|body| body.to_string()).unwrap_or_default();
+        let subject = format!("{}.{action}", self.api_prefix).into();
+        let request = Request::new().payload(payload.into());
+        let reply = request_within(REQUEST_TIMEOUT, client, subject, request).await;
+        let reply = reply.map_err(|error| match error.kind() {
+            RequestErrorKind::TimedOut => SourceError::TimedOut,
+            RequestErrorKind::NoResponders => SourceError::NoJetStream,
+            RequestErrorKind::Other => SourceError::Closed,
+            _ => SourceError::Refused(error.to_string()),
+        })?;
+        match serde_json::from_slice(&reply.payload) {
+            Ok(Response::Ok(value)) => Ok(value),
+            Ok(Response::Err { error }) if error.error_code() == ErrorCode::STREAM_NOT_FOUND => {
+                Err(SourceError::StreamNotFound)
+            }
+            Ok(Response::Err { error }) => Err(SourceError::Refused(error.to_string())),
+            Err(error) => Err(SourceError::Refused(format!("unreadable reply: {error}"))),
+        }
+    }
+}

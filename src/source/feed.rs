@@ -1,0 +1,166 @@
+//! A stream as a consumer's feed.
+
+use std::{
+    collections::VecDeque,
+    future::poll_fn,
+    pin::pin,
+    sync::Arc,
+    task::{Context, Poll, Waker},
+    time::Instant,
+};
+
+use tokio::task::coop::unconstrained;
+
+use super::{SUBJECT_HEADER, SourceError, reader::Reader};
+use crate::{
+    Headers, Status,
+    consumer::{ConsumerError, Feed},
+    name::Name,
+    protocol::{
+        Dispatch, Incoming, Lineage, Message, Origin, Outcome, Output, Supply, Ticket, envelope,
+    },
+};
+
+pub(super) struct StreamFeed {
+    /// `None` once no more is asked for.
+    reader: Option<Reader>,
+    /// Read ahead, as a handler may take messages on a thread that has no runtime. It counts toward the window.
+    ready: VecDeque<Message>,
+    ready_bytes: usize,
+    /// The most messages and bytes in `ready`. The last message may exceed the bytes.
+    limits: (usize, usize),
+    lineage: Lineage,
+    origin: Arc<Origin>,
+    waker: Waker,
+    out: Output,
+}
+
+impl StreamFeed {
+    pub(super) fn new(
+        reader: Reader,
+        out: Output,
+        flow: Name,
+        waker: Waker,
+        limits: (usize, usize),
+    ) -> Self {
+        let epoch = reader.epoch();
+        Self {
+            reader: Some(reader),
+            ready: VecDeque::new(),
+            ready_bytes: 0,
+            limits,
+            lineage: Lineage { epoch, lane: 0 },
+            origin: Arc::new(Origin {
+                producer_id: flow,
+                fencing_token: None,
+            }),
+            waker,
+            out,
+        }
+    }
+
+    fn read_ahead(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), SourceError>> {
+        while let Some(reader) = &mut self.reader
+            && self.ready.len() < self.limits.0
+            && self.ready_bytes < self.limits.1
+        {
+            let (sequence, stored) = std::task::ready!(reader.poll_next(cx, &mut self.out))?;
+            let message = Message::new(sequence, body(&stored).into());
+            self.ready_bytes += message.body.len();
+            self.ready.push_back(message);
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+fn body(stored: &async_nats::Message) -> Vec<u8> {
+    let mut headers = Headers::new();
+    headers.append(SUBJECT_HEADER, stored.subject.as_str());
+    for (name, values) in stored.headers.iter().flat_map(|headers| headers.iter()) {
+        for value in values {
+            headers.append(name.to_string(), value.as_str());
+        }
+    }
+    let mut body = Vec::with_capacity(stored.length + 32);
+    envelope::write(&mut body, None, &headers);
+    body.extend_from_slice(&stored.payload);
+    body
+}
+
+impl Supply for StreamFeed {
+    fn take(&mut self, is_blocked: &dyn Fn(Lineage) -> bool) -> Option<Incoming> {
+        if is_blocked(self.lineage) {
+            return None;
+        }
+        let message = self.ready.pop_front()?;
+        self.ready_bytes -= message.body.len();
+        self.out.status.unconfirmed += 1;
+        self.out.wants_poll |= self.ready.is_empty();
+        Some(Incoming {
+            ticket: Ticket {
+                lineage: self.lineage,
+                number: message.message_nr,
+            },
+            origin: self.origin.clone(),
+            message,
+        })
+    }
+
+    fn settle(&mut self, _: Ticket, outcome: Outcome) {
+        self.out.status.unconfirmed -= 1;
+        self.out.status.confirmed += u64::from(outcome == Outcome::Processed);
+    }
+
+    fn is_retried_here(&self, _: Ticket) -> bool {
+        true
+    }
+}
+
+impl Feed for StreamFeed {
+    fn receive(&mut self, _: Instant) -> Result<(), ConsumerError> {
+        let waker = self.waker.clone();
+        let read = pin!(unconstrained(poll_fn(|cx| self.read_ahead(cx))))
+            .poll(&mut Context::from_waker(&waker));
+        match read {
+            // The reader repeats its error, so what was read before it is delivered first.
+            Poll::Ready(Err(error)) if self.ready.is_empty() => Err(match error {
+                SourceError::Closed => ConsumerError::ConnectionClosed,
+                error => ConsumerError::JetStream(Arc::new(error)),
+            }),
+            _ => Ok(()),
+        }
+    }
+
+    fn transmit(&mut self, _: Instant, _: &mut Dispatch) -> Option<Instant> {
+        // The handler may have taken the last message within this step, when `wants_poll` is not heard.
+        if self.out.wants_poll {
+            self.waker.wake_by_ref();
+        }
+        None
+    }
+
+    fn output(&mut self) -> &mut Output {
+        &mut self.out
+    }
+
+    fn status(&self) -> Status {
+        let consumer = self.reader.as_ref().and_then(Reader::consumer_name);
+        Status {
+            peers: consumer.into_iter().collect(),
+            ..self.out.status.clone()
+        }
+    }
+
+    fn stop_asking(&mut self) -> bool {
+        self.reader = None;
+        true
+    }
+
+    fn close(&mut self) {
+        self.reader = None;
+    }
+
+    fn is_closed(&self) -> bool {
+        self.reader.is_none()
+    }
+}

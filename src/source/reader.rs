@@ -1,0 +1,195 @@
+//! Reads a stream in order, through one push consumer after another.
+
+use std::{
+    fmt,
+    sync::Arc,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use async_nats::Message;
+use bytes::Bytes;
+use futures_util::{FutureExt, future::BoxFuture};
+use tokio::runtime::Handle;
+
+use super::{
+    SourceError, StartAt,
+    attach::{Attachment, Position, Target},
+    push::{Interruption, PushConsumer, Pushed},
+};
+use crate::{
+    Event,
+    protocol::Output,
+    transport::{Publisher, Transport},
+};
+
+const FIRST_RETRY: Duration = Duration::from_millis(25);
+const LONGEST_RETRY: Duration = Duration::from_secs(2);
+
+enum Link {
+    Attached(Box<PushConsumer>),
+    Attaching(BoxFuture<'static, Result<Attachment, SourceError>>),
+    Failed(SourceError),
+}
+
+pub(super) struct Reader {
+    target: Arc<Target>,
+    position: Position,
+    /// Up to here a heartbeat has shown that nothing is left for us. It only keeps losses from being overstated.
+    scanned: u64,
+    /// From here on, a skipped sequence is a message that was removed before we could read it.
+    gapless_from: u64,
+    link: Link,
+    publisher: Publisher,
+    /// Consumers tried since one last made progress or was in step.
+    attempts: u32,
+    runtime: Handle,
+}
+
+impl Reader {
+    pub(super) async fn open(
+        target: Target,
+        start: StartAt,
+    ) -> Result<(Self, Output), SourceError> {
+        let position = target.locate(start).await?;
+        let first = target.attach(position).await?;
+        let mut reader = Self {
+            publisher: Transport::Nats(target.connection.clone()).publisher(),
+            target: Arc::new(target),
+            position,
+            scanned: 0,
+            gapless_from: 0,
+            link: Link::Failed(SourceError::Closed),
+            attempts: 0,
+            runtime: Handle::current(),
+        };
+        let mut out = Output::default();
+        reader.attached(first, &mut out);
+        Ok((reader, out))
+    }
+
+    pub(super) fn epoch(&self) -> u64 {
+        self.position.epoch
+    }
+
+    pub(super) fn consumer_name(&self) -> Option<String> {
+        match &self.link {
+            Link::Attached(consumer) => Some(consumer.name.clone()),
+            Link::Attaching(_) | Link::Failed(_) => None,
+        }
+    }
+
+    /// The next message and its stream sequence. Call it only when there is room for one. An error is final.
+    pub(super) fn poll_next(
+        &mut self,
+        cx: &mut Context<'_>,
+        out: &mut Output,
+    ) -> Poll<Result<(u64, Message), SourceError>> {
+        loop {
+            match &mut self.link {
+                Link::Failed(error) => return Poll::Ready(Err(error.clone())),
+                Link::Attaching(attaching) => match ready!(attaching.poll_unpin(cx)) {
+                    Ok(attachment) => self.attached(attachment, out),
+                    Err(error) if error.is_final() => self.link = Link::Failed(error),
+                    Err(error) => self.attach_again(error, out),
+                },
+                Link::Attached(consumer) => {
+                    let pushed = consumer.poll_next(cx);
+                    let answers = || Some((consumer.next_answer()?, Bytes::new()));
+                    self.publisher.publish_all(cx.waker(), answers);
+                    if let Some(read) = self.handle(ready!(pushed), out) {
+                        return Poll::Ready(Ok(read));
+                    }
+                }
+            }
+        }
+    }
+
+    fn handle(&mut self, pushed: Pushed, out: &mut Output) -> Option<(u64, Message)> {
+        match pushed {
+            Pushed::Message { sequence, .. } if sequence < self.position.next => {
+                out.status.duplicates += 1;
+            }
+            Pushed::Message {
+                message,
+                sequence,
+                stored,
+            } => {
+                self.skip_to(sequence, self.gapless_from, out);
+                self.position.next = sequence.saturating_add(1);
+                self.position.last_stored = self.position.last_stored.max(stored);
+                self.attempts = 0;
+                return Some((sequence, message));
+            }
+            Pushed::Heartbeat { heartbeat, shows } => {
+                out.status.last_consumer_seq = heartbeat.last_consumer_seq;
+                out.status.last_stream_seq = heartbeat.last_stream_seq;
+                out.events.push(Event::SourceHeartbeat {
+                    last_consumer_seq: heartbeat.last_consumer_seq,
+                    last_stream_seq: heartbeat.last_stream_seq,
+                });
+                match shows {
+                    Some(interruption) => self.interrupted(interruption, out),
+                    None => (self.attempts, self.scanned) = (0, heartbeat.last_stream_seq),
+                }
+            }
+            Pushed::Interrupted(interruption) => self.interrupted(interruption, out),
+            Pushed::Closed => self.link = Link::Failed(SourceError::Closed),
+        }
+        None
+    }
+
+    /// Moves on to `sequence`, and reports as lost what that skips from `lost_from` on.
+    fn skip_to(&mut self, sequence: u64, lost_from: u64, out: &mut Output) {
+        let count = sequence.saturating_sub(self.position.next.max(lost_from));
+        if count > 0 {
+            let peer = self.target.stream.clone();
+            out.status.lost += count;
+            out.events.push(Event::MessagesLost { peer, count });
+        }
+        self.position.next = self.position.next.max(sequence);
+    }
+
+    fn attached(&mut self, attachment: Attachment, out: &mut Output) {
+        let lost_from = match self.target.filter {
+            Some(_) => self.scanned.saturating_add(1),
+            None => 0,
+        };
+        self.skip_to(attachment.first_sequence, lost_from, out);
+        self.gapless_from = attachment.gapless_from;
+        let peer = attachment.consumer.clone();
+        out.events.push(Event::Connected { peer });
+        self.link = Link::Attached(Box::new(PushConsumer::new(attachment, &self.target)));
+    }
+
+    fn interrupted(&mut self, why: Interruption, out: &mut Output) {
+        out.status.resends += u64::from(matches!(why, Interruption::MessagesLost { .. }));
+        self.attach_again(why, out);
+    }
+
+    fn attach_again(&mut self, why: impl fmt::Display, out: &mut Output) {
+        let reason = why.to_string();
+        out.events.push(Event::SourceRestarting { reason });
+        let (target, position, old) = (self.target.clone(), self.position, self.consumer_name());
+        let backoff = (FIRST_RETRY * ((1 << self.attempts.min(8)) - 1)).min(LONGEST_RETRY);
+        let delay = backoff.mul_f32(1.0 - fastrand::f32() / 2.0);
+        self.attempts = self.attempts.saturating_add(1);
+        self.link = Link::Attaching(Box::pin(async move {
+            tokio::time::sleep(delay).await;
+            if let Some(old) = old {
+                target.delete(&old).await;
+            }
+            target.attach(position).await
+        }));
+    }
+}
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        if let Some(consumer) = self.consumer_name() {
+            let target = self.target.clone();
+            let delete = async move { target.delete(&consumer).await };
+            self.runtime.spawn(delete);
+        }
+    }
+}

@@ -26,6 +26,8 @@ use crate::{
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 const DELETE_TIMEOUT: Duration = Duration::from_secs(1);
+/// Around an election, a replica that is still catching up may answer for the stream.
+const REPLICA_LAG: Duration = Duration::from_secs(2);
 /// The server removes a consumer this long after its subscription has gone.
 const ABANDONED_AFTER: Duration = Duration::from_secs(30);
 /// Acknowledgements only open the window. However long a handler takes, the server must not send a message again.
@@ -78,6 +80,7 @@ struct Stream {
 struct StreamConfig {
     name: String,
     retention: RetentionPolicy,
+    num_replicas: usize,
 }
 
 impl Stream {
@@ -113,7 +116,11 @@ impl Target {
     }
 
     pub(super) async fn attach(&self, position: Position) -> Result<Attachment, SourceError> {
-        let stream = self.stream_info().await?;
+        let mut stream = self.stream_info().await?;
+        if position.is_lost_in(&stream) && stream.config.num_replicas > 1 {
+            tokio::time::sleep(REPLICA_LAG).await;
+            stream = self.stream_info().await?;
+        }
         if position.is_lost_in(&stream) {
             return Err(SourceError::PositionLost {
                 position: position.next - 1,

@@ -6,6 +6,7 @@ mod probe;
 mod support;
 
 mod client_facts;
+mod cluster;
 mod delivery;
 mod fixture;
 mod heartbeats;

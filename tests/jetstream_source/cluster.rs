@@ -1,0 +1,65 @@
+use std::time::Duration;
+
+use ackline::{Node, codec::Json, source};
+use async_nats::jetstream::{self, message::PublishMessage, stream};
+
+use crate::{
+    fixture::{HEARTBEAT, STREAM},
+    support::{Server, soon},
+};
+
+/// JetStream refuses or ignores requests while it elects a leader.
+async fn once_elected<T, E>(mut request: impl AsyncFnMut() -> Result<T, E>) -> T {
+    soon(async {
+        loop {
+            match request().await {
+                Ok(answer) => return answer,
+                Err(_) => tokio::time::sleep(Duration::from_millis(50)).await,
+            }
+        }
+    })
+    .await
+}
+
+#[tokio::test]
+async fn it_resumes_on_another_replica_when_its_consumers_server_dies() {
+    let mut servers = Server::cluster(3);
+    let urls: Vec<_> = servers.iter().map(Server::url).collect();
+    let node = Node::connect(&urls.join(",")).await.unwrap();
+    let mut jetstream = jetstream::new(node.client().unwrap().clone());
+    jetstream.set_timeout(Duration::from_secs(1));
+    let config = stream::Config {
+        name: STREAM.to_owned(),
+        num_replicas: 3,
+        ..Default::default()
+    };
+    let stream = once_elected(async || jetstream.create_stream(config.clone()).await).await;
+    let store = async |number: u64| {
+        let message = PublishMessage::build().message_id(number.to_string());
+        let message = message.payload(number.to_string().into());
+        jetstream.send_publish(STREAM, message).await?.await
+    };
+    let builder = || source::consumer::<u64>(&node, STREAM, Json).idle_heartbeat(HEARTBEAT * 2);
+    let source = once_elected(async || builder().spawn().await).await;
+    let mut deliveries = source.deliveries();
+
+    for number in 1..=10 {
+        if number == 6 {
+            let info = once_elected(async || {
+                let consumer = source.status().peers.pop().ok_or("between consumers")?;
+                Ok::<_, ackline::BoxError>(stream.consumer_info(consumer).await?)
+            });
+            let host = info.await.cluster.unwrap().leader.unwrap();
+            let name = async |server: &Server| server.client().await.server_info().server_name;
+            for server in &mut servers {
+                if name(server).await == host {
+                    server.kill();
+                }
+            }
+        }
+        once_elected(async || store(number).await).await;
+        let delivery = soon(deliveries.next()).await.unwrap();
+        assert_eq!(*delivery.message(), number);
+        delivery.confirm();
+    }
+}

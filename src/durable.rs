@@ -36,3 +36,9 @@ pub use disk::DiskStore;
 pub use error::DurableError;
 pub use jetstream::{JetStreamStore, JetStreamStoreBuilder};
 pub use store::{Store, StoreError};
+pub(crate) use {
+    checkpoint::Owner,
+    driver::{AnyStore, Driver},
+    outbox::{Limits, Outbox},
+    recovery::Claim,
+};

@@ -8,6 +8,7 @@ mod permit;
 mod receipt;
 mod shared;
 mod state;
+mod storage;
 
 use std::{fmt, sync::Arc, time::Duration};
 
@@ -18,11 +19,11 @@ pub use self::{
     builder::ProducerBuilder,
     error::{ProducerError, SendError, SendFailure, Stopped, Unconfirmed},
     permit::{RequestBatch, RequestNext},
-    receipt::{Receipt, ReceiptError},
+    receipt::{NotStored, Receipt, ReceiptError},
 };
 use self::{permit::Permit, shared::Shared};
 use crate::{
-    Headers, Node, PointToPoint, Status,
+    Headers, MessageId, Node, PointToPoint, Status,
     codec::{Bincode, Codec},
     controller::deadline,
 };
@@ -124,6 +125,9 @@ impl<T: Send + 'static> ProducerController<T> {
     ///
     /// Telling the consumer can take half a second more. The error holds what is unconfirmed, also if the controller
     /// had already stopped for another reason.
+    ///
+    /// With a store, what is unconfirmed stays in it for the next start. Whatever the timeout, the last messages and
+    /// confirmations get up to 5 s to be stored.
     pub async fn shutdown(&self, timeout: Duration) -> Result<(), Unconfirmed<T>> {
         self.shared.update(|state| state.drain(deadline(timeout)));
         let _ = self.stopped().await;
@@ -134,6 +138,14 @@ impl<T: Send + 'static> ProducerController<T> {
     pub async fn stopped(&self) -> Result<(), ProducerError> {
         let _ = self.actor.wait(None).await;
         self.shared.wait_for(|state| state.end()).await
+    }
+
+    /// The id that the next message will get.
+    ///
+    /// With a store, numbering goes on across restarts. So right after spawning, this says how far earlier runs got:
+    /// every message before it was stored, and no other.
+    pub fn next_id(&self) -> MessageId {
+        self.shared.state.lock().next_id()
     }
 
     /// The controller's figures at this moment.

@@ -39,6 +39,9 @@ pub enum SpawnError {
     /// JetStream, which the pattern needs, is off or refused.
     #[error(transparent)]
     JetStream(crate::BoxError),
+    /// The producer's store cannot be used.
+    #[error(transparent)]
+    Store(#[from] crate::durable::DurableError),
     /// The node has been closed.
     #[error("the node is closed")]
     NodeClosed,

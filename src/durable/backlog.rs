@@ -99,10 +99,6 @@ impl Backlog {
         self.held.is_empty()
     }
 
-    pub(super) fn peek(&self) -> Option<&(u64, Bytes)> {
-        self.ready.front()
-    }
-
     pub(super) fn pop(&mut self) -> Option<(u64, Bytes)> {
         let (nr, body) = self.ready.pop_front()?;
         self.ready_cost -= MESSAGE_COST + body.len();

@@ -1,12 +1,13 @@
 //! Runs an [`Outbox`] against a store of any type, by polling.
 
 use std::{
-    fmt, mem,
+    fmt, mem, panic,
     task::{Context, Poll},
     time::Instant,
 };
 
 use futures_util::{FutureExt, future::BoxFuture};
+use tokio::task::AbortHandle;
 
 use super::{
     DurableError, Store,
@@ -19,14 +20,15 @@ use super::{
 /// A [`Store`] whose type is forgotten.
 pub(crate) struct AnyStore(Box<dyn Erased>);
 
-type Performed = (AnyStore, Result<Outcome, DurableError>);
+/// An operation under way. It gives the store back.
+type Work = BoxFuture<'static, (AnyStore, Result<Outcome, DurableError>)>;
 
 trait Erased: Send {
     fn recover<'a>(
         &'a mut self,
         claim: &'a Claim,
     ) -> BoxFuture<'a, Result<Recovered, DurableError>>;
-    fn perform(self: Box<Self>, operation: Operation) -> BoxFuture<'static, Performed>;
+    fn perform(self: Box<Self>, operation: Operation) -> Work;
     fn close(self: Box<Self>) -> BoxFuture<'static, ()>;
 }
 
@@ -38,7 +40,7 @@ impl<S: Store> Erased for S {
         recovery::recover(self, claim).boxed()
     }
 
-    fn perform(mut self: Box<Self>, operation: Operation) -> BoxFuture<'static, Performed> {
+    fn perform(mut self: Box<Self>, operation: Operation) -> Work {
         Box::pin(async move {
             let outcome = operation.perform(&mut *self).await;
             (AnyStore(self), outcome)
@@ -75,13 +77,39 @@ impl AnyStore {
             }
         };
         match tokio::time::timeout(limits.store_timeout, tries).await {
-            Ok(Ok(recovered)) => Ok(Driver::new(self, Outbox::new(recovered, limits, now()))),
+            Ok(Ok(recovered)) => {
+                let outbox = Outbox::new(recovered, limits, now());
+                Ok(Driver::new(self, outbox, on_a_task))
+            }
             Ok(Err(error)) => {
                 self.0.close().await;
                 Err(error)
             }
             Err(_) => Err(retry.expired()),
         }
+    }
+}
+
+/// Keeps the store's code, which may be the application's, from running under the producer's lock.
+fn on_a_task(work: Work) -> Work {
+    let task = tokio::spawn(work);
+    let abort = AbortOnDrop(task.abort_handle());
+    Box::pin(async move {
+        let _abort = abort;
+        match task.await {
+            Ok(performed) => performed,
+            Err(error) if error.is_panic() => panic::resume_unwind(error.into_panic()),
+            // The runtime is shutting down.
+            Err(_) => std::future::pending().await,
+        }
+    })
+}
+
+struct AbortOnDrop(AbortHandle);
+
+impl Drop for AbortOnDrop {
+    fn drop(&mut self) {
+        self.0.abort();
     }
 }
 
@@ -94,19 +122,21 @@ impl fmt::Debug for AnyStore {
 pub(crate) struct Driver {
     pub(crate) outbox: Outbox,
     state: State,
+    start: fn(Work) -> Work,
 }
 
 enum State {
     Idle(AnyStore),
-    Busy(BoxFuture<'static, Performed>),
+    Busy(Work),
     Closed,
 }
 
 impl Driver {
-    pub(super) fn new(store: AnyStore, outbox: Outbox) -> Self {
+    pub(super) fn new(store: AnyStore, outbox: Outbox, start: fn(Work) -> Work) -> Self {
         Self {
             outbox,
             state: State::Idle(store),
+            start,
         }
     }
 
@@ -128,7 +158,7 @@ impl Driver {
                 return Poll::Pending;
             };
             if let State::Idle(store) = mem::replace(&mut self.state, State::Closed) {
-                self.state = State::Busy(store.0.perform(operation));
+                self.state = State::Busy((self.start)(store.0.perform(operation)));
             }
         }
     }

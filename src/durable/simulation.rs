@@ -40,7 +40,7 @@ type Opening = BoxFuture<'static, Result<Driver, DurableError>>;
 fn open(mut store: FlakyStore, claim: Claim, limits: Limits, now: Instant) -> Opening {
     Box::pin(async move {
         let outbox = Outbox::new(recover(&mut store, &claim).await?, limits, now);
-        Ok(Driver::new(AnyStore::new(store), outbox))
+        Ok(Driver::new(AnyStore::new(store), outbox, |work| work))
     })
 }
 

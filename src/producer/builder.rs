@@ -2,16 +2,20 @@
 
 use std::{fmt, sync::Arc, time::Duration};
 
+use parking_lot::Mutex;
+
 use super::{
     ProducerController,
     encoder::{Encoder, KeyOf},
     shared::Shared,
     state::State,
+    storage::Storage,
 };
 use crate::{
     Node, PointToPoint, SpawnError,
     codec::Codec,
     controller::{Bell, Link, Pattern, Setup, check, check_duration, common_settings, random},
+    durable::{AnyStore, Claim, Limits, Owner, Store},
     name::Name,
     protocol::{
         Binding, Failover, Identity, MAX_MESSAGE_SIZE, ReceiveSettings, Route, RunId, Timing,
@@ -28,6 +32,9 @@ pub struct ProducerBuilder<T, P = PointToPoint> {
     producer_id: Option<String>,
     timing: Timing,
     max_message_size: usize,
+    /// In a mutex only so that the builder is `Sync`.
+    store: Option<Mutex<AnyStore>>,
+    limits: Limits,
 }
 
 impl<T: Send + 'static, P> ProducerBuilder<T, P> {
@@ -40,10 +47,14 @@ impl<T: Send + 'static, P> ProducerBuilder<T, P> {
             producer_id: None,
             timing: Timing::default(),
             max_message_size: ReceiveSettings::default().max_message_size,
+            store: None,
+            limits: Limits::default(),
         }
     }
 
     /// The name that consumers see on deliveries and in events. It need not be unique. Default: a random one.
+    ///
+    /// A [store](Self::store) keeps the id that it was first used with, and refuses another.
     pub fn producer_id(mut self, id: &str) -> Self {
         self.producer_id = Some(id.to_owned());
         self
@@ -67,6 +78,36 @@ impl<T: Send + 'static, P> ProducerBuilder<T, P> {
     /// The size of the largest message, encoded and with its headers. Default: 64 MiB; at most 1 GiB.
     pub fn max_message_size(mut self, bytes: usize) -> Self {
         self.max_message_size = bytes;
+        self
+    }
+
+    /// Makes the producer [durable](crate::durable): each message is stored before it is sent, and what the store
+    /// still holds is sent first.
+    ///
+    /// Permits then follow the [backlog limit](Self::backlog_limit), not the consumer's demand. Spawning waits until
+    /// the store is taken over.
+    pub fn store(mut self, store: impl Store) -> Self {
+        self.store = Some(Mutex::new(AnyStore::new(store)));
+        self
+    }
+
+    /// With a store, how many messages may be unconfirmed before permits are held back. Default: 10 million.
+    pub fn backlog_limit(mut self, messages: u64) -> Self {
+        self.limits.backlog_messages = messages;
+        self
+    }
+
+    /// With a store, how many bytes of messages it may hold before permits are held back. Default: 4 GiB.
+    ///
+    /// Permits already given are honoured, and the store has some overhead, so leave it more space than this.
+    pub fn backlog_bytes(mut self, bytes: u64) -> Self {
+        self.limits.backlog_bytes = bytes;
+        self
+    }
+
+    /// How long a call to the store may hang or keep failing before the producer stops. Default: 30 s.
+    pub fn store_timeout(mut self, timeout: Duration) -> Self {
+        self.limits.store_timeout = timeout;
         self
     }
 
@@ -96,17 +137,45 @@ impl<T: Send + 'static, P> ProducerBuilder<T, P> {
             "be at most 1 GiB",
         )?;
 
+        let limits = self.limits;
+        check(
+            limits.backlog_messages > 0,
+            "backlog_limit",
+            "be above zero",
+        )?;
+        check(limits.backlog_bytes > 0, "backlog_bytes", "be above zero")?;
+        check_duration(limits.store_timeout, "store_timeout")?;
+
         let run = RunId(random());
+        let claim = Claim {
+            adopt_producer: self.producer_id.is_none(),
+            owner: Owner {
+                flow: Name::new(&self.setup.flow)?,
+                pattern: Name::new(stored_name(pattern))?,
+                producer: Name::new(&self.producer_id.unwrap_or_else(|| run.to_string()))?,
+            },
+            epoch: random(),
+            run: run.0,
+        };
+        let driver = match self.store {
+            Some(store) => Some(store.into_inner().open(&claim, limits).await?),
+            None => None,
+        };
+        let (epoch, owner) = match &driver {
+            Some(driver) => (driver.outbox.epoch(), driver.outbox.owner()),
+            None => (claim.epoch, &claim.owner),
+        };
         let identity = Arc::new(Identity {
             run,
-            epoch: random(),
-            producer_id: Name::new(&self.producer_id.unwrap_or_else(|| run.to_string()))?,
+            epoch,
+            producer_id: owner.producer.clone(),
             timing: self.timing,
         });
         let reporter = self.setup.reporter(Some(identity.producer_id.clone()))?;
         let bell = Arc::<Bell>::default();
         let link = Link::new(&self.setup.node, reporter.flow(), pattern, bell.waker());
-        let state = State::new(&identity, link, Box::new(route(identity.clone())));
+        let storage = driver.map(|driver| Storage::new(driver, bell.waker()));
+        let state = State::new(&identity, link, Box::new(route(identity.clone())), storage);
         let encoder = Encoder::new(self.codec, self.key, self.max_message_size);
         let shared = Arc::new(Shared::new(
             state,
@@ -117,6 +186,15 @@ impl<T: Send + 'static, P> ProducerBuilder<T, P> {
         ));
         let actor = self.setup.spawn(bell, shared.clone()).await?;
         Ok(ProducerController { shared, actor })
+    }
+}
+
+/// Part of the stored format.
+fn stored_name(pattern: Pattern) -> &'static str {
+    match pattern {
+        Pattern::PointToPoint => "point-to-point",
+        Pattern::WorkPulling => "work-pulling",
+        Pattern::Sharding => "sharding",
     }
 }
 

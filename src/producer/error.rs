@@ -5,6 +5,7 @@ use std::{fmt, sync::Arc};
 use crate::{
     Headers, MessageId,
     codec::{Codec, CodecError},
+    durable::DurableError,
     protocol::{Message, Refusal},
 };
 
@@ -98,12 +99,17 @@ pub struct Stopped;
 #[non_exhaustive]
 pub enum ProducerError {
     /// The consumer refused a message as too large, and no [`Receipt`](super::Receipt) was there to take it back.
+    ///
+    /// A stored message is never taken back. It stays in the store, and is sent again at the next start.
     #[error("the consumer refuses message {id} as too large")]
     #[non_exhaustive]
     TooLarge {
         /// The message, which is now among the [`Unconfirmed`].
         id: MessageId,
     },
+    /// Its store has failed, is damaged, or was taken over.
+    #[error(transparent)]
+    Store(DurableError),
     /// The NATS client has closed for good.
     #[error("the NATS connection has closed")]
     ConnectionClosed,
@@ -115,6 +121,7 @@ pub enum ProducerError {
 /// The messages that were unconfirmed when a producer stopped. The consumer may have processed some of them.
 pub struct Unconfirmed<T> {
     pub(super) count: u64,
+    pub(super) stored: u64,
     pub(super) messages: Vec<Message>,
     pub(super) codec: Arc<dyn Codec<T>>,
 }
@@ -125,8 +132,14 @@ impl<T: 'static> Unconfirmed<T> {
         self.count
     }
 
+    /// How many of them are in the producer's store, and will be sent at its next start.
+    pub fn stored(&self) -> u64 {
+        self.stored
+    }
+
     /// The messages in the order of sending, decoded from the bytes that were kept for resending.
     ///
+    /// Those that are [`stored`](Self::stored) are left out. If the store failed, it may hold some of the others too.
     /// A flow that does not resend keeps nothing that it has sent, so there can be fewer than [`count`](Self::count).
     pub fn messages(&self) -> impl Iterator<Item = Result<T, CodecError>> {
         self.messages

@@ -12,6 +12,7 @@ use super::{
     encoder,
     ledger::{Mishap, Promise},
     shared::Shared,
+    storage::Storage,
 };
 use crate::MessageId;
 
@@ -28,6 +29,19 @@ impl<T> Receipt<T> {
     /// The id of the message, or of a batch's first message. The others follow in sequence.
     pub fn id(&self) -> MessageId {
         MessageId::new(self.shared.epoch, self.message_nrs.start)
+    }
+
+    /// Waits until the message, or all of the batch, is in the producer's [store](super::ProducerBuilder::store).
+    ///
+    /// Messages are stored in order, so all that were sent before it are stored too.
+    pub fn stored(&self) -> impl Future<Output = Result<(), NotStored>> + Send + use<T> {
+        let stored_end = self.shared.state.lock().storage().map(Storage::stored_end);
+        let end = self.message_nrs.end;
+        async move {
+            let mut stored_end = stored_end.ok_or(NotStored::NoStore)?;
+            let stored = stored_end.wait_for(|&stored| stored >= end).await;
+            stored.map(drop).map_err(|_| NotStored::Stopped)
+        }
     }
 }
 
@@ -58,6 +72,19 @@ impl<T> fmt::Debug for Receipt<T> {
             .field("id", &self.id())
             .finish_non_exhaustive()
     }
+}
+
+/// Why a message is not known to be stored.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum NotStored {
+    /// The producer has no store.
+    #[error("the producer has no store")]
+    NoStore,
+    /// The producer stopped first; [`stopped`](super::ProducerController::stopped) says why. A write that was under
+    /// way may have landed, and then the message is sent at the next start.
+    #[error("the producer stopped before the message was stored")]
+    Stopped,
 }
 
 /// Why a message was not confirmed. For a batch it is the first of these that befell any of its messages.

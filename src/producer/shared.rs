@@ -130,10 +130,12 @@ impl<T: 'static> Shared<T> {
     }
 
     pub(super) fn unconfirmed(&self) -> Result<(), Unconfirmed<T>> {
-        match self.state.lock().leftovers() {
+        let state = self.state.lock();
+        match state.leftovers() {
             (0, _) => Ok(()),
             (count, messages) => Err(Unconfirmed {
                 count,
+                stored: state.storage().map_or(0, |_| count - messages.len() as u64),
                 messages,
                 codec: self.encoder.codec().clone(),
             }),

@@ -13,10 +13,12 @@ use super::{
     ProducerError, SendFailure, Stopped,
     ledger::{Ledger, Promise},
     permit::{Holder, Permit},
+    storage::Storage,
 };
 use crate::{
     Event, MessageId, Status,
     controller::{Link, Step, now},
+    durable::Outbox,
     protocol::{Destination, Identity, Message, Outcome, Output, Route, earliest},
     transport::Subscription,
 };
@@ -58,6 +60,8 @@ pub(super) struct State<T> {
     phase: Phase,
     error: Option<ProducerError>,
     route: Box<dyn Route>,
+    /// With a store, messages reach the route through this.
+    storage: Option<Box<Storage>>,
     /// Released on stopping, though handles and receipts may live on.
     io: Option<(Link, Subscription)>,
     out: Output,
@@ -72,16 +76,25 @@ pub(super) struct State<T> {
 }
 
 impl<T> State<T> {
-    pub(super) fn new(identity: &Identity, link: Link, route: Box<dyn Route>) -> Self {
+    pub(super) fn new(
+        identity: &Identity,
+        link: Link,
+        route: Box<dyn Route>,
+        storage: Option<Storage>,
+    ) -> Self {
+        let outbox = storage.as_ref().map(Storage::outbox);
+        let mut out = Output::default();
+        out.status.unconfirmed = outbox.map_or(0, Outbox::unconfirmed);
         let control = link.subscribe(Destination::Producer(identity.run));
         Self {
             phase: Phase::Running,
             error: None,
             route,
             io: Some((link, control)),
-            out: Output::default(),
+            out,
             epoch: identity.epoch,
-            next_nr: 1,
+            next_nr: outbox.map_or(1, Outbox::next_nr),
+            storage: storage.map(Box::new),
             ledger: Ledger::default(),
             requester: None,
             starts: 0,
@@ -92,10 +105,20 @@ impl<T> State<T> {
 
     #[inline]
     fn demand(&self) -> usize {
-        match self.phase {
-            Phase::Running => self.route.demand().saturating_sub(self.reserved),
-            _ => 0,
-        }
+        let wanted = match &self.storage {
+            _ if self.phase != Phase::Running => 0,
+            Some(storage) => storage.outbox().room(),
+            None => self.route.demand(),
+        };
+        wanted.saturating_sub(self.reserved)
+    }
+
+    pub(super) fn next_id(&self) -> MessageId {
+        MessageId::new(self.epoch, self.next_nr)
+    }
+
+    pub(super) fn storage(&self) -> Option<&Storage> {
+        self.storage.as_deref()
     }
 
     /// Takes the bodies out of the slice if it accepts them.
@@ -107,7 +130,10 @@ impl<T> State<T> {
         self.route.admit(bodies).map_err(SendFailure::refused)?;
         let message_nrs = self.next_nr..self.next_nr + bodies.len() as u64;
         for (message_nr, body) in message_nrs.clone().zip(&mut *bodies) {
-            self.route.push(Message::new(message_nr, mem::take(body)));
+            match &mut self.storage {
+                Some(storage) => storage.accept(mem::take(body)),
+                None => self.route.push(Message::new(message_nr, mem::take(body))),
+            }
         }
         self.next_nr = message_nrs.end;
         self.out.status.unconfirmed += bodies.len() as u64;
@@ -205,6 +231,7 @@ impl<T> State<T> {
     pub(super) fn drive(&mut self, now: Instant) -> Step {
         self.receive(now);
         self.book_settled(now);
+        self.drive_storage(now);
         if let Phase::Draining { deadline } = self.phase
             && (self.out.status.unconfirmed == 0 || deadline <= now)
         {
@@ -217,7 +244,10 @@ impl<T> State<T> {
                 .iter()
                 .for_each(|(link, _)| link.waker().wake_by_ref());
         }
-        if self.phase == Phase::Closing && self.route.is_closed() {
+        if self.phase == Phase::Closing
+            && self.route.is_closed()
+            && self.storage().is_none_or(Storage::is_closed)
+        {
             self.phase = Phase::Stopped;
             return Step::Stop(self.error.clone().map_or(Ok(()), |error| Err(error.into())));
         }
@@ -230,7 +260,24 @@ impl<T> State<T> {
             Phase::Draining { deadline } => Some(deadline),
             _ => None,
         };
-        Step::Wait(earliest([self.route.next_wake(), paused_until, deadline]))
+        let storage = self.storage().and_then(Storage::next_wake);
+        Step::Wait(earliest([
+            self.route.next_wake(),
+            storage,
+            paused_until,
+            deadline,
+        ]))
+    }
+
+    fn drive_storage(&mut self, now: Instant) {
+        if let Some(storage) = &mut self.storage
+            && let Err(error) = storage.drive(now, &mut *self.route, &mut self.out)
+        {
+            let error = ProducerError::Store(error);
+            self.fail(now, error.clone());
+            // A shutdown whose last write fails has not ended well.
+            self.error.get_or_insert(error);
+        }
     }
 
     fn receive(&mut self, now: Instant) {
@@ -252,14 +299,21 @@ impl<T> State<T> {
         };
         link.transmit(|max_frame| {
             let reply = self.out.replies.pop_front();
-            reply.or_else(|| self.route.poll_transmit(now, max_frame, &mut self.out))
+            let next = reply.or_else(|| self.route.poll_transmit(now, max_frame, &mut self.out));
+            // A refused message comes again from the store, and would count as a duplicate if others had passed it.
+            let is_refused = |(_, outcome): &(Message, Outcome)| *outcome == Outcome::TooLarge;
+            next.filter(|_| self.storage.is_none() || !self.out.settled.iter().any(is_refused))
         });
     }
 
     fn book_settled(&mut self, now: Instant) {
         let mut unclaimed = None;
+        if let Some(storage) = &mut self.storage {
+            storage.confirm(now, &self.out.settled);
+        }
         for (message, outcome) in self.out.settled.drain(..) {
-            let has_receipt = self.ledger.settle(&message, outcome);
+            let stays_stored = outcome == Outcome::TooLarge && self.storage.is_some();
+            let has_receipt = !stays_stored && self.ledger.settle(&message, outcome);
             let status = &mut self.out.status;
             match outcome {
                 Outcome::TooLarge if !has_receipt => {
@@ -294,6 +348,10 @@ impl<T> State<T> {
         // What the route had sent without keeping it stays counted as unconfirmed.
         self.out.settled.clear();
         self.ledger.stop();
+        if let Some(storage) = &mut self.storage {
+            self.leftovers = Vec::new();
+            storage.finish(now);
+        }
     }
 
     /// Returns the actor, to be dropped outside the lock.
@@ -301,6 +359,7 @@ impl<T> State<T> {
         let now = now();
         self.fail(now, ProducerError::Aborted);
         self.transmit(now);
+        self.storage.iter_mut().for_each(|storage| storage.close());
         (self.phase, self.io) = (Phase::Stopped, None);
         self.requester.take()
     }
@@ -310,7 +369,10 @@ impl<T> State<T> {
     }
 
     pub(super) fn leftovers(&self) -> (u64, Vec<Message>) {
-        (self.out.status.unconfirmed, self.leftovers.clone())
+        let messages = self
+            .storage()
+            .map_or_else(|| self.leftovers.clone(), Storage::unstored);
+        (self.out.status.unconfirmed, messages)
     }
 
     pub(super) fn take_events(&mut self) -> Vec<Event> {

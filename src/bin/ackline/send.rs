@@ -2,9 +2,10 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use ackline::{Node, ProducerController, codec::Raw};
+use ackline::{Node, ProducerController, codec::Raw, producer::NotStored};
 use anyhow::{Context, Result, anyhow, bail};
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::{
@@ -21,7 +22,7 @@ const COUNTING_TIME: Duration = Duration::from_millis(300);
 
 #[derive(Debug, clap::Args)]
 #[command(
-    after_help = "Examples:\n  ackline send orders orders.txt\n  tail -f app.log | ackline send logs --timeout 30"
+    after_help = "Examples:\n  ackline send orders orders.txt\n  tail -f app.log | ackline send logs --timeout 30\n  ackline send orders orders.txt --store outbox --no-wait"
 )]
 pub struct Args {
     /// The flow's name
@@ -50,7 +51,7 @@ fn seconds(text: &str) -> Result<Duration> {
 
 pub async fn run(connect: &Connect, args: Args) -> Result<()> {
     let input = input::open(args.file.as_deref(), args.whole)?;
-    let node = connect.node().await?;
+    let node = args.store.node(connect).await?;
     let producer = spawn_producer(&node, &args).await?;
     let interrupted = signal::interrupted()?;
     let progress = Progress::show("consumer", {
@@ -61,12 +62,13 @@ pub async fn run(connect: &Connect, args: Args) -> Result<()> {
         producer: producer.clone(),
         input,
         unsent: Vec::new().into_iter(),
+        stored: Box::pin(async { Ok(()) }),
     };
     let result = tokio::select! {
         biased;
-        result = transfer.run() => result,
+        result = transfer.run(args.store.no_wait) => result,
         Err(error) = producer.stopped() => Err(transfer.give_up(error.into()).await),
-        error = stalled(&producer, args.timeout) => Err(transfer.give_up(error).await),
+        error = stalled(&producer, args.timeout, args.store.no_wait) => Err(transfer.give_up(error).await),
         () = interrupted => Err(transfer.give_up(anyhow!("interrupted")).await),
     };
     drop(progress);
@@ -88,17 +90,23 @@ struct Transfer {
     input: Input,
     /// Read, and waiting for demand.
     unsent: std::vec::IntoIter<Bytes>,
+    /// For the newest message. Its receipt would take a refusal that has to stop the producer instead.
+    stored: BoxFuture<'static, Result<(), NotStored>>,
 }
 
 impl Transfer {
-    async fn run(&mut self) -> Result<()> {
+    async fn run(&mut self, no_wait: bool) -> Result<()> {
         // What came before a bad line is still delivered.
         let sent = self.send_input().await;
-        if self.producer.shutdown(Duration::MAX).await.is_err() {
-            let cause = self.producer.stopped().await.err();
-            return Err(self
-                .give_up(cause.map_or(anyhow!("the producer stopped"), Into::into))
-                .await);
+        let is_done = if no_wait {
+            self.store_all().await
+        } else {
+            self.producer.shutdown(Duration::MAX).await.is_ok()
+        };
+        let cause = self.producer.stopped().await.err();
+        if !is_done || cause.is_some() {
+            let cause = cause.map_or(anyhow!("the producer stopped"), Into::into);
+            return Err(self.give_up(cause).await);
         }
         sent?;
         let status = self.producer.status();
@@ -118,27 +126,40 @@ impl Transfer {
             while self.unsent.len() > 0 {
                 let permit = self.producer.request_batch(self.unsent.len()).await?;
                 let batch = self.unsent.by_ref().take(permit.capacity()).collect();
-                if let Err(refused) = permit.send(batch) {
-                    // One by one, a message waits for its key, and only the one that cannot be sent is refused.
-                    self.unsent = refused
-                        .into_message()
-                        .into_iter()
-                        .chain(self.unsent.by_ref())
-                        .collect::<Vec<_>>()
-                        .into_iter();
-                    while let Some(message) = self.unsent.as_slice().first() {
-                        self.producer.send(message.clone()).await?;
-                        self.unsent.next();
-                    }
+                match permit.send(batch) {
+                    Ok(receipt) => self.stored = Box::pin(receipt.stored()),
+                    Err(refused) => self.send_singly(refused.into_message()).await?,
                 }
             }
         }
         Ok(())
     }
 
+    /// One by one, a message waits for its key, and only the one that cannot be sent is refused.
+    async fn send_singly(&mut self, mut refused: Vec<Bytes>) -> Result<()> {
+        refused.extend(self.unsent.by_ref());
+        self.unsent = refused.into_iter();
+        while let Some(message) = self.unsent.as_slice().first() {
+            self.stored = Box::pin(self.producer.send(message.clone()).await?.stored());
+            self.unsent.next();
+        }
+        Ok(())
+    }
+
+    /// Stops the producer once all that it has accepted is stored, and returns whether that worked.
+    async fn store_all(&mut self) -> bool {
+        let stored = self.stored.as_mut().await;
+        let _ = self.producer.shutdown(Duration::ZERO).await;
+        stored.is_ok()
+    }
+
     /// Adds to `cause` how much of the input is unconfirmed, sent or not.
     async fn give_up(&mut self, cause: anyhow::Error) -> anyhow::Error {
-        let _ = self.producer.shutdown(Duration::ZERO).await;
+        let left = self.producer.shutdown(Duration::ZERO).await.err();
+        let stored = match left.map_or(0, |left| left.stored()) {
+            0 => String::new(),
+            stored => format!(" ({stored} of them stored)"),
+        };
         let status = self.producer.status();
         let mut unconfirmed = status.unconfirmed + self.unsent.len() as u64;
         let count_rest = async {
@@ -150,25 +171,32 @@ impl Transfer {
             .await
             .map_or(", and there is more input", |()| "");
         anyhow!(
-            "{cause:#}: {unconfirmed} unconfirmed, {} confirmed{rest}",
+            "{}: {unconfirmed} unconfirmed{stored}, {} confirmed{rest}",
+            crate::describe(&cause),
             status.confirmed
         )
     }
 }
 
-/// Resolves once messages have been unconfirmed for `limit` without any being settled.
-async fn stalled(producer: &ProducerController<Bytes>, limit: Option<Duration>) -> anyhow::Error {
+/// Resolves once messages have been unconfirmed for `limit` without any being settled. With `no_wait`, only
+/// the time in which the store takes no more counts.
+async fn stalled(
+    producer: &ProducerController<Bytes>,
+    limit: Option<Duration>,
+    no_wait: bool,
+) -> anyhow::Error {
     let Some(limit) = limit else {
         return std::future::pending().await;
     };
-    let (mut settled, mut since) = (0, Instant::now());
+    let (mut done, mut since) = (0, Instant::now());
     while since.elapsed() < limit {
         sleep(WATCH_PAUSE).await;
         let status = producer.status();
-        let now_settled = status.confirmed + status.lost + status.dead_letters;
-        let waits_for_input = status.unconfirmed == 0 && status.window > 0;
-        if now_settled != settled || waits_for_input {
-            (settled, since) = (now_settled, Instant::now());
+        let accepted = if no_wait { status.unconfirmed } else { 0 };
+        let now_done = status.confirmed + status.lost + status.dead_letters + accepted;
+        let waits_for_input = (no_wait || status.unconfirmed == 0) && status.window > 0;
+        if now_done != done || waits_for_input {
+            (done, since) = (now_done, Instant::now());
         }
     }
     let absent = if producer.status().peers.is_empty() {

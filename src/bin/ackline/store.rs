@@ -1,18 +1,48 @@
 //! The options of `ackline send` that make it durable.
 
-use ackline::producer::ProducerBuilder;
-use anyhow::Result;
+use std::path::PathBuf;
+
+use ackline::{ConnectError, Node, durable::DiskStore, producer::ProducerBuilder};
+use anyhow::{Context, Result};
 use bytes::Bytes;
+
+use crate::connect::Connect;
 
 #[derive(Debug, clap::Args)]
 #[group(id = "durability")]
-pub struct Args {}
+pub struct Args {
+    /// Keep each message in this directory until it is confirmed, and first deliver what it still holds
+    #[arg(long, value_name = "DIR")]
+    store: Option<PathBuf>,
+    /// Exit once all input is stored, confirmed or not; a later send with the same store delivers the rest
+    #[arg(long, requires = "store")]
+    pub no_wait: bool,
+}
 
 impl Args {
+    /// With `--no-wait`, storing does not need the server.
+    pub async fn node(&self, connect: &Connect) -> Result<Node> {
+        match connect.node().await {
+            Err(error)
+                if self.no_wait
+                    && matches!(error.downcast_ref(), Some(ConnectError::Nats { .. })) =>
+            {
+                tracing::warn!("{}; only storing", crate::describe(&error));
+                Ok(Node::in_process())
+            }
+            node => node,
+        }
+    }
+
     pub async fn apply<P>(
         &self,
         builder: ProducerBuilder<Bytes, P>,
     ) -> Result<ProducerBuilder<Bytes, P>> {
-        Ok(builder)
+        let Some(directory) = &self.store else {
+            return Ok(builder);
+        };
+        let store = DiskStore::open(directory).await;
+        let store = store.with_context(|| format!("cannot open the store in {directory:?}"))?;
+        Ok(builder.store(store))
     }
 }

@@ -13,7 +13,7 @@ use ackline::{
 
 use crate::{
     assert_says,
-    support::{PATIENCE, Server, soon},
+    support::{PATIENCE, Server},
 };
 
 pub async fn open(node: &Node, name: &str) -> Result<JetStreamStore, StoreError> {
@@ -97,29 +97,4 @@ async fn a_purge_does_not_reopen_the_first_position() {
     let stream = context.get_stream(store.stream_name()).await.unwrap();
     stream.purge().await.unwrap();
     assert!(store.append(1, &["again".into()]).await.is_err());
-}
-
-#[tokio::test]
-async fn replicas_are_used_where_they_are_safe_and_refused_where_not() {
-    let servers = Server::cluster(3);
-    let node = servers[0].node().await;
-    let open = async || {
-        loop {
-            let builder = JetStreamStore::builder(&node, "a").replicas(3);
-            match builder.request_timeout(Duration::from_secs(1)).open().await {
-                // The cluster has no leader yet.
-                Err(StoreError::Unavailable(_)) => {}
-                opened => return opened,
-            }
-            tokio::time::sleep(Duration::from_millis(50)).await;
-        }
-    };
-    let opened = soon(open()).await;
-    if node.client().unwrap().is_server_compatible(2, 9, 21) {
-        let context = jetstream::new(servers[0].client().await);
-        let stream = context.get_stream(opened.unwrap().stream_name()).await;
-        assert_eq!(stream.unwrap().cached_info().config.num_replicas, 3);
-    } else {
-        assert_says(&opened.unwrap_err(), "2.9.21");
-    }
 }

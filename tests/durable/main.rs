@@ -5,9 +5,20 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod backlog;
+#[cfg(feature = "cli")]
+mod command;
 mod conformance;
+mod damage;
 mod disk;
+mod failures;
+mod fixture;
+mod formats;
 mod jetstream;
+#[cfg(feature = "cli")]
+mod kills;
+mod ownership;
+mod restarts;
 
 /// An error and its causes, as a user would print them.
 fn explain(error: &(dyn std::error::Error + 'static)) -> String {

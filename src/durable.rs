@@ -39,6 +39,7 @@ pub use store::{Store, StoreError};
 pub(crate) use {
     checkpoint::Owner,
     driver::{AnyStore, Driver},
+    jetstream::{Api, Failure},
     outbox::{Limits, Outbox},
     recovery::Claim,
 };

@@ -17,7 +17,7 @@ use crate::{Node, name::Name};
 mod api;
 mod setup;
 
-use api::{Api, Failure};
+pub(crate) use api::{Api, Failure};
 
 const CONCURRENT_DELETES: usize = 32;
 

@@ -18,11 +18,11 @@ use super::setup::Config;
 use crate::{BoxError, durable::StoreError};
 
 #[derive(Debug)]
-pub(super) struct Api {
-    pub(super) client: Client,
-    pub(super) stream: String,
-    pub(super) subject: Subject,
-    pub(super) timeout: Duration,
+pub(crate) struct Api {
+    pub(crate) client: Client,
+    pub(crate) stream: String,
+    pub(crate) subject: Subject,
+    pub(crate) timeout: Duration,
 }
 
 #[derive(Debug, Deserialize)]
@@ -42,7 +42,7 @@ impl Api {
         self.call("INFO", &json!({})).await
     }
 
-    pub(super) async fn call<T: DeserializeOwned>(
+    pub(crate) async fn call<T: DeserializeOwned>(
         &self,
         verb: &str,
         request: &Value,
@@ -53,7 +53,7 @@ impl Api {
     }
 
     /// Returns the stream sequence that the record got.
-    pub(super) async fn publish(&self, headers: HeaderMap, record: Bytes) -> Result<u64, Failure> {
+    pub(crate) async fn publish(&self, headers: HeaderMap, record: Bytes) -> Result<u64, Failure> {
         #[derive(Deserialize)]
         struct Ack {
             seq: u64,
@@ -91,7 +91,7 @@ impl Api {
 }
 
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Failure {
+pub(crate) enum Failure {
     #[error("there is no connection to the NATS server")]
     Disconnected,
     #[error("JetStream is switched off or still starting, or the stream is gone")]
@@ -105,7 +105,7 @@ pub(super) enum Failure {
 }
 
 impl Failure {
-    pub(super) fn is(&self, code: ErrorCode) -> bool {
+    pub(crate) fn is(&self, code: ErrorCode) -> bool {
         matches!(self, Self::Refused(error) if error.error_code() == code)
     }
 

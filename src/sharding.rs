@@ -1,7 +1,68 @@
-//! Sharded delivery.
+//! Delivery by key to entities: actors that each live on one node at a time, while nodes join, leave and die.
+//!
+//! A key's messages are handled one at a time, in each producer's order, and keys run in parallel. Producers come from
+//! [`producer()`], and each node runs a [`ShardRegion`] from [`region()`]. On a
+//! server, ownership needs JetStream; the messages themselves stay on core NATS.
+//!
+//! ```
+//! use ackline::{
+//!     Delivery, Node,
+//!     ractor::{Actor, ActorProcessingErr, ActorRef},
+//!     sharding::{self, Entity},
+//! };
+//!
+//! type Deposit = (String, u64);
+//! struct Account;
+//!
+//! #[ractor::actor(message = Delivery<Deposit>, state = u64, arguments = Entity)]
+//! impl Account {
+//!     async fn pre_start(&self, _: ActorRef<Delivery<Deposit>>, _: Entity) -> Result<u64, ActorProcessingErr> {
+//!         Ok(0)
+//!     }
+//!
+//!     async fn handle(
+//!         &self,
+//!         _: ActorRef<Delivery<Deposit>>,
+//!         deposit: Delivery<Deposit>,
+//!         balance: &mut u64,
+//!     ) -> Result<(), ActorProcessingErr> {
+//!         *balance += deposit.1;
+//!         deposit.confirm();
+//!         Ok(())
+//!     }
+//! }
+//!
+//! # #[tokio::main] async fn main() -> Result<(), ackline::BoxError> {
+//! let node = Node::in_process();
+//! let region = sharding::region(&node, "accounts")
+//!     .spawn(|entity| Actor::spawn(None, Account, entity), |delivery| delivery)
+//!     .await?;
+//! let producer = sharding::producer(&node, "accounts", |deposit: &Deposit| deposit.0.clone())
+//!     .spawn()
+//!     .await?;
+//!
+//! producer.send(("savings".to_owned(), 5)).await?.await?;
+//! assert_eq!(region.entities(), 1);
+//! # Ok(()) }
+//! ```
 
+mod entity;
+mod host;
 mod keeper;
 mod key;
+mod layout;
 mod ownership;
+mod producer;
+mod region;
+mod router;
 mod scheduler;
+#[cfg(test)]
+mod simulator;
 mod store;
+
+pub use self::{
+    entity::Entity,
+    key::{MAX_KEY_LEN, shard_of},
+    producer::{Sharded, producer, producer_with_codec},
+    region::{Region, ShardRegion, region, region_with_codec},
+};

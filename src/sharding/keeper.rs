@@ -1,32 +1,28 @@
 //! The task that runs [`Ownership`] against the store, apart from the region so that no backlog delays a renewal.
 
-use std::{future::poll_fn, sync::Arc, task::Poll, time::Duration};
+use std::{future::poll_fn, task::Poll, time::Duration};
 
 use async_nats::Subject;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::{
     sync::mpsc,
-    time::{Instant, sleep_until, timeout},
+    time::{sleep_until, timeout},
 };
 
 use super::{
-    ownership::{Address, Claim, Entry, Ownership, Refusal, Request, Term},
+    ownership::{Address, Entry, Ownership, Refusal, Request, Standing},
     store::{Store, StoreError},
 };
-use crate::Node;
+use crate::{
+    Node,
+    controller::{now, random},
+};
 
 #[derive(Debug)]
 pub(super) enum Command {
     Release { shard: u32, token: u64 },
     Leave,
-}
-
-/// What the node may do, as of the last word from the store.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub(super) struct Standing {
-    pub(super) term: Option<Term>,
-    pub(super) claims: Arc<[Claim]>,
 }
 
 #[derive(Debug)]
@@ -44,9 +40,7 @@ pub(super) struct Keeper {
 impl Keeper {
     /// Runs until the node has left, or until the sender of commands is gone, which peers take for a crash.
     pub(super) async fn run(mut self, mut report: impl FnMut(Standing)) -> Result<(), Refusal> {
-        let now = || Instant::now().into_std();
-        let seed = getrandom::u64().unwrap_or_else(|_| fastrand::u64(..));
-        let mut ownership = Ownership::new(now(), self.shards, self.lease, seed);
+        let mut ownership = Ownership::new(now(), self.shards, self.lease, random());
         let transport = self.node.transport();
         let mut announcements = transport.subscribe(self.announcements.clone(), None);
         let mut publisher = transport.publisher();
@@ -90,16 +84,15 @@ impl Keeper {
                 }
                 () = sleep_until(wake.into()) => continue,
             }
-            let standing = Standing {
-                term: ownership.term(),
-                claims: (0..self.shards)
-                    .map(|shard| ownership.claim(shard))
-                    .collect(),
-            };
+            let standing = ownership.standing();
             if standing != reported {
                 reported = standing.clone();
                 report(standing);
             }
+        }
+        if ownership.has_left() {
+            // The process may be about to exit, and only a round trip shows that the last announcement is out.
+            let _ = timeout(self.lease / 4, self.store.read(Address::Table)).await;
         }
         Ok(())
     }

@@ -7,8 +7,6 @@ mod balance;
 mod lease;
 mod peers;
 mod record;
-#[cfg(test)]
-mod simulator;
 mod table;
 
 use std::{
@@ -29,25 +27,36 @@ pub(super) const MAX_MEMBERS: usize = 2048;
 pub(super) const LEASES: RangeInclusive<Duration> =
     Duration::from_millis(500)..=Duration::from_secs(3600);
 
+/// How often a member that waits for a shard reads the table.
+const HEIR_POLL: Duration = Duration::from_millis(50);
+
 type Slot = u16;
 
 /// What a shard is to this node.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Claim {
     None,
-    /// It is on its way here.
-    Expected,
     /// Ours, under this fencing token, to serve during the [`Term`].
     Owned(u64),
     /// Ours until we release it, which another node is waiting for.
     Wanted(u64),
 }
 
+/// What the node may do, as of the last word from the store.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(super) struct Standing {
+    pub(super) term: Option<Term>,
+    pub(super) claims: Vec<Claim>,
+}
+
 /// Why this node can take no part.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub(super) enum Refusal {
+    #[error("the flow's table now has {0} shards")]
     ShardCount(u32),
+    #[error("the flow has {MAX_MEMBERS} regions already")]
     Full,
+    #[error("the flow's {0} cannot be used: {1}")]
     Unreadable(Address, Unreadable),
 }
 
@@ -90,11 +99,14 @@ impl Ownership {
         }
     }
 
-    pub(super) fn term(&self) -> Option<Term> {
-        self.holder.as_ref()?.term()
+    pub(super) fn standing(&self) -> Standing {
+        Standing {
+            term: self.holder.as_ref().and_then(Holder::term),
+            claims: (0..self.shards).map(|shard| self.claim(shard)).collect(),
+        }
     }
 
-    pub(super) fn claim(&self, shard: u32) -> Claim {
+    fn claim(&self, shard: u32) -> Claim {
         let (Some(holder), Some(table)) = (&self.holder, &self.table.value) else {
             return Claim::None;
         };
@@ -104,8 +116,7 @@ impl Ownership {
         match (owned, entry.heir == own && !self.leaving) {
             (true, true) => Claim::Owned(entry.token),
             (true, false) => Claim::Wanted(entry.token),
-            (false, true) => Claim::Expected,
-            (false, false) => Claim::None,
+            (false, _) => Claim::None,
         }
     }
 
@@ -193,6 +204,7 @@ impl Ownership {
         }
         self.holder = holder.or_else(|| Some(Holder::new(member?, now)));
         self.table.accept(request, revision, table);
+        self.table.read_by(now + self.table_interval());
         Ok(())
     }
 
@@ -278,10 +290,26 @@ impl Ownership {
                 None => self.table.rest(),
             }
         }
-        // The table grows with the members, so together they read it at a constant rate.
-        let members = self.table.value.as_ref().map_or(0, |t| t.members.len());
-        let interval = renewal_interval(self.lease) * members.div_ceil(16).max(1) as u32;
-        self.table.read(now, interval)
+        self.table.read(now, self.table_interval())
+    }
+
+    /// How long a lost announcement can go unnoticed.
+    fn table_interval(&self) -> Duration {
+        let (Some(holder), Some(table)) = (&self.holder, &self.table.value) else {
+            return HEIR_POLL;
+        };
+        let own = Some(holder.tenure.member.slot);
+        let is_heir = table
+            .shards
+            .iter()
+            .any(|shard| shard.heir == own && shard.owner != own);
+        let interval = if is_heir {
+            HEIR_POLL
+        } else {
+            renewal_interval(self.lease)
+        };
+        // So that all members together read the table at a constant rate.
+        interval * table.members.len().div_ceil(16) as u32
     }
 
     /// The table with all the changes that are this node's to make, if there are any.

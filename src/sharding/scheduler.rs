@@ -74,8 +74,10 @@ impl<M> Scheduler<M> {
         self.live
     }
 
-    pub(super) fn keys(&self) -> usize {
-        self.mailboxes.len()
+    /// Whether [`poll_action`](Self::poll_action) has a key to look at.
+    pub(super) fn has_changes(&self) -> bool {
+        !self.changed.is_empty()
+            || (self.live < self.limits.max_entities && !self.queued.is_empty())
     }
 
     /// Whether the shard has no entity and no message.
@@ -148,12 +150,12 @@ impl<M> Scheduler<M> {
         }
     }
 
-    /// The message in hand failed. It stays first, and is tried again after `delay`.
-    pub(super) fn handle_retry(&mut self, now: Instant, id: Id, message: M, delay: Duration) {
+    /// The message in hand failed. It stays first, and is tried again when it is `due`.
+    pub(super) fn handle_retry(&mut self, now: Instant, id: Id, message: M, due: Instant) {
         self.handle_settled(now, id);
         if let Some(mailbox) = self.mailboxes.get_mut(&id) {
             mailbox.messages.push_front(message);
-            self.hold_back(id, now + delay);
+            self.hold_back(id, due);
         }
     }
 
@@ -171,18 +173,20 @@ impl<M> Scheduler<M> {
         }
     }
 
-    /// Forgets the shard's waiting messages, and stops each entity once it has none in hand. Until the shard is vacant,
+    /// Takes out the shard's waiting messages, and stops each entity once it has none in hand. Until the shard is vacant,
     /// the caller must neither push to it nor give a message back.
-    pub(super) fn drain(&mut self, shard: u32) {
+    pub(super) fn drain(&mut self, shard: u32) -> Vec<M> {
+        let mut waiting = Vec::new();
         for id in self.ids(shard) {
             let mailbox = self.change(id).expect("every key has one");
-            mailbox.messages.clear();
+            waiting.extend(mailbox.messages.drain(..));
             mailbox.retiring = true;
             if mailbox.life == Life::Queued {
                 mailbox.life = Life::Absent;
             }
         }
         self.queued.retain(|id| self.mailboxes[id].shard != shard);
+        waiting
     }
 
     /// Vacates the shard at once. The caller kills the entities of the keys that this returns.

@@ -32,7 +32,7 @@ enum Backend {
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum StoreError {
-    #[error("JetStream is not enabled")]
+    #[error("JetStream is not enabled on this server or account")]
     NoJetStream,
     #[error("bucket {bucket} cannot hold leases: {flaw}")]
     Unfit { bucket: String, flaw: &'static str },
@@ -47,9 +47,11 @@ pub(super) enum StoreError {
     Unavailable(BoxError),
 }
 
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
 pub(super) enum OpenError {
+    #[error("cannot open the leases that sharding keeps in JetStream: {0}")]
     Store(StoreError),
+    #[error(transparent)]
     Refused(Refusal),
 }
 
@@ -124,9 +126,6 @@ impl Store {
     }
 }
 
-pub(super) fn key(flow: &Name, address: Address) -> String {
-    match address {
-        Address::Table => format!("table.{flow}"),
-        Address::Lease(slot) => format!("lease.{slot}.{flow}"),
-    }
+fn key(flow: &Name, address: Address) -> String {
+    format!("{address}.{flow}")
 }

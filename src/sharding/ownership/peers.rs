@@ -51,7 +51,7 @@ impl Peer {
 
     fn seems_alive(&self, now: Instant) -> bool {
         let recent = |since| now < since + renewal_interval(self.tenure.member.lease()) * 2;
-        self.seen_renewing && self.unchanged_since.is_some_and(recent)
+        self.seen_renewing && self.tenure.is_open() && self.unchanged_since.is_some_and(recent)
     }
 
     fn expiry(&self) -> Option<Instant> {

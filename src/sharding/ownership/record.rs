@@ -1,6 +1,9 @@
 //! What a node knows of one record in the store, and its one request about it.
 
-use std::time::{Duration, Instant};
+use std::{
+    fmt,
+    time::{Duration, Instant},
+};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -13,6 +16,15 @@ const VERSION: u32 = 1;
 pub(crate) enum Address {
     Table,
     Lease(Slot),
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Table => f.write_str("table"),
+            Self::Lease(slot) => write!(f, "lease.{slot}"),
+        }
+    }
 }
 
 /// A record as the store has it. Revision 0 stands for none.

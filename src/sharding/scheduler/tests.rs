@@ -75,7 +75,9 @@ fn a_key_takes_one_message_at_a_time_and_holds_back_no_other() {
 fn a_retried_message_stays_first() {
     let mut bench = Bench::new(9);
     bench.push("a", [1, 2]).expect([Deliver(A, 1)]);
-    bench.scheduler.handle_retry(bench.now, A, 1, SECOND);
+    bench
+        .scheduler
+        .handle_retry(bench.now, A, 1, bench.now + SECOND);
     bench.exit(A).expect([]);
     assert_eq!(bench.scheduler.next_wake(), Some(bench.now + SECOND));
     bench.wait(1).expect([Deliver(A, 1)]);
@@ -91,7 +93,7 @@ fn an_idle_key_leaves_nothing_behind() {
     bench.wait(1).expect([Stop(A)]);
     bench.exit(A).expect([]);
     assert_eq!(
-        (bench.scheduler.keys(), bench.scheduler.next_wake()),
+        (bench.scheduler.mailboxes.len(), bench.scheduler.next_wake()),
         (0, None)
     );
 }
@@ -153,7 +155,7 @@ fn draining_finishes_the_message_in_hand_and_no_other() {
         .push("a", [1, 2])
         .push("b", [3])
         .expect([Deliver(A, 1)]);
-    bench.scheduler.drain(0);
+    assert_eq!(bench.scheduler.drain(0), [2, 3]);
     bench.expect([]);
     bench.settle(A).expect([Stop(A)]);
     assert!(!bench.scheduler.is_vacant(0));

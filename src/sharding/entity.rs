@@ -1,0 +1,87 @@
+//! What an entity knows of itself, and the application's means to make entities.
+
+use std::{fmt, sync::Weak};
+
+use futures_util::{FutureExt, future::BoxFuture};
+use ractor::{ActorCell, ActorRef, concurrency::JoinHandle};
+
+use super::{key::Key, scheduler::Id};
+use crate::{BoxError, Delivery};
+
+pub(super) trait Passivate: Send + Sync {
+    fn passivate(&self, id: Id);
+}
+
+/// An entity's key and its place in the region. The factory gets one for each actor that it is to spawn.
+#[derive(Clone)]
+pub struct Entity {
+    pub(super) key: Key,
+    pub(super) shard: u32,
+    pub(super) fencing_token: u64,
+    pub(super) id: Id,
+    pub(super) region: Weak<dyn Passivate>,
+}
+
+impl Entity {
+    /// The key whose messages it gets.
+    pub fn key(&self) -> &[u8] {
+        &self.key
+    }
+
+    /// The key's shard.
+    pub fn shard(&self) -> u32 {
+        self.shard
+    }
+
+    /// The [fencing token](Delivery::fencing_token) of all its deliveries, for loading and saving its state.
+    pub fn fencing_token(&self) -> u64 {
+        self.fencing_token
+    }
+
+    /// Has the entity stopped once the delivery that it holds is settled. The key's next message starts a new one.
+    pub fn passivate(&self) {
+        if let Some(region) = self.region.upgrade() {
+            region.passivate(self.id);
+        }
+    }
+}
+
+impl fmt::Debug for Entity {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Entity")
+            .field("key", &format_args!("\"{}\"", self.key.escape_ascii()))
+            .field("shard", &self.shard)
+            .field("fencing_token", &self.fencing_token)
+            .finish_non_exhaustive()
+    }
+}
+
+type Spawned = Result<(ActorCell, JoinHandle<()>), BoxError>;
+
+/// The application's closures, without the type of its actor's messages.
+pub(super) trait Factory<T>: Send + Sync {
+    fn spawn(&self, entity: Entity) -> BoxFuture<'static, Spawned>;
+
+    /// A delivery that the actor refuses is dropped, and so comes back.
+    fn cast(&self, actor: &ActorCell, delivery: Delivery<T>);
+}
+
+impl<T, M, E, S, F, W> Factory<T> for (S, W)
+where
+    M: ractor::Message,
+    E: Into<BoxError>,
+    S: Fn(Entity) -> F + Send + Sync,
+    F: Future<Output = Result<(ActorRef<M>, JoinHandle<()>), E>> + Send + 'static,
+    W: Fn(Delivery<T>) -> M + Send + Sync,
+{
+    fn spawn(&self, entity: Entity) -> BoxFuture<'static, Spawned> {
+        let erase = |(actor, ended): (ActorRef<M>, _)| (actor.get_cell(), ended);
+        self.0(entity)
+            .map(move |spawned| spawned.map(erase).map_err(Into::into))
+            .boxed()
+    }
+
+    fn cast(&self, actor: &ActorCell, delivery: Delivery<T>) {
+        let _ = actor.send_message(self.1(delivery));
+    }
+}

@@ -1,0 +1,326 @@
+//! Serves the shards that this node owns, and vacates those that it must give up. It does no I/O.
+//!
+//! A shard is given up in three steps, each after the last has ended: its entities finish and stop, its producers hear
+//! what was confirmed, and only then is it released. So a graceful move repeats nothing.
+
+use std::{
+    collections::HashMap,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+
+use super::{
+    key::key_of,
+    ownership::{Claim, Standing},
+    scheduler::{Action, Id, Limits, Scheduler, shrink},
+};
+use crate::{
+    Event,
+    protocol::{Backlog, Incoming, Intake, Outcome, Supply, Ticket, earliest},
+};
+
+/// The time that the last acks get, even after the deadline.
+const CLOSE_GRACE: Duration = Duration::from_millis(250);
+/// A smaller body is copied out of its frame, or each message of a stuck key would keep a whole frame alive.
+const COPY_BELOW: usize = 16 << 10;
+
+/// What the driver is to do about a shard.
+#[derive(Debug)]
+pub(super) enum Notice {
+    Serve {
+        shard: u32,
+        token: u64,
+    },
+    StopServing(u32),
+    /// Kill the entity, whose end is no longer awaited.
+    CutOff(Id),
+    Release {
+        shard: u32,
+        token: u64,
+    },
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+enum Phase {
+    #[default]
+    Vacant,
+    Serving,
+    Draining {
+        deadline: Instant,
+    },
+    Closing {
+        deadline: Instant,
+    },
+}
+
+#[derive(Debug, Default)]
+struct Shard {
+    phase: Phase,
+    /// The last that it was served or released under.
+    token: u64,
+    lost: bool,
+    /// Taken but not handled. They stay unsettled until the sessions have ended, so that producers keep their order.
+    unhandled: Vec<Ticket>,
+}
+
+#[derive(Debug)]
+pub(super) struct Host {
+    pub(super) scheduler: Scheduler<Incoming>,
+    pub(super) notices: Vec<Notice>,
+    /// The deliveries that were cut off since the node began to leave.
+    pub(super) unfinished: usize,
+    shards: Vec<Shard>,
+    standing: Standing,
+    in_hand: HashMap<Id, Ticket>,
+    handoff_timeout: Duration,
+    leave_by: Option<Instant>,
+    /// How many shards are draining.
+    draining: usize,
+}
+
+impl Host {
+    pub(super) fn new(shards: u32, limits: Limits) -> Self {
+        Self {
+            scheduler: Scheduler::new(shards, limits),
+            notices: Vec::new(),
+            unfinished: 0,
+            shards: (0..shards).map(|_| Shard::default()).collect(),
+            standing: Standing::default(),
+            in_hand: HashMap::new(),
+            handoff_timeout: limits.stop_timeout,
+            leave_by: None,
+            draining: 0,
+        }
+    }
+
+    pub(super) fn serving(&self) -> impl Iterator<Item = u32> {
+        let shards = (0..).zip(&self.shards);
+        shards.filter_map(|(index, shard)| (shard.phase == Phase::Serving).then_some(index))
+    }
+
+    pub(super) fn token(&self, shard: u32) -> u64 {
+        self.shards[shard as usize].token
+    }
+
+    pub(super) fn is_vacant(&self) -> bool {
+        self.shards.iter().all(|shard| shard.phase == Phase::Vacant)
+    }
+
+    /// Whether a delivery's end may be what a handoff waits for.
+    pub(super) fn is_draining(&self) -> bool {
+        self.draining > 0
+    }
+
+    pub(super) fn handle_standing(
+        &mut self,
+        now: Instant,
+        standing: Standing,
+        intake: &mut Intake<impl Backlog>,
+    ) {
+        self.standing = standing;
+        self.handle_time(now, intake);
+    }
+
+    pub(super) fn leave(&mut self, deadline: Instant) {
+        self.leave_by = earliest([self.leave_by, Some(deadline)]);
+    }
+
+    fn may_serve(&self, now: Instant) -> bool {
+        self.standing
+            .term
+            .is_some_and(|term| now < term.serve_until)
+    }
+
+    /// Moves each shard on as far as it can go.
+    pub(super) fn handle_time(&mut self, now: Instant, intake: &mut Intake<impl Backlog>) {
+        for shard in 0..self.shards.len() as u32 {
+            while let Some(phase) = self.next_phase(now, shard, intake) {
+                self.shards[shard as usize].phase = phase;
+            }
+        }
+    }
+
+    fn next_phase(
+        &mut self,
+        now: Instant,
+        shard: u32,
+        intake: &mut Intake<impl Backlog>,
+    ) -> Option<Phase> {
+        let claim = self
+            .standing
+            .claims
+            .get(shard as usize)
+            .copied()
+            .unwrap_or(Claim::None);
+        let may_serve = self.may_serve(now);
+        let wants_to_serve = may_serve && self.leave_by.is_none();
+        let state = &mut self.shards[shard as usize];
+        let is_ours = [Claim::Owned(state.token), Claim::Wanted(state.token)].contains(&claim);
+        match (state.phase, claim) {
+            (Phase::Vacant, Claim::Owned(token)) if token > state.token && wants_to_serve => {
+                state.token = token;
+                self.notices.push(Notice::Serve { shard, token });
+                intake.out.events.push(Event::ShardAcquired {
+                    shard,
+                    fencing_token: token,
+                });
+                Some(Phase::Serving)
+            }
+            (Phase::Vacant, Claim::Wanted(token)) if token > state.token => {
+                state.token = token;
+                self.notices.push(Notice::Release { shard, token });
+                None
+            }
+            (Phase::Serving, _) if claim != Claim::Owned(state.token) || !wants_to_serve => {
+                state.lost = !is_ours || !may_serve;
+                let waiting = self.scheduler.drain(shard);
+                state
+                    .unhandled
+                    .extend(waiting.iter().map(|incoming| incoming.ticket));
+                self.notices.push(Notice::StopServing(shard));
+                self.draining += 1;
+                Some(Phase::Draining {
+                    deadline: now + self.handoff_timeout,
+                })
+            }
+            (Phase::Draining { deadline }, _) => {
+                let may_run = is_ours && self.standing.term.is_some_and(|term| now < term.cut_off);
+                let is_due = now >= deadline || self.leave_by.is_some_and(|by| now >= by);
+                state.lost |= !may_run;
+                if may_run && !is_due && !self.scheduler.is_vacant(shard) {
+                    return None;
+                }
+                self.cut_off(shard);
+                intake.close(|lane| lane == shard);
+                self.draining -= 1;
+                let deadline = self.leave_by.map_or(deadline, |by| by.min(deadline));
+                Some(Phase::Closing {
+                    deadline: deadline.max(now + CLOSE_GRACE),
+                })
+            }
+            (Phase::Closing { deadline }, _)
+                if now >= deadline || intake.is_closed(|lane| lane == shard) =>
+            {
+                intake.abort(shard);
+                for ticket in std::mem::take(&mut state.unhandled) {
+                    intake.settle(ticket, Outcome::Returned { attempts: 0 });
+                }
+                self.notices.push(Notice::Release {
+                    shard,
+                    token: state.token,
+                });
+                let event = if state.lost {
+                    Event::ShardLost { shard }
+                } else {
+                    Event::ShardReleased { shard }
+                };
+                intake.out.events.push(event);
+                Some(Phase::Vacant)
+            }
+            _ => None,
+        }
+    }
+
+    fn cut_off(&mut self, shard: u32) {
+        for id in self.scheduler.cut_off(shard) {
+            let held = self.in_hand.remove(&id);
+            self.unfinished += usize::from(held.is_some() && self.leave_by.is_some());
+            self.shards[shard as usize].unhandled.extend(held);
+            self.notices.push(Notice::CutOff(id));
+        }
+    }
+
+    /// Moves up to `limit` messages to their keys. Returns whether there may be more.
+    pub(super) fn take(
+        &mut self,
+        now: Instant,
+        intake: &mut Intake<impl Backlog>,
+        limit: usize,
+    ) -> bool {
+        for _ in 0..limit {
+            let Some(mut incoming) = intake.take(&|lineage| !self.is_serving(lineage.lane)) else {
+                return false;
+            };
+            let body = incoming.message.body.clone();
+            if body.len() < COPY_BELOW {
+                incoming.message.body = Bytes::copy_from_slice(&body);
+            }
+            self.scheduler
+                .push(now, incoming.ticket.lineage.lane, key_of(&body), incoming);
+        }
+        true
+    }
+
+    fn is_serving(&self, shard: u32) -> bool {
+        self.shards
+            .get(shard as usize)
+            .is_some_and(|shard| shard.phase == Phase::Serving)
+    }
+
+    /// The lease is checked here, for each delivery, so that it does not matter how late a timer is.
+    pub(super) fn poll_action(
+        &mut self,
+        now: Instant,
+        intake: &mut Intake<impl Backlog>,
+    ) -> Option<Action<Incoming>> {
+        if !self.may_serve(now) && self.serving().next().is_some() {
+            self.handle_time(now, intake);
+        }
+        let action = self.scheduler.poll_action(now)?;
+        if let Action::Deliver(id, incoming) = &action {
+            self.in_hand.insert(*id, incoming.ticket);
+        }
+        Some(action)
+    }
+
+    pub(super) fn handle_settled(
+        &mut self,
+        now: Instant,
+        id: Id,
+        outcome: Outcome,
+        intake: &mut Intake<impl Backlog>,
+    ) {
+        if let Some(ticket) = self.in_hand.remove(&id) {
+            shrink(&mut self.in_hand);
+            intake.out.status.dead_letters += u64::from(outcome == Outcome::DeadLettered);
+            intake.settle(ticket, outcome);
+            self.scheduler.handle_settled(now, id);
+        }
+    }
+
+    /// The message failed and comes again at `retry_at`, or without one, its entity ended before seeing it.
+    pub(super) fn handle_unsettled(
+        &mut self,
+        now: Instant,
+        id: Id,
+        incoming: Incoming,
+        retry_at: Option<Instant>,
+    ) {
+        let Some(ticket) = self.in_hand.remove(&id) else {
+            return;
+        };
+        let shard = &mut self.shards[ticket.lineage.lane as usize];
+        match retry_at {
+            _ if shard.phase != Phase::Serving => {
+                shard.unhandled.push(ticket);
+                self.scheduler.handle_settled(now, id);
+            }
+            Some(due) => self.scheduler.handle_retry(now, id, incoming, due),
+            None => self.scheduler.handle_unseen(id, incoming),
+        }
+    }
+
+    pub(super) fn next_wake(&self) -> Option<Instant> {
+        let term = self.standing.term;
+        let shards = self.shards.iter().map(|shard| match shard.phase {
+            Phase::Vacant => None,
+            Phase::Serving => term.map(|term| term.serve_until),
+            Phase::Draining { deadline } => {
+                earliest([Some(deadline), self.leave_by, term.map(|term| term.cut_off)])
+            }
+            Phase::Closing { deadline } => Some(deadline),
+        });
+        earliest(shards.chain([self.scheduler.next_wake()]))
+    }
+}

@@ -1,0 +1,94 @@
+//! The sending side of sharding: a [`ProducerController`] that routes by key.
+
+use serde::{Serialize, de::DeserializeOwned};
+
+use super::{
+    layout::{Layout, layout_settings},
+    router::{Load, Router, TOTAL},
+};
+use crate::{
+    Node, ProducerController, SpawnError,
+    codec::{Bincode, Codec},
+    controller::{Pattern, check},
+    name::Name,
+    producer::ProducerBuilder,
+};
+
+/// Marks the builder of a producer that routes by key.
+#[derive(Debug)]
+pub struct Sharded {
+    layout: Layout,
+    key_limit: Load,
+}
+
+/// Starts to build a producer for the sharded flow `name`, with messages in [`Bincode`]. Each message goes to the
+/// entity for its `key`: any bytes, up to [`MAX_KEY_LEN`](super::MAX_KEY_LEN).
+pub fn producer<T: Serialize + DeserializeOwned + Send + 'static, K: AsRef<[u8]>>(
+    node: &Node,
+    name: &str,
+    key: impl Fn(&T) -> K + Send + Sync + 'static,
+) -> ProducerBuilder<T, Sharded> {
+    producer_with_codec(node, name, key, Bincode)
+}
+
+/// Like [`producer()`], with another codec.
+pub fn producer_with_codec<T: Send + 'static, K: AsRef<[u8]>>(
+    node: &Node,
+    name: &str,
+    key: impl Fn(&T) -> K + Send + Sync + 'static,
+    codec: impl Codec<T>,
+) -> ProducerBuilder<T, Sharded> {
+    let pattern = Sharded {
+        layout: Layout::default(),
+        key_limit: Load {
+            messages: 256,
+            bytes: 256 << 10,
+        },
+    };
+    let mut builder = ProducerBuilder::new(node, name, codec, pattern);
+    builder.key = Some(Box::new(move |message, out| {
+        out.extend_from_slice(key(message).as_ref())
+    }));
+    builder
+}
+
+impl<T: Send + 'static> ProducerBuilder<T, Sharded> {
+    layout_settings!();
+
+    /// With how many unconfirmed messages a key is full. Default: 256; at most 16,384.
+    ///
+    /// For a full key, a permit's `send` hands the message back with
+    /// [`KeyFull`](crate::producer::SendFailure::KeyFull), and [`ProducerController::send`] waits. Keep this far below
+    /// the regions' window, which all keys of a shard share.
+    pub fn key_window(mut self, messages: usize) -> Self {
+        self.pattern.key_limit.messages = messages;
+        self
+    }
+
+    /// With how many unconfirmed bytes a key is full. Default: 256 KiB; at most 64 MiB.
+    ///
+    /// A key that is not full takes a message, or a batch, of any size.
+    pub fn key_window_bytes(mut self, bytes: usize) -> Self {
+        self.pattern.key_limit.bytes = bytes;
+        self
+    }
+
+    /// Checks the settings against the flow's table in JetStream, and starts the controller. It waits for no region.
+    pub async fn spawn(self) -> Result<ProducerController<T>, SpawnError> {
+        let Sharded { layout, key_limit } = self.pattern;
+        check(
+            (1..=TOTAL.messages / 4).contains(&key_limit.messages),
+            "key_window",
+            "be from 1 to 16,384",
+        )?;
+        check(
+            (1..=TOTAL.bytes / 4).contains(&key_limit.bytes),
+            "key_window_bytes",
+            "be from 1 byte to 64 MiB",
+        )?;
+        let flow = Name::new(&self.setup.flow)?;
+        layout.open(&self.setup.node, &flow).await?;
+        let route = |identity| Router::new(&identity, layout.shards, key_limit);
+        self.launch(Pattern::Sharding, route).await
+    }
+}

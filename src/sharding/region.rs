@@ -1,0 +1,106 @@
+//! The consuming side of sharding: [`ShardRegion`].
+
+mod builder;
+mod resident;
+mod shared;
+mod state;
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use ractor::ActorCell;
+use serde::{Serialize, de::DeserializeOwned};
+
+pub use self::builder::Region;
+use self::shared::Shared;
+use crate::{
+    Node, Status,
+    codec::{Bincode, Codec},
+    consumer::{ConsumerBuilder, ConsumerError, Unfinished},
+    controller::deadline,
+};
+
+/// One node's part in a sharded flow: it takes its share of the shards, and runs the entities of their keys.
+///
+/// This is a handle, and clones share the region. Like any actor, it runs until it is stopped, whether or not a handle
+/// remains: end it with [`shutdown`](Self::shutdown), which hands its shards over at once. If it ends in any other way,
+/// its entities are killed and its shards wait for the lease to run out.
+pub struct ShardRegion<T> {
+    shared: Arc<Shared<T>>,
+    actor: ActorCell,
+}
+
+/// Starts to build this node's region of the sharded flow `name`, with messages in [`Bincode`].
+pub fn region<T: Serialize + DeserializeOwned + Send + 'static>(
+    node: &Node,
+    name: &str,
+) -> ConsumerBuilder<T, Region> {
+    region_with_codec(node, name, Bincode)
+}
+
+/// Like [`region()`], with another codec.
+pub fn region_with_codec<T: Send + 'static>(
+    node: &Node,
+    name: &str,
+    codec: impl Codec<T>,
+) -> ConsumerBuilder<T, Region> {
+    ConsumerBuilder::new(node, name, codec, Region::new())
+}
+
+impl<T: Send + 'static> ShardRegion<T> {
+    /// Lets each entity finish the message in hand and stop, hands the shards over, and stops.
+    ///
+    /// Entities that still run after `timeout`, or after the handoff timeout if that is shorter, are killed. If the
+    /// server is away, trying to tell the others takes a little over two seconds more.
+    pub async fn shutdown(&self, timeout: Duration) -> Result<(), Unfinished> {
+        self.shared.update(|state| state.leave(deadline(timeout)));
+        let _ = self.stopped().await;
+        match self.shared.state.lock().host.unfinished {
+            0 => Ok(()),
+            held => Err(Unfinished { held }),
+        }
+    }
+
+    /// Waits until the region has stopped, and says why. `Ok` means a [`shutdown`](Self::shutdown).
+    pub async fn stopped(&self) -> Result<(), ConsumerError> {
+        let _ = self.actor.wait(None).await;
+        self.shared.failures.stopped().await;
+        self.shared.state.lock().result()
+    }
+
+    /// The shards that it serves at this moment, in order.
+    pub fn shards(&self) -> Vec<u32> {
+        self.shared.state.lock().host.serving().collect()
+    }
+
+    /// How many entities live here, with those that are starting or stopping.
+    pub fn entities(&self) -> usize {
+        self.shared.state.lock().host.scheduler.entities()
+    }
+
+    /// The region's figures at this moment.
+    pub fn status(&self) -> Status {
+        self.shared.state.lock().status()
+    }
+
+    /// The region's actor, to link, monitor or kill.
+    pub fn actor(&self) -> &ActorCell {
+        &self.actor
+    }
+}
+
+impl<T> Clone for ShardRegion<T> {
+    fn clone(&self) -> Self {
+        Self {
+            shared: self.shared.clone(),
+            actor: self.actor.clone(),
+        }
+    }
+}
+
+impl<T> fmt::Debug for ShardRegion<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ShardRegion")
+            .field("flow", self.shared.failures.reporter().flow())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,159 @@
+//! A region's settings.
+
+use std::{sync::Arc, time::Duration};
+
+use parking_lot::Mutex;
+use ractor::{ActorRef, concurrency::JoinHandle};
+use tokio::{runtime::Handle, sync::mpsc};
+
+use super::{ShardRegion, shared::Shared, state::State};
+use crate::{
+    BoxError, Delivery, SpawnError,
+    consumer::{ConsumerBuilder, ConsumerError, Sessions},
+    controller::{Bell, Link, Pattern, check, check_duration},
+    sharding::{
+        Entity,
+        host::Host,
+        keeper::Keeper,
+        layout::{Layout, layout_settings},
+        ownership::LEASES,
+        scheduler::Limits,
+    },
+};
+
+/// A region has a session for each producer and shard.
+const MAX_SESSIONS: usize = 65_536;
+
+/// Marks the builder of a [`ShardRegion`].
+#[derive(Debug)]
+pub struct Region {
+    layout: Layout,
+    lease: Duration,
+    limits: Limits,
+}
+
+impl Region {
+    pub(super) fn new() -> Self {
+        Self {
+            layout: Layout::default(),
+            lease: Duration::from_secs(5),
+            limits: Limits {
+                max_entities: usize::MAX,
+                idle_timeout: Duration::from_secs(120),
+                stop_timeout: Duration::from_secs(10),
+            },
+        }
+    }
+}
+
+impl<T: Send + 'static> ConsumerBuilder<T, Region> {
+    layout_settings!();
+
+    /// How long after its last renewal a node loses its shards. Default: 5 s; from 500 ms to an hour.
+    ///
+    /// A node renews five times in this time, and stops delivering after three quarters of it.
+    pub fn lease(mut self, time: Duration) -> Self {
+        self.pattern.lease = time;
+        self
+    }
+
+    /// How long an entity may go without a message before it is stopped. Default: 2 minutes.
+    pub fn passivate_after(mut self, idle: Duration) -> Self {
+        self.pattern.limits.idle_timeout = idle;
+        self
+    }
+
+    /// How many entities may live on this node. Default: no limit but that idle ones stop.
+    ///
+    /// At the limit, the one that has been idle longest makes way. If none is idle, keys take turns.
+    pub fn max_entities(mut self, entities: usize) -> Self {
+        self.pattern.limits.max_entities = entities;
+        self
+    }
+
+    /// How long entities get to finish and stop when their shard moves, or to stop when they are passivated, before
+    /// they are killed. Default: 10 s.
+    pub fn handoff_timeout(mut self, timeout: Duration) -> Self {
+        self.pattern.limits.stop_timeout = timeout;
+        self
+    }
+
+    /// Checks the settings against the flow's table in JetStream, and starts the region. Shards arrive soon after.
+    ///
+    /// `factory` spawns the actor for a key, and `wrap` makes that actor's message of a [`Delivery`]. An actor that
+    /// fails, or does not start, is spawned again under the retry backoff. It should load its state in `pre_start`
+    /// and may save it in `post_stop`, which a crash skips.
+    pub async fn spawn<M, E, F>(
+        mut self,
+        factory: impl Fn(Entity) -> F + Send + Sync + 'static,
+        wrap: impl Fn(Delivery<T>) -> M + Send + Sync + 'static,
+    ) -> Result<ShardRegion<T>, SpawnError>
+    where
+        M: ractor::Message,
+        E: Into<BoxError>,
+        F: Future<Output = Result<(ActorRef<M>, JoinHandle<()>), E>> + Send + 'static,
+    {
+        let failures = self.checked()?;
+        let Region {
+            layout,
+            lease,
+            limits,
+        } = self.pattern;
+        check(
+            self.concurrency == 1,
+            "concurrency",
+            "be 1, as each key takes one message at a time",
+        )?;
+        check(
+            LEASES.contains(&lease),
+            "lease",
+            "be from 500 ms to an hour",
+        )?;
+        check(limits.max_entities > 0, "max_entities", "be at least 1")?;
+        check_duration(limits.idle_timeout, "passivate_after")?;
+        check_duration(limits.stop_timeout, "handoff_timeout")?;
+        let (node, flow) = (self.setup.node.clone(), failures.reporter().flow().clone());
+        let store = layout.open(&node, &flow).await?;
+
+        self.receive.max_sessions = MAX_SESSIONS;
+        let bell = Arc::<Bell>::default();
+        let sessions = Sessions::new(
+            Link::new(&node, &flow, Pattern::Sharding, bell.waker()),
+            self.receive,
+        );
+        let (to_keeper, commands) = mpsc::unbounded_channel();
+        let state = State::new(
+            Host::new(layout.shards, limits),
+            sessions,
+            to_keeper,
+            bell.waker(),
+        );
+        let shared = Arc::new(Shared {
+            state: Mutex::new(state),
+            failures,
+            factory: Box::new((factory, wrap)),
+            codec: self.codec,
+            bell: bell.clone(),
+            runtime: Handle::current(),
+        });
+        let actor = self.setup.spawn(bell, shared.clone()).await?;
+
+        let keeper = Keeper {
+            announcements: format!("{}.owners.{flow}", node.prefix()).into(),
+            node,
+            store,
+            shards: layout.shards,
+            lease,
+            commands,
+        };
+        tokio::spawn(keep(keeper, shared.clone()));
+        Ok(ShardRegion { shared, actor })
+    }
+}
+
+async fn keep<T: Send + 'static>(keeper: Keeper, region: Arc<Shared<T>>) {
+    let report = |standing| region.update(|state| state.handle_standing(standing));
+    let refusal = keeper.run(report).await.err();
+    let error = refusal.map(|refusal| ConsumerError::JetStream(Arc::new(refusal)));
+    region.update(|state| state.handle_left(error));
+}

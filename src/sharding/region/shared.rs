@@ -1,0 +1,90 @@
+//! What a region's actor, handles, entities and deliveries share.
+//!
+//! A confirmation goes straight into the state under its lock, and the key's next delivery straight to the entity's
+//! mailbox. The application's code never runs under the lock.
+
+use std::{sync::Arc, time::Instant};
+
+use parking_lot::{Mutex, MutexGuard};
+use tokio::runtime::Handle;
+
+use super::state::State;
+use crate::{
+    Delivery,
+    codec::Codec,
+    consumer::Failures,
+    controller::{Bell, Driver, Step, now},
+    sharding::{
+        entity::{Factory, Passivate},
+        scheduler::Id,
+    },
+};
+
+pub(super) struct Shared<T> {
+    pub(super) state: Mutex<State<T>>,
+    pub(super) failures: Failures,
+    pub(super) factory: Box<dyn Factory<T>>,
+    pub(super) codec: Arc<dyn Codec<T>>,
+    pub(super) bell: Arc<Bell>,
+    /// A delivery may be settled on a thread outside the runtime.
+    pub(super) runtime: Handle,
+}
+
+impl<T: Send + 'static> Shared<T> {
+    /// Changes the state, and has the controller look at it.
+    pub(super) fn update(&self, change: impl FnOnce(&mut State<T>)) {
+        change(&mut self.state.lock());
+        self.bell.ring();
+    }
+
+    /// Changes the state of one key, and does on this thread what follows from that.
+    #[inline]
+    pub(super) fn advance(self: &Arc<Self>, change: impl FnOnce(&mut State<T>, Instant)) {
+        let mut state = self.state.lock();
+        let now = now();
+        change(&mut state, now);
+        let next = state.next_delivery(now, self);
+        let wants_step = state.wants_step();
+        drop(state);
+        if let Some(next) = next {
+            self.deliver(next);
+        }
+        if wants_step {
+            self.bell.ring();
+        }
+    }
+
+    #[inline]
+    fn deliver(&self, (port, incoming): super::state::Due<T>) {
+        if let Some(delivery) = Delivery::open(incoming, &*self.codec, &self.failures, port.clone())
+        {
+            self.factory.cast(&port.actor, delivery);
+        }
+    }
+}
+
+impl<T: Send + 'static> Passivate for Shared<T> {
+    fn passivate(&self, id: Id) {
+        self.update(|state| state.host.scheduler.passivate(id));
+    }
+}
+
+impl<T: Send + 'static> Driver for Shared<T> {
+    fn drive(self: Arc<Self>, started: Instant) -> Step {
+        let mut state = self.state.lock();
+        state.begin_step(started);
+        while let Some(next) = state.next_delivery(now(), &self) {
+            MutexGuard::unlocked(&mut state, || self.deliver(next));
+        }
+        let (step, events) = state.end_step(now());
+        drop(state);
+        self.failures.reporter().report(events);
+        step
+    }
+
+    fn abort(&self) {
+        let events = self.state.lock().abort();
+        self.failures.reporter().report(events);
+        self.failures.stop();
+    }
+}

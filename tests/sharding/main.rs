@@ -1,0 +1,15 @@
+//! Sharded delivery, in process, on real servers and with real processes.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+#[cfg(all(unix, feature = "cli"))]
+mod command_line;
+mod entities;
+mod fixture;
+mod handoff;
+mod leases;
+#[cfg(unix)]
+mod processes;
+mod routing;
+mod setup;

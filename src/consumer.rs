@@ -43,6 +43,8 @@ use crate::{
 /// An actor gets its deliveries through [`start`](Self::start); other code reads [`deliveries`](Self::deliveries).
 /// There is one handler at a time: each of these calls replaces the one before. Without a handler, messages wait.
 ///
+/// Several consumers may run under one name. Each producer picks one of them, and the rest are its standbys.
+///
 /// This is a handle, and clones share the controller. Like any actor, the controller runs until it is stopped, whether
 /// or not a handle remains: end it with [`shutdown`](Self::shutdown).
 pub struct ConsumerController<T> {

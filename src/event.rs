@@ -23,7 +23,7 @@ pub enum Event {
     /// The consumer found a gap at the session's number `from`, and the producer sends all from there again.
     #[non_exhaustive]
     Resend { peer: String, from: u64 },
-    /// `count` messages or chunks went missing in a flow that does not resend.
+    /// `count` messages or chunks went missing in a flow that does not resend, or a source's stream removed them unread.
     #[non_exhaustive]
     MessagesLost { peer: String, count: u64 },
     /// The subscription for `peer`'s messages overflowed, so at most `window` of them are asked for at a time for now.

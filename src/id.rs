@@ -22,7 +22,8 @@ impl MessageId {
         self.epoch
     }
 
-    /// The message's place among those of its epoch, counted from 1 without gaps.
+    /// The message's place among those of its epoch, counted from 1 without gaps. From a JetStream source it is the
+    /// stream sequence, which may have gaps.
     pub fn seq_nr(self) -> u64 {
         self.seq_nr
     }

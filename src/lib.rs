@@ -12,6 +12,7 @@ pub mod service;
 pub mod sharding;
 pub mod source;
 pub mod subscription;
+pub mod work_pulling;
 
 mod controller;
 mod event;

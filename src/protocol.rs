@@ -7,6 +7,7 @@
 //! it keeps from one session to the next. The two agree until a message is chunked or changes hands.
 
 mod ack;
+mod appetite;
 mod binding;
 mod dispatch;
 pub(crate) mod envelope;
@@ -14,26 +15,31 @@ mod frame;
 mod intake;
 mod message;
 mod output;
+mod pool;
 mod progress;
 mod pulse;
 mod receiver;
 mod route;
 mod sender;
 mod sequenced;
+#[cfg(test)]
+mod simulation;
 mod window;
 mod wire;
 
 pub(crate) use ack::Outcome;
+pub(crate) use appetite::Appetite;
 pub(crate) use binding::{Binding, Failover};
 pub(crate) use dispatch::{Dispatch, RetryPolicy, Supply};
 pub(crate) use frame::{Frame, RunId, SessionId};
 pub(crate) use intake::Intake;
 pub(crate) use message::{Incoming, Lineage, MAX_MESSAGE_SIZE, Message, Origin, Ticket};
 pub(crate) use output::{Destination, Output, Transmit};
+pub(crate) use pool::Pool;
 pub(crate) use pulse::Timing;
 pub(crate) use receiver::{Backlog, ReceiveSettings};
 pub(crate) use route::{Identity, Refusal, Route};
-pub(crate) use sender::Sender;
+use sender::Sender;
 pub(crate) use window::{MAX_WINDOW, MAX_WINDOW_BYTES, MIN_WINDOW_BYTES};
 
 /// The earliest of some times that may not be set.

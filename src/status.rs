@@ -10,13 +10,15 @@ pub struct Status {
     pub unconfirmed: u64,
     /// Messages that were processed.
     pub confirmed: u64,
+    /// The bytes that a producer's consumers have settled. It grows chunk by chunk while a large message is under way.
+    pub settled_bytes: u64,
     /// How many more messages a producer would accept now, or a consumer's smallest present window.
     pub window: usize,
     /// Gaps that led to a resend.
     pub resends: u64,
     /// Messages and chunks that arrived again and were dropped.
     pub duplicates: u64,
-    /// Messages and chunks that went missing in a flow that does not resend.
+    /// Messages and chunks that went missing in a flow that does not resend, or that a source's stream removed unread.
     pub lost: u64,
     /// Deliveries that failed and were scheduled again.
     pub retries: u64,

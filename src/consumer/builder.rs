@@ -75,6 +75,7 @@ impl<T: Send + 'static, P> ConsumerBuilder<T, P> {
     /// How many deliveries, or batches, the handler may hold at once and settle in any order. Default: 1.
     ///
     /// Above 1, messages are still handed out in order, but one that is retried is overtaken by those behind it.
+    /// With batches of up to `limit`, the handler holds at most this many times `limit` messages.
     pub fn concurrency(mut self, deliveries: usize) -> Self {
         self.concurrency = deliveries;
         self

@@ -252,7 +252,7 @@ impl<T> State<T> {
         self.phase = Phase::Closing { deadline };
         self.held_at_close = self.dispatch.in_hand();
         if let Some(feed) = self.feed.as_deref_mut() {
-            self.dispatch.return_all(feed);
+            self.dispatch.return_unstarted(true, feed);
             feed.close();
         }
     }

@@ -54,6 +54,7 @@ pub(crate) struct Binding {
     /// A consumer that forgot us is asked alone until then: it knows what it has processed, and a standby does not.
     preferred: Option<(RunId, Instant)>,
     sessions: u32,
+    max_frame: usize,
     closing: bool,
 }
 
@@ -68,6 +69,7 @@ impl Binding {
             search: None,
             preferred: None,
             sessions: 0,
+            max_frame: 0,
             closing: false,
         }
     }
@@ -249,6 +251,17 @@ impl Route for Binding {
         max_frame: usize,
         out: &mut Output,
     ) -> Option<Transmit> {
+        if max_frame < std::mem::replace(&mut self.max_frame, max_frame) {
+            self.search = None;
+            if let Some(sender) = self
+                .sender
+                .as_ref()
+                .filter(|sender| sender.is_stuck(max_frame))
+            {
+                self.preferred = Some((sender.consumer(), now + self.suspicion()));
+                self.unbind(out);
+            }
+        }
         let before = out.settled.len();
         let transmit = self
             .sender

@@ -93,6 +93,16 @@ impl Dispatch {
         self.in_hand <= (self.concurrency - 1).saturating_mul(limit)
     }
 
+    pub(super) fn free_places(&self) -> usize {
+        self.concurrency.saturating_sub(self.in_hand)
+    }
+
+    /// Whether so much waits for a retry that nothing new is taken. When order is kept, the blocking is the bound.
+    #[inline]
+    pub(super) fn is_full(&self) -> bool {
+        !self.keeps_order && self.waiting_bytes >= self.max_bytes
+    }
+
     /// Hands out the next message, whether or not there is room.
     #[inline]
     pub(crate) fn take(&mut self, supply: &mut (impl Supply + ?Sized)) -> Option<Incoming> {
@@ -102,8 +112,7 @@ impl Dispatch {
             self.take_ready(supply)
         };
         let incoming = retried.or_else(|| {
-            // When order is kept, the blocking itself bounds what waits.
-            let is_full = !self.keeps_order && self.waiting_bytes >= self.max_bytes;
+            let is_full = self.is_full();
             supply.take(&|lineage| is_full || self.blocked.contains_key(&lineage))
         })?;
         self.in_hand += 1;
@@ -199,14 +208,14 @@ impl Dispatch {
         self.waiting.keys().next().map(|key| key.0)
     }
 
-    /// Hands all that is not in hand back to the producers, with the attempts that it has used.
-    pub(crate) fn return_all(&mut self, supply: &mut (impl Supply + ?Sized)) {
-        let waiting = std::mem::take(&mut self.waiting).into_values();
-        for incoming in waiting.chain(std::mem::take(&mut self.ready).into_values()) {
+    /// Hands what is ready back to the producers, with the attempts that it has used. With `all`, also what waits.
+    pub(crate) fn return_unstarted(&mut self, all: bool, supply: &mut (impl Supply + ?Sized)) {
+        if let Some(&(last, _)) = self.waiting.keys().next_back().filter(|_| all) {
+            self.handle_time(last);
+        }
+        for incoming in std::mem::take(&mut self.ready).into_values() {
             let attempts = incoming.message.attempts;
             supply.settle(incoming.ticket, Outcome::Returned { attempts });
         }
-        self.blocked.clear();
-        self.waiting_bytes = 0;
     }
 }

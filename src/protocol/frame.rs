@@ -270,3 +270,6 @@ impl Body {
         })
     }
 }
+
+#[cfg(test)]
+mod tests;

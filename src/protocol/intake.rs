@@ -32,7 +32,6 @@ struct Offer<B> {
 #[derive(Debug)]
 struct Memory {
     progress: Progress,
-    last_session: Option<SessionId>,
     /// The lowest is forgotten first.
     stamp: u64,
 }
@@ -45,7 +44,7 @@ pub(crate) struct Intake<B> {
     started: Instant,
     offers: VecDeque<Offer<B>>,
     /// At most one for each lineage.
-    receivers: Vec<Receiver<B>>,
+    pub(super) receivers: Vec<Receiver<B>>,
     /// The receiver that was last taken from.
     turn: usize,
     /// Where the search for something to transmit goes on.
@@ -74,7 +73,7 @@ impl<B: Backlog> Intake<B> {
     pub(crate) fn resume_after(&mut self, lineage: Lineage, message_nr: u64) {
         let mut progress = self.recall(lineage);
         progress.resume_after(message_nr);
-        self.remember(lineage, progress, None);
+        self.remember(lineage, progress);
     }
 
     /// `subscribe` gives the backlog for a new session, or `None` to leave its `Open` unanswered.
@@ -119,15 +118,16 @@ impl<B: Backlog> Intake<B> {
             .position(|receiver| receiver.session == session)
     }
 
-    /// Whether this session, or a later one of the same run, has been started before.
     fn is_stale(&self, session: SessionId, lineage: Lineage) -> bool {
         let present = self
             .receivers
             .iter()
             .find(|receiver| receiver.lineage == lineage);
-        let last = present.map(|receiver| receiver.session);
-        let last = last.or_else(|| self.remembered.get(&lineage)?.last_session);
-        last.is_some_and(|last| last.producer == session.producer && last.number >= session.number)
+        let remembered = || Some(&self.remembered.get(&lineage)?.progress);
+        let progress = present
+            .map(|receiver| &receiver.progress)
+            .or_else(remembered);
+        progress.is_some_and(|progress| progress.has_had(session))
     }
 
     fn handle_open(
@@ -144,6 +144,13 @@ impl<B: Backlog> Intake<B> {
                 lane: session.lane,
             },
         ) {
+            return;
+        }
+        // A work-pulling producer never stops calling for workers, and knows those that it still speaks to.
+        let is_in_touch = |receiver: &Receiver<B>| {
+            receiver.session.producer == session.producer && receiver.lost_since().is_none()
+        };
+        if !self.settings.ordered && self.receivers.iter().any(is_in_touch) {
             return;
         }
         let expires = now + self.settings.liveness_timeout;
@@ -165,9 +172,7 @@ impl<B: Backlog> Intake<B> {
         } else {
             return;
         }
-        let answer = self
-            .settings
-            .answer(now - self.started, self.settings.window);
+        let answer = self.settings.answer(now - self.started);
         let frame = Frame {
             session,
             consumer: self.run,
@@ -207,7 +212,8 @@ impl<B: Backlog> Intake<B> {
         {
             self.end(index);
         }
-        let progress = self.recall(lineage);
+        let mut progress = self.recall(lineage);
+        progress.start_session(session);
         let receiver = Receiver::new((session, self.run), open, backlog, progress, self.settings);
         self.out.events.push(Event::Connected {
             peer: receiver.peer(),
@@ -223,7 +229,7 @@ impl<B: Backlog> Intake<B> {
             peer: receiver.peer(),
         });
         receiver.progress.end_session();
-        self.remember(receiver.lineage, receiver.progress, Some(receiver.session));
+        self.remember(receiver.lineage, receiver.progress);
     }
 
     fn end_where(&mut self, ends: impl Fn(&Receiver<B>) -> bool) {
@@ -240,7 +246,7 @@ impl<B: Backlog> Intake<B> {
         )
     }
 
-    fn remember(&mut self, lineage: Lineage, progress: Progress, last_session: Option<SessionId>) {
+    fn remember(&mut self, lineage: Lineage, progress: Progress) {
         if self.remembered.len() >= MAX_REMEMBERED {
             let done = self
                 .remembered
@@ -255,7 +261,6 @@ impl<B: Backlog> Intake<B> {
             lineage,
             Memory {
                 progress,
-                last_session,
                 stamp: self.stamps,
             },
         );

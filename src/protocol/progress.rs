@@ -5,7 +5,10 @@ use std::{
     ops::Range,
 };
 
-use super::{Outcome, ack::Ack};
+use super::{Outcome, SessionId, ack::Ack};
+
+/// For how many runs of a producer a late `Open` is recognised.
+const RUNS_REMEMBERED: usize = 16;
 
 /// A message that is taken and not settled.
 #[derive(Debug)]
@@ -40,6 +43,8 @@ pub(super) struct Progress {
     /// Outcomes that the last session ended without reporting.
     unprocessed: BTreeMap<u64, Outcome>,
     tickets: u64,
+    /// The latest session with each of the producer's last runs.
+    sessions: VecDeque<SessionId>,
     /// Whether messages come in the order of their numbers. If not, duplicates cannot be told.
     ordered: bool,
 }
@@ -54,6 +59,19 @@ impl Progress {
 
     pub(super) fn resume_after(&mut self, message_nr: u64) {
         self.newest = self.newest.max(message_nr);
+    }
+
+    /// Whether this session, or a later one of the same run, has been started before.
+    pub(super) fn has_had(&self, session: SessionId) -> bool {
+        self.sessions
+            .iter()
+            .any(|had| had.producer == session.producer && had.number >= session.number)
+    }
+
+    pub(super) fn start_session(&mut self, session: SessionId) {
+        self.sessions.retain(|had| had.producer != session.producer);
+        self.sessions.truncate(RUNS_REMEMBERED - 1);
+        self.sessions.push_front(session);
     }
 
     pub(super) fn held(&self) -> usize {

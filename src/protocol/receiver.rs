@@ -84,7 +84,9 @@ pub(super) struct Receiver<B> {
     reassembly: Reassembly,
     /// The latest `Resend`. Frames of earlier rounds were sent before the producer knew of that gap.
     round: u64,
+    /// Where the latest gap began, and how many there have been.
     gap: u64,
+    gaps: u64,
     /// The last number sent, by a heartbeat's word. It is checked once the backlog is empty.
     claimed_seq_nr: u64,
     throttle: Throttle,
@@ -129,9 +131,10 @@ impl<B: Backlog> Receiver<B> {
             reassembly: Reassembly::default(),
             round: 0,
             gap: 0,
+            gaps: 0,
             claimed_seq_nr: 0,
             throttle: Throttle::new(settings.window),
-            requests: Requests::new(),
+            requests: Requests::new(settings.first_wanted()),
             liveness: Liveness::JustHeard,
         }
     }
@@ -165,6 +168,36 @@ impl<B: Backlog> Receiver<B> {
         }
     }
 
+    pub(super) fn has_waiting(&mut self, out: &mut Output) -> bool {
+        while self.frame.is_empty() && self.read_frame(out).is_some() {}
+        !self.frame.is_empty()
+    }
+
+    /// Whether a live producer is part way through a large message.
+    pub(super) fn is_mid_message(&self) -> bool {
+        self.reassembly.is_under_way() && self.lost_since().is_none()
+    }
+
+    /// Returns all that has arrived to the producer, untaken. Says whether there was anything.
+    pub(super) fn hand_back(&mut self, out: &mut Output) -> bool {
+        let mut any = false;
+        while self.has_waiting(out) {
+            let count = std::iter::from_fn(|| self.frame.next()).count() as u64;
+            self.skip_to(self.next_seq_nr + count, out);
+            any = true;
+        }
+        any
+    }
+
+    fn skip_to(&mut self, end: u64, out: &mut Output) {
+        self.progress
+            .except(self.next_seq_nr..end, self.outcome_of_skipped(), None);
+        self.next_seq_nr = end;
+        self.reassembly = Reassembly::default();
+        self.handle_freed(0, out);
+        self.requests.hurry(out);
+    }
+
     #[inline]
     fn accept(&mut self, sequenced: SequencedMessage, out: &mut Output) -> Option<Incoming> {
         let (seq_nr, len) = (self.next_seq_nr, sequenced.message.body.len());
@@ -176,7 +209,7 @@ impl<B: Backlog> Receiver<B> {
         } else {
             self.reassembly
                 .push(sequenced)
-                .map_err(|_| self.outcome_of_orphans())
+                .map_err(|_| self.outcome_of_skipped())
         };
         match message {
             Ok(Some(message)) => match self.progress.take(message.message_nr, seq_nr, len) {
@@ -200,8 +233,7 @@ impl<B: Backlog> Receiver<B> {
         None
     }
 
-    /// For chunks whose message's start was skipped.
-    fn outcome_of_orphans(&self) -> Outcome {
+    fn outcome_of_skipped(&self) -> Outcome {
         if self.settings.resend_lost {
             Outcome::Returned { attempts: 0 }
         } else {
@@ -252,25 +284,21 @@ impl<B: Backlog> Receiver<B> {
     fn handle_gap(&mut self, end: u64, out: &mut Output) {
         let (peer, from) = (self.peer(), self.next_seq_nr);
         self.claimed_seq_nr = 0;
-        if self.settings.resend_lost {
-            // The same gap twice suggests that the resend itself overflows the subscription.
-            if self.gap == from {
-                self.throttle.shrink(self.round);
-            }
-            (self.round, self.gap) = (self.round + 1, from);
-            self.requests.ask_for_resend(out);
-            out.status.resends += 1;
-            out.events.push(Event::Resend { peer, from });
-        } else {
-            self.progress.except(from..end, Outcome::Lost, None);
-            (self.next_seq_nr, self.gap) = (end, from);
-            self.requests.hurry(out);
-            out.status.lost = out.status.lost.saturating_add(end - from);
-            out.events.push(Event::MessagesLost {
-                peer,
-                count: end - from,
-            });
+        // The same gap twice suggests that the resend itself overflows the subscription.
+        if std::mem::replace(&mut self.gap, from) == from {
+            self.throttle.shrink(self.gaps);
         }
+        self.gaps += 1;
+        if !self.settings.resend_lost {
+            self.skip_to(end, out);
+            let count = end - from;
+            out.status.lost = out.status.lost.saturating_add(count);
+            return out.events.push(Event::MessagesLost { peer, count });
+        }
+        self.round += 1;
+        self.requests.ask_for_resend(out);
+        out.status.resends += 1;
+        out.events.push(Event::Resend { peer, from });
     }
 
     pub(super) fn handle_heartbeat(&mut self, now: Instant, beat: Heartbeat, out: &mut Output) {
@@ -285,6 +313,7 @@ impl<B: Backlog> Receiver<B> {
         if beat.heard.round < self.round {
             self.requests.ask_for_resend(out);
         } else {
+            self.requests.handle_last_sent(beat.last_sent_seq_nr);
             self.claimed_seq_nr = beat.last_sent_seq_nr;
             self.dry = false;
         }
@@ -318,12 +347,7 @@ impl<B: Backlog> Receiver<B> {
         let overflows = self.backlog.take_overflows();
         out.status.slow_consumer_signals += overflows;
         // Each gap is one episode of overflow, however many frames it cost.
-        let episode = if self.settings.resend_lost {
-            self.round
-        } else {
-            self.gap
-        };
-        if overflows > 0 && self.throttle.shrink(episode) {
+        if overflows > 0 && self.throttle.shrink(self.gaps) {
             self.requests.hurry(out);
             out.events.push(Event::SlowConsumer {
                 peer: self.peer(),

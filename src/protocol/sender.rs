@@ -46,7 +46,7 @@ enum State {
 }
 
 #[derive(Debug)]
-pub(crate) struct Sender {
+pub(super) struct Sender {
     session: SessionId,
     consumer: RunId,
     timing: Timing,
@@ -112,6 +112,10 @@ impl Sender {
         self.state == State::Alive
     }
 
+    pub(super) fn is_lost(&self) -> bool {
+        self.state == State::Lost
+    }
+
     pub(super) fn has_ended(&self) -> bool {
         matches!(self.state, State::Closed | State::Forgotten)
     }
@@ -158,9 +162,17 @@ impl Sender {
 
     /// Records that the `Open` carried the first `len` bytes of the first message.
     pub(super) fn handle_opened_with(&mut self, len: usize) {
+        // A message that will be refused is kept, to be handed back.
+        let is_refused = self
+            .waiting
+            .front()
+            .is_some_and(|first| self.admit(first.body.len()).is_err());
         self.number_chunk(len);
-        self.window
-            .advance(0..self.window.len(), self.demand.resend_lost, |_| {});
+        self.window.advance(
+            0..self.window.len(),
+            self.demand.resend_lost || is_refused,
+            |_| {},
+        );
     }
 
     pub(super) fn handle_frame(&mut self, now: Instant, frame: &Frame, out: &mut Output) {
@@ -177,7 +189,7 @@ impl Sender {
                 });
             }
             Body::Close(ack) => {
-                self.window.settle(ack, &mut out.settled);
+                self.window.settle(ack, out);
                 self.state = State::Closed;
             }
             Body::Closed => self.state = State::Forgotten,
@@ -205,7 +217,7 @@ impl Sender {
             resend_lost: if first { request.demand } else { self.demand }.resend_lost,
             ..request.demand
         };
-        self.window.settle(&request.ack, &mut out.settled);
+        self.window.settle(&request.ack, out);
     }
 
     pub(super) fn handle_time(&mut self, now: Instant, out: &mut Output) {
@@ -366,6 +378,24 @@ impl Sender {
             consumer: self.consumer,
             body,
         }
+    }
+
+    /// Whether the window holds a chunk that the present server would not take. Only a new session can cut it anew.
+    pub(super) fn is_stuck(&self, max_frame: usize) -> bool {
+        self.demand.resend_lost && self.window.largest_chunk() > chunk_limit(max_frame)
+    }
+
+    /// Gives up the waiting messages if there is no demand for them and no chunk of theirs is under way.
+    pub(super) fn take_unwanted(&mut self) -> VecDeque<Message> {
+        let has_demand = self.window.next_seq_nr() <= self.demand.request_up_to_seq_nr;
+        if self.waiting.is_empty()
+            || has_demand
+            || (self.chunked > 0 && self.window.ends_mid_message())
+        {
+            return VecDeque::new();
+        }
+        (self.waiting_bytes, self.chunked) = (0, 0);
+        std::mem::take(&mut self.waiting)
     }
 
     /// What another session would have to carry, in order.

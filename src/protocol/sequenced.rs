@@ -112,6 +112,10 @@ impl Unpacker {
         })
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.position == self.bytes.len()
+    }
+
     #[inline]
     pub(super) fn next(&mut self) -> Option<SequencedMessage> {
         let mut reader = Reader(&self.bytes[self.position..]);

@@ -4,7 +4,7 @@ use std::{collections::VecDeque, ops::Range};
 
 use bytes::Bytes;
 
-use super::{Message, Outcome, ack::Ack};
+use super::{Message, Output, ack::Ack};
 
 /// No session has more sequenced messages unsettled, whatever its consumer asks for. It is async-nats' default
 /// pending limit.
@@ -115,7 +115,7 @@ impl Window {
             .sum();
     }
 
-    pub(super) fn settle(&mut self, ack: &Ack, settled: &mut Vec<(Message, Outcome)>) {
+    pub(super) fn settle(&mut self, ack: &Ack, out: &mut Output) {
         let highest = ack.highest();
         let mut kept = Vec::new();
         while let Some(slot) = self.slots.pop_front_if(|slot| slot.seq_nr <= highest) {
@@ -124,11 +124,12 @@ impl Window {
                 continue;
             };
             self.bytes -= slot.chunk.len();
+            out.status.settled_bytes += slot.chunk.len() as u64;
             if slot.seq_nr < self.cursor {
                 self.bytes_in_flight -= slot.chunk.len();
             }
             if slot.is_last {
-                settled.push((slot.message, outcome));
+                out.settled.push((slot.message, outcome));
             }
         }
         kept.into_iter()
@@ -142,6 +143,18 @@ impl Window {
             .iter()
             .filter(|slot| slot.is_last)
             .map(|slot| &slot.message)
+    }
+
+    pub(super) fn largest_chunk(&self) -> usize {
+        self.slots
+            .iter()
+            .map(|slot| slot.chunk.len())
+            .max()
+            .unwrap_or(0)
+    }
+
+    pub(super) fn ends_mid_message(&self) -> bool {
+        self.slots.back().is_some_and(|slot| !slot.is_last)
     }
 
     /// Gives back the memory of a burst.

@@ -13,6 +13,10 @@ pub(super) struct Reassembly {
 }
 
 impl Reassembly {
+    pub(super) fn is_under_way(&self) -> bool {
+        !self.body.is_empty()
+    }
+
     /// Returns the message once it is whole.
     #[inline]
     pub(super) fn push(&mut self, chunk: SequencedMessage) -> Result<Option<Message>, Orphan> {

@@ -18,13 +18,18 @@ const COURTESY_CLOSES: u32 = 6;
 
 impl ReceiveSettings {
     /// The answer to an `Open`. It commits the consumer to nothing, so every such answer has the number 1.
-    pub(in crate::protocol) fn answer(&self, age: Duration, wanted: usize) -> Request {
+    pub(in crate::protocol) fn answer(&self, age: Duration) -> Request {
         Request {
             request_nr: 1,
-            demand: self.demand(wanted as u64, MIN_WINDOW_BYTES),
+            demand: self.demand(self.first_wanted() as u64, MIN_WINDOW_BYTES),
             age,
             ..Request::default()
         }
+    }
+
+    /// A worker asks for nothing until its appetite says so.
+    pub(super) fn first_wanted(&self) -> usize {
+        if self.ordered { self.window } else { 0 }
     }
 
     fn demand(&self, request_up_to_seq_nr: u64, window_bytes: usize) -> Demand {
@@ -61,11 +66,15 @@ pub(super) struct Requests {
     idle: bool,
     /// A limit on the waiting messages besides the window. Zero asks for nothing more.
     wanted: usize,
+    asked_up_to: u64,
+    highest_asked: u64,
+    /// After a gap, all that was ever asked for stays wanted until it is resent. It could go nowhere else.
+    repair_up_to: u64,
     closes: Option<u32>,
 }
 
 impl Requests {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(wanted: usize) -> Self {
         Self {
             due: Due::Now,
             resend_due: false,
@@ -76,7 +85,10 @@ impl Requests {
             granted_bytes: MIN_WINDOW_BYTES,
             news_in: None,
             idle: false,
-            wanted: usize::MAX,
+            wanted,
+            asked_up_to: 0,
+            highest_asked: 0,
+            repair_up_to: 0,
             closes: None,
         }
     }
@@ -122,8 +134,15 @@ impl Requests {
     }
 
     pub(super) fn ask_for_resend(&mut self, out: &mut Output) {
-        self.resend_due = true;
+        (self.resend_due, self.repair_up_to) = (true, self.highest_asked);
         self.hurry(out);
+    }
+
+    /// A producer that stops short of the demand has nothing left to resend.
+    pub(super) fn handle_last_sent(&mut self, seq_nr: u64) {
+        if seq_nr < self.asked_up_to {
+            (self.repair_up_to, self.highest_asked) = (0, self.asked_up_to);
+        }
     }
 
     /// Returns whether the heartbeat is the latest so far.
@@ -153,6 +172,11 @@ impl<B: Backlog> Receiver<B> {
         if std::mem::replace(&mut self.requests.wanted, wanted) != wanted {
             self.requests.hurry(out);
         }
+    }
+
+    /// Whether it has sent no request yet.
+    pub(in crate::protocol) fn is_new(&self) -> bool {
+        self.requests.request_nr == 1
     }
 
     /// Starts saying `Close`. Nothing more is taken.
@@ -225,7 +249,10 @@ impl<B: Backlog> Receiver<B> {
 
         // Held messages have left the subscription, so they count against the window but not against its limits.
         let room = self.settings.window.saturating_sub(self.progress.held());
-        let room = room.min(self.throttle.limit()).min(requests.wanted);
+        let taken = self.next_seq_nr - 1;
+        let wanted = (taken + requests.wanted as u64).max(requests.repair_up_to);
+        requests.asked_up_to = wanted.min(taken + room.min(self.throttle.limit()) as u64);
+        requests.highest_asked = requests.highest_asked.max(requests.asked_up_to);
         let wanted_bytes = if requests.idle {
             0
         } else {
@@ -236,9 +263,7 @@ impl<B: Backlog> Receiver<B> {
         Body::Request(Request {
             request_nr: requests.request_nr,
             beat_nr: requests.beat_nr,
-            demand: self
-                .settings
-                .demand(self.next_seq_nr - 1 + room as u64, window_bytes),
+            demand: self.settings.demand(requests.asked_up_to, window_bytes),
             age: Duration::ZERO,
             ack,
         })

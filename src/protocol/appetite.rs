@@ -1,0 +1,169 @@
+//! How many jobs a worker asks for, and when it hands unstarted ones back.
+//!
+//! It asks for as many as it has free places, or as it has lately finished in [`HORIZON`] if that is more. So long
+//! jobs are fetched one by one and tiny ones by the thousand. When the guess is wrong, [`PATIENCE`] mends it.
+
+use std::{
+    collections::VecDeque,
+    time::{Duration, Instant},
+};
+
+use super::{Backlog, Dispatch, Incoming, Intake, Lineage, Supply, earliest, receiver::Receiver};
+
+/// How much work is fetched ahead.
+const HORIZON: Duration = Duration::from_millis(10);
+/// Jobs go back to their producers when none has been started for this long.
+const PATIENCE: Duration = Duration::from_millis(20);
+/// How long a producer that is owed a turn is asked alone.
+const HEAD_START: Duration = Duration::from_millis(10);
+
+/// How much of a large job is asked for at a time.
+const CHUNKS_AHEAD: usize = 4;
+
+#[derive(Debug, Default)]
+pub(crate) struct Appetite {
+    /// The handler last asked for a job and got none.
+    hungry: bool,
+    running: usize,
+    /// The latest start of work or end of a job.
+    working_since: Option<Instant>,
+    /// So many jobs have lately taken so long.
+    finished: u32,
+    worked: Duration,
+    waiting_since: Option<Instant>,
+    /// Producers that are new, or whose jobs were handed back. Without turns, the nearest would win every race.
+    owed: VecDeque<Lineage>,
+    turn_ends: Option<Instant>,
+    stopping: bool,
+}
+
+impl Appetite {
+    /// The handler asks for a job.
+    #[inline]
+    pub(crate) fn take<B: Backlog>(
+        &mut self,
+        now: Instant,
+        intake: &mut Intake<B>,
+        is_blocked: &dyn Fn(Lineage) -> bool,
+    ) -> Option<Incoming> {
+        let job = intake.take(is_blocked);
+        let taken = job.as_ref().map(|job| job.ticket.lineage);
+        intake.out.wants_poll |= self.hungry != taken.is_none();
+        self.hungry = taken.is_none();
+        if taken.is_some() {
+            if self.running == 0 {
+                self.working_since = Some(now);
+            }
+            self.running += 1;
+            self.waiting_since = None;
+            if self
+                .owed
+                .pop_front_if(|first| Some(*first) == taken)
+                .is_some()
+            {
+                self.turn_ends = None;
+            }
+        }
+        job
+    }
+
+    #[inline]
+    pub(crate) fn handle_settled(&mut self, now: Instant) {
+        self.running -= 1;
+        self.finished = self.finished.saturating_add(1);
+        self.worked += self
+            .working_since
+            .replace(now)
+            .map_or(Duration::ZERO, |since| now - since);
+        while self.worked > HORIZON * 2 {
+            (self.finished, self.worked) = (self.finished / 2, self.worked / 2);
+        }
+    }
+
+    /// Asks for nothing more, and hands back all that is not started.
+    pub(crate) fn stop(&mut self) {
+        self.stopping = true;
+    }
+
+    pub(crate) fn is_stopping(&self) -> bool {
+        self.stopping
+    }
+
+    fn prefetch(&self) -> usize {
+        let per_horizon =
+            u128::from(self.finished) * HORIZON.as_nanos() / self.worked.as_nanos().max(1);
+        // One quick job proves little. Powers of two keep the demand from changing with every job.
+        let jobs = per_horizon.min(u128::from(self.finished.saturating_sub(1)) * 2);
+        jobs.checked_ilog2().map_or(0, |log| 1 << log.min(16))
+    }
+
+    /// Sets each session's demand, and says when to do so again.
+    pub(crate) fn steer<B: Backlog>(
+        &mut self,
+        now: Instant,
+        intake: &mut Intake<B>,
+        dispatch: &Dispatch,
+    ) -> Option<Instant> {
+        let Intake { receivers, out, .. } = intake;
+        let waiting = receivers
+            .iter_mut()
+            .fold(false, |any, receiver| receiver.has_waiting(out) | any);
+        self.waiting_since = waiting.then(|| self.waiting_since.unwrap_or(now));
+        let hands_back = self.stopping
+            || self
+                .waiting_since
+                .is_some_and(|since| since + PATIENCE <= now);
+        for receiver in receivers.iter_mut() {
+            let is_owed = (hands_back && receiver.hand_back(out)) | receiver.is_new();
+            if is_owed && !self.owed.contains(&receiver.lineage) {
+                self.owed.push_back(receiver.lineage);
+            }
+        }
+        if hands_back {
+            (self.hungry, self.waiting_since) = (false, None);
+            (self.finished, self.worked) = (0, Duration::ZERO);
+        }
+
+        let prefetch = self.prefetch();
+        let has_turn = |receiver: &&Receiver<B>| Some(&receiver.lineage) == self.owed.front();
+        if receivers
+            .iter()
+            .find(has_turn)
+            .is_some_and(Receiver::is_mid_message)
+        {
+            self.turn_ends = None;
+        }
+        if self.turn_ends.take_if(|end| *end <= now).is_some() {
+            self.owed.pop_front();
+        }
+        let takes_turns = prefetch == 0 && receivers.len() > 1;
+        self.owed.retain(|owed| {
+            takes_turns && receivers.iter().any(|receiver| receiver.lineage == *owed)
+        });
+        let favoured = self.owed.front().copied();
+        self.turn_ends = favoured
+            .filter(|_| self.hungry)
+            .map(|_| self.turn_ends.unwrap_or(now + HEAD_START));
+
+        let free = if self.hungry && !dispatch.is_full() {
+            dispatch.free_places().max(1)
+        } else {
+            0
+        };
+        let wanted = free.max(prefetch.div_ceil(receivers.len().max(1)));
+        for receiver in receivers.iter_mut() {
+            let is_asked =
+                !self.stopping && favoured.is_none_or(|favoured| favoured == receiver.lineage);
+            let chunks = if receiver.is_mid_message() {
+                CHUNKS_AHEAD
+            } else {
+                0
+            };
+            receiver.set_wanted(chunks.max(if is_asked { wanted } else { 0 }), out);
+        }
+        earliest([
+            self.waiting_since.map(|since| since + PATIENCE),
+            self.turn_ends,
+        ])
+    }
+}

@@ -1,0 +1,350 @@
+//! The work-pulling route: a session with each worker, and each job to one that has asked for it.
+
+mod own_link;
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+
+use self::own_link::OwnLink;
+use super::{
+    Destination, Frame, Identity, Message, Outcome, Output, Refusal, Route, Sender, SessionId,
+    Transmit, earliest, frame::Body,
+};
+
+/// The pause between calls for workers doubles from the first to the second.
+const CALL_PAUSES: (Duration, Duration) = (Duration::from_millis(10), Duration::from_millis(300));
+const MAX_WORKERS: usize = 4096;
+/// No permit is given while this much waits for a worker.
+const MAX_QUEUED_BYTES: usize = 4 << 20;
+/// A job that has been on this many workers that died is kept apart from others like it.
+const SUSPECT: u32 = 2;
+
+#[derive(Debug)]
+struct Worker {
+    sender: Sender,
+    /// It has been silent for so long that it gets no new jobs.
+    doubtful: bool,
+    suspect: Option<u64>,
+}
+
+impl Worker {
+    fn demand(&self) -> usize {
+        if self.doubtful {
+            0
+        } else {
+            self.sender.demand()
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Pool {
+    identity: Arc<Identity>,
+    workers: Vec<Worker>,
+    /// Jobs without a worker, oldest first.
+    queue: VecDeque<Message>,
+    queued_bytes: usize,
+    suspects: VecDeque<Message>,
+    /// For each unconfirmed job that has been on a worker that died, on how many.
+    deaths: BTreeMap<u64, u32>,
+    /// The workers' demand as of the last assignment.
+    asked: usize,
+    assigned: bool,
+    /// The session that workers are called to. Its number grows when a worker leaves, so that it can come back.
+    call: SessionId,
+    last_call: Option<(Instant, Duration)>,
+    own_link: OwnLink,
+    speaker: usize,
+    max_frame: usize,
+    closing: bool,
+}
+
+impl Pool {
+    pub(crate) fn new(identity: Arc<Identity>) -> Self {
+        Self {
+            call: SessionId {
+                producer: identity.run,
+                lane: 0,
+                number: 1,
+            },
+            own_link: OwnLink::new(identity.timing),
+            identity,
+            workers: Vec::new(),
+            queue: VecDeque::new(),
+            queued_bytes: 0,
+            suspects: VecDeque::new(),
+            deaths: BTreeMap::new(),
+            asked: 0,
+            assigned: true,
+            last_call: None,
+            speaker: 0,
+            max_frame: 0,
+            closing: false,
+        }
+    }
+
+    /// Puts jobs that came back ahead of the younger ones.
+    fn requeue(&mut self, jobs: Vec<Message>) {
+        if jobs.is_empty() {
+            return;
+        }
+        for job in jobs.into_iter().rev() {
+            if self
+                .deaths
+                .get(&job.message_nr)
+                .is_some_and(|&deaths| deaths >= SUSPECT)
+            {
+                self.suspects.push_back(job);
+            } else {
+                self.queued_bytes += job.body.len();
+                self.queue.push_front(job);
+            }
+        }
+        self.queue
+            .make_contiguous()
+            .sort_by_key(|job| job.message_nr);
+    }
+
+    /// Takes the jobs that a worker has handed back out of what it has settled, from `start` on.
+    fn book(&mut self, index: usize, start: usize, out: &mut Output) {
+        let worker = &mut self.workers[index];
+        let mut returned = Vec::new();
+        let is_returned = |(job, outcome): &mut (Message, Outcome)| {
+            worker.suspect.take_if(|suspect| *suspect == job.message_nr);
+            if let Outcome::Returned { attempts } = *outcome {
+                job.attempts = job.attempts.max(attempts);
+                return true;
+            }
+            self.deaths.remove(&job.message_nr);
+            false
+        };
+        returned.extend(
+            out.settled
+                .extract_if(start.., is_returned)
+                .map(|(job, _)| job),
+        );
+        for job in worker.sender.take_unwanted() {
+            worker.suspect.take_if(|suspect| *suspect == job.message_nr);
+            returned.push(job);
+        }
+        self.requeue(returned);
+    }
+
+    fn remove(&mut self, index: usize, died: bool, out: &mut Output) {
+        let Worker {
+            sender, suspect, ..
+        } = self.workers.remove(index);
+        let mut jobs = sender.abandon(out);
+        // Which of several jobs killed a worker is not known, so a death costs an attempt only once the job has been
+        // singled out. Jobs that merely waited behind it keep theirs.
+        let alone = jobs.len() == 1;
+        for job in jobs.iter_mut().filter(|job| died && job.redelivered) {
+            *self.deaths.entry(job.message_nr).or_default() += 1;
+            job.attempts = job
+                .attempts
+                .saturating_add((alone || suspect == Some(job.message_nr)).into());
+        }
+        self.requeue(jobs);
+        self.call.number = self.call.number.wrapping_add(1);
+    }
+
+    /// Deals the waiting jobs out one at a time, starting with the least busy worker.
+    fn assign(&mut self) {
+        let mut asking: Vec<_> = self
+            .workers
+            .iter_mut()
+            .filter(|worker| worker.demand() > 0)
+            .collect();
+        asking.sort_by_key(|worker| worker.sender.load());
+        for worker in asking.iter_mut().filter(|worker| worker.suspect.is_none()) {
+            let Some(job) = self.suspects.pop_front() else {
+                break;
+            };
+            worker.suspect = Some(job.message_nr);
+            worker.sender.push(job);
+        }
+        while !asking.is_empty() && !self.queue.is_empty() {
+            asking.retain_mut(|worker| {
+                let job = self.queue.pop_front_if(|_| worker.demand() > 0);
+                job.map(|job| {
+                    self.queued_bytes -= job.body.len();
+                    worker.sender.push(job);
+                })
+                .is_some()
+            });
+        }
+        self.asked = self.workers.iter().map(Worker::demand).sum();
+        self.assigned = true;
+    }
+
+    fn next_call(&self) -> Option<Instant> {
+        self.last_call
+            .filter(|_| !self.closing)
+            .map(|(at, pause)| at + pause)
+    }
+
+    fn poll_call(&mut self, now: Instant) -> Option<Transmit> {
+        if self.closing || self.next_call().is_some_and(|due| now < due) {
+            return None;
+        }
+        let pause = self
+            .last_call
+            .map_or(CALL_PAUSES.0, |(_, pause)| (pause * 2).min(CALL_PAUSES.1));
+        self.last_call = Some((now, pause));
+        Some(Transmit {
+            to: Destination::Lane(0),
+            frame: self.identity.open(self.call, None),
+        })
+    }
+
+    fn silent_since(&self) -> Option<Instant> {
+        earliest(
+            self.workers
+                .iter()
+                .map(|worker| worker.sender.unanswered_since()),
+        )
+    }
+}
+
+impl Route for Pool {
+    #[inline]
+    fn demand(&self) -> usize {
+        if self.queued_bytes >= MAX_QUEUED_BYTES {
+            0
+        } else {
+            self.asked.saturating_sub(self.queue.len())
+        }
+    }
+
+    fn admit(&mut self, _: &[Bytes]) -> Result<(), Refusal> {
+        Ok(())
+    }
+
+    #[inline]
+    fn push(&mut self, message: Message) {
+        self.queued_bytes += message.body.len();
+        self.queue.push_back(message);
+        self.assigned = false;
+    }
+
+    fn handle_frame(&mut self, now: Instant, frame: Frame, out: &mut Output) {
+        self.own_link.handle_frame(now);
+        let known = self
+            .workers
+            .iter()
+            .position(|worker| worker.sender.consumer() == frame.consumer);
+        let answers_call = frame.session == self.call
+            && matches!(&frame.body, Body::Request(r) if r.request_nr == 1);
+        match known {
+            Some(index) if self.workers[index].sender.owns(&frame) => {
+                let start = out.settled.len();
+                self.workers[index].sender.handle_frame(now, &frame, out);
+                self.book(index, start, out);
+                if self.workers[index].sender.has_ended() {
+                    self.remove(index, false, out);
+                }
+            }
+            Some(_) if answers_call => {}
+            None if answers_call && !self.closing && self.workers.len() < MAX_WORKERS => {
+                let round_trip = self.last_call.map_or(Duration::ZERO, |(at, _)| now - at);
+                let sender = Sender::new(now, &frame, self.identity.timing, round_trip, out);
+                self.workers.push(Worker {
+                    sender,
+                    doubtful: false,
+                    suspect: None,
+                });
+            }
+            _ => out.turn_away(&frame),
+        }
+    }
+
+    fn handle_time(&mut self, now: Instant, out: &mut Output) {
+        let doubt = self.identity.timing.heartbeat_interval * 3;
+        for index in (0..self.workers.len()).rev() {
+            let Worker {
+                sender, doubtful, ..
+            } = &mut self.workers[index];
+            sender.handle_time(now, out);
+            *doubtful = sender
+                .unanswered_since()
+                .is_some_and(|since| since + doubt <= now);
+            let died = sender.is_lost() && self.own_link.is_proven(now);
+            if died || sender.has_ended() {
+                self.remove(index, died, out);
+            }
+        }
+        self.assign();
+    }
+
+    fn poll_transmit(
+        &mut self,
+        now: Instant,
+        max_frame: usize,
+        out: &mut Output,
+    ) -> Option<Transmit> {
+        if max_frame < std::mem::replace(&mut self.max_frame, max_frame) {
+            while let Some(index) = self
+                .workers
+                .iter()
+                .position(|worker| worker.sender.is_stuck(max_frame))
+            {
+                self.remove(index, false, out);
+            }
+        }
+        if !self.assigned {
+            self.assign();
+        }
+        for _ in 0..self.workers.len() {
+            self.speaker = (self.speaker + 1) % self.workers.len();
+            let start = out.settled.len();
+            let transmit = self.workers[self.speaker]
+                .sender
+                .poll_transmit(now, max_frame, out);
+            if out.settled.len() > start {
+                self.book(self.speaker, start, out);
+            }
+            if transmit.is_some() {
+                return transmit;
+            }
+        }
+        let silent_since = self.silent_since();
+        self.poll_call(now)
+            .or_else(|| self.own_link.poll_echo(now, silent_since?, self.call))
+    }
+
+    fn next_wake(&self) -> Option<Instant> {
+        let echo = self
+            .silent_since()
+            .map(|since| self.own_link.next_echo(since));
+        let sessions = self.workers.iter().map(|worker| worker.sender.next_wake());
+        earliest(sessions.chain([self.next_call(), echo]))
+    }
+
+    fn peers(&self) -> Vec<String> {
+        let senders = self.workers.iter().map(|worker| &worker.sender);
+        senders
+            .filter(|sender| sender.is_alive())
+            .map(Sender::peer)
+            .collect()
+    }
+
+    fn close(&mut self, now: Instant, out: &mut Output) -> Vec<Message> {
+        (self.closing, self.queued_bytes) = (true, 0);
+        let sent = self
+            .workers
+            .iter_mut()
+            .flat_map(|worker| worker.sender.close(now, out));
+        sent.chain(self.suspects.drain(..))
+            .chain(self.queue.drain(..))
+            .collect()
+    }
+
+    fn is_closed(&self) -> bool {
+        self.closing && self.workers.is_empty()
+    }
+}

@@ -20,7 +20,9 @@ use serde::{Serialize, de::DeserializeOwned};
 pub use self::{
     batch::Batch,
     builder::ConsumerBuilder,
-    dead_letter::{DeadLetter, DeadLetterHandler, DeadLetterReason},
+    dead_letter::{
+        DeadLetter, DeadLetterHandler, DeadLetterReason, DeadLetterStoreError, JetStreamDeadLetters,
+    },
     delivery::{Confirmer, Delivery},
     error::{ConsumerError, Unfinished},
     stream::{Batches, Deliveries},

@@ -1,10 +1,14 @@
 //! Messages that a consumer has given up on.
 
+mod jetstream;
+mod stored;
+
 use std::fmt;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 
+pub use self::jetstream::{DeadLetterStoreError, JetStreamDeadLetters};
 use crate::{BoxError, Headers, MessageId, codec::CodecError};
 
 /// A message that was not processed, with all that it takes to look into it or to send it again.
@@ -49,7 +53,8 @@ impl fmt::Display for DeadLetterReason {
     }
 }
 
-/// Takes responsibility for dead letters. Any `Fn(DeadLetter) -> impl Future<Output = Result<(), BoxError>>` is one.
+/// Takes responsibility for dead letters. Any `Fn(DeadLetter) -> impl Future<Output = Result<(), BoxError>>` is one,
+/// and so is [`JetStreamDeadLetters`].
 pub trait DeadLetterHandler: Send + Sync + 'static {
     /// `Ok` settles the message. After an error or a panic it is called again, under the consumer's retry backoff, for
     /// as long as the consumer runs. Meanwhile the message takes up one place of the consumer's concurrency.

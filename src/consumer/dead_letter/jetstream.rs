@@ -1,0 +1,292 @@
+//! The dead-letter handler that stores to a JetStream stream.
+//!
+//! Each piece of a letter has a subject of its own and is written only if that subject is empty, so any write can be
+//! repeated. The first piece goes last, so a reader never finds half a letter.
+
+use std::time::Duration;
+
+use async_nats::{
+    Client, HeaderMap, header,
+    jetstream::{ErrorCode, message::StreamMessage, stream::RawMessage},
+};
+use bytes::Bytes;
+use futures_util::{Stream, stream};
+use serde::{Deserialize, de::IgnoredAny};
+use serde_json::json;
+
+use super::{DeadLetter, DeadLetterHandler, stored};
+use crate::{BoxError, InvalidName, Node, durable::Api, name::Name};
+
+const FORMAT: &str = "1";
+const FORMAT_HEADER: &str = "Ackline-Format";
+const PIECES_HEADER: &str = "Ackline-Pieces";
+const CHECKSUM_HEADER: &str = "Ackline-Checksum";
+/// The last word in the subject of a letter's first piece.
+const FIRST_PIECE: &str = "letter";
+
+/// Headers count toward `max_payload` and `max_msg_size`.
+const HEADER_ROOM: usize = 160;
+const MAX_PIECE_LEN: usize = 256 << 10;
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// A [`DeadLetterHandler`] that keeps letters in a JetStream stream until they are [removed](Self::remove).
+///
+/// A letter may be larger than the server's `max_payload`. One whose flow and id are already there is not stored again.
+/// Several consumers and flows may share a store.
+///
+/// ```no_run
+/// # async fn run(node: ackline::Node) -> Result<(), ackline::BoxError> {
+/// use ackline::{ConsumerController, consumer::JetStreamDeadLetters};
+/// use futures_util::TryStreamExt;
+///
+/// let store = JetStreamDeadLetters::open(&node, "orders").await?;
+/// let consumer = ConsumerController::<String>::builder(&node, "orders").dead_letters(store.clone()).spawn().await?;
+///
+/// let mut letters = store.letters();
+/// while let Some(letter) = letters.try_next().await? {
+///     println!("{}: {:?}", letter.id, letter.reason);
+///     store.remove(&letter).await?;
+/// }
+/// # Ok(()) }
+/// ```
+#[derive(Clone, Debug)]
+pub struct JetStreamDeadLetters {
+    client: Client,
+    stream: String,
+    /// The start of all of its subjects.
+    root: String,
+    max_msg_size: usize,
+}
+
+impl JetStreamDeadLetters {
+    /// Opens the store called `name`, under the subject `<prefix>.dead.<name>`.
+    ///
+    /// If its [stream](Self::stream_name) does not exist, it is made on file storage with one replica and no limits.
+    /// Set replicas and limits with any NATS tool.
+    pub async fn open(node: &Node, name: &str) -> Result<Self, DeadLetterStoreError> {
+        #[derive(Deserialize)]
+        struct Info {
+            config: Config,
+        }
+        #[derive(Deserialize)]
+        struct Config {
+            #[serde(default)]
+            max_msg_size: i64,
+        }
+        let root = format!("{}.dead.{}", node.prefix(), as_one_word(name)?);
+        let mut store = Self {
+            client: node
+                .client()
+                .ok_or(DeadLetterStoreError::InProcess)?
+                .clone(),
+            stream: root.replace('.', "~"),
+            root,
+            max_msg_size: usize::MAX,
+        };
+        let api = store.api(&store.root);
+        let info: Result<Info, _> = match api.call("INFO", &json!({})).await {
+            Err(failure) if failure.is(ErrorCode::STREAM_NOT_FOUND) => {
+                let config = json!({
+                    "name": store.stream,
+                    "description": "Messages that ackline consumers have given up on",
+                    "subjects": [format!("{}.>", store.root)],
+                    "storage": "file",
+                    "retention": "limits",
+                    "discard": "new",
+                    "num_replicas": 1,
+                });
+                api.call("CREATE", &config).await
+            }
+            found => found,
+        };
+        if let Ok(limit @ 1..) = info.map_err(failed)?.config.max_msg_size.try_into() {
+            store.max_msg_size = limit;
+        }
+        Ok(store)
+    }
+
+    /// The name of the stream, for NATS tools: its subject with `~` for each dot.
+    pub fn stream_name(&self) -> &str {
+        &self.stream
+    }
+
+    /// The stored letters, oldest first, read one at a time.
+    ///
+    /// The stream goes on after an [`Unreadable`](DeadLetterStoreError::Unreadable) letter, and ends after any other
+    /// error or the newest letter.
+    pub fn letters(
+        &self,
+    ) -> impl Stream<Item = Result<DeadLetter, DeadLetterStoreError>> + Send + Unpin + use<> {
+        let read_next = |next: Option<(Self, u64)>| async move {
+            let (store, from) = next?;
+            let any_letter = format!("{}.*.*.{FIRST_PIECE}", store.root);
+            let first = match store.find(&any_letter, from).await {
+                Ok(first) => first?,
+                Err(error) => return Some((Err(error), None)),
+            };
+            let letter = store.assemble(&first).await;
+            let goes_on = !matches!(letter, Err(DeadLetterStoreError::JetStream(_)));
+            let next = (store, first.sequence.saturating_add(1));
+            Some((letter, goes_on.then_some(next)))
+        };
+        Box::pin(stream::unfold(Some((self.clone(), 1)), read_next))
+    }
+
+    /// Removes the letter with this one's flow and id, if it is there.
+    pub async fn remove(&self, letter: &DeadLetter) -> Result<(), DeadLetterStoreError> {
+        let request = json!({ "filter": format!("{}.*", self.key(letter)?) });
+        let purged = self
+            .api(&self.root)
+            .call::<IgnoredAny>("PURGE", &request)
+            .await;
+        purged.map(drop).map_err(failed)
+    }
+
+    async fn store(&self, letter: &DeadLetter) -> Result<(), DeadLetterStoreError> {
+        let (key, record) = (self.key(letter)?, stored::encode(letter));
+        let room = self.client.max_payload().min(self.max_msg_size);
+        let piece_len = room.saturating_sub(HEADER_ROOM).clamp(1, MAX_PIECE_LEN);
+        let (count, first_subject) = (
+            record.len().div_ceil(piece_len),
+            format!("{key}.{FIRST_PIECE}"),
+        );
+        // A repeat may have another reason, and its pieces would then lie beside those of the stored letter.
+        if count > 1 && self.find(&first_subject, 1).await?.is_some() {
+            return Ok(());
+        }
+        let checksum = crc32fast::hash(&record);
+        for (index, piece) in record.chunks(piece_len).enumerate().skip(1) {
+            let subject = piece_subject(&key, checksum, piece_len, index);
+            self.write_once(&subject, HeaderMap::new(), record.slice_ref(piece))
+                .await?;
+        }
+        let mut headers = HeaderMap::new();
+        headers.insert(FORMAT_HEADER, FORMAT);
+        headers.insert(PIECES_HEADER, count.to_string());
+        headers.insert(CHECKSUM_HEADER, format!("{checksum:08x}"));
+        let first = record.slice(..piece_len.min(record.len()));
+        self.write_once(&first_subject, headers, first).await
+    }
+
+    async fn assemble(&self, first: &StreamMessage) -> Result<DeadLetter, DeadLetterStoreError> {
+        let unreadable = |cause: BoxError| DeadLetterStoreError::Unreadable {
+            sequence: first.sequence,
+            cause,
+        };
+        let header = |name| first.headers.get(name).map_or("", |value| value.as_str());
+        if header(FORMAT_HEADER) != FORMAT {
+            let cause = format!("its format is {:?}, not {FORMAT}", header(FORMAT_HEADER));
+            return Err(unreadable(cause.into()));
+        }
+        let count = header(PIECES_HEADER).parse::<usize>();
+        let expected = u32::from_str_radix(header(CHECKSUM_HEADER), 16);
+        let (Ok(count), Ok(expected)) = (count, expected) else {
+            return Err(unreadable("its headers are damaged".into()));
+        };
+        let (key, _) = first.subject.rsplit_once('.').unwrap_or_default();
+        let mut record = first.payload.to_vec();
+        for index in 1..count {
+            let subject = piece_subject(key, expected, first.payload.len(), index);
+            match self.find(&subject, 1).await? {
+                Some(piece) => record.extend_from_slice(&piece.payload),
+                None => return Err(unreadable(format!("its piece {index} is gone").into())),
+            }
+        }
+        if crc32fast::hash(&record) != expected {
+            return Err(unreadable("its checksum is wrong".into()));
+        }
+        stored::decode(record.into()).map_err(unreadable)
+    }
+
+    async fn write_once(
+        &self,
+        subject: &str,
+        mut headers: HeaderMap,
+        piece: Bytes,
+    ) -> Result<(), DeadLetterStoreError> {
+        headers.insert(header::NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, "0");
+        match self.api(subject).publish(headers, piece).await {
+            Err(failure) if !failure.is(ErrorCode::STREAM_WRONG_LAST_SEQUENCE) => {
+                Err(failed(failure))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// The first message from the sequence `from` on whose subject matches.
+    async fn find(
+        &self,
+        subject: &str,
+        from: u64,
+    ) -> Result<Option<StreamMessage>, DeadLetterStoreError> {
+        #[derive(Deserialize)]
+        struct Found {
+            message: RawMessage,
+        }
+        let request = json!({ "seq": from, "next_by_subj": subject });
+        match self.api(subject).call::<Found>("MSG.GET", &request).await {
+            Ok(found) => Ok(Some(found.message.try_into().map_err(failed)?)),
+            Err(failure) if failure.is(ErrorCode::NO_MESSAGE_FOUND) => Ok(None),
+            Err(failure) => Err(failed(failure)),
+        }
+    }
+
+    /// What the subjects of a letter's pieces start with.
+    fn key(&self, letter: &DeadLetter) -> Result<String, InvalidName> {
+        let flow = as_one_word(&letter.flow)?;
+        Ok(format!("{}.{flow}.{}", self.root, letter.id))
+    }
+
+    fn api(&self, subject: &str) -> Api {
+        Api {
+            client: self.client.clone(),
+            stream: self.stream.clone(),
+            subject: subject.into(),
+            timeout: REQUEST_TIMEOUT,
+        }
+    }
+}
+
+impl DeadLetterHandler for JetStreamDeadLetters {
+    async fn handle(&self, letter: DeadLetter) -> Result<(), BoxError> {
+        Ok(self.store(&letter).await?)
+    }
+}
+
+/// No name holds a `~`, so different names stay different.
+fn as_one_word(name: &str) -> Result<String, InvalidName> {
+    Ok(Name::new(name)?.as_str().replace('.', "~"))
+}
+
+/// Names all that decides a piece's bytes, so that what an interrupted write has left is either right or not looked at.
+fn piece_subject(key: &str, checksum: u32, piece_len: usize, index: usize) -> String {
+    format!("{key}.{checksum:08x}-{piece_len}-{index}")
+}
+
+fn failed(cause: impl Into<BoxError>) -> DeadLetterStoreError {
+    DeadLetterStoreError::JetStream(cause.into())
+}
+
+/// Why [`JetStreamDeadLetters`] failed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum DeadLetterStoreError {
+    /// The name of the store, or of a letter's flow, is not valid.
+    #[error(transparent)]
+    InvalidName(#[from] InvalidName),
+    /// The node has no server.
+    #[error("an in-process node has no JetStream")]
+    InProcess,
+    /// JetStream is off, out of reach or full, or it refused.
+    #[error(transparent)]
+    JetStream(BoxError),
+    /// A stored letter is damaged, or in the format of a later release.
+    #[error("the dead letter at stream sequence {sequence} cannot be read: {cause}")]
+    #[non_exhaustive]
+    Unreadable {
+        /// Where its first piece is in the stream.
+        sequence: u64,
+        /// What is wrong with it.
+        cause: BoxError,
+    },
+}

@@ -1,0 +1,71 @@
+//! A dead letter as it is stored: a line of JSON, then the payload. `design/dead-letters.md` specifies it.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::{DeadLetter, DeadLetterReason};
+use crate::{BoxError, codec::CodecError};
+
+#[derive(Serialize, Deserialize)]
+struct Description {
+    flow: String,
+    producer_id: String,
+    id: String,
+    attempts: u32,
+    reason: Reason,
+    detail: String,
+    headers: Vec<(String, String)>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Reason {
+    OutOfAttempts,
+    Undecodable,
+    /// Also stands for a reason from a later release.
+    #[serde(other)]
+    Rejected,
+}
+
+pub(super) fn encode(letter: &DeadLetter) -> Bytes {
+    let (reason, detail) = match &letter.reason {
+        DeadLetterReason::Rejected(text) => (Reason::Rejected, text.clone()),
+        DeadLetterReason::OutOfAttempts => (Reason::OutOfAttempts, String::new()),
+        DeadLetterReason::Undecodable(error) => (Reason::Undecodable, error.to_string()),
+    };
+    let headers = letter.headers.iter();
+    let description = Description {
+        flow: letter.flow.clone(),
+        producer_id: letter.producer_id.clone(),
+        id: letter.id.to_string(),
+        attempts: letter.attempts,
+        reason,
+        detail,
+        headers: headers
+            .map(|(name, value)| (name.into(), value.into()))
+            .collect(),
+    };
+    let line = serde_json::to_vec(&description).expect("text and numbers always serialize");
+    [&line[..], b"\n", &letter.payload].concat().into()
+}
+
+pub(super) fn decode(record: Bytes) -> Result<DeadLetter, BoxError> {
+    let line_len = record.iter().position(|&byte| byte == b'\n');
+    let line_len = line_len.ok_or("it has no description")?;
+    let description: Description = serde_json::from_slice(&record[..line_len])?;
+    Ok(DeadLetter {
+        flow: description.flow,
+        producer_id: description.producer_id,
+        id: description.id.parse()?,
+        attempts: description.attempts,
+        reason: match description.reason {
+            Reason::Rejected => DeadLetterReason::Rejected(description.detail),
+            Reason::OutOfAttempts => DeadLetterReason::OutOfAttempts,
+            Reason::Undecodable => {
+                DeadLetterReason::Undecodable(CodecError::new(description.detail))
+            }
+        },
+        headers: description.headers.into_iter().collect(),
+        payload: record.slice(line_len + 1..),
+    })
+}

@@ -1,0 +1,42 @@
+//! `ackline bench` works. What it measures is not judged here.
+
+use ackline::async_nats::jetstream;
+use futures_util::StreamExt;
+use serde_json::Value;
+
+use crate::{
+    assert_fails,
+    support::{Process, Server, soon},
+};
+
+#[tokio::test]
+async fn a_quick_run_reports_a_ratio_to_jetstream_and_leaves_no_stream() {
+    let server = Server::start();
+    let args = [
+        "bench",
+        "--quick",
+        "--runs",
+        "1",
+        "--json",
+        "--only",
+        "actors, one by one",
+    ];
+    let mut bench = Process::ackline(&server.url(), &args);
+    bench.succeeds().await;
+
+    let report: Value = serde_json::from_slice(&bench.stdout()).unwrap();
+    let mut rows = report["rows"].as_array().unwrap().iter();
+    let row = rows
+        .find(|row| row["peer"] == "JetStream in memory")
+        .unwrap();
+    assert!(row["value"].as_f64().unwrap() > 0.0, "{report}");
+    let streams = jetstream::new(server.client().await).stream_names();
+    assert_eq!(soon(streams.count()).await, 0);
+}
+
+#[tokio::test]
+async fn a_filter_that_matches_no_row_is_refused() {
+    let server = Server::without_jetstream();
+    let mut bench = Process::ackline(&server.url(), &["bench", "--only", "no such row"]);
+    assert_fails(&mut bench, "no such row").await;
+}

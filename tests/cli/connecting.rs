@@ -1,0 +1,62 @@
+//! `--server`, `--creds` and `--tls-ca`.
+
+use crate::{assert_fails, recv, send, support::Server};
+
+const CA: &str = "tests/cli/fixtures/ca.pem";
+const CREDS: &str = "tests/cli/fixtures/user.creds";
+
+async fn assert_connects(nats_url: &str, options: &[&str]) {
+    let mut receiver = recv(nats_url, &[options, &["--count", "1"]].concat());
+    send(nats_url, options, "hello\n").succeeds().await;
+    receiver.succeeds().await;
+    assert_eq!(receiver.stdout(), b"hello\n");
+}
+
+/// Returns what was said.
+async fn assert_refused(nats_url: &str, options: &[&str], cause: &str) -> String {
+    let (mut sender, mut receiver) = (send(nats_url, options, "hello\n"), recv(nats_url, options));
+    assert_fails(&mut sender, cause).await;
+    assert_fails(&mut receiver, cause).await;
+    sender.stderr() + &receiver.stderr()
+}
+
+#[tokio::test]
+async fn the_option_wins_over_the_environment() {
+    let (server, mut gone) = (Server::without_jetstream(), Server::without_jetstream());
+    gone.kill();
+    assert_refused(&gone.url(), &[], &format!("127.0.0.1:{}", gone.port())).await;
+    assert_connects(&gone.url(), &["--server", &server.url()]).await;
+}
+
+#[tokio::test]
+async fn a_password_in_the_url_is_used_and_never_shown() {
+    let server = Server::with_config("authorization { user: shop, password: sesame }");
+    let url = |password| format!("nats://shop:{password}@127.0.0.1:{}", server.port());
+    assert_connects(&url("sesame"), &[]).await;
+    let said = assert_refused(&url("barley"), &[], "authorization").await;
+    assert!(!said.contains("barley"), "{said}");
+}
+
+#[tokio::test]
+async fn creds_admit_to_a_server_that_wants_them() {
+    let server = Server::launch(false, include_str!("fixtures/operator.conf")).unwrap();
+    assert_connects(&server.url(), &["--creds", CREDS]).await;
+    assert_refused(&server.url(), &[], "authorization").await;
+    for bad in ["no-such-file", CA] {
+        assert_refused(&server.url(), &["--creds", bad], bad).await;
+    }
+}
+
+#[tokio::test]
+async fn tls_ca_trusts_that_authority_and_insists_on_tls() {
+    let server = Server::with_config(
+        "tls { cert_file: \"tests/cli/fixtures/server.pem\", key_file: \"tests/cli/fixtures/server-key.pem\", timeout: 60 }",
+    );
+    assert_connects(&server.url(), &["--tls-ca", CA]).await;
+    let other = ["--tls-ca", "tests/cli/fixtures/other-ca.pem"];
+    assert_refused(&server.url(), &other, "certificate").await;
+    assert_refused(&server.url(), &["--tls-ca", "no-such-file"], "no-such-file").await;
+
+    let plain = Server::without_jetstream();
+    assert_refused(&plain.url(), &["--tls-ca", CA], "cannot connect").await;
+}

@@ -10,6 +10,7 @@ mod report;
 mod sample;
 mod sharding;
 mod subscriptions;
+mod work_pulling;
 
 use anyhow::Result;
 
@@ -23,6 +24,7 @@ pub async fn run(connect: Connect, args: Args) -> Result<()> {
     flows::register(&mut plan);
     latency::register(&mut plan);
     durable::register(&mut plan);
+    work_pulling::register(&mut plan);
     sharding::register(&mut plan);
     subscriptions::register(&mut plan);
     ibus::register(&mut plan);

@@ -2,7 +2,7 @@
 
 use std::{io::IsTerminal, pin::pin, time::Duration};
 
-use ackline::{ConsumerController, codec::Raw, consumer::Batches};
+use ackline::{ConsumerController, codec::Raw, consumer::Batches, work_pulling};
 use anyhow::{Context, Result};
 use bytes::Bytes;
 use tokio::runtime::Handle;
@@ -29,6 +29,9 @@ pub struct Args {
     /// Add no newline to a message
     #[arg(long)]
     raw: bool,
+    /// Be one of the workers that share the flow's jobs
+    #[arg(long, group = "pattern")]
+    work: bool,
     /// Be one of the nodes that share the flow's keys
     #[arg(long, group = "pattern")]
     sharded: bool,
@@ -40,11 +43,16 @@ pub async fn run(connect: &Connect, args: Args) -> Result<()> {
     let output = Output::new(args.raw, args.count);
     let result = if args.sharded {
         sharded::recv(&node, &args.name, output, interrupted).await
+    } else if args.work {
+        let worker = work_pulling::worker_with_codec(&node, &args.name, Raw)
+            .spawn()
+            .await?;
+        receive(worker, output, interrupted).await
     } else {
         let consumer = ConsumerController::builder_with_codec(&node, &args.name, Raw)
             .spawn()
             .await?;
-        receive(consumer, BATCH, output, interrupted).await
+        receive(consumer, output, interrupted).await
     };
     node.close().await;
     result
@@ -52,7 +60,7 @@ pub async fn run(connect: &Connect, args: Args) -> Result<()> {
 
 async fn receive(
     consumer: ConsumerController<Bytes>,
-    batch: usize,
+
     output: Output,
     interrupted: impl Future<Output = ()>,
 ) -> Result<()> {
@@ -61,7 +69,7 @@ async fn receive(
         let consumer = consumer.clone();
         Progress::show("producer", move || consumer.status())
     });
-    let (batches, stop) = (consumer.batches(batch), CancellationToken::new());
+    let (batches, stop) = (consumer.batches(BATCH), CancellationToken::new());
     let writer = tokio::task::spawn_blocking({
         let stop = stop.clone();
         move || write_out(batches, output, &stop)

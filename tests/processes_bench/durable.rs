@@ -1,0 +1,3 @@
+use crate::harness::Plan;
+
+pub fn register(_: &mut Plan) {}

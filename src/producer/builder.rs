@@ -33,7 +33,7 @@ pub struct ProducerBuilder<T, P = PointToPoint> {
     timing: Timing,
     max_message_size: usize,
     /// In a mutex only so that the builder is `Sync`.
-    store: Option<Mutex<AnyStore>>,
+    pub(crate) store: Option<Mutex<AnyStore>>,
     limits: Limits,
 }
 

@@ -64,6 +64,20 @@ async fn what_the_store_holds_goes_before_the_input_and_only_once() {
 }
 
 #[tokio::test]
+async fn stored_jobs_go_to_workers() {
+    let setting = Setting::new();
+    setting
+        .send(&lines(0..5), &["--work", "--no-wait"])
+        .succeeds()
+        .await;
+    let args = ["recv", "orders", "--work", "--count", "6"];
+    let mut worker = Process::ackline(&setting.server.url(), &args);
+    setting.send(&lines(5..6), &["--work"]).succeeds().await;
+    worker.succeeds().await;
+    assert_eq!(worker.stdout(), lines(0..6).as_bytes());
+}
+
+#[tokio::test]
 async fn no_wait_needs_no_server() {
     let mut setting = Setting::new();
     setting.server.kill();

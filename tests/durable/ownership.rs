@@ -51,7 +51,7 @@ async fn a_fenced_producer_stops_even_if_it_sends_nothing() {
 }
 
 #[tokio::test]
-async fn a_store_of_another_flow_or_producer_is_refused_untouched() {
+async fn a_store_of_another_flow_pattern_or_producer_is_refused_untouched() {
     for kind in BOTH {
         let flow = Flow::new(kind).await;
         let owner = flow.builder().await.producer_id("checkout");
@@ -80,5 +80,9 @@ async fn a_store_of_another_flow_or_producer_is_refused_untouched() {
             assert_says(&error, text);
             assert!(content().await == before);
         }
+        let builder = ackline::work_pulling::producer::<u64>(&flow.node, FLOW);
+        let error = flow.with_store(builder).await.spawn().await.unwrap_err();
+        assert_says(&error, r#"pattern "point-to-point", not "work-pulling""#);
+        assert!(content().await == before);
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ackline::{
     ConsumerController, Headers, ProducerController, bytes::Bytes, codec::Raw,
-    producer::ProducerError,
+    producer::ProducerError, work_pulling,
 };
 
 use crate::{
@@ -30,6 +30,33 @@ async fn the_unconfirmed_go_first_and_numbering_goes_on() {
             let last = expect(&consumer, 1..=unconfirmed + 3).await.unwrap();
             assert_eq!(last.epoch(), epoch);
             finish(second).await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_pool_of_workers_gets_the_unconfirmed_jobs_and_no_others() {
+    for kind in BOTH {
+        let (flow, mut next) = (Flow::new(kind).await, 1);
+        let start = async || {
+            let builder = work_pulling::producer(&flow.node, FLOW);
+            flow.with_store(builder).await.spawn().await.unwrap()
+        };
+        for unconfirmed in [0, 1, 20_000] {
+            let first = start().await;
+            store(&first, next..=next + unconfirmed - 1).await;
+            crash(first).await;
+
+            let second = start().await;
+            store(&second, next + unconfirmed..=next + unconfirmed).await;
+            let worker = work_pulling::worker(&flow.node, FLOW)
+                .spawn()
+                .await
+                .unwrap();
+            expect(&worker, next..=next + unconfirmed).await;
+            finish(second).await;
+            worker.shutdown(Duration::ZERO).await.unwrap();
+            next += unconfirmed + 1;
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use ackline::{Node, ProducerController, codec::Raw, producer::NotStored};
+use ackline::{Node, ProducerController, codec::Raw, producer::NotStored, work_pulling};
 use anyhow::{Context, Result, anyhow, bail};
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
@@ -38,6 +38,9 @@ pub struct Args {
     /// Send each line to the owner of its key: the text before its first tab
     #[arg(long, group = "pattern")]
     sharded: bool,
+    /// Send each line as a job to a pool of workers
+    #[arg(long, group = "pattern")]
+    work: bool,
     #[command(flatten)]
     store: store::Args,
 }
@@ -80,6 +83,10 @@ pub async fn run(connect: &Connect, args: Args) -> Result<()> {
 async fn spawn_producer(node: &Node, args: &Args) -> Result<ProducerController<Bytes>> {
     if args.sharded {
         return sharded::spawn_producer(node, &args.name, &args.store).await;
+    }
+    if args.work {
+        let builder = work_pulling::producer_with_codec(node, &args.name, Raw);
+        return Ok(args.store.apply(builder).await?.spawn().await?);
     }
     let builder = ProducerController::builder_with_codec(node, &args.name, Raw);
     Ok(args.store.apply(builder).await?.spawn().await?)
@@ -193,7 +200,8 @@ async fn stalled(
         sleep(WATCH_PAUSE).await;
         let status = producer.status();
         let accepted = if no_wait { status.unconfirmed } else { 0 };
-        let now_done = status.confirmed + status.lost + status.dead_letters + accepted;
+        let settled = status.confirmed + status.lost + status.dead_letters;
+        let now_done = settled + status.settled_bytes + accepted;
         let waits_for_input = (no_wait || status.unconfirmed == 0) && status.window > 0;
         if now_done != done || waits_for_input {
             (done, since) = (now_done, Instant::now());

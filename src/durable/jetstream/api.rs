@@ -63,7 +63,7 @@ impl Api {
         Ok(ack.seq)
     }
 
-    async fn request<T: DeserializeOwned>(
+    pub(crate) async fn request<T: DeserializeOwned>(
         &self,
         subject: Subject,
         request: Request,

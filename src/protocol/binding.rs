@@ -54,6 +54,8 @@ pub(crate) struct Binding {
     /// A consumer that forgot us is asked alone until then: it knows what it has processed, and a standby does not.
     preferred: Option<(RunId, Instant)>,
     sessions: u32,
+    /// The consumer has been silent for long enough to ask for another.
+    doubtful: bool,
     max_frame: usize,
     closing: bool,
 }
@@ -69,6 +71,7 @@ impl Binding {
             search: None,
             preferred: None,
             sessions: 0,
+            doubtful: false,
             max_frame: 0,
             closing: false,
         }
@@ -189,6 +192,8 @@ impl Route for Binding {
     #[inline]
     fn demand(&self) -> usize {
         match &self.sender {
+            // A consumer that asked for nothing and fell silent must not be the end: a search needs a message.
+            Some(sender) if self.doubtful && sender.load() == 0 => sender.demand().max(1),
             Some(sender) => sender.demand(),
             // The first message is what finds the consumer.
             None => self.waiting.is_empty().into(),
@@ -237,7 +242,9 @@ impl Route for Binding {
     }
 
     fn handle_time(&mut self, now: Instant, out: &mut Output) {
+        let suspicion = self.suspicion();
         if let Some(sender) = &mut self.sender {
+            self.doubtful = sender.is_silent_for(suspicion, now);
             sender.handle_time(now, out);
             if sender.has_ended() {
                 self.unbind(out);

@@ -270,9 +270,7 @@ impl Route for Pool {
                 sender, doubtful, ..
             } = &mut self.workers[index];
             sender.handle_time(now, out);
-            *doubtful = sender
-                .unanswered_since()
-                .is_some_and(|since| since + doubt <= now);
+            *doubtful = sender.is_silent_for(doubt, now);
             let died = sender.is_lost() && self.own_link.is_proven(now);
             if died || sender.has_ended() {
                 self.remove(index, died, out);

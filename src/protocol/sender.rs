@@ -128,6 +128,10 @@ impl Sender {
         self.pulse.unanswered_since()
     }
 
+    pub(super) fn is_silent_for(&self, time: Duration, now: Instant) -> bool {
+        self.unanswered_since().is_some_and(|since| since + time <= now)
+    }
+
     /// Messages and chunks that are not settled.
     pub(super) fn load(&self) -> usize {
         self.window.len() + self.waiting.len()
@@ -303,6 +307,9 @@ impl Sender {
         let limit = chunk_limit(max_frame).min(self.demand.window_bytes / 2);
         while let Some(next) = self.waiting.front() {
             let rest = next.body.len() - self.chunked;
+            // Held messages may leave less room than that for good, so a long message is cut to what is free.
+            let free = self.demand.window_bytes.saturating_sub(self.window.bytes());
+            let limit = limit.min(free.max(MIN_WINDOW_BYTES));
             if self.admit(next.body.len()).is_err() {
                 self.waiting_bytes -= rest;
                 self.chunked = 0;

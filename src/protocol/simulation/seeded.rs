@@ -123,7 +123,12 @@ fn strike(world: &mut World, rng: &mut fastrand::Rng, crashes: bool) {
         (4, Some(consumer)) => {
             // Its last ack may never get through.
             world.checker.allow_duplicates();
+            let run = world.consumers[consumer].run;
             world.consumers[consumer].shut_down(now);
+            if rng.bool() {
+                world.run_for(ms(pick(rng, [1, 5, 100])));
+                world.kill_consumer(run);
+            }
         }
         (5, _) => {
             if !world.settings.ordered {

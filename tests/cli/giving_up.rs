@@ -1,12 +1,14 @@
 //! How `send` fails.
 
+use std::time::Duration;
+
 use ackline::{ConsumerController, codec::Raw, consumer::ConsumerBuilder};
 
 use crate::{
     assert_fails,
     fixture::{FLOW, next},
     numbered, send,
-    support::{Process, Server},
+    support::{Process, Proxy, Server},
 };
 
 async fn consumer(server: &Server) -> ConsumerBuilder<String> {
@@ -28,7 +30,7 @@ async fn the_timeout_counts_from_the_last_confirmation() {
     // Together these take longer than the timeout.
     for _ in 0..25 {
         next(&mut deliveries).await.confirm();
-        tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+        tokio::time::sleep(Duration::from_millis(100)).await;
     }
     assert_fails(&mut sender, "15 unconfirmed, 25 confirmed").await;
 }
@@ -81,4 +83,32 @@ async fn bad_arguments_are_named() {
     ] {
         assert_fails(&mut Process::ackline(&server.url(), args), cause).await;
     }
+}
+
+#[tokio::test]
+async fn the_chunks_of_one_large_message_count_as_progress() {
+    let server = Server::without_jetstream();
+    let proxy = Proxy::start(&server).await;
+    let consumer =
+        ConsumerController::<Vec<u8>>::builder_with_codec(&proxy.node().await, FLOW, Raw);
+    let consumer = consumer.window_bytes(4096).spawn().await.unwrap();
+    let mut deliveries = consumer.deliveries();
+    proxy.pause(true);
+    let mut sender = send(
+        &server.url(),
+        &["--whole", "--timeout", "2"],
+        vec![0; 1 << 20],
+    );
+    // Each moment of an open link lets a few small windows through, and together they outlast the timeout.
+    let trickle = async {
+        for _ in 0..30 {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            proxy.pause(false);
+            tokio::time::sleep(Duration::from_millis(2)).await;
+            proxy.pause(true);
+        }
+        proxy.pause(false);
+    };
+    tokio::join!(trickle, async { next(&mut deliveries).await.confirm() });
+    sender.succeeds().await;
 }

@@ -37,14 +37,15 @@ async fn a_standby_takes_over_from_a_consumer_that_vanishes_without_a_word() {
     let producer = producer(&rig.sending).liveness_timeout(Duration::from_millis(600));
     let producer = producer.spawn().await.unwrap();
     transfer(&producer, &first, 0..10).await;
-    let standby = rig.consumer().await;
+    let (standby, strays) = (rig.consumer().await, Log::default());
+    first.start(actor().await, confirm_into(&strays));
 
     // The server keeps the subscription, so some of the producer's offers still go there.
     doomed_link.swallow(true);
     transfer(&producer, &standby, 10..100).await;
     doomed_link.swallow(false);
     transfer(&producer, &standby, 100..200).await;
-    assert_eq!(first.status().confirmed, 10);
+    assert_eq!(strays.len(), 0);
 }
 
 #[tokio::test]

@@ -93,7 +93,7 @@ async fn a_controller_holds_its_name_in_the_registry_until_it_stops() {
     let node = Node::in_process();
     let named = || producer(&node).actor_name("checkout-producer").spawn();
     let first = named().await.unwrap();
-    let found = ractor::registry::where_is("checkout-producer".to_owned());
+    let found = ractor::registry::where_is("checkout-producer");
     assert_eq!(found.unwrap().get_id(), first.actor().get_id());
     assert!(matches!(named().await, Err(SpawnError::Actor(_))));
     soon(first.shutdown(NEVER)).await.unwrap();

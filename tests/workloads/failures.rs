@@ -143,7 +143,7 @@ async fn a_dead_letter_is_settled_only_once_its_handler_has_taken_it() {
                 match call {
                     0 => Err("the disk is full".into()),
                     1 => panic!("on purpose"),
-                    _ => Ok(gate.acquire().await?.forget()),
+                    _ => gate.acquire().await.map(drop).map_err(Into::into),
                 }
             }
         }

@@ -198,3 +198,29 @@ async fn without_resends_a_message_that_lacks_a_chunk_is_lost_whole() {
     transfer_blobs(&producer, &consumer, &[2 * CHUNK]).await;
     assert_eq!(soon(receipt).await, Err(ReceiptError::Lost));
 }
+
+#[tokio::test]
+async fn chunks_are_cut_anew_for_a_server_with_a_smaller_max_payload() {
+    let (mut large, small) = (
+        Server::without_jetstream(),
+        Server::with_config("max_payload: 8192"),
+    );
+    let connect = || {
+        let options = Node::default_options().retain_servers_order();
+        let urls = format!("{},{}", large.url(), small.url());
+        async move {
+            Node::builder()
+                .options(options)
+                .connect(&urls)
+                .await
+                .unwrap()
+        }
+    };
+    let (sending, receiving) = (connect().await, connect().await);
+    let consumer = receiver(&receiving).spawn().await.unwrap();
+    let producer = sender(&sending).spawn().await.unwrap();
+    transfer_blobs(&producer, &consumer, &[1]).await;
+
+    large.kill();
+    transfer_blobs(&producer, &consumer, &[100_000, 1]).await;
+}

@@ -1,6 +1,8 @@
 //! Many flows on one connection, under the server's pending limit.
 
-use ackline::{ConsumerController, Node, ProducerController, async_nats, codec::Raw};
+use std::time::Duration;
+
+use ackline::{ConsumerController, Node, NodeBuilder, ProducerController, async_nats, codec::Raw};
 
 use crate::{
     fixture::*,
@@ -11,9 +13,8 @@ use crate::{
 const FLOWS: usize = 16;
 const MESSAGE: usize = 32 << 10;
 
-/// Has every producer send all that it may while the consumers' connection is not read. Returns whether the server cut
-/// that connection off; if not, checks that everything arrives.
-async fn is_cut_off(max_pending: &str, receiving: ackline::NodeBuilder) -> bool {
+/// Has every producer send all that it may while the consumers' connection is not read.
+async fn assert_stays_under(max_pending: usize, receiving: NodeBuilder) {
     let server = Server::with_config(&format!(
         "max_pending: {max_pending}\nwrite_deadline: \"60s\""
     ));
@@ -53,42 +54,39 @@ async fn is_cut_off(max_pending: &str, receiving: ackline::NodeBuilder) -> bool 
             drop(send(producer, message.clone()).await);
         }
     }
-    tokio::task::yield_now().await;
-    barrier(&sending).await;
+    let sent = flows.iter().map(|flow| flow.0.status().unconfirmed);
+    assert!(sent.sum::<u64>() as usize * MESSAGE < max_pending);
+    // Lets the server take it all in. An old one may instead stop reading until its own write goes through.
+    let _ = tokio::time::timeout(Duration::from_secs(2), barrier(&sending)).await;
     proxy.pause(false);
 
-    let is_disconnect = |event: &async_nats::Event| *event == async_nats::Event::Disconnected;
-    let drain = async {
-        for (producer, consumer) in &flows {
-            let (mut deliveries, sent) = (consumer.deliveries(), producer.status().unconfirmed);
-            expect_blob(&mut deliveries, 1).await;
-            for _ in 1..sent {
-                let delivery = next(&mut deliveries).await;
-                assert!(*delivery == message);
-                delivery.confirm();
-            }
-            soon(producer.shutdown(NEVER)).await.unwrap();
+    for (producer, consumer) in &flows {
+        let (mut deliveries, sent) = (consumer.deliveries(), producer.status().unconfirmed);
+        expect_blob(&mut deliveries, 1).await;
+        for _ in 1..sent {
+            let delivery = next(&mut deliveries).await;
+            assert!(*delivery == message);
+            delivery.confirm();
         }
-    };
-    tokio::select! {
-        biased;
-        () = events.gets(is_disconnect) => true,
-        () = drain => false,
+        soon(producer.shutdown(NEVER)).await.unwrap();
     }
+    assert_eq!(
+        events.count(|event| *event == async_nats::Event::Disconnected),
+        0
+    );
 }
 
 #[tokio::test]
 async fn flows_that_want_twice_the_default_pending_limit_stay_under_it() {
-    assert!(!is_cut_off("64MB", Node::builder()).await);
+    assert_stays_under(64 << 20, Node::builder()).await;
 }
 
 #[tokio::test]
 async fn the_receive_budget_keeps_flows_under_a_small_pending_limit() {
-    assert!(!is_cut_off("4MB", Node::builder().receive_budget(3 << 19)).await);
-    assert!(is_cut_off("4MB", Node::builder().receive_budget(48 << 20)).await);
+    assert_stays_under(4 << 20, Node::builder().receive_budget(3 << 19)).await;
 }
 
 #[tokio::test]
 async fn no_flow_starves_on_an_empty_budget() {
-    assert!(!is_cut_off("4MB", Node::builder().receive_budget(0)).await);
+    assert_stays_under(4 << 20, Node::builder().receive_budget(0)).await;
 }

@@ -73,6 +73,12 @@ async fn a_message_sent_before_the_consumers_limit_is_known_comes_back_in_its_re
 }
 
 #[tokio::test]
+async fn a_refused_message_comes_back_also_in_a_flow_that_does_not_resend() {
+    assert_comes_back_in_its_receipt(false, 1 << 20).await;
+    assert_comes_back_in_its_receipt(false, 101).await;
+}
+
+#[tokio::test]
 async fn a_refused_message_that_has_no_receipt_stops_the_producer_and_is_handed_back() {
     let rig = Rig::start().await;
     let producer = sender(&rig.sending).spawn().await.unwrap();

@@ -6,7 +6,7 @@ use ackline::{consumer::ConsumerError, producer::ReceiptError};
 
 use crate::{
     fixture::*,
-    support::{Proxy, soon},
+    support::{Proxy, soon, until},
 };
 
 #[tokio::test]
@@ -98,4 +98,21 @@ async fn a_consumer_that_resumes_after_a_saved_id_skips_what_it_had_applied() {
     let second = consumer(&rig.receiving).resume_after(applied.id());
     expect(&mut second.spawn().await.unwrap().deliveries(), 1..10).await;
     all_confirmed(receipts).await;
+}
+
+#[tokio::test]
+async fn an_idle_producer_gets_past_a_consumer_that_dies_in_mid_shutdown() {
+    let rig = Rig::start().await;
+    let doomed_link = Proxy::start(&rig.server).await;
+    let first = consumer(&doomed_link.node().await).spawn().await.unwrap();
+    let (idle, busy) = (rig.producer().await, rig.producer().await);
+    transfer(&idle, &first, 0..3).await;
+    send_all(&busy, 0..1).await;
+    let _held = next(&mut first.deliveries()).await;
+    tokio::select! {
+        _ = first.shutdown(NEVER) => panic!("its handler is still at work"),
+        () = until(|| idle.status().window <= 1) => doomed_link.swallow(true),
+    }
+    busy.actor().kill();
+    transfer(&idle, &rig.consumer().await, 3..6).await;
 }

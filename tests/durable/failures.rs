@@ -81,10 +81,15 @@ async fn counting_failures(
     (builder.spawn().await.unwrap(), failures)
 }
 
+/// Waits out an election, or a slow answer.
 async fn in_jetstream(node: &Node, replicas: usize) -> Result<ProducerBuilder<u64>, StoreError> {
-    let store = JetStreamStore::builder(node, "a").replicas(replicas);
-    let store = store.request_timeout(Duration::from_secs(1)).open().await?;
-    Ok(ProducerController::builder(node, FLOW).store(store))
+    loop {
+        let store = JetStreamStore::builder(node, "a").replicas(replicas);
+        match store.request_timeout(Duration::from_secs(1)).open().await {
+            Err(StoreError::Unavailable(_)) => tokio::time::sleep(Duration::from_millis(50)).await,
+            store => return Ok(ProducerController::builder(node, FLOW).store(store?)),
+        }
+    }
 }
 
 #[tokio::test]
@@ -151,7 +156,7 @@ async fn a_write_that_never_works_stops_the_producer_and_its_messages_come_back(
 async fn a_lost_acknowledgement_from_jetstream_doubles_nothing() {
     let flow = Flow::new(Kind::JetStream).await;
     let proxy = Proxy::start(&flow.server).await;
-    let builder = in_jetstream(&proxy.node().await, 1).await.unwrap();
+    let builder = soon(in_jetstream(&proxy.node().await, 1)).await.unwrap();
     let (producer, failures) = counting_failures(builder).await;
     let mut dropped = false;
     proxy.set_rule(move |_, payload| {
@@ -173,7 +178,7 @@ async fn a_lost_acknowledgement_from_jetstream_doubles_nothing() {
 #[tokio::test]
 async fn the_jetstream_store_rides_out_a_killed_server() {
     let mut flow = Flow::new(Kind::JetStream).await;
-    let builder = in_jetstream(&flow.node, 1).await.unwrap();
+    let builder = soon(in_jetstream(&flow.node, 1)).await.unwrap();
     let (producer, failures) = counting_failures(builder).await;
     store(&producer, 1..=1000).await;
     flow.server.kill();
@@ -193,13 +198,8 @@ async fn a_replicated_store_outlives_its_leader() {
     let mut servers = crate::support::Server::cluster(3);
     let urls: Vec<_> = servers.iter().map(|server| server.url()).collect();
     let node = Node::connect(&urls.join(",")).await.unwrap();
-    let start = async || loop {
-        match in_jetstream(&node, 3).await {
-            // There is no leader at the moment.
-            Err(StoreError::Unavailable(_)) => tokio::time::sleep(Duration::from_millis(50)).await,
-            builder => return Ok::<_, StoreError>(counting_failures(builder?).await.0),
-        }
-    };
+    let start =
+        async || Ok::<_, StoreError>(counting_failures(in_jetstream(&node, 3).await?).await.0);
     let first = soon(start()).await;
     if !node.client().unwrap().is_server_compatible(2, 9, 21) {
         return assert_says(&first.unwrap_err(), "2.9.21");

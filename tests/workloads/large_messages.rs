@@ -228,13 +228,13 @@ async fn chunks_are_cut_anew_for_a_server_with_a_smaller_max_payload() {
 #[tokio::test(start_paused = true)]
 async fn held_messages_leave_room_for_the_chunks_of_the_next() {
     let node = Node::in_process();
-    let consumer = receiver(&node).window_bytes(16 << 10).concurrency(3);
+    let consumer = receiver(&node).window_bytes(16 << 10).concurrency(4);
     let mut deliveries = consumer.spawn().await.unwrap().deliveries();
     let (producer, mut held) = (sender(&node).spawn().await.unwrap(), Vec::new());
-    // The first two take more than half of the window.
-    for len in [5000, 5000, 100_000] {
+    // Once the first has opened the window, the next two take more than half of it.
+    for len in [1, 5000, 5000, 100_000] {
         drop(send(&producer, blob(len)).await);
         held.push(next(&mut deliveries).await);
     }
-    assert!(*held[2] == blob(100_000));
+    assert!(*held[3] == blob(100_000));
 }

@@ -21,7 +21,7 @@ pub(super) struct Shared<T> {
     pub(super) state: Mutex<State<T>>,
     pub(super) failures: Failures,
     codec: Arc<dyn Codec<T>>,
-    bell: Arc<Bell>,
+    pub(super) bell: Arc<Bell>,
     concurrency: usize,
 }
 
@@ -92,7 +92,7 @@ impl<T: 'static> Shared<T> {
 
     /// Settles messages, and passes the room that this makes on to the handler.
     #[inline]
-    fn release(self: &Arc<Self>, settle: impl FnOnce(&mut State<T>)) {
+    fn release(self: &Arc<Self>, is_batch: bool, settle: impl FnOnce(&mut State<T>)) {
         let actor = self.touch(|state| {
             settle(state);
             state.wake_stream();
@@ -101,6 +101,7 @@ impl<T: 'static> Shared<T> {
         match actor {
             // With room for several, two threads could hand messages over out of order.
             Some(_) if self.concurrency > 1 => self.bell.ring(),
+            Some(_) if is_batch && self.bell.is_rung() => self.bell.ring(),
             Some((hand_over, turn)) => drop(hand_over(self, turn)),
             None => {}
         }
@@ -112,7 +113,7 @@ impl<T: 'static> Settle for Shared<T> {
     fn settle(self: Arc<Self>, incoming: Incoming, verdict: Verdict) {
         match self.failures.rule(incoming, verdict, &self) {
             Some((incoming, Ruling::Settle(outcome))) => {
-                self.release(|state| state.settle(incoming.ticket, outcome))
+                self.release(false, |state| state.settle(incoming.ticket, outcome))
             }
             Some((incoming, Ruling::RetryAt(due))) => {
                 self.update(|state| state.retry_at(due, incoming))
@@ -127,7 +128,7 @@ impl<T: 'static> Settle for Shared<T> {
     }
 
     fn confirm_all(self: Arc<Self>, batch: Vec<Incoming>) {
-        self.release(|state| {
+        self.release(true, |state| {
             batch
                 .iter()
                 .for_each(|incoming| state.settle(incoming.ticket, Outcome::Processed))

@@ -85,6 +85,7 @@ impl<T: 'static> Stream for Deliveries<T> {
 pub struct Batches<T: 'static> {
     reader: Reader<T>,
     limit: usize,
+    has_yielded: bool,
 }
 
 impl<T: 'static> Batches<T> {
@@ -92,6 +93,7 @@ impl<T: 'static> Batches<T> {
         Self {
             reader: Reader::new(shared),
             limit,
+            has_yielded: false,
         }
     }
 
@@ -104,7 +106,12 @@ impl<T: 'static> Batches<T> {
 impl<T: 'static> Stream for Batches<T> {
     type Item = Batch<T>;
 
-    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Batch<T>>> {
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Batch<T>>> {
+        self.has_yielded = !self.has_yielded && self.reader.shared.bell.is_rung();
+        if self.has_yielded {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
         self.reader
             .poll(cx, |shared, turn| shared.next_batch(turn, self.limit))
     }

@@ -64,6 +64,12 @@ impl Bell {
         }
     }
 
+    /// Whether the controller has work waiting. tokio runs it only once the task that rang has yielded, and left to
+    /// itself, a task that deals in batches would get through a whole window first.
+    pub(crate) fn is_rung(&self) -> bool {
+        self.rung.load(Ordering::Relaxed)
+    }
+
     pub(crate) fn waker(self: &Arc<Self>) -> Waker {
         self.clone().into()
     }

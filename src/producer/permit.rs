@@ -34,6 +34,9 @@ impl<T: 'static> Permit<T> {
     }
 
     pub(super) async fn reserve(shared: &Arc<Shared<T>>, limit: usize) -> Result<Self, Stopped> {
+        if limit > 1 && shared.bell.is_rung() {
+            tokio::task::yield_now().await;
+        }
         tokio::task::coop::consume_budget().await;
         let reserved = shared.wait_for(|state| state.reserve(limit)).await?;
         Ok(Self::new(

@@ -22,7 +22,7 @@ pub(super) struct Shared<T> {
     pub(super) encoder: Encoder<T>,
     pub(super) epoch: u64,
     pub(super) reporter: Reporter,
-    bell: Arc<Bell>,
+    pub(super) bell: Arc<Bell>,
     changed: Notify,
 }
 
@@ -94,6 +94,8 @@ impl<T: 'static> Shared<T> {
         holder: Option<Holder>,
         bodies: Result<&mut [Bytes], &SendFailure>,
     ) -> Result<Receipt<T>, SendFailure> {
+        // After a batch, the controller gives the next permit, once it has sent this one.
+        let is_batch = bodies.as_ref().is_ok_and(|bodies| bodies.len() > 1);
         let (accepted, next) = self.update(|state| {
             holder
                 .into_iter()
@@ -101,7 +103,7 @@ impl<T: 'static> Shared<T> {
             let accepted = bodies
                 .map_err(Clone::clone)
                 .and_then(|bodies| state.accept(bodies));
-            (accepted, state.grant())
+            (accepted, if is_batch { None } else { state.grant() })
         });
         self.offer(next);
         accepted.map(|accepted| self.receipt(accepted))

@@ -7,6 +7,9 @@ use std::{
 
 use super::{Incoming, Lineage, Outcome, Ticket};
 
+/// Room for this many is made at once, as soon as a batch has more than one message.
+const USUAL_BATCH: usize = 256;
+
 /// Where a [`Dispatch`] gets messages from.
 pub(crate) trait Supply {
     /// The next message of any lineage that is not blocked.
@@ -150,6 +153,9 @@ impl Dispatch {
             if has_failed && !batch.is_empty() {
                 self.put_back(incoming);
                 break;
+            }
+            if batch.len() == 1 {
+                batch.reserve(limit.min(USUAL_BATCH));
             }
             bytes += incoming.message.body.len();
             batch.push(incoming);

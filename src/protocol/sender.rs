@@ -129,7 +129,8 @@ impl Sender {
     }
 
     pub(super) fn is_silent_for(&self, time: Duration, now: Instant) -> bool {
-        self.unanswered_since().is_some_and(|since| since + time <= now)
+        self.unanswered_since()
+            .is_some_and(|since| since + time <= now)
     }
 
     /// Messages and chunks that are not settled.

@@ -9,9 +9,12 @@ use serde::{Deserialize, Serialize};
 
 pub const PER_SECOND: &str = "messages/s";
 
+/// From here on, bincode gives every number nine bytes.
+const FIRST_INDEX: u64 = 1 << 32;
+
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Sample {
-    index: [u8; 8],
+    index: u64,
     filler: Bytes,
 }
 
@@ -19,26 +22,26 @@ impl Sample {
     /// A sample that encodes to 128 bytes.
     pub fn new(index: u64) -> Self {
         Self {
-            index: index.to_le_bytes(),
-            filler: Bytes::from_static(&[b'x'; 119]),
+            index: FIRST_INDEX + index,
+            filler: Bytes::from_static(&[b'x'; 118]),
         }
     }
 
     /// A sample that encodes to 64 KiB.
     pub fn large(index: u64) -> Self {
         Self {
-            filler: Bytes::from_static(&[b'x'; 65_525]),
+            filler: Bytes::from_static(&[b'x'; 65_524]),
             ..Self::new(index)
         }
     }
 
     pub fn index(&self) -> u64 {
-        u64::from_le_bytes(self.index)
+        self.index.wrapping_sub(FIRST_INDEX)
     }
 
     /// For the peers, which pay for the same codec.
     pub fn encode(&self) -> Result<Bytes> {
-        let mut out = Vec::with_capacity(self.filler.len() + 11);
+        let mut out = Vec::with_capacity(self.filler.len() + 12);
         Bincode.encode(self, &mut out)?;
         Ok(out.into())
     }

@@ -60,7 +60,9 @@ impl<T> Batch<T> {
             let bad = incoming.is_empty().then(|| rest.remove(0));
             rest.into_iter()
                 .for_each(|unseen| settler.clone().settle(unseen, Verdict::Unseen));
-            bad.map(|bad| settler.clone().settle(bad, verdict));
+            if let Some(bad) = bad {
+                settler.clone().settle(bad, verdict);
+            }
         }
         (!batch.is_empty()).then_some(batch)
     }

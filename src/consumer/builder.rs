@@ -76,6 +76,7 @@ impl<T: Send + 'static, P> ConsumerBuilder<T, P> {
     ///
     /// Above 1, messages are still handed out in order, but one that is retried is overtaken by those behind it.
     /// With batches of up to `limit`, the handler holds at most this many times `limit` messages.
+    /// What it holds counts against the window, so leave room for it in [`window_bytes`](Self::window_bytes).
     pub fn concurrency(mut self, deliveries: usize) -> Self {
         self.concurrency = deliveries;
         self

@@ -14,6 +14,8 @@ use super::{Backlog, Dispatch, Incoming, Intake, Lineage, Supply, earliest, rece
 const HORIZON: Duration = Duration::from_millis(10);
 /// Jobs go back to their producers when none has been started for this long.
 const PATIENCE: Duration = Duration::from_millis(20);
+/// They also go back when jobs have become this many times slower since they were fetched.
+const SLOWDOWN: usize = 8;
 /// How long a producer that is owed a turn is asked alone.
 const HEAD_START: Duration = Duration::from_millis(10);
 
@@ -31,6 +33,8 @@ pub(crate) struct Appetite {
     finished: u32,
     worked: Duration,
     waiting_since: Option<Instant>,
+    /// The highest prefetch since no job was waiting.
+    peak: usize,
     /// Producers that are new, or whose jobs were handed back. Without turns, the nearest would win every race.
     owed: VecDeque<Lineage>,
     turn_ends: Option<Instant>,
@@ -50,12 +54,20 @@ impl Appetite {
         let taken = job.as_ref().map(|job| job.ticket.lineage);
         intake.out.wants_poll |= self.hungry != taken.is_none();
         self.hungry = taken.is_none();
+        // Finding no job is progress too, as it reads all the chunks that have come.
+        if taken.is_some()
+            || intake
+                .receivers
+                .iter()
+                .any(|receiver| !is_blocked(receiver.lineage))
+        {
+            self.waiting_since = None;
+        }
         if taken.is_some() {
             if self.running == 0 {
                 self.working_since = Some(now);
             }
             self.running += 1;
-            self.waiting_since = None;
             if self
                 .owed
                 .pop_front_if(|first| Some(*first) == taken)
@@ -109,10 +121,12 @@ impl Appetite {
             .iter_mut()
             .fold(false, |any, receiver| receiver.has_waiting(out) | any);
         self.waiting_since = waiting.then(|| self.waiting_since.unwrap_or(now));
-        let hands_back = self.stopping
-            || self
-                .waiting_since
-                .is_some_and(|since| since + PATIENCE <= now);
+        self.peak = self.prefetch().max(if waiting { self.peak } else { 0 });
+        let has_slowed = self.peak > self.prefetch().max(1) * SLOWDOWN;
+        let has_stalled = self
+            .waiting_since
+            .is_some_and(|since| since + PATIENCE <= now);
+        let hands_back = self.stopping || has_slowed || has_stalled;
         for receiver in receivers.iter_mut() {
             let is_owed = (hands_back && receiver.hand_back(out)) | receiver.is_new();
             if is_owed && !self.owed.contains(&receiver.lineage) {
@@ -120,7 +134,7 @@ impl Appetite {
             }
         }
         if hands_back {
-            (self.hungry, self.waiting_since) = (false, None);
+            (self.hungry, self.waiting_since, self.peak) = (false, None, 0);
             (self.finished, self.worked) = (0, Duration::ZERO);
         }
 

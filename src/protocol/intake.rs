@@ -270,10 +270,10 @@ impl<B: Backlog> Intake<B> {
     pub(crate) fn handle_time(&mut self, now: Instant, connected: bool) {
         self.offers.retain(|offer| now < offer.expires);
         for receiver in &mut self.receivers {
-            receiver.handle_time(now, &mut self.out);
+            receiver.handle_time(now, connected, &mut self.out);
         }
         self.end_where(|receiver| {
-            receiver.has_closed_in_vain(connected)
+            receiver.has_closed_in_vain()
                 || receiver
                     .lost_since()
                     .is_some_and(|since| since + LINGER <= now)

@@ -29,10 +29,17 @@ struct Worker {
     sender: Sender,
     /// It has been silent for so long that it gets no new jobs.
     doubtful: bool,
+    /// It has spoken since it was last given a job, so it was alive to get that job.
+    has_answered: bool,
     suspect: Option<u64>,
 }
 
 impl Worker {
+    fn push(&mut self, job: Message) {
+        self.has_answered = false;
+        self.sender.push(job);
+    }
+
     fn demand(&self) -> usize {
         if self.doubtful {
             0
@@ -137,17 +144,21 @@ impl Pool {
 
     fn remove(&mut self, index: usize, died: bool, out: &mut Output) {
         let Worker {
-            sender, suspect, ..
+            sender,
+            suspect,
+            has_answered,
+            ..
         } = self.workers.remove(index);
         let mut jobs = sender.abandon(out);
         // Which of several jobs killed a worker is not known, so a death costs an attempt only once the job has been
         // singled out. Jobs that merely waited behind it keep theirs.
         let alone = jobs.len() == 1;
         for job in jobs.iter_mut().filter(|job| died && job.redelivered) {
-            *self.deaths.entry(job.message_nr).or_default() += 1;
-            job.attempts = job
-                .attempts
-                .saturating_add((alone || suspect == Some(job.message_nr)).into());
+            let deaths = self.deaths.entry(job.message_nr).or_default();
+            *deaths += 1;
+            let is_blamed =
+                suspect == Some(job.message_nr) || (alone && (has_answered || *deaths > 1));
+            job.attempts = job.attempts.saturating_add(is_blamed.into());
         }
         self.requeue(jobs);
         self.call.number = self.call.number.wrapping_add(1);
@@ -166,14 +177,14 @@ impl Pool {
                 break;
             };
             worker.suspect = Some(job.message_nr);
-            worker.sender.push(job);
+            worker.push(job);
         }
         while !asking.is_empty() && !self.queue.is_empty() {
             asking.retain_mut(|worker| {
                 let job = self.queue.pop_front_if(|_| worker.demand() > 0);
                 job.map(|job| {
                     self.queued_bytes -= job.body.len();
-                    worker.sender.push(job);
+                    worker.push(job);
                 })
                 .is_some()
             });
@@ -243,6 +254,7 @@ impl Route for Pool {
         match known {
             Some(index) if self.workers[index].sender.owns(&frame) => {
                 let start = out.settled.len();
+                self.workers[index].has_answered = true;
                 self.workers[index].sender.handle_frame(now, &frame, out);
                 self.book(index, start, out);
                 if self.workers[index].sender.has_ended() {
@@ -256,6 +268,7 @@ impl Route for Pool {
                 self.workers.push(Worker {
                     sender,
                     doubtful: false,
+                    has_answered: true,
                     suspect: None,
                 });
             }

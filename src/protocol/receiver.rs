@@ -92,6 +92,8 @@ pub(super) struct Receiver<B> {
     throttle: Throttle,
     requests: Requests,
     liveness: Liveness,
+    /// The producer fell silent while we had no server, which says nothing about the producer.
+    lost_offline: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -136,6 +138,7 @@ impl<B: Backlog> Receiver<B> {
             throttle: Throttle::new(settings.window),
             requests: Requests::new(settings.first_wanted()),
             liveness: Liveness::JustHeard,
+            lost_offline: false,
         }
     }
 
@@ -323,7 +326,7 @@ impl<B: Backlog> Receiver<B> {
         if self.lost_since().is_some() {
             out.events.push(Event::Connected { peer: self.peer() });
         }
-        self.liveness = liveness;
+        (self.liveness, self.lost_offline) = (liveness, false);
         self.progress.handle_heard(request_nr);
         self.requests.handle_heard(request_nr);
     }
@@ -342,7 +345,7 @@ impl<B: Backlog> Receiver<B> {
         self.requests.handle_freed(len, self.throttle.limit(), out);
     }
 
-    pub(super) fn handle_time(&mut self, now: Instant, out: &mut Output) {
+    pub(super) fn handle_time(&mut self, now: Instant, connected: bool, out: &mut Output) {
         self.dry = false;
         let overflows = self.backlog.take_overflows();
         out.status.slow_consumer_signals += overflows;
@@ -354,12 +357,16 @@ impl<B: Backlog> Receiver<B> {
                 window: self.window(),
             });
         }
+        if self.is_closing() && (std::mem::take(&mut self.lost_offline) || !connected) {
+            // The last ack gets its full time on a working connection.
+            self.liveness = Liveness::JustHeard;
+        }
         match self.liveness {
             Liveness::JustHeard => {
                 self.liveness = Liveness::ExpectedBy(now + self.settings.liveness_timeout)
             }
             Liveness::ExpectedBy(deadline) if deadline <= now => {
-                self.liveness = Liveness::LostSince(now);
+                (self.liveness, self.lost_offline) = (Liveness::LostSince(now), !connected);
                 self.requests.set_idle(true, out);
                 self.backlog.grant(0);
                 out.events.push(Event::PeerLost { peer: self.peer() });

@@ -350,8 +350,10 @@ impl Sender {
         let (mut count, mut len, mut in_flight) = (0, 0, self.window.bytes_in_flight());
         while let Some(slot) = self.window.get(start + count) {
             let slot_len = sequenced::OVERHEAD + slot.chunk.len();
-            // The demand may have shrunk since this was first sent.
-            let wanted = slot.seq_nr <= self.demand.request_up_to_seq_nr
+            // A resend honours a demand that has shrunk since. A first sending was numbered under the demand, and
+            // the consumer could not hand back what it has never heard of.
+            let wanted = (slot.seq_nr <= self.demand.request_up_to_seq_nr
+                || !self.window.was_sent(slot))
                 && (in_flight == 0 || in_flight + slot.chunk.len() <= self.demand.window_bytes);
             let fits = count == 0 || (len < FULL_FRAME && len + slot_len <= room);
             if !wanted || !fits || slot.seq_nr != first_seq_nr + count as u64 {

@@ -30,6 +30,7 @@ pub(super) struct Window {
     next_seq_nr: u64,
     /// The next number to transmit. A resend moves it back.
     cursor: u64,
+    highest_sent: u64,
     bytes: usize,
     /// The bytes of the slots before the cursor.
     bytes_in_flight: usize,
@@ -41,6 +42,7 @@ impl Window {
             slots: VecDeque::new(),
             next_seq_nr: 1,
             cursor: 1,
+            highest_sent: 0,
             bytes: 0,
             bytes_in_flight: 0,
         }
@@ -78,6 +80,10 @@ impl Window {
         self.next_seq_nr += 1;
     }
 
+    pub(super) fn was_sent(&self, slot: &Slot) -> bool {
+        slot.seq_nr <= self.highest_sent
+    }
+
     /// The index of the slot to transmit next.
     pub(super) fn unsent(&self) -> usize {
         self.slots.partition_point(|slot| slot.seq_nr < self.cursor)
@@ -98,6 +104,7 @@ impl Window {
         for slot in self.slots.range_mut(indices) {
             transmit(slot);
             self.cursor = slot.seq_nr + 1;
+            self.highest_sent = self.highest_sent.max(slot.seq_nr);
             self.bytes_in_flight += slot.chunk.len();
             if !keep {
                 slot.message.body = Bytes::new();

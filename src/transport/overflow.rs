@@ -6,7 +6,7 @@ use std::{
         Arc,
         atomic::{AtomicU64, Ordering},
     },
-    task::{Poll, Waker},
+    task::Waker,
 };
 
 use futures_util::task::AtomicWaker;
@@ -61,15 +61,6 @@ impl Overflows {
     pub(crate) fn take(&self, waker: &Waker) -> u64 {
         self.signal.waker.register(waker);
         self.signal.dropped.swap(0, Ordering::Acquire)
-    }
-
-    /// Waits for at least one drop. Cancel-safe.
-    pub(crate) async fn next(&self) -> u64 {
-        std::future::poll_fn(|cx| match self.take(cx.waker()) {
-            0 => Poll::Pending,
-            dropped => Poll::Ready(dropped),
-        })
-        .await
     }
 }
 

@@ -6,6 +6,7 @@ use ackline::{
     producer::ReceiptError,
     work_pulling,
 };
+use futures_util::StreamExt;
 use tokio::sync::mpsc;
 
 use crate::{
@@ -13,6 +14,18 @@ use crate::{
     support::{PATIENCE, Proxy, Server, soon, until},
     worker,
 };
+
+/// Cuts a busy worker off, once the producer has heard that it took its job.
+async fn fall_silent(proxy: &Proxy, server: &Server) {
+    let mut answers = server
+        .client()
+        .await
+        .subscribe("ackline.producer.>")
+        .await
+        .unwrap();
+    soon(answers.next()).await.unwrap();
+    proxy.swallow(true);
+}
 
 #[tokio::test]
 async fn a_worker_thought_dead_confirms_late_and_the_new_attempt_is_untouched() {
@@ -22,7 +35,7 @@ async fn a_worker_thought_dead_confirms_late_and_the_new_attempt_is_untouched() 
     let cut_off = worker(&proxy.node().await).await;
     let mut first_jobs = cut_off.deliveries();
     let (receipt, first) = tokio::join!(producer.send(7), soon(first_jobs.next()));
-    proxy.swallow(true);
+    fall_silent(&proxy, &server).await;
 
     let mut second_jobs = worker(&server.node().await).await.deliveries();
     let second = soon(second_jobs.next()).await.unwrap();
@@ -107,7 +120,7 @@ async fn a_job_that_has_killed_too_many_workers_is_buried_without_running() {
     let proxy = Proxy::start(&server).await;
     let mut doomed = worker(&proxy.node().await).await.deliveries();
     let (killer, _running) = tokio::join!(producer.send(0), soon(doomed.next()));
-    proxy.swallow(true);
+    fall_silent(&proxy, &server).await;
 
     let heir = work_pulling::worker::<u64>(&server.node().await, "jobs").max_attempts(1);
     let heir = heir

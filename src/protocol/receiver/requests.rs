@@ -35,7 +35,12 @@ impl ReceiveSettings {
     fn demand(&self, request_up_to_seq_nr: u64, window_bytes: usize) -> Demand {
         Demand {
             request_up_to_seq_nr,
-            window_bytes: window_bytes.min(self.window_bytes),
+            // What a worker holds is bounded by its concurrency, and must not keep it from filling its places.
+            window_bytes: if self.ordered {
+                window_bytes.min(self.window_bytes)
+            } else {
+                window_bytes
+            },
             max_message_size: self.max_message_size,
             resend_lost: self.resend_lost,
         }
@@ -192,13 +197,14 @@ impl<B: Backlog> Receiver<B> {
         self.requests.closes.is_some()
     }
 
-    /// Whether repeating the `Close` is of no more use. A producer that we cannot hear may only be cut off with us.
-    pub(in crate::protocol) fn has_closed_in_vain(&self, connected: bool) -> bool {
-        let Some(closes) = self.requests.closes else {
-            return false;
-        };
-        let is_gone = connected && self.lost_since().is_some();
-        closes >= COURTESY_CLOSES && (self.requests.news_in.is_none() || is_gone)
+    /// Whether repeating the `Close` is of no more use.
+    pub(in crate::protocol) fn has_closed_in_vain(&self) -> bool {
+        self.requests
+            .closes
+            .is_some_and(|closes| match self.lost_since() {
+                Some(_) => closes > 0,
+                None => closes >= COURTESY_CLOSES && self.requests.news_in.is_none(),
+            })
     }
 
     pub(in crate::protocol) fn poll_transmit(

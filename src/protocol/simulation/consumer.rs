@@ -220,7 +220,7 @@ impl Consumer {
                 Some(pending)
             });
         }
-        intake.handle_time(now, true);
+        intake.handle_time(now, !net.is_cut_off(self.run, now));
         self.start_work(now, checker);
         let closes = self.phase == Phase::Draining && self.running.is_empty();
         if closes || self.feed.appetite.is_some() {

@@ -262,3 +262,36 @@ fn a_pending_limit_of_8_shrinks_the_window_which_then_grows_back() {
     assert_eq!(status.window, 100);
     assert!(status.resends < 20, "{status:?}");
 }
+
+#[test]
+fn a_graceful_stop_during_a_long_outage_still_gets_its_last_ack_out() {
+    for stop_after in [1000, 8050] {
+        let (mut world, consumer) = pair(
+            Workload::of(20),
+            Habits {
+                duration: |_| ms(10),
+                ..Habits::default()
+            },
+        );
+        world.run_for(ms(50));
+        world.net.cut_off(consumer, world.now + ms(8000));
+        world
+            .net
+            .cut_off(world.producers[0].run, world.now + ms(8500));
+        world.run_for(ms(stop_after));
+        world.consumers[0].shut_down(world.now);
+        world.add_consumer(Habits::default());
+        world.finish();
+        assert_eq!(world.checker.handled.len(), 20);
+    }
+}
+
+#[test]
+fn a_producer_that_died_long_ago_does_not_delay_a_close() {
+    let (mut world, _) = trickle(5);
+    world.finish();
+    world.producers.clear();
+    world.run_for(ms(10_000));
+    world.consumers[0].shut_down(world.now);
+    assert!(world.run_until(ms(10), |world| world.consumers.is_empty()));
+}

@@ -208,3 +208,56 @@ fn a_job_of_many_chunks_gets_through_a_lossy_link_beside_another_producer() {
         "it had to wait for the other producer to run out"
     );
 }
+
+#[test]
+fn prefetched_jobs_that_turn_out_slower_are_shared_with_a_late_worker() {
+    let slowing = lasting(|nr| {
+        if nr < 5000 {
+            Duration::from_micros(5)
+        } else {
+            ms(15)
+        }
+    });
+    let (mut world, _) = pool(6000, 1, slowing);
+    world.run_for(ms(100));
+    world.add_consumer(slowing);
+    assert!(world.settle_within(ms(9500)), "one worker alone takes 15 s");
+}
+
+#[test]
+fn large_jobs_that_are_running_do_not_keep_a_worker_from_filling_its_places() {
+    let settings = ReceiveSettings {
+        ordered: false,
+        window_bytes: 4096,
+        ..ReceiveSettings::default()
+    };
+    let mut world = World::new(Instant::now(), 1, settings);
+    world.add_producer(Workload {
+        large: 2000,
+        ..Workload::of(200)
+    });
+    world.add_consumer(Habits {
+        concurrency: 200,
+        ..lasting(|_| ms(10_000))
+    });
+    assert!(world.settle_within(ms(11_000)));
+}
+
+#[test]
+fn a_job_sent_to_a_worker_that_was_already_dead_loses_no_attempt() {
+    let habits = Habits {
+        max_attempts: 1,
+        ..Habits::default()
+    };
+    let (mut world, workers) = pool(0, 1, habits);
+    world.run_for(ms(20_000));
+    world.kill_consumer(workers[0]);
+    (
+        world.producers[0].workload.messages,
+        world.producers[0].wake,
+    ) = (1, Some(world.now));
+    world.run_for(ms(10));
+    world.add_consumer(habits);
+    world.finish();
+    assert_eq!(world.checker.handled[0].3, Outcome::Processed);
+}

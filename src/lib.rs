@@ -1,4 +1,25 @@
 //! Reliable, ordered, flow-controlled delivery for [`ractor`] actors over NATS.
+//!
+//! A [`ProducerController`] and a [`ConsumerController`] meet under a name on a [`Node`]. The producer gets a
+//! [`RequestNext`] permit only while the consumer has demand. The consumer gets each [`Delivery`] once and in order,
+//! whatever the network or the server does, and confirms it. A [`Receipt`] tells the sender.
+//!
+//! | to | see |
+//! |---|---|
+//! | send from one actor or task to another | [`ProducerController`], [`ConsumerController`] |
+//! | lose nothing when the producer crashes | [`durable`] |
+//! | share jobs among workers | [`work_pulling`] |
+//! | keep order per key across nodes | [`sharding`] |
+//! | talk to peers that do not use ackline | [`subscription`], [`service`], [`source`], `ibus` |
+//!
+//! # Features
+//!
+//! | feature | default | gives |
+//! |---|---|---|
+//! | `cli` | yes | the `ackline` command |
+//! | `disk` | yes | `durable::DiskStore` |
+//! | `ibus` | yes | streamed replies in the ibus wire format |
+//! | `cluster` | no | what an application that turns on `ractor/cluster` needs |
 
 #![warn(missing_docs, unreachable_pub)]
 
@@ -43,3 +64,7 @@ pub struct PointToPoint;
 
 /// An error from the application's own code: a codec, a handler or a store.
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+#[cfg(all(doctest, not(feature = "cluster")))]
+#[doc = include_str!("../README.md")]
+struct Readme;

@@ -51,7 +51,8 @@ pub(crate) struct Sessions {
     run: RunId,
     link: Link,
     control: Subscription,
-    lanes: BTreeMap<u32, Lane>,
+    /// Boxed, as the map makes room for a dozen and mostly holds one.
+    lanes: BTreeMap<u32, Box<Lane>>,
 }
 
 impl Sessions {
@@ -71,10 +72,10 @@ impl Sessions {
         let opens = self.link.subscribe(Destination::Lane(lane));
         self.lanes.insert(
             lane,
-            Lane {
+            Box::new(Lane {
                 opens,
                 fencing_token,
-            },
+            }),
         );
         self.link.waker().wake_by_ref();
     }

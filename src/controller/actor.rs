@@ -22,6 +22,8 @@ use crate::{BoxError, Node, protocol::RetryPolicy};
 /// A machine that is due but cannot act, because the client is full, is tried again after this long.
 const BLOCKED_PAUSE: Duration = Duration::from_millis(5);
 
+const TIMER_SLACK: Duration = Duration::from_secs(4);
+
 /// The time by tokio's clock, which tests can pause.
 pub(crate) fn now() -> Instant {
     tokio::time::Instant::now().into_std()
@@ -112,8 +114,9 @@ impl State {
             Step::Wait(None) => {}
             Step::Wait(Some(due)) => {
                 let due = if due <= now { now + BLOCKED_PAUSE } else { due }.into();
-                // An early wake-up is cheaper than moving the timer for every frame.
-                if self.timer.is_elapsed() || due < self.timer.deadline() {
+                // Under load, an early wake-up is cheaper than moving the timer for every frame. At rest it is not.
+                let set = self.timer.deadline();
+                if self.timer.is_elapsed() || due < set || due > set + TIMER_SLACK {
                     self.timer.as_mut().reset(due);
                 }
                 if self.timer.as_mut().poll(&mut cx).is_ready() {

@@ -63,7 +63,7 @@ impl<T: Send + 'static, P> ProducerBuilder<T, P> {
     /// The longest that the producer is silent while something is unconfirmed. Default: 100 ms.
     ///
     /// A lost last message is repaired within this and a round trip. Keep it under a third of the consumers'
-    /// liveness timeout. With nothing unconfirmed, heartbeats back off to one every 5 s.
+    /// liveness timeout. With nothing unconfirmed, heartbeats back off to one every 10 s.
     pub fn heartbeat_interval(mut self, interval: Duration) -> Self {
         self.timing.heartbeat_interval = interval;
         self

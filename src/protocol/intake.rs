@@ -218,6 +218,9 @@ impl<B: Backlog> Intake<B> {
         self.out.events.push(Event::Connected {
             peer: receiver.peer(),
         });
+        // Most consumers have one producer, and a node may have thousands of consumers.
+        self.offers.shrink_to_fit();
+        self.receivers.reserve_exact(1);
         self.receivers.push(receiver);
         Some(self.receivers.len() - 1)
     }

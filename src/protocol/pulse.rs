@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::earliest;
 
 /// The pace that a flow with nothing unconfirmed backs off to.
-pub(super) const IDLE_INTERVAL: Duration = Duration::from_secs(5);
+pub(super) const IDLE_INTERVAL: Duration = Duration::from_secs(10);
 
 /// However short the round trip, an answer gets this long.
 pub(super) const MIN_PROBE: Duration = Duration::from_millis(5);

@@ -20,7 +20,7 @@ const FIGURES: [Figure; 4] = [
     ("1,000 idle flows: memory of a consumer", "KiB"),
 ];
 /// By now heartbeats have backed off fully.
-const SETTLING: Duration = Duration::from_secs(7);
+const SETTLING: Duration = Duration::from_secs(14);
 const WATCHING: Duration = Duration::from_secs(10);
 
 pub fn register(plan: &mut Plan) {

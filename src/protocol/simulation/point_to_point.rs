@@ -133,11 +133,11 @@ fn an_hour_in_the_handler_is_no_loss_of_contact() {
 }
 
 #[test]
-fn an_idle_flow_backs_off_to_a_heartbeat_every_five_seconds() {
+fn an_idle_flow_backs_off_to_a_heartbeat_every_ten_seconds() {
     let (mut world, _) = trickle(1);
     world.run_for(Duration::from_secs(20));
     let before = world.net.sent;
-    world.run_for(Duration::from_secs(500));
+    world.run_for(Duration::from_secs(1000));
     let beats = (world.net.sent - before) / 2;
     assert!((100..=115).contains(&beats), "{beats}");
     assert_eq!(world.consumers[0].feed.intake.status().peers.len(), 1);
@@ -291,7 +291,7 @@ fn a_producer_that_died_long_ago_does_not_delay_a_close() {
     let (mut world, _) = trickle(5);
     world.finish();
     world.producers.clear();
-    world.run_for(ms(10_000));
+    world.run_for(ms(20_000));
     world.consumers[0].shut_down(world.now);
     assert!(world.run_until(ms(10), |world| world.consumers.is_empty()));
 }

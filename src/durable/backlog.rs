@@ -12,8 +12,14 @@ use std::{
 use bytes::Bytes;
 
 use super::{
-    DurableError, checkpoint::Checkpoint, entry::Entry, operation::Page, ranges::Ranges,
-    record::Kind, store::FIRST_POSITION, writer::Written,
+    DurableError,
+    checkpoint::Checkpoint,
+    entry::{Assembler, Entry},
+    operation::Page,
+    ranges::Ranges,
+    record::Kind,
+    store::FIRST_POSITION,
+    writer::Written,
 };
 
 /// What a message in memory is taken to cost besides its body.
@@ -38,6 +44,8 @@ pub(super) struct Backlog {
     /// The end of the last whole group of writes, as a position and as a message number.
     stored: Mark,
     cursor: Mark,
+    /// Holds what has been read of the entry that the cursor is in.
+    assembler: Assembler,
     ready: VecDeque<(u64, Bytes)>,
     ready_cost: usize,
     read_ahead: usize,
@@ -72,6 +80,7 @@ impl Backlog {
                 position: FIRST_POSITION,
                 nr: 1,
             },
+            assembler: Assembler::default(),
             ready: VecDeque::new(),
             ready_cost: 0,
             read_ahead,
@@ -168,10 +177,13 @@ impl Backlog {
 
     /// On damage, the messages before it are ready, and nothing at or after it is touched.
     pub(super) fn handle_read(&mut self, page: Page) -> Result<(), DurableError> {
-        for (debris, entry) in page.entries {
+        for record in page.records {
+            let Some(entry) = self.assembler.push(record) else {
+                continue;
+            };
             self.pass(&entry)?;
             // Only now is it certain that these were not parts of a message that is still owed.
-            self.garbage.extend(debris);
+            self.garbage.extend(mem::take(&mut self.assembler.debris));
         }
         if let Some(damage) = page.damage {
             return Err(damage);

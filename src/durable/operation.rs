@@ -4,15 +4,12 @@ use std::{cmp::Ordering, ops::Range};
 
 use bytes::Bytes;
 
-use super::{
-    DurableError, Store, StoreError,
-    entry::{Assembler, Entry},
-    record::Record,
-};
+use super::{DurableError, Store, StoreError, record::Record};
 
-/// One read ends once it has this many bytes or entries, so that writes get their turn.
+/// One read ends once it has this many bytes or records, even within an entry, so that a large message does not hold
+/// writes up or run into the store timeout.
 const READ_BYTES: usize = 2 << 20;
-const READ_ENTRIES: usize = 32;
+const READ_RECORDS: usize = 32;
 
 /// Each can be repeated after a failure. `end` is where the store ends unless another producer has written to it.
 #[derive(Clone, Debug)]
@@ -33,11 +30,10 @@ pub(super) enum Outcome {
 /// What one read found.
 #[derive(Debug, Default)]
 pub(super) struct Page {
-    /// Each entry, after the debris that lies before it.
-    pub(super) entries: Vec<(Vec<Range<u64>>, Entry)>,
+    pub(super) records: Vec<Record>,
     /// Where to go on reading.
     pub(super) next: u64,
-    /// What is wrong with the record after `entries`.
+    /// What is wrong with the record after `records`.
     pub(super) damage: Option<DurableError>,
 }
 
@@ -49,7 +45,7 @@ impl Operation {
                 Ok(Outcome::Appended(records.len()))
             }
             Self::Read { end, positions } => {
-                let page = read(store, positions, READ_ENTRIES).await?;
+                let page = read(store, positions, READ_RECORDS).await?;
                 // Otherwise what a new owner has delivered and removed would look like a hole.
                 check_owner(store, end).await?;
                 Ok(Outcome::Read(page))
@@ -90,9 +86,9 @@ pub(super) async fn append(
 pub(super) async fn read(
     store: &mut impl Store,
     positions: Range<u64>,
-    max_entries: usize,
+    max_records: usize,
 ) -> Result<Page, StoreError> {
-    let (mut page, mut assembler) = (Page::default(), Assembler::default());
+    let mut page = Page::default();
     let (mut from, mut bytes) = (positions.start, 0);
     while from < positions.end
         && let Some((position, record)) = store.read(from).await?
@@ -103,20 +99,16 @@ pub(super) async fn read(
             return Err(StoreError::unusable(flaw));
         }
         from = position + 1;
-        let entry = match Record::decode(position, &record) {
-            Ok(record) => assembler.push(record),
+        bytes += record.len();
+        match Record::decode(position, &record) {
+            Ok(record) => page.records.push(record),
             Err(damage) => {
                 page.damage = Some(damage);
                 break;
             }
-        };
-        if let Some(entry) = entry {
-            bytes += entry.payload.len();
-            let debris = std::mem::take(&mut assembler.debris);
-            page.entries.push((debris, entry));
-            if bytes >= READ_BYTES || page.entries.len() == max_entries {
-                return Ok(Page { next: from, ..page });
-            }
+        }
+        if bytes >= READ_BYTES || page.records.len() == max_records {
+            return Ok(Page { next: from, ..page });
         }
     }
     page.next = positions.end;

@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::{
     DurableError, Store, StoreError,
     checkpoint::{Checkpoint, Owner},
+    entry::{Assembler, Entry},
     operation,
     ranges::Ranges,
     record::{Record, Tip},
@@ -87,23 +88,38 @@ async fn load(store: &mut impl Store, end: u64) -> Result<(Tip, Checkpoint), Dur
         Some((position, record)) if position == last => Record::decode(last, &record)?.tip,
         _ => return Err(DurableError::damaged(last, "it is the last, and is gone")),
     };
-    let page = operation::read(store, tip.checkpoint..end, 1).await?;
-    match page.entries.first() {
-        Some((_, entry)) if entry.positions.start == tip.checkpoint => {
-            let checkpoint = Checkpoint::decode(entry)?;
-            if entry.tip.epoch != tip.epoch
-                || entry.tip.next_nr > tip.next_nr
-                || entry.tip.written_bytes > tip.written_bytes
-            {
-                return Err(entry.damaged("it does not agree with the last record"));
-            }
-            Ok((tip, checkpoint))
-        }
-        _ => Err(page.damage.unwrap_or(DurableError::damaged(
-            tip.checkpoint,
-            "it is the checkpoint, and is gone",
-        ))),
+    let entry = first_entry(store, tip.checkpoint..end).await?;
+    let Some(entry) = entry.filter(|entry| entry.positions.start == tip.checkpoint) else {
+        let flaw = "it is the checkpoint, and is gone";
+        return Err(DurableError::damaged(tip.checkpoint, flaw));
+    };
+    let checkpoint = Checkpoint::decode(&entry)?;
+    if entry.tip.epoch != tip.epoch
+        || entry.tip.next_nr > tip.next_nr
+        || entry.tip.written_bytes > tip.written_bytes
+    {
+        return Err(entry.damaged("it does not agree with the last record"));
     }
+    Ok((tip, checkpoint))
+}
+
+/// Reads no record beyond it.
+async fn first_entry(
+    store: &mut impl Store,
+    mut positions: Range<u64>,
+) -> Result<Option<Entry>, DurableError> {
+    let mut assembler = Assembler::default();
+    while !positions.is_empty() {
+        let mut page = operation::read(store, positions.clone(), 1).await?;
+        if let Some(damage) = page.damage {
+            return Err(damage);
+        }
+        if let Some(entry) = page.records.pop().and_then(|record| assembler.push(record)) {
+            return Ok(Some(entry));
+        }
+        positions.start = page.next;
+    }
+    Ok(None)
 }
 
 impl Claim {

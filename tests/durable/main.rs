@@ -19,6 +19,7 @@ mod jetstream;
 mod kills;
 mod ownership;
 mod restarts;
+mod slow;
 
 /// An error and its causes, as a user would print them.
 fn explain(error: &(dyn std::error::Error + 'static)) -> String {

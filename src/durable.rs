@@ -39,7 +39,7 @@ pub use store::{Store, StoreError};
 pub(crate) use {
     checkpoint::Owner,
     driver::{AnyStore, Driver},
-    jetstream::{Api, Failure},
+    jetstream::{Api, Failure, ask_jetstream},
     outbox::{Limits, Outbox},
     recovery::Claim,
 };

@@ -1,6 +1,6 @@
 //! The store in JetStream: one stream, one message a record, and the stream sequence as the position.
 
-use std::{ops::Range, time::Duration};
+use std::{fmt, ops::Range, time::Duration};
 
 use async_nats::{
     HeaderMap, header,
@@ -17,7 +17,7 @@ use crate::{Node, name::Name};
 mod api;
 mod setup;
 
-pub(crate) use api::{Api, Failure};
+pub(crate) use api::{Api, Failure, ask_jetstream};
 
 const CONCURRENT_DELETES: usize = 32;
 
@@ -35,10 +35,12 @@ const CONCURRENT_DELETES: usize = 32;
 ///
 /// The second takes the store over and the first stops with [`DurableError::Fenced`](super::DurableError::Fenced).
 /// If the first writes without a pause, the second may be refused with [`StoreError::InUse`] instead.
-#[derive(Debug)]
 pub struct JetStreamStore {
     api: Api,
     max_record_len: usize,
+    /// With `last_appended`, tells the stream from a later one of its name.
+    created: String,
+    last_appended: Option<(u64, Bytes)>,
 }
 
 impl JetStreamStore {
@@ -75,6 +77,26 @@ impl JetStreamStore {
         }
     }
 
+    /// The stream's first position, unless it was deleted and made again: then its records are another producer's.
+    async fn first_own_position(&mut self) -> Result<u64, StoreError> {
+        let info = self.api.info().await?;
+        if info.created != self.created {
+            // A server may restate that time after a restart or an election, so a record has to decide.
+            let flaw = format!("the stream {} was deleted and made again", self.api.stream);
+            let Some((position, record)) = self.last_appended.clone() else {
+                return Err(StoreError::unusable(flaw));
+            };
+            if info.state.last_seq < position {
+                return Err(StoreError::unavailable(flaw + ", or its leader lags"));
+            }
+            if self.read(position).await? != Some((position, record)) {
+                return Err(StoreError::unusable(flaw));
+            }
+            self.created = info.created;
+        }
+        Ok(info.state.first_seq)
+    }
+
     /// A purge stops short of `last`, because 2.9 brings a deleted message back if a purge ends right before it.
     async fn remove_through(&self, last: u64) -> Result<(), Failure> {
         // Most servers take a purge up to 1 for a purge of everything.
@@ -94,6 +116,14 @@ impl JetStreamStore {
     }
 }
 
+impl fmt::Debug for JetStreamStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("JetStreamStore")
+            .field("stream", &self.api.stream)
+            .finish_non_exhaustive()
+    }
+}
+
 impl Store for JetStreamStore {
     async fn end(&mut self) -> Result<u64, StoreError> {
         Ok(self.api.info().await?.state.last_seq.saturating_add(1))
@@ -103,6 +133,7 @@ impl Store for JetStreamStore {
     async fn append(&mut self, position: u64, records: &[Bytes]) -> Result<(), StoreError> {
         for (position, record) in (position..).zip(records) {
             self.append_one(position, record.clone()).await?;
+            self.last_appended = Some((position, record.clone()));
         }
         Ok(())
     }
@@ -128,7 +159,7 @@ impl Store for JetStreamStore {
     /// Purges from the front, which takes one request. Behind a record that stays, each takes its own.
     async fn remove(&mut self, mut ranges: &[Range<u64>]) -> Result<(), StoreError> {
         while let [front, rest @ ..] = ranges
-            && front.start <= self.api.info().await?.state.first_seq
+            && front.start <= self.first_own_position().await?
         {
             self.remove_through(front.end.saturating_sub(1)).await?;
             ranges = rest;
@@ -189,9 +220,12 @@ impl JetStreamStoreBuilder {
             subject: subject.into(),
             timeout: self.request_timeout,
         };
+        let (created, max_record_len) = setup::prepare(&api, self.replicas).await?;
         Ok(JetStreamStore {
-            max_record_len: setup::prepare(&api, self.replicas).await?,
             api,
+            max_record_len,
+            created,
+            last_appended: None,
         })
     }
 }

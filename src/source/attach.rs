@@ -8,7 +8,6 @@ use async_nats::{
     jetstream::{
         ErrorCode,
         consumer::{AckPolicy, DeliverPolicy, IntoConsumerConfig, push},
-        response::Response,
         stream::{self, RetentionPolicy},
     },
 };
@@ -20,7 +19,7 @@ use serde_json::{Value, json};
 
 use super::{SourceError, StartAt};
 use crate::{
-    subscription::request_within,
+    durable::{Failure, ask_jetstream},
     transport::{Connection, WatchedSubscriber},
 };
 
@@ -194,20 +193,18 @@ impl Target {
         let payload = body.map(|body| body.to_string()).unwrap_or_default();
         let subject = format!("{}.{action}", self.api_prefix).into();
         let request = Request::new().payload(payload.into());
-        let reply = request_within(REQUEST_TIMEOUT, client, subject, request).await;
-        let reply = reply.map_err(|error| match error.kind() {
-            RequestErrorKind::TimedOut => SourceError::TimedOut,
-            RequestErrorKind::NoResponders => SourceError::NoJetStream,
-            RequestErrorKind::Other => SourceError::Closed,
-            _ => SourceError::Refused(error.to_string()),
-        })?;
-        match serde_json::from_slice(&reply.payload) {
-            Ok(Response::Ok(value)) => Ok(value),
-            Ok(Response::Err { error }) if error.error_code() == ErrorCode::STREAM_NOT_FOUND => {
-                Err(SourceError::StreamNotFound)
+        let reply = ask_jetstream(client, subject, request, REQUEST_TIMEOUT).await;
+        reply.map_err(|failure| match failure {
+            _ if failure.is(ErrorCode::STREAM_NOT_FOUND) => SourceError::StreamNotFound,
+            Failure::Disconnected | Failure::Unanswered(_) => SourceError::TimedOut,
+            Failure::NoResponders => SourceError::NoJetStream,
+            Failure::Client(error) if error.kind() == RequestErrorKind::Other => {
+                SourceError::Closed
             }
-            Ok(Response::Err { error }) => Err(SourceError::Refused(error.to_string())),
-            Err(error) => Err(SourceError::Refused(format!("unreadable reply: {error}"))),
-        }
+            Failure::Refused(error) => SourceError::Refused(error.to_string()),
+            Failure::Client(_) | Failure::Unreadable(_) => {
+                SourceError::Refused(failure.to_string())
+            }
+        })
     }
 }

@@ -98,3 +98,41 @@ async fn a_purge_does_not_reopen_the_first_position() {
     stream.purge().await.unwrap();
     assert!(store.append(1, &["again".into()]).await.is_err());
 }
+
+#[tokio::test]
+async fn nothing_is_removed_from_a_later_stream_of_the_same_name() {
+    let server = Server::start();
+    let node = server.node().await;
+    let mut old = open(&node, "a").await.unwrap();
+    old.append(1, &vec!["old".into(); 4]).await.unwrap();
+    let context = jetstream::new(server.client().await);
+    context.delete_stream(old.stream_name()).await.unwrap();
+
+    let mut new = open(&node, "a").await.unwrap();
+    // First the new stream is shorter than the old one, then longer.
+    for position in [1, 4] {
+        new.append(position, &vec!["new".into(); 3]).await.unwrap();
+        for range in [1..3, 2..3] {
+            assert_says(&old.remove(&[range]).await.unwrap_err(), "made again");
+        }
+    }
+    for position in 1..=6 {
+        let record = new.read(position).await.unwrap();
+        assert_eq!(record, Some((position, "new".into())));
+    }
+}
+
+#[tokio::test]
+async fn a_stream_with_our_records_is_ours_whenever_it_says_it_was_created() {
+    let server = Server::start();
+    let (node, records) = (server.node().await, vec!["ours".into(); 3]);
+    let mut store = open(&node, "a").await.unwrap();
+    store.append(1, &records).await.unwrap();
+    let context = jetstream::new(server.client().await);
+    context.delete_stream(store.stream_name()).await.unwrap();
+    let mut copy = open(&node, "a").await.unwrap();
+    copy.append(1, &records).await.unwrap();
+
+    store.remove(&[1..2, 2..3]).await.unwrap();
+    assert_eq!(store.read(1).await.unwrap(), Some((3, "ours".into())));
+}

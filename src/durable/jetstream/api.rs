@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use async_nats::{
-    Client, HeaderMap, Request, RequestErrorKind, Subject,
+    Client, HeaderMap, Request, RequestError, RequestErrorKind, Subject,
     connection::State,
     jetstream::{self, ErrorCode, response::Response},
 };
@@ -15,7 +15,7 @@ use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
 use super::setup::Config;
-use crate::{BoxError, durable::StoreError};
+use crate::durable::StoreError;
 
 #[derive(Debug)]
 pub(crate) struct Api {
@@ -28,6 +28,7 @@ pub(crate) struct Api {
 #[derive(Debug, Deserialize)]
 pub(super) struct Info {
     pub(super) config: Config,
+    pub(super) created: String,
     pub(super) state: Extent,
 }
 
@@ -72,21 +73,30 @@ impl Api {
         if self.client.connection_state() != State::Connected {
             return Err(Failure::Disconnected);
         }
-        let request = request.inbox(self.client.new_inbox()).timeout(None);
-        let answer = self.client.send_request(subject.clone(), request);
-        let answer = match tokio::time::timeout(self.timeout, answer).await {
-            Ok(Ok(answer)) => answer,
-            Ok(Err(error)) if error.kind() == RequestErrorKind::NoResponders => {
-                return Err(Failure::NoResponders);
-            }
-            Ok(Err(error)) => return Err(Failure::Other(error.into())),
-            Err(_) => return Err(Failure::Unanswered(subject)),
-        };
-        match serde_json::from_slice(&answer.payload) {
-            Ok(Response::Ok(value)) => Ok(value),
-            Ok(Response::Err { error }) => Err(Failure::Refused(error)),
-            Err(error) => Err(Failure::Other(error.into())),
+        ask_jetstream(&self.client, subject, request, self.timeout).await
+    }
+}
+
+/// One request and its answer. The timeout includes any wait for a connection.
+pub(crate) async fn ask_jetstream<T: DeserializeOwned>(
+    client: &Client,
+    subject: Subject,
+    request: Request,
+    timeout: Duration,
+) -> Result<T, Failure> {
+    let request = request.inbox(client.new_inbox()).timeout(None);
+    let answer = client.send_request(subject.clone(), request);
+    let answer = match tokio::time::timeout(timeout, answer).await {
+        Ok(Ok(answer)) => answer,
+        Ok(Err(error)) if error.kind() == RequestErrorKind::NoResponders => {
+            return Err(Failure::NoResponders);
         }
+        Ok(Err(error)) => return Err(Failure::Client(error)),
+        Err(_) => return Err(Failure::Unanswered(subject)),
+    };
+    match serde_json::from_slice(&answer.payload).map_err(Failure::Unreadable)? {
+        Response::Ok(value) => Ok(value),
+        Response::Err { error } => Err(Failure::Refused(error)),
     }
 }
 
@@ -101,7 +111,9 @@ pub(crate) enum Failure {
     #[error("JetStream says: {0}")]
     Refused(jetstream::Error),
     #[error(transparent)]
-    Other(BoxError),
+    Client(RequestError),
+    #[error("unreadable reply: {0}")]
+    Unreadable(serde_json::Error),
 }
 
 impl Failure {

@@ -36,10 +36,12 @@ pub(super) struct Config {
     subject_transform: Option<IgnoredAny>,
 }
 
-/// Returns the longest record that the stream takes.
-pub(super) async fn prepare(api: &Api, replicas: usize) -> Result<usize, StoreError> {
+/// Returns when the stream was created, and the longest record that it takes.
+pub(super) async fn prepare(api: &Api, replicas: usize) -> Result<(String, usize), StoreError> {
     check_server(api, replicas)?;
-    let Info { config, .. } = match api.info().await {
+    let Info {
+        config, created, ..
+    } = match api.info().await {
         Err(failure) if failure.is(ErrorCode::STREAM_NOT_FOUND) => {
             let config = json!({
                 "name": api.stream,
@@ -65,7 +67,7 @@ pub(super) async fn prepare(api: &Api, replicas: usize) -> Result<usize, StoreEr
             "the stream {} {flaw}",
             api.stream
         ))),
-        None => Ok(max_record_len),
+        None => Ok((created, max_record_len)),
     }
 }
 

@@ -3,6 +3,8 @@
 use crate::{assert_fails, recv, send, support::Server};
 
 const CA: &str = "tests/cli/fixtures/ca.pem";
+const OTHER_CA: &str = "tests/cli/fixtures/other-ca.pem";
+const TLS: &str = "tls { cert_file: \"tests/cli/fixtures/server.pem\", key_file: \"tests/cli/fixtures/server-key.pem\", timeout: 60 }";
 const CREDS: &str = "tests/cli/fixtures/user.creds";
 
 async fn assert_connects(nats_url: &str, options: &[&str]) {
@@ -49,14 +51,40 @@ async fn creds_admit_to_a_server_that_wants_them() {
 
 #[tokio::test]
 async fn tls_ca_trusts_that_authority_and_insists_on_tls() {
-    let server = Server::with_config(
-        "tls { cert_file: \"tests/cli/fixtures/server.pem\", key_file: \"tests/cli/fixtures/server-key.pem\", timeout: 60 }",
-    );
+    let server = Server::with_config(TLS);
     assert_connects(&server.url(), &["--tls-ca", CA]).await;
-    let other = ["--tls-ca", "tests/cli/fixtures/other-ca.pem"];
+    let other = ["--tls-ca", OTHER_CA];
     assert_refused(&server.url(), &other, "certificate").await;
     assert_refused(&server.url(), &["--tls-ca", "no-such-file"], "no-such-file").await;
 
     let plain = Server::without_jetstream();
     assert_refused(&plain.url(), &["--tls-ca", CA], "cannot connect").await;
+}
+
+#[tokio::test]
+async fn no_wait_excuses_only_a_server_that_cannot_be_reached() {
+    let directory = tempfile::tempdir().unwrap();
+    let store = directory.path().join("outbox");
+    let no_wait = |url: &str, options: &[&str]| {
+        let storing = ["--no-wait", "--store", store.to_str().unwrap()];
+        send(url, &[&storing, options].concat(), "hello\n")
+    };
+    let mut guarded = Server::with_config("authorization { user: shop, password: sesame }");
+    let tls = Server::with_config(TLS);
+    let at = |start| format!("{start}127.0.0.1:{}", guarded.port());
+    for (url, options, cause) in [
+        (at("nats://shop:barley@"), &[][..], "authorization"),
+        (at("http://"), &[], "invalid scheme"),
+        (guarded.url() + "x", &[], "URL is invalid"),
+        (guarded.url(), &["--tls-ca", CA], "does not offer"),
+        (tls.url(), &["--tls-ca", OTHER_CA], "certificate"),
+    ] {
+        assert_fails(&mut no_wait(&url, options), cause).await;
+        assert!(!store.exists());
+    }
+
+    guarded.kill();
+    let mut sender = no_wait(&guarded.url(), &["--sharded"]);
+    sender.succeeds().await;
+    assert!(sender.stderr().contains("only storing") && store.exists());
 }

@@ -36,6 +36,21 @@ async fn the_timeout_counts_from_the_last_confirmation() {
 }
 
 #[tokio::test]
+async fn time_in_which_it_stands_still_is_no_timeout() {
+    let server = Server::without_jetstream();
+    let mut deliveries = consumer(&server).await.spawn().await.unwrap().deliveries();
+    let mut sender = send(&server.url(), &["--timeout", "2"], "one\n");
+    let delivery = next(&mut deliveries).await;
+    // It gets a moment to look at its clock before and after.
+    for (signal, millis) in [("CONT", 100), ("STOP", 2500), ("CONT", 100)] {
+        sender.signal(signal);
+        tokio::time::sleep(Duration::from_millis(millis)).await;
+    }
+    delivery.confirm();
+    sender.succeeds().await;
+}
+
+#[tokio::test]
 async fn a_signal_ends_it_with_the_count_of_what_is_unconfirmed() {
     let server = Server::without_jetstream();
     let mut deliveries = consumer(&server).await.spawn().await.unwrap().deliveries();

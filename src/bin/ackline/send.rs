@@ -17,6 +17,8 @@ use crate::{
 
 /// How often `--timeout` looks for progress.
 const WATCH_PAUSE: Duration = Duration::from_millis(20);
+/// The most that one pause counts for. While this process stands still, it can hear of no progress.
+const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 /// How long the rest of the input is counted after giving up. It may have no end.
 const COUNTING_TIME: Duration = Duration::from_millis(300);
 
@@ -195,16 +197,18 @@ async fn stalled(
     let Some(limit) = limit else {
         return std::future::pending().await;
     };
-    let (mut done, mut since) = (0, Instant::now());
-    while since.elapsed() < limit {
+    let (mut done, mut waited) = (0, Duration::ZERO);
+    while waited < limit {
+        let paused_at = Instant::now();
         sleep(WATCH_PAUSE).await;
+        waited += paused_at.elapsed().min(LONGEST_PAUSE);
         let status = producer.status();
         let accepted = if no_wait { status.unconfirmed } else { 0 };
         let settled = status.confirmed + status.lost + status.dead_letters;
         let now_done = settled + status.settled_bytes + accepted;
         let waits_for_input = (no_wait || status.unconfirmed == 0) && status.window > 0;
         if now_done != done || waits_for_input {
-            (done, since) = (now_done, Instant::now());
+            (done, waited) = (now_done, Duration::ZERO);
         }
     }
     let absent = if producer.status().peers.is_empty() {

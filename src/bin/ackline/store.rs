@@ -1,8 +1,10 @@
 //! The options of `ackline send` that make it durable.
 
-use std::path::PathBuf;
+use std::{error::Error, io, path::PathBuf};
 
-use ackline::{ConnectError, Node, durable::DiskStore, producer::ProducerBuilder};
+use ackline::{
+    ConnectError, Node, async_nats::ConnectErrorKind, durable::DiskStore, producer::ProducerBuilder,
+};
 use anyhow::{Context, Result};
 use bytes::Bytes;
 
@@ -23,10 +25,7 @@ impl Args {
     /// With `--no-wait`, storing does not need the server.
     pub async fn node(&self, connect: &Connect) -> Result<Node> {
         match connect.node().await {
-            Err(error)
-                if self.no_wait
-                    && matches!(error.downcast_ref(), Some(ConnectError::Nats { .. })) =>
-            {
+            Err(error) if self.no_wait && is_unreachable(&error) => {
                 tracing::warn!("{}; only storing", crate::describe(&error));
                 Ok(Node::in_process())
             }
@@ -44,5 +43,30 @@ impl Args {
         let store = DiskStore::open(directory).await;
         let store = store.with_context(|| format!("cannot open the store in {directory:?}"))?;
         Ok(builder.store(store))
+    }
+}
+
+/// Whether no server answered at all. One that turns us away will do so next time too.
+fn is_unreachable(error: &anyhow::Error) -> bool {
+    let Some(ConnectError::Nats { source, .. }) = error.downcast_ref() else {
+        return false;
+    };
+    let cause = source.source().and_then(|cause| cause.downcast_ref());
+    match source.kind() {
+        // A machine that is offline resolves no name.
+        ConnectErrorKind::TimedOut | ConnectErrorKind::Dns => true,
+        // A bad certificate, and a port that is not NATS, are of this kind too.
+        ConnectErrorKind::Io => matches!(
+            cause.map(io::Error::kind),
+            Some(
+                io::ErrorKind::ConnectionRefused
+                    | io::ErrorKind::HostUnreachable
+                    | io::ErrorKind::NetworkUnreachable
+                    | io::ErrorKind::NetworkDown
+                    | io::ErrorKind::AddrNotAvailable
+                    | io::ErrorKind::TimedOut
+            )
+        ),
+        _ => false,
     }
 }

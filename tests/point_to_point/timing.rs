@@ -126,7 +126,7 @@ async fn an_idle_flow_backs_off_and_wakes_at_once() {
     let producer = producer(&node).spawn().await.unwrap();
     transfer(&producer, &consumer, 0..10).await;
 
-    let idle = wake_ups_in(SECOND * 500).await;
+    let idle = wake_ups_in(SECOND * 1000).await;
     assert_eq!(events.count(is_peer_lost), 0);
 
     let start = Instant::now();

@@ -51,6 +51,7 @@ mod host;
 mod keeper;
 mod key;
 mod layout;
+mod maps;
 mod ownership;
 mod producer;
 mod region;

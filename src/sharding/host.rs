@@ -3,17 +3,15 @@
 //! A shard is given up in three steps, each after the last has ended: its entities finish and stop, its producers hear
 //! what was confirmed, and only then is it released. So a graceful move repeats nothing.
 
-use std::{
-    collections::HashMap,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
 use super::{
     key::key_of,
+    maps::{NumberMap, shrink},
     ownership::{Claim, Standing},
-    scheduler::{Action, Id, Limits, Scheduler, shrink},
+    scheduler::{Action, Id, Limits, Scheduler},
 };
 use crate::{
     Event,
@@ -22,8 +20,9 @@ use crate::{
 
 /// The time that the last acks get, even after the deadline.
 const CLOSE_GRACE: Duration = Duration::from_millis(250);
-/// A smaller body is copied out of its frame, or each message of a stuck key would keep a whole frame alive.
-const COPY_BELOW: usize = 16 << 10;
+/// A message with this many of its key before it is copied out of its frame. Otherwise each message of a stuck key
+/// would keep a whole frame alive.
+const LONG_WAIT: usize = 16;
 
 /// What the driver is to do about a shard.
 #[derive(Debug)]
@@ -72,7 +71,7 @@ pub(super) struct Host {
     pub(super) unfinished: usize,
     shards: Vec<Shard>,
     standing: Standing,
-    in_hand: HashMap<Id, Ticket>,
+    in_hand: NumberMap<Id, Ticket>,
     handoff_timeout: Duration,
     leave_by: Option<Instant>,
     /// How many shards are draining.
@@ -87,7 +86,7 @@ impl Host {
             unfinished: 0,
             shards: (0..shards).map(|_| Shard::default()).collect(),
             standing: Standing::default(),
-            in_hand: HashMap::new(),
+            in_hand: NumberMap::default(),
             handoff_timeout: limits.stop_timeout,
             leave_by: None,
             draining: 0,
@@ -243,11 +242,13 @@ impl Host {
                 return false;
             };
             let body = incoming.message.body.clone();
-            if body.len() < COPY_BELOW {
-                incoming.message.body = Bytes::copy_from_slice(&body);
-            }
             self.scheduler
-                .push(now, incoming.ticket.lineage.lane, key_of(&body), incoming);
+                .push(now, incoming.ticket.lineage.lane, key_of(&body), |ahead| {
+                    if ahead >= LONG_WAIT {
+                        incoming.message.body = Bytes::copy_from_slice(&body);
+                    }
+                    incoming
+                });
         }
         true
     }

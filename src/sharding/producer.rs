@@ -88,7 +88,8 @@ impl<T: Send + 'static> ProducerBuilder<T, Sharded> {
         )?;
         let flow = Name::new(&self.setup.flow)?;
         layout.open(&self.setup.node, &flow).await?;
-        let route = |identity| Router::new(&identity, layout.shards, key_limit);
+        let has_store = self.store.is_some();
+        let route = |identity| Router::new(&identity, layout.shards, key_limit, has_store);
         self.launch(Pattern::Sharding, route).await
     }
 }

@@ -1,15 +1,16 @@
 //! The producer's route: one [`Binding`] for each shard, and a limit on what each key may have unconfirmed.
 
-use std::{collections::HashMap, sync::Arc, time::Instant};
+mod loads;
+
+use std::{sync::Arc, time::Instant};
 
 use bytes::Bytes;
 
-use super::{
-    key::{MAX_KEY_LEN, key_of, shard_of},
-    scheduler::shrink,
-};
+pub(super) use self::loads::Load;
+use self::loads::Loads;
+use super::key::{MAX_KEY_LEN, key_of, shard_of};
 use crate::protocol::{
-    Binding, Failover, Frame, Identity, Message, Output, Refusal, Route, Transmit,
+    Binding, Destination, Failover, Frame, Identity, Message, Output, Refusal, Route, Transmit,
 };
 
 /// What all keys together may have unconfirmed. The bytes leave room beside a few messages of the largest size.
@@ -18,54 +19,93 @@ pub(super) const TOTAL: Load = Load {
     bytes: 256 << 20,
 };
 
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Load {
-    pub(super) messages: usize,
-    pub(super) bytes: usize,
+/// With this many messages unconfirmed, a new one would wait at its region anyway. Then a shard that has a frame
+/// unanswered gathers messages until the answer, its next heartbeat or [`GATHERED_BYTES`], whichever is first.
+/// Otherwise a stream that is spread over all shards would leave in frames of one or two messages.
+const BUSY: usize = 1024;
+const GATHERED_BYTES: usize = 32 << 10;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Pace {
+    Answered,
+    Sending,
+    Gathering { bytes: usize },
 }
 
-impl Load {
-    fn add(&mut self, body: &[u8]) {
-        self.messages += 1;
-        self.bytes += body.len();
+#[derive(Debug)]
+struct Shard {
+    binding: Binding,
+    pace: Pace,
+}
+
+impl Shard {
+    fn is_gathering(&self, now: Instant) -> bool {
+        matches!(self.pace, Pace::Gathering { bytes } if bytes < GATHERED_BYTES)
+            && self.binding.next_wake().is_some_and(|wake| now < wake)
     }
 
-    fn remove(&mut self, body: &[u8]) {
-        self.messages -= 1;
-        self.bytes -= body.len();
-    }
-
-    fn reaches(&self, limit: &Self) -> bool {
-        self.messages >= limit.messages || self.bytes >= limit.bytes
+    fn poll_transmit(
+        &mut self,
+        now: Instant,
+        max_frame: usize,
+        out: &mut Output,
+    ) -> Option<Transmit> {
+        let transmit = self.binding.poll_transmit(now, max_frame, out);
+        match transmit.as_ref().map(|transmit| transmit.to) {
+            Some(Destination::Backlog(..)) => self.pace = Pace::Sending,
+            None if self.pace == Pace::Sending => self.pace = Pace::Gathering { bytes: 0 },
+            _ => {}
+        }
+        transmit
     }
 }
 
 #[derive(Debug)]
 pub(super) struct Router {
-    shards: Vec<Binding>,
-    /// Only keys with unconfirmed messages are here.
-    keys: HashMap<Box<[u8]>, Load>,
+    shards: Vec<Shard>,
     key_limit: Load,
-    total: Load,
+    pushed: Loads,
+    /// With a store: what is admitted, and on its way through the store. It tracks at most [`TOTAL`] messages.
+    storing: Option<Loads>,
     /// Where the search for something to transmit goes on.
     speaker: usize,
 }
 
 impl Router {
-    pub(super) fn new(identity: &Arc<Identity>, shards: u32, key_limit: Load) -> Self {
-        let binding = |shard| Binding::new(identity.clone(), shard, Failover::Immediate);
+    pub(super) fn new(
+        identity: &Arc<Identity>,
+        shards: u32,
+        key_limit: Load,
+        has_store: bool,
+    ) -> Self {
+        let shard = |lane| Shard {
+            binding: Binding::new(identity.clone(), lane, Failover::Immediate),
+            pace: Pace::Answered,
+        };
         Self {
-            shards: (0..shards).map(binding).collect(),
-            keys: HashMap::new(),
+            shards: (0..shards).map(shard).collect(),
             key_limit,
-            total: Load::default(),
+            pushed: Loads::default(),
+            storing: has_store.then(Loads::default),
             speaker: 0,
         }
     }
 
-    fn shard(&mut self, key: &[u8]) -> &mut Binding {
+    fn shard(&mut self, key: &[u8]) -> &mut Shard {
         let shard = shard_of(key, self.shards.len() as u32);
         &mut self.shards[shard as usize]
+    }
+
+    fn is_full(&mut self, key: &[u8]) -> bool {
+        let load = self.pushed.of(key);
+        match &self.storing {
+            None => load.reaches(self.key_limit),
+            // A store is there to take messages while no region does.
+            Some(storing) => {
+                load.plus(storing.of(key)).reaches(self.key_limit)
+                    && !self.shard(key).binding.peers().is_empty()
+            }
+        }
     }
 
     /// Runs `step` on a shard, and takes what it settles off the keys' loads.
@@ -74,40 +114,31 @@ impl Router {
         &mut self,
         shard: usize,
         out: &mut Output,
-        step: impl FnOnce(&mut Binding, &mut Output) -> R,
+        step: impl FnOnce(&mut Shard, &mut Output) -> R,
     ) -> R {
         let before = out.settled.len();
         let result = step(&mut self.shards[shard], out);
         for (Message { body, .. }, _) in &out.settled[before..] {
-            let key = key_of(body);
-            // A peer can have us drop bodies by asking for flow control only. No region does.
-            let Some(load) = self.keys.get_mut(key).filter(|_| !body.is_empty()) else {
-                continue;
-            };
-            self.total.remove(body);
-            load.remove(body);
-            if load.messages == 0 {
-                self.keys.remove(key);
-                shrink(&mut self.keys);
-            }
+            self.pushed.remove(key_of(body), Load::of(body));
         }
         result
     }
 }
 
 impl Route for Router {
-    /// The next message's shard is not known, so demand cannot follow any one consumer's.
+    /// The next message's shard is not known, so demand cannot follow any one region's.
     #[inline]
     fn demand(&self) -> usize {
-        if self.total.reaches(&TOTAL) {
+        let total = self.pushed.total();
+        if total.reaches(TOTAL) {
             0
         } else {
-            TOTAL.messages - self.total.messages
+            TOTAL.messages - total.messages
         }
     }
 
     fn admit(&mut self, bodies: &[Bytes]) -> Result<(), Refusal> {
-        bodies.iter().try_for_each(|body| {
+        for body in bodies {
             let key = key_of(body);
             if key.len() > MAX_KEY_LEN {
                 return Err(Refusal::KeyTooLong {
@@ -115,38 +146,50 @@ impl Route for Router {
                     limit: MAX_KEY_LEN,
                 });
             }
-            self.shard(key).admit(std::slice::from_ref(body))?;
-            match self.keys.get(key) {
-                Some(load) if load.reaches(&self.key_limit) => Err(Refusal::KeyFull),
-                _ => Ok(()),
+            self.shard(key).binding.admit(std::slice::from_ref(body))?;
+            if self.is_full(key) {
+                return Err(Refusal::KeyFull);
             }
-        })
+        }
+        if let Some(storing) = self
+            .storing
+            .as_mut()
+            .filter(|storing| !storing.total().reaches(TOTAL))
+        {
+            bodies
+                .iter()
+                .for_each(|body| storing.add(key_of(body), Load::of(body)));
+        }
+        Ok(())
     }
 
     fn push(&mut self, message: Message) {
-        let key = key_of(&message.body);
-        self.total.add(&message.body);
-        match self.keys.get_mut(key) {
-            Some(load) => load.add(&message.body),
-            None => self.keys.entry(key.into()).or_default().add(&message.body),
+        let (key, load) = (key_of(&message.body), Load::of(&message.body));
+        self.pushed.add(key, load);
+        if let Some(storing) = &mut self.storing {
+            storing.remove(key, load);
         }
-        self.shard(key).push(message);
+        let shard = self.shard(key);
+        if let Pace::Gathering { bytes } = &mut shard.pace {
+            *bytes += load.bytes;
+        }
+        shard.binding.push(message);
     }
 
     fn handle_frame(&mut self, now: Instant, frame: Frame, out: &mut Output) {
-        let shard = frame.session.lane as usize;
-        if shard < self.shards.len() {
-            self.run(shard, out, |binding, out| {
-                binding.handle_frame(now, frame, out)
-            });
-        } else {
-            out.turn_away(&frame);
+        let lane = frame.session.lane as usize;
+        if lane >= self.shards.len() {
+            return out.turn_away(&frame);
         }
+        self.run(lane, out, |shard, out| {
+            shard.pace = Pace::Answered;
+            shard.binding.handle_frame(now, frame, out);
+        });
     }
 
     fn handle_time(&mut self, now: Instant, out: &mut Output) {
-        for shard in 0..self.shards.len() {
-            self.run(shard, out, |binding, out| binding.handle_time(now, out));
+        for lane in 0..self.shards.len() {
+            self.run(lane, out, |shard, out| shard.binding.handle_time(now, out));
         }
     }
 
@@ -157,34 +200,45 @@ impl Route for Router {
         max_frame: usize,
         out: &mut Output,
     ) -> Option<Transmit> {
+        let is_busy = self.pushed.total().messages >= BUSY;
         (0..self.shards.len()).find_map(|_| {
             self.speaker = (self.speaker + 1) % self.shards.len();
-            self.run(self.speaker, out, |binding, out| {
-                binding.poll_transmit(now, max_frame, out)
+            if is_busy && self.shards[self.speaker].is_gathering(now) {
+                return None;
+            }
+            self.run(self.speaker, out, |shard, out| {
+                shard.poll_transmit(now, max_frame, out)
             })
         })
     }
 
     fn next_wake(&self) -> Option<Instant> {
-        self.shards.iter().filter_map(Binding::next_wake).min()
+        self.shards
+            .iter()
+            .filter_map(|shard| shard.binding.next_wake())
+            .min()
     }
 
     fn peers(&self) -> Vec<String> {
-        let mut peers: Vec<_> = self.shards.iter().flat_map(Binding::peers).collect();
+        let mut peers: Vec<_> = self
+            .shards
+            .iter()
+            .flat_map(|shard| shard.binding.peers())
+            .collect();
         peers.sort_unstable();
         peers.dedup();
         peers
     }
 
     fn close(&mut self, now: Instant, out: &mut Output) -> Vec<Message> {
-        (self.keys, self.total) = Default::default();
+        self.pushed = Loads::default();
         self.shards
             .iter_mut()
-            .flat_map(|binding| binding.close(now, out))
+            .flat_map(|shard| shard.binding.close(now, out))
             .collect()
     }
 
     fn is_closed(&self) -> bool {
-        self.shards.iter().all(Binding::is_closed)
+        self.shards.iter().all(|shard| shard.binding.is_closed())
     }
 }

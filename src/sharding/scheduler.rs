@@ -8,11 +8,13 @@ mod tests;
 
 use std::{
     collections::{BTreeSet, HashMap, VecDeque},
-    hash::Hash,
     time::{Duration, Instant},
 };
 
-use super::key::Key;
+use super::{
+    key::Key,
+    maps::{NumberMap, shrink},
+};
 use mailbox::{Life, Mailbox};
 
 /// How many messages an entity may take before it makes way for a key that waits under the cap.
@@ -41,7 +43,7 @@ pub(super) enum Action<M> {
 pub(super) struct Scheduler<M> {
     limits: Limits,
     shards: Vec<HashMap<Key, Id>>,
-    mailboxes: HashMap<Id, Mailbox<M>>,
+    mailboxes: NumberMap<Id, Mailbox<M>>,
     last_id: u64,
     /// Keys whose state has changed since they were last looked at.
     changed: VecDeque<Id>,
@@ -59,7 +61,7 @@ impl<M> Scheduler<M> {
         Self {
             limits,
             shards: vec![HashMap::new(); shards as usize],
-            mailboxes: HashMap::new(),
+            mailboxes: NumberMap::default(),
             last_id: 0,
             changed: VecDeque::new(),
             queued: VecDeque::new(),
@@ -85,7 +87,15 @@ impl<M> Scheduler<M> {
         self.shards[shard as usize].is_empty()
     }
 
-    pub(super) fn push(&mut self, now: Instant, shard: u32, key: &[u8], message: M) {
+    /// `message` is told how many wait before it.
+    #[inline]
+    pub(super) fn push(
+        &mut self,
+        now: Instant,
+        shard: u32,
+        key: &[u8],
+        message: impl FnOnce(usize) -> M,
+    ) {
         let keys = &mut self.shards[shard as usize];
         let id = keys.get(key).copied().unwrap_or_else(|| {
             self.last_id += 1;
@@ -98,6 +108,7 @@ impl<M> Scheduler<M> {
         if mailbox.messages.is_empty() && !mailbox.busy {
             self.changed.push_back(id);
         }
+        let message = message(mailbox.messages.len());
         mailbox.messages.push_back(message);
     }
 
@@ -205,8 +216,10 @@ impl<M> Scheduler<M> {
 
     fn hold_back(&mut self, id: Id, until: Instant) {
         let mailbox = self.mailboxes.get_mut(&id).expect("the caller has it");
-        if mailbox.not_before.is_none() {
-            mailbox.not_before = Some(until);
+        if mailbox.not_before < Some(until) {
+            if let Some(earlier) = mailbox.not_before.replace(until) {
+                self.backoffs.remove(&(earlier, id));
+            }
             self.backoffs.insert((until, id));
         }
     }
@@ -301,7 +314,7 @@ impl<M> Scheduler<M> {
                 return Some(Action::Deliver(id, mailbox.messages.pop_front()?));
             }
             Life::Running => {
-                mailbox.messages.shrink_to(4);
+                mailbox.messages.shrink_to(8);
                 if mailbox.listed.is_none() {
                     mailbox.listed = Some(mailbox.last_active);
                     self.idle.insert((mailbox.last_active, id));
@@ -332,11 +345,4 @@ impl<M> Scheduler<M> {
 fn pop_due(timers: &mut BTreeSet<(Instant, Id)>, now: Instant) -> Option<Id> {
     timers.first().filter(|(time, _)| *time <= now)?;
     timers.pop_first().map(|(_, id)| id)
-}
-
-/// Gives back the room that a burst of keys took, at a constant cost per key.
-pub(super) fn shrink<K: Eq + Hash, V>(map: &mut HashMap<K, V>) {
-    if map.capacity() > 64 && map.len() < map.capacity() / 8 {
-        map.shrink_to(map.len() * 2);
-    }
 }

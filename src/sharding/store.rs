@@ -5,7 +5,7 @@ mod memory;
 
 use std::time::{Duration, UNIX_EPOCH};
 
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep};
 
 use super::ownership::{Address, Entry, Format, Refusal, Table};
 use crate::{BoxError, Node, name::Name};
@@ -14,7 +14,6 @@ use memory::Memory;
 
 /// Long enough for a cluster that has just started to elect its leaders.
 const OPEN_TIMEOUT: Duration = Duration::from_secs(30);
-const OPEN_ATTEMPT: Duration = Duration::from_secs(2);
 const OPEN_RETRY: Duration = Duration::from_millis(50);
 
 /// One flow's records.
@@ -26,7 +25,7 @@ pub(super) struct Store {
 
 #[derive(Debug)]
 enum Backend {
-    Bucket(Bucket),
+    Bucket(Box<Bucket>),
     Memory(std::sync::Arc<Memory>),
 }
 
@@ -38,7 +37,7 @@ pub(super) enum StoreError {
     Unfit { bucket: String, flaw: &'static str },
     #[error("another node wrote the record first")]
     Conflict,
-    #[error("JetStream does not answer; the user may lack permission for its subjects")]
+    #[error("JetStream does not answer")]
     Silent,
     /// Trying again will not help.
     #[error(transparent)]
@@ -64,7 +63,9 @@ impl Store {
         replicas: Option<usize>,
     ) -> Result<Self, OpenError> {
         let backend = match node.client() {
-            Some(client) => Backend::Bucket(Bucket::new(client.clone(), node.prefix(), replicas)),
+            Some(client) => {
+                Backend::Bucket(Bucket::new(client.clone(), node.prefix(), replicas).into())
+            }
             None => Backend::Memory(node.extension()),
         };
         let store = Self {
@@ -73,8 +74,7 @@ impl Store {
         };
         let give_up = Instant::now() + OPEN_TIMEOUT;
         let entry = loop {
-            let attempt = timeout_at(Instant::now() + OPEN_ATTEMPT, store.find_table(shards));
-            match attempt.await.unwrap_or(Err(StoreError::Silent)) {
+            match store.find_table(shards).await {
                 Ok(entry) => break entry,
                 Err(StoreError::Conflict | StoreError::Silent | StoreError::Unavailable(_))
                     if Instant::now() < give_up => {}

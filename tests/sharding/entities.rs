@@ -2,7 +2,14 @@
 
 use std::time::Duration;
 
-use ackline::{Event, Node, consumer::DeadLetter, producer::ReceiptError};
+use ackline::{
+    Event, Node,
+    bytes::Bytes,
+    codec::{Bincode, Codec, CodecError},
+    consumer::DeadLetter,
+    producer::ReceiptError,
+    sharding,
+};
 
 use crate::{
     fixture::{Act::*, *},
@@ -130,15 +137,16 @@ async fn dead_letters_are_settled_in_their_keys_order() {
 
     let rejected = producer.send(order("a", 0, Reject)).await.unwrap();
     let poisonous = producer.send(order("a", 1, Panic(u32::MAX))).await.unwrap();
-    deliver(&producer, [order("a", 2, Confirm)]).await;
-    assert_eq!((buried.try_recv(), buried.try_recv()), (Ok(1), Ok(2)));
-    for receipt in [rejected, poisonous] {
+    let held = producer.send(order("a", 2, FailHolding)).await.unwrap();
+    deliver(&producer, [order("a", 3, Confirm)]).await;
+    assert!(std::iter::from_fn(|| buried.try_recv().ok()).eq(1..=3));
+    for receipt in [rejected, poisonous, held] {
         assert!(matches!(
             soon(receipt).await,
-            Err(ReceiptError::DeadLettered { .. })
+            Err(ReceiptError::DeadLettered)
         ));
     }
-    assert_eq!(region.status().dead_letters, 2);
+    assert_eq!(region.status().dead_letters, 3);
 }
 
 #[tokio::test]
@@ -160,4 +168,37 @@ async fn without_a_dead_letter_handler_a_rejection_stops_only_its_key() {
         producer.shutdown(Duration::ZERO).await.unwrap_err().count(),
         2
     );
+}
+
+/// Panics on the order with number 0.
+struct Brittle;
+
+impl Codec<Order> for Brittle {
+    fn encode(&self, order: &Order, out: &mut Vec<u8>) -> Result<(), CodecError> {
+        Bincode.encode(order, out)
+    }
+
+    fn decode(&self, payload: &Bytes) -> Result<Order, CodecError> {
+        match Bincode.decode(payload)? {
+            Order { nr: 0, .. } => std::panic::resume_unwind(Box::new("as told")),
+            order => Ok(order),
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_panic_in_the_codec_holds_back_only_its_key() {
+    let (node, journal) = (Node::in_process(), Journal::default());
+    let region = journal
+        .spawn(sharding::region_with_codec(&node, FLOW, Brittle).shards(SHARDS))
+        .await;
+    let producer = producer(&node).await;
+    producer
+        .send(order(key_in(0, 0), 0, Confirm))
+        .await
+        .unwrap();
+    until(|| region.status().retries >= 3).await;
+    deliver(&producer, [order(key_in(0, 1), 1, Confirm)]).await;
+    soon(region.shutdown(PATIENCE)).await.unwrap();
+    assert_eq!(journal.of(key_in(0, 0), |story| story.saves), 1);
 }

@@ -31,6 +31,8 @@ pub enum Act {
     /// Panics on this many attempts.
     Panic(u32),
     Reject,
+    /// Keeps the delivery in its state, and fails.
+    FailHolding,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -248,7 +250,7 @@ pub async fn spread(regions: &[&ShardRegion<Order>], shards: u32) {
 struct Clerk(Journal);
 
 /// Counts an entity as alive for as long as its state exists.
-struct Presence(Journal, Entity);
+struct Presence(Journal, Entity, Option<Delivery<Order>>);
 
 impl Drop for Presence {
     fn drop(&mut self) {
@@ -272,7 +274,7 @@ impl Clerk {
         pages.overlaps += story.active - 1;
         pages.alive += 1;
         pages.most_alive = pages.most_alive.max(pages.alive);
-        Ok(Presence(self.0.clone(), entity))
+        Ok(Presence(self.0.clone(), entity, None))
     }
 
     async fn handle(
@@ -295,6 +297,10 @@ impl Clerk {
             Act::Reject => {
                 order.reject("as told");
                 return Ok(());
+            }
+            Act::FailHolding => {
+                state.2 = Some(order);
+                return Err("as told".into());
             }
             Act::Confirm | Act::Panic(_) => {}
         }

@@ -5,6 +5,8 @@ mod support;
 
 #[cfg(all(unix, feature = "cli"))]
 mod command_line;
+#[cfg(feature = "disk")]
+mod durable;
 mod entities;
 mod fixture;
 mod handoff;

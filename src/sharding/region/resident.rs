@@ -1,6 +1,12 @@
 //! One entity's actor, from the factory to its end.
 
-use std::{panic::AssertUnwindSafe, sync::Arc};
+use std::{
+    panic::AssertUnwindSafe,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+};
 
 use futures_util::FutureExt;
 use ractor::{ActorCell, ActorStatus};
@@ -58,6 +64,7 @@ async fn live<T: Send + 'static>(region: Arc<Shared<T>>, entity: Entity) {
                 region: region.clone(),
                 id,
                 actor,
+                has_settled: AtomicBool::new(false),
             });
             region.advance(|state, _| state.handle_started(port));
             let _ = ended.await;
@@ -72,14 +79,19 @@ pub(super) struct Port<T> {
     region: Arc<Shared<T>>,
     pub(super) id: Id,
     pub(super) actor: ActorCell,
+    has_settled: AtomicBool,
 }
 
 impl<T: Send + 'static> Settle for Port<T> {
     fn settle(self: Arc<Self>, incoming: Incoming, verdict: Verdict) {
         let (region, id) = (&self.region, self.id);
+        let is_first = !self.has_settled.swap(true, Ordering::Relaxed);
         let verdict = match verdict {
-            // It was dropped with the mailbox of an actor that stopped itself.
-            Verdict::Retry(None) if self.actor.get_status() >= ActorStatus::Draining => {
+            // It was dropped with the mailbox of an actor that stopped itself. An actor's first delivery always
+            // counts, or one that fails while keeping it in its state would never use up its attempts.
+            Verdict::Retry(None)
+                if !is_first && self.actor.get_status() >= ActorStatus::Draining =>
+            {
                 Verdict::Unseen
             }
             verdict => verdict,

@@ -3,12 +3,16 @@
 //! A confirmation goes straight into the state under its lock, and the key's next delivery straight to the entity's
 //! mailbox. The application's code never runs under the lock.
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::Arc,
+    time::Instant,
+};
 
 use parking_lot::{Mutex, MutexGuard};
 use tokio::runtime::Handle;
 
-use super::state::State;
+use super::state::{Due, State};
 use crate::{
     Delivery,
     codec::Codec,
@@ -55,11 +59,15 @@ impl<T: Send + 'static> Shared<T> {
     }
 
     #[inline]
-    fn deliver(&self, (port, incoming): super::state::Due<T>) {
-        if let Some(delivery) = Delivery::open(incoming, &*self.codec, &self.failures, port.clone())
-        {
-            self.factory.cast(&port.actor, delivery);
-        }
+    fn deliver(&self, (port, incoming): Due<T>) {
+        // A panic in the codec or in `wrap` drops the delivery, which is a failed attempt of this key alone.
+        let _ = catch_unwind(AssertUnwindSafe(|| {
+            if let Some(delivery) =
+                Delivery::open(incoming, &*self.codec, &self.failures, port.clone())
+            {
+                self.factory.cast(&port.actor, delivery);
+            }
+        }));
     }
 }
 

@@ -1,7 +1,6 @@
 //! A region's life: it joins its [`Host`] to subscriptions, actors and the lease keeper, leaves, and stops.
 
 use std::{
-    collections::HashMap,
     mem,
     sync::Arc,
     task::Waker,
@@ -23,8 +22,9 @@ use crate::{
         Entity,
         host::{Host, Notice},
         keeper::Command,
+        maps::{NumberMap, shrink},
         ownership::Standing,
-        scheduler::{Action, Id, shrink},
+        scheduler::{Action, Id},
     },
 };
 
@@ -44,7 +44,7 @@ struct Io {
 pub(super) struct State<T> {
     pub(super) host: Host,
     io: Option<Io>,
-    residents: HashMap<Id, Resident<T>>,
+    residents: NumberMap<Id, Resident<T>>,
     waker: Waker,
     leaving: bool,
     stop_at: Option<Instant>,
@@ -64,7 +64,7 @@ impl<T: Send + 'static> State<T> {
         Self {
             host,
             io: Some(Io { sessions, keeper }),
-            residents: HashMap::new(),
+            residents: NumberMap::default(),
             waker,
             leaving: false,
             stop_at: None,

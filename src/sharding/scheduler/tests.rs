@@ -26,7 +26,8 @@ impl Bench {
 
     fn push(&mut self, key: &str, messages: impl IntoIterator<Item = u32>) -> &mut Self {
         for message in messages {
-            self.scheduler.push(self.now, 0, key.as_bytes(), message);
+            self.scheduler
+                .push(self.now, 0, key.as_bytes(), |_| message);
         }
         self
     }
@@ -80,6 +81,18 @@ fn a_retried_message_stays_first() {
         .handle_retry(bench.now, A, 1, bench.now + SECOND);
     bench.exit(A).expect([]);
     assert_eq!(bench.scheduler.next_wake(), Some(bench.now + SECOND));
+    bench.wait(1).expect([Deliver(A, 1)]);
+}
+
+#[test]
+fn a_retry_delay_outlasts_the_backoff_of_a_failed_entity() {
+    let mut bench = Bench::new(9);
+    bench.push("a", [1, 2]).expect([Deliver(A, 1)]);
+    bench.exit(A).expect([]);
+    bench
+        .scheduler
+        .handle_retry(bench.now, A, 1, bench.now + SECOND * 9);
+    bench.wait(8).expect([]);
     bench.wait(1).expect([Deliver(A, 1)]);
 }
 

@@ -148,6 +148,7 @@ impl World {
                     messages: 6,
                     bytes: 8192,
                 },
+                false,
             );
             world.start(|_, _, _| Role::Producer(Box::new((router, Output::default()))));
         }

@@ -6,32 +6,32 @@
 use std::time::Duration;
 
 use async_nats::{
-    Client, HeaderMap, Request, RequestErrorKind,
-    connection::State,
+    Client, HeaderMap, Request,
     header::{NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, NATS_MESSAGE_ID},
-    jetstream::{
-        self, ErrorCode, message::StreamMessage, publish::PublishAck, response::Response,
-        stream::RawMessage,
-    },
+    jetstream::{ErrorCode, message::StreamMessage, publish::PublishAck, stream::RawMessage},
 };
-use serde::{Deserialize, de::DeserializeOwned};
-use serde_json::{Value, json};
+use serde::Deserialize;
+use serde_json::json;
 
 use super::StoreError;
-use crate::{name::Name, sharding::ownership::Entry};
+use crate::{
+    durable::{Api, Failure},
+    name::Name,
+    sharding::ownership::Entry,
+};
 
+/// A request that a cluster drops during an election is asked again after this long, or sooner under a short lease.
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long the server remembers a write's id. It need only outlast the replication of one write.
 const DUPLICATE_WINDOW: Duration = Duration::from_secs(10);
 
 #[derive(Debug)]
 pub(super) struct Bucket {
-    client: Client,
+    api: Api,
     name: String,
     /// `None` means three on a cluster and one elsewhere.
     replicas: Option<usize>,
 }
-
-type Answer<T> = Result<T, jetstream::Error>;
 
 #[derive(Deserialize)]
 struct Info {
@@ -55,21 +55,28 @@ impl Bucket {
     pub(super) fn new(client: Client, prefix: &Name, replicas: Option<usize>) -> Self {
         // A bucket's name cannot have dots, and two prefixes must not share one.
         let prefix = prefix.as_str().replace('_', "__").replace('.', "_-");
-        Self {
+        let name = format!("{prefix}-shards");
+        let api = Api {
             client,
-            name: format!("{prefix}-shards"),
+            stream: format!("KV_{name}"),
+            subject: format!("$KV.{name}.>").into(),
+            timeout: REQUEST_TIMEOUT,
+        };
+        Self {
+            api,
+            name,
             replicas,
         }
     }
 
     /// Creates the bucket, or checks the one that is there.
     pub(super) async fn ensure(&self) -> Result<(), StoreError> {
-        let mut info = self.api::<Info>("INFO", Value::Null).await?;
+        let mut info = self.api.call("INFO", &json!({})).await;
         if has_code(&info, ErrorCode::STREAM_NOT_FOUND) {
-            info = self.create(self.replicas.unwrap_or(3)).await?;
+            info = self.create(self.replicas.unwrap_or(3)).await;
         }
         if has_code(&info, ErrorCode::STREAM_REPLICAS_NOT_SUPPORTED) && self.replicas.is_none() {
-            info = self.create(1).await?;
+            info = self.create(1).await;
         }
         let flaw = match info.map_err(classify)?.config {
             config if config.storage != "file" => "it is kept in memory",
@@ -81,11 +88,11 @@ impl Bucket {
         Err(StoreError::Unfit { bucket, flaw })
     }
 
-    async fn create(&self, replicas: usize) -> Result<Answer<Info>, StoreError> {
+    async fn create(&self, replicas: usize) -> Result<Info, Failure> {
         let config = json!({
-            "name": format!("KV_{}", self.name),
+            "name": self.api.stream,
             "description": "Owners and leases of ackline's shards",
-            "subjects": [format!("$KV.{}.>", self.name)],
+            "subjects": [self.api.subject.as_str()],
             "storage": "file",
             "num_replicas": replicas,
             "max_msgs_per_subject": 1,
@@ -94,12 +101,12 @@ impl Bucket {
             "allow_rollup_hdrs": true,
             "deny_delete": true,
         });
-        self.api("CREATE", config).await
+        self.api.call("CREATE", &config).await
     }
 
     pub(super) async fn read(&self, key: &str) -> Result<Entry, StoreError> {
         let query = json!({ "last_by_subj": self.subject(key) });
-        let found = self.api::<Found>("MSG.GET", query).await?;
+        let found = self.api.call::<Found>("MSG.GET", &query).await;
         if has_code(&found, ErrorCode::NO_MESSAGE_FOUND) {
             return Ok(Entry::default());
         } else if has_code(&found, ErrorCode::STREAM_NOT_FOUND) {
@@ -124,64 +131,35 @@ impl Bucket {
         // checked later, so the second is dropped as a duplicate.
         headers.insert(NATS_MESSAGE_ID, format!("{key}@{}", entry.revision));
         let request = Request::new().headers(headers).payload(entry.value);
-        match self.request::<PublishAck>(self.subject(key), request).await {
-            Ok(Ok(ack)) if ack.duplicate => Err(StoreError::Conflict),
-            Ok(ack) => Ok(ack.map_err(classify)?.sequence),
-            // Here no responder means that the stream has no leader.
-            Err(StoreError::NoJetStream) => Err(StoreError::Silent),
-            Err(error) => Err(error),
+        match self
+            .api
+            .request::<PublishAck>(self.subject(key).into(), request)
+            .await
+        {
+            Ok(ack) if ack.duplicate => Err(StoreError::Conflict),
+            Ok(ack) => Ok(ack.sequence),
+            // Here it means that the stream has no leader.
+            Err(Failure::NoResponders) => Err(StoreError::Silent),
+            Err(failure) => Err(classify(failure)),
         }
     }
 
     fn subject(&self, key: &str) -> String {
         format!("$KV.{}.{key}", self.name)
     }
-
-    async fn api<T: DeserializeOwned>(
-        &self,
-        verb: &str,
-        body: Value,
-    ) -> Result<Answer<T>, StoreError> {
-        let subject = format!("$JS.API.STREAM.{verb}.KV_{}", self.name);
-        let body = if body.is_null() {
-            String::new()
-        } else {
-            body.to_string()
-        };
-        self.request(subject, Request::new().payload(body.into()))
-            .await
-    }
-
-    /// Waits without a limit, which the caller sets.
-    async fn request<T: DeserializeOwned>(
-        &self,
-        subject: String,
-        request: Request,
-    ) -> Result<Answer<T>, StoreError> {
-        // The client would keep the request, and send it after the reconnect.
-        if self.client.connection_state() != State::Connected {
-            return Err(StoreError::Unavailable("not connected to NATS".into()));
-        }
-        let request = request.inbox(self.client.new_inbox()).timeout(None);
-        let reply = self.client.send_request(subject, request).await;
-        let reply = reply.map_err(|error| match error.kind() {
-            RequestErrorKind::NoResponders => StoreError::NoJetStream,
-            _ => StoreError::Unavailable(error.into()),
-        })?;
-        match serde_json::from_slice(&reply.payload) {
-            Ok(Response::Ok(answer)) => Ok(Ok(answer)),
-            Ok(Response::Err { error }) => Ok(Err(error)),
-            Err(error) => Err(StoreError::Unavailable(error.into())),
-        }
-    }
 }
 
-fn has_code<T>(answer: &Answer<T>, code: ErrorCode) -> bool {
-    matches!(answer, Err(error) if error.error_code() == code)
+fn has_code<T>(answer: &Result<T, Failure>, code: ErrorCode) -> bool {
+    answer.as_ref().is_err_and(|failure| failure.is(code))
 }
 
-fn classify(error: jetstream::Error) -> StoreError {
-    match error.error_code() {
+fn classify(failure: Failure) -> StoreError {
+    let code = match &failure {
+        Failure::NoResponders => return StoreError::NoJetStream,
+        Failure::Refused(error) => error.error_code(),
+        _ => return StoreError::Unavailable(failure.into()),
+    };
+    match code {
         ErrorCode::JETSTREAM_NOT_ENABLED | ErrorCode::JETSTREAM_NOT_ENABLED_FOR_ACCOUNT => {
             StoreError::NoJetStream
         }
@@ -189,7 +167,7 @@ fn classify(error: jetstream::Error) -> StoreError {
         ErrorCode::STREAM_REPLICAS_NOT_SUPPORTED
         | ErrorCode::STREAM_INVALID_CONFIG
         | ErrorCode::STREAM_MAX_BYTES_REQUIRED
-        | ErrorCode::MAXIMUM_STREAMS_LIMIT => StoreError::Rejected(error.into()),
-        _ => StoreError::Unavailable(error.into()),
+        | ErrorCode::MAXIMUM_STREAMS_LIMIT => StoreError::Rejected(failure.into()),
+        _ => StoreError::Unavailable(failure.into()),
     }
 }

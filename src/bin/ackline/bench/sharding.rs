@@ -34,13 +34,16 @@ const PAUSE: &str = "sharded, longest wait in a handoff";
 const STRICT: &str = "JetStream in strict order, 16 partitions";
 
 const KEYS: u64 = 10_000;
+const SMALL_BURST: u64 = 200;
 const PARTITIONS: u64 = 16;
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub fn register(plan: &mut Plan) {
     plan.case(STRICT, PER_SECOND, strict);
     plan.case(SHARDED, PER_SECOND, |env| bursts(env, 500_000, 500_000));
-    plan.case(SMALL_BURSTS, PER_SECOND, |env| bursts(env, 200_000, 200));
+    plan.case(SMALL_BURSTS, PER_SECOND, |env| {
+        bursts(env, 100_000, SMALL_BURST)
+    });
     plan.case(LARGE_BURSTS, PER_SECOND, |env| {
         bursts(env, 200_000, 100_000)
     });
@@ -140,21 +143,22 @@ impl Cluster {
         Ok(cluster)
     }
 
-    /// Sends one by one, then waits for every receipt.
+    /// Sends one by one, then waits until all is confirmed.
     async fn burst(&mut self, count: u64) -> Result<()> {
-        let mut receipts = std::collections::VecDeque::new();
-        for index in self.sent..self.sent + count {
-            receipts.push_back(self.producer.send(Sample::new(index)).await?);
-            // More than this are never unconfirmed.
-            if receipts.len() > 65_536
-                && let Some(receipt) = receipts.pop_front()
-            {
-                receipt.await?;
+        let (end, mut receipts) = (self.sent + count, Vec::new());
+        for index in self.sent..end {
+            let receipt = self.producer.send(Sample::new(index)).await?;
+            if end - index <= SMALL_BURST {
+                receipts.push(receipt);
             }
         }
-        self.sent += count;
+        self.sent = end;
         for receipt in receipts {
             receipt.await?;
+        }
+        // Keys do not wait for each other, so earlier messages may still be on their way.
+        while count > SMALL_BURST && self.producer.status().unconfirmed > 0 {
+            sleep(Duration::from_millis(1)).await;
         }
         Ok(())
     }
@@ -188,7 +192,7 @@ async fn bursts(env: Env, count: u64, burst: u64) -> Result<f64> {
     for _ in 0..count / burst {
         cluster.burst(burst).await?;
     }
-    let rate = rate(count, start);
+    let rate = rate(count / burst * burst, start);
     cluster.finish().await?;
     Ok(rate)
 }
@@ -219,7 +223,7 @@ async fn handoff(env: Env) -> Result<f64> {
     let mut longest = Duration::ZERO;
     while !moving.is_finished() {
         let start = Instant::now();
-        cluster.burst(200).await?;
+        cluster.burst(SMALL_BURST).await?;
         longest = longest.max(start.elapsed());
     }
     cluster.regions.push(moving.await??);

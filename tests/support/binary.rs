@@ -33,7 +33,10 @@ pub fn find() -> io::Result<PathBuf> {
 fn pinned() -> io::Result<PathBuf> {
     // Tests and examples run from `<build directory>/<profile>/<kind>/`.
     let executable = env::current_exe()?;
-    let build_directory = executable.ancestors().nth(3).unwrap_or(Path::new("."));
+    let build_directory = executable
+        .ancestors()
+        .nth(3)
+        .ok_or_else(|| io::Error::other("outside a build directory, set ACKLINE_NATS_SERVER"))?;
     let directory = build_directory.join(format!("nats-server-{VERSION}"));
     fs::create_dir_all(&directory)?;
     let lock = File::create(directory.join("lock"))?;

@@ -1,0 +1,104 @@
+//! Cuts a sender's waiting messages into chunks, numbers them, and packs them into frames.
+
+use std::time::Instant;
+
+use super::Sender;
+use crate::protocol::{
+    Destination, MAX_WINDOW, MIN_WINDOW_BYTES, Outcome, Output, Transmit,
+    frame::{self, Body, Data},
+    sequenced,
+};
+
+/// A frame is full once it holds this much. Larger ones are no faster, and cost more when lost.
+const FULL_FRAME: usize = 60 << 10;
+/// Larger messages are chunked even if the server would take them, so that other flows get a turn.
+const MAX_CHUNK: usize = 256 << 10;
+
+/// The most bytes of one message that fit in a frame.
+pub(in crate::protocol) fn chunk_limit(max_frame: usize) -> usize {
+    max_frame
+        .saturating_sub(frame::OVERHEAD + sequenced::OVERHEAD)
+        .clamp(1, MAX_CHUNK)
+}
+
+impl Sender {
+    /// Moves waiting messages into the window, as far as the demand allows.
+    pub(super) fn number_waiting(&mut self, max_frame: usize, out: &mut Output) {
+        // At most half of the window, so that a held message leaves room for the next chunk.
+        let limit = chunk_limit(max_frame).min(self.demand.window_bytes / 2);
+        while let Some(next) = self.waiting.front() {
+            let rest = next.body.len() - self.chunked;
+            // Held messages may leave less room than that for good, so a long message is cut to what is free.
+            let free = self.demand.window_bytes.saturating_sub(self.window.bytes());
+            let limit = limit.min(free.max(MIN_WINDOW_BYTES));
+            if self.admit(next.body.len()).is_err() {
+                self.waiting_bytes -= rest;
+                self.chunked = 0;
+                out.settled.extend(
+                    self.waiting
+                        .pop_front()
+                        .map(|message| (message, Outcome::TooLarge)),
+                );
+            } else if self.window.next_seq_nr() <= self.demand.request_up_to_seq_nr
+                && self.window.len() < MAX_WINDOW
+                && self.window.bytes() + rest.min(limit) <= self.demand.window_bytes
+            {
+                self.number_chunk(rest.min(limit));
+            } else {
+                break;
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn number_chunk(&mut self, len: usize) {
+        let chunk = self.chunked..self.chunked + len;
+        let whole = self
+            .waiting
+            .pop_front_if(|message| message.body.len() == chunk.end);
+        self.chunked = if whole.is_some() { 0 } else { chunk.end };
+        self.waiting_bytes -= len;
+        if let Some(message) = whole.or_else(|| self.waiting.front().cloned()) {
+            self.window.push(message, chunk);
+        }
+    }
+
+    pub(super) fn data_frame(&mut self, now: Instant, max_frame: usize) -> Option<Transmit> {
+        let start = self.window.unsent();
+        let first_seq_nr = self.window.get(start)?.seq_nr;
+        let room = max_frame.saturating_sub(frame::OVERHEAD);
+        let (mut count, mut len, mut in_flight) = (0, 0, self.window.bytes_in_flight());
+        while let Some(slot) = self.window.get(start + count) {
+            let slot_len = sequenced::OVERHEAD + slot.chunk.len();
+            // A resend honours a demand that has shrunk since. A first sending was numbered under the demand, and
+            // the consumer could not hand back what it has never heard of.
+            let wanted = (slot.seq_nr <= self.demand.request_up_to_seq_nr
+                || !self.window.was_sent(slot))
+                && (in_flight == 0 || in_flight + slot.chunk.len() <= self.demand.window_bytes);
+            let fits = count == 0 || (len < FULL_FRAME && len + slot_len <= room);
+            if !wanted || !fits || slot.seq_nr != first_seq_nr + count as u64 {
+                break;
+            }
+            (count, len, in_flight) = (count + 1, len + slot_len, in_flight + slot.chunk.len());
+        }
+        if count == 0 {
+            return None;
+        }
+        let data = Data {
+            heard: self.heard,
+            first_seq_nr,
+            count: count as u64,
+            ..Data::default()
+        };
+        let mut packer = self.frame(Body::Data(data)).pack(len);
+        self.window
+            .advance(start..start + count, self.demand.resend_lost, |slot| {
+                packer.push(&slot.message, slot.chunk.clone());
+            });
+        self.pulse.handle_sent(now);
+        Some(Transmit {
+            to: Destination::Backlog(self.consumer, self.session),
+            frame: packer.finish(),
+        })
+    }
+}

@@ -82,6 +82,17 @@ async fn join(node: &Node, database: &Database) -> Result<ShardRegion<Add>, BoxE
         .await?)
 }
 
+/// Waits until the shards have finished moving, and returns how many each region serves.
+async fn spread(regions: &[ShardRegion<Add>]) -> Vec<usize> {
+    loop {
+        let counts: Vec<_> = regions.iter().map(|region| region.shards().len()).collect();
+        if counts.iter().sum::<usize>() == 64 && counts.iter().all(|&n| n >= 64 / counts.len()) {
+            return counts;
+        }
+        tokio::time::sleep(Duration::from_millis(5)).await;
+    }
+}
+
 #[tokio::main]
 async fn main() -> Result<(), BoxError> {
     let (node, _nats) = support::node().await?;
@@ -110,7 +121,7 @@ async fn main() -> Result<(), BoxError> {
             Ok(())
         };
         tokio::try_join!(sending, changing)?;
-        let shards: Vec<_> = regions.iter().map(|region| region.shards().len()).collect();
+        let shards = spread(&regions).await;
         println!("after a {change}, the nodes serve {shards:?} shards");
     }
 

@@ -42,6 +42,8 @@ mod id;
 mod name;
 mod node;
 mod protocol;
+#[cfg(test)]
+mod seeds;
 mod status;
 mod transport;
 

@@ -13,7 +13,7 @@ use super::{
     SessionId, Transmit, earliest, frame::Body, sender::chunk_limit,
 };
 
-/// The pause after the first `Open`. It doubles up to two heartbeat intervals.
+/// The pause after the first `Open`. It grows up to two heartbeat intervals.
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
 /// Heartbeat intervals of silence after which others are asked, and that the consumer then gets to speak up.
 const SUSPICION: u32 = 3;
@@ -127,7 +127,13 @@ impl Binding {
             interval * 2
         };
         search.last_sent = now;
-        search.pause = (search.pause * 2).max(FIRST_PAUSE).min(longest);
+        // A shard's next owner is about to start, and the shard is paused until an `Open` reaches it.
+        let growth = if self.failover == Failover::Immediate {
+            search.pause / 8
+        } else {
+            search.pause
+        };
+        search.pause = (search.pause + growth).max(FIRST_PAUSE).min(longest);
         let to = match self.preferred {
             Some((consumer, until)) if now < until => Destination::Consumer(consumer),
             _ => Destination::Lane(self.lane),

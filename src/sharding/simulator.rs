@@ -1,7 +1,5 @@
 //! Runs producers, nodes and a store on a virtual clock under faults. It checks at every step that no shard has two
 //! owners and that each key keeps its order, then heals everything and demands that all is confirmed.
-//!
-//! `ACKLINE_SEED` replays one seed, and `ACKLINE_SEEDS` sets how many are run.
 
 mod audit;
 mod member;
@@ -78,12 +76,10 @@ fn assert_spread_evenly(world: &World) {
 
 #[test]
 fn shards_have_one_owner_and_keys_keep_their_order() {
-    let number = |name| std::env::var(name).ok().map(|text| text.parse().unwrap());
-    let all = 0..number("ACKLINE_SEEDS").unwrap_or(60);
-    for seed in number("ACKLINE_SEED").map_or(all, |seed| seed..seed + 1) {
+    for seed in crate::seeds::seeds(60) {
         assert!(
             catch_unwind(|| run(seed, None)).is_ok(),
-            "ACKLINE_SEED={seed}"
+            "replay with ACKLINE_SEEDS={seed}"
         );
     }
 }

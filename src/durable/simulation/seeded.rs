@@ -1,4 +1,4 @@
-//! Producers that crash and race for one flaky store. Replay a failure with `ACKLINE_SEED=<seed>`.
+//! Producers that crash and race for one flaky store. Replay a failure with `ACKLINE_SEEDS=<seed>`.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -245,13 +245,10 @@ fn simulate(seed: u64, bug: Option<Bug>) -> usize {
 
 #[test]
 fn nothing_stored_is_lost_whatever_fails() {
-    let seeds = match std::env::var("ACKLINE_SEED") {
-        Ok(seed) => seed.parse().map(|seed| seed..seed + 1).unwrap(),
-        Err(_) => 0..SEEDS,
-    };
+    let seeds = crate::seeds::seeds(SEEDS);
     let run = |seed| {
         let outcome = panic::catch_unwind(|| simulate(seed, None));
-        outcome.unwrap_or_else(|_| panic!("replay with ACKLINE_SEED={seed}"))
+        outcome.unwrap_or_else(|_| panic!("replay with ACKLINE_SEEDS={seed}"))
     };
     assert!(seeds.map(run).sum::<usize>() > 0);
 }

@@ -1,26 +1,10 @@
 //! Random worlds under random faults, which are then healed and must finish.
-//!
-//! `ACKLINE_SEEDS=1234` replays one seed, and `ACKLINE_SEEDS=0..1000000` runs a range.
 
-use std::{
-    ops::Range,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use super::{Habits, Workload, World, ms, network::Faults};
 use crate::protocol::{Frame, ReceiveSettings, frame::Body};
-
-fn seeds() -> Range<u64> {
-    let text = std::env::var("ACKLINE_SEEDS").unwrap_or("0..2000".into());
-    let number = |text: &str| {
-        text.parse::<u64>()
-            .expect("ACKLINE_SEEDS is a number or a range")
-    };
-    match text.split_once("..") {
-        Some((start, end)) => number(start)..number(end),
-        None => number(&text)..number(&text) + 1,
-    }
-}
+use crate::seeds::seeds;
 
 fn pick<T: Copy, const N: usize>(rng: &mut fastrand::Rng, options: [T; N]) -> T {
     options[rng.usize(..N)]
@@ -141,7 +125,7 @@ fn strike(world: &mut World, rng: &mut fastrand::Rng, crashes: bool) {
 }
 
 fn check_seeds(ordered: bool) {
-    for seed in seeds() {
+    for seed in seeds(2000) {
         if let Err(violation) = simulate(seed, ordered, None) {
             panic!("{violation}; replay with ACKLINE_SEEDS={seed}");
         }

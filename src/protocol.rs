@@ -37,7 +37,7 @@ pub(crate) use message::{Incoming, Lineage, MAX_MESSAGE_SIZE, Message, Origin, T
 pub(crate) use output::{Destination, Output, Transmit};
 pub(crate) use pool::Pool;
 pub(crate) use pulse::Timing;
-pub(crate) use receiver::{Backlog, ReceiveSettings};
+pub(crate) use receiver::{ACK_DELAY, Backlog, ReceiveSettings};
 pub(crate) use route::{Identity, Refusal, Route};
 use sender::Sender;
 pub(crate) use window::{MAX_WINDOW, MAX_WINDOW_BYTES, MIN_WINDOW_BYTES};

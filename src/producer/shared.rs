@@ -3,7 +3,14 @@
 //! A send goes straight into the state under its lock, and the next permit straight to the sender's mailbox. Only
 //! whole frames cost a trip through the controller. The application's code never runs under the lock.
 
-use std::{pin::pin, sync::Arc, time::Instant};
+use std::{
+    pin::pin,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
+    time::Instant,
+};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -17,6 +24,9 @@ use super::{
 };
 use crate::controller::{Bell, Driver, Reporter, Step};
 
+/// tokio has a task yield after 128 units. A send is cheap, and 128 spread over many sessions make very small frames.
+const SENDS_PER_BUDGET_UNIT: usize = 2;
+
 pub(super) struct Shared<T> {
     pub(super) state: Mutex<State<T>>,
     pub(super) encoder: Encoder<T>,
@@ -24,6 +34,7 @@ pub(super) struct Shared<T> {
     pub(super) reporter: Reporter,
     pub(super) bell: Arc<Bell>,
     changed: Notify,
+    sends: AtomicUsize,
 }
 
 impl<T> Shared<T> {
@@ -50,6 +61,7 @@ impl<T: 'static> Shared<T> {
             reporter,
             bell,
             changed: Notify::new(),
+            sends: AtomicUsize::new(0),
         }
     }
 
@@ -80,7 +92,13 @@ impl<T: 'static> Shared<T> {
         mut body: Bytes,
     ) -> Result<Receipt<T>, SendFailure> {
         // A sender that never has to wait must still let the controller run.
-        tokio::task::coop::consume_budget().await;
+        if self
+            .sends
+            .fetch_add(1, Ordering::Relaxed)
+            .is_multiple_of(SENDS_PER_BUDGET_UNIT)
+        {
+            tokio::task::coop::consume_budget().await;
+        }
         let accepted = self
             .wait_for(|state| state.accept_on_demand(&mut body))
             .await?;

@@ -11,6 +11,7 @@ use std::{
 
 use bytes::Bytes;
 
+pub(crate) use self::requests::ACK_DELAY;
 use self::{reassembly::Reassembly, requests::Requests, throttle::Throttle};
 use super::{
     Frame, Incoming, Lineage, Origin, Outcome, Output, RunId, SessionId, Ticket,

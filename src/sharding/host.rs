@@ -106,6 +106,10 @@ impl Host {
         self.shards.iter().all(|shard| shard.phase == Phase::Vacant)
     }
 
+    pub(super) fn has_in_hand(&self) -> bool {
+        !self.in_hand.is_empty()
+    }
+
     /// Whether a delivery's end may be what a handoff waits for.
     pub(super) fn is_draining(&self) -> bool {
         self.draining > 0

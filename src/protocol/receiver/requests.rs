@@ -11,7 +11,7 @@ use crate::protocol::{
 };
 
 /// How long a confirmation waits for others to share its frame.
-const ACK_DELAY: Duration = Duration::from_millis(2);
+pub(crate) const ACK_DELAY: Duration = Duration::from_millis(2);
 const MAX_CLOSE_PAUSE: Duration = Duration::from_millis(100);
 /// A `Close` with nothing new in it only speeds up the failover, so it is not worth more tries.
 const COURTESY_CLOSES: u32 = 6;

@@ -48,7 +48,7 @@ impl<T: Send + 'static> Shared<T> {
         let now = now();
         change(&mut state, now);
         let next = state.next_delivery(now, self);
-        let wants_step = state.wants_step();
+        let wants_step = state.wants_step(now);
         drop(state);
         if let Some(next) = next {
             self.deliver(next);

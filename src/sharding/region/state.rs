@@ -17,7 +17,7 @@ use crate::{
     Event, Status,
     consumer::{ConsumerError, Feed, Sessions},
     controller::{Step, now},
-    protocol::{Incoming, Outcome, earliest},
+    protocol::{ACK_DELAY, Incoming, Outcome, earliest},
     sharding::{
         Entity,
         host::{Host, Notice},
@@ -173,12 +173,15 @@ impl<T: Send + 'static> State<T> {
 
     /// Whether what happened outside a step has left the controller something to do.
     #[inline]
-    pub(super) fn wants_step(&mut self) -> bool {
+    pub(super) fn wants_step(&mut self, now: Instant) -> bool {
         let Some(io) = &mut self.io else {
             return false;
         };
         let scheduler = &self.host.scheduler;
-        mem::take(&mut io.sessions.intake.out.wants_poll)
+        // While other entities are at work and a step is near anyway, their acks go out together.
+        let can_wait =
+            self.host.has_in_hand() && self.timer.is_some_and(|at| at <= now + ACK_DELAY);
+        (!can_wait && mem::take(&mut io.sessions.intake.out.wants_poll))
             || self.host.is_draining()
             || !self.host.notices.is_empty()
             || scheduler.has_changes()

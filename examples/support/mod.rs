@@ -32,7 +32,7 @@ pub async fn node() -> Result<(Node, Option<Nats>), BoxError> {
     match nats() {
         Ok(nats) => Ok((Node::connect(&nats.url).await?, Some(nats))),
         Err(error) => {
-            println!("running in-process: {error}");
+            println!("running in-process, as no nats-server would start: {error}");
             Ok((Node::in_process(), None))
         }
     }

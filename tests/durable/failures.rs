@@ -21,7 +21,7 @@ use tokio::sync::watch;
 use crate::{
     assert_says,
     fixture::*,
-    support::{Fate, PATIENCE, Proxy, round_trip, soon, until},
+    support::{Fate, PATIENCE, Proxy, kill_leader, round_trip, soon, until},
 };
 
 #[derive(Clone, Copy, PartialEq)]
@@ -209,18 +209,7 @@ async fn a_replicated_store_outlives_its_leader() {
 
     let context = jetstream::new(node.client().unwrap().clone());
     let stream = context.get_stream("ackline~outbox~a").await.unwrap();
-    let leader = stream
-        .cached_info()
-        .cluster
-        .clone()
-        .unwrap()
-        .leader
-        .unwrap();
-    for server in &mut servers {
-        if server.client().await.server_info().server_name == leader {
-            server.kill();
-        }
-    }
+    kill_leader(&mut servers, &stream).await;
     store(&first, 1001..=2000).await;
     crash(first).await;
 

@@ -16,7 +16,7 @@ use ractor::{Actor, ActorProcessingErr, ActorRef};
 
 use crate::{
     fixture::{Act, Order, SHARDS, assert_in_order, order, producer, region},
-    support::{PATIENCE, Process, Server, soon, until},
+    support::{PATIENCE, Process, Server, kill_leader, soon, until},
 };
 
 const KEYS: u32 = 24;
@@ -219,18 +219,7 @@ async fn the_loss_of_the_jetstream_leader_loses_nothing_and_yields_no_second_own
     let context = jetstream::new(cluster.servers[0].client().await);
     let stream = context.get_stream("KV_ackline-shards").await.unwrap();
     assert_eq!(stream.cached_info().config.num_replicas, 3);
-    let leader = stream
-        .cached_info()
-        .cluster
-        .clone()
-        .unwrap()
-        .leader
-        .unwrap();
-    for server in &mut cluster.servers {
-        if server.client().await.server_info().server_name == leader {
-            server.kill();
-        }
-    }
+    kill_leader(&mut cluster.servers, &stream).await;
     // A join needs the new leader.
     let _third = cluster.join(2).await;
     cluster.load_until_working(&first).await;

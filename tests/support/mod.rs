@@ -47,3 +47,15 @@ pub async fn round_trip(client: &async_nats::Client) {
     client.publish(inbox, "".into()).await.unwrap();
     soon(echo.next()).await.unwrap();
 }
+
+/// Kills the server that led `stream` when its information was fetched.
+pub async fn kill_leader(servers: &mut [Server], stream: &async_nats::jetstream::stream::Stream) {
+    let cluster = stream.cached_info().cluster.as_ref().unwrap();
+    let leader = cluster.leader.as_ref().unwrap();
+    for server in servers {
+        if server.client().await.server_info().server_name == *leader {
+            return server.kill();
+        }
+    }
+    panic!("no server is named {leader}");
+}

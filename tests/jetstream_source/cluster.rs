@@ -45,11 +45,12 @@ async fn it_resumes_on_another_replica_when_its_consumers_server_dies() {
 
     for number in 1..=10 {
         if number == 6 {
-            let info = once_elected(async || {
+            let host = once_elected(async || {
                 let consumer = source.status().peers.pop().ok_or("between consumers")?;
-                Ok::<_, ackline::BoxError>(stream.consumer_info(consumer).await?)
+                let cluster = stream.consumer_info(consumer).await?.cluster;
+                Ok::<_, ackline::BoxError>(cluster.and_then(|c| c.leader).ok_or("no leader")?)
             });
-            let host = info.await.cluster.unwrap().leader.unwrap();
+            let host = host.await;
             let name = async |server: &Server| server.client().await.server_info().server_name;
             for server in &mut servers {
                 if name(server).await == host {

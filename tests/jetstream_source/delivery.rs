@@ -49,7 +49,7 @@ async fn a_slow_actor_holds_the_server_back_and_gets_everything_in_order() {
     let is_heartbeat = |m: async_nats::Message| m.description.as_deref() == Some("Idle Heartbeat");
     soon(async { while !is_heartbeat(pushed.next().await.unwrap()) {} }).await;
     drop(pushed);
-    let sent = nats.consumers().await[0].delivered.stream_sequence;
+    let sent = nats.consumer_of(&source).await.delivered.stream_sequence;
     assert!((75..=101).contains(&sent), "{sent}");
     assert_eq!(gate.started(), [1]);
 
@@ -173,20 +173,18 @@ async fn messages_removed_ahead_of_a_slow_handler_are_reported() {
 #[tokio::test]
 async fn shutting_down_or_closing_the_node_removes_the_consumer() {
     let nats = Fixture::new().await;
-    let consumers =
-        async |count| soon(async { while nats.consumers().await.len() != count {} }).await;
     let (first, second) = (
         nats.open(nats.source()).await,
         nats.open(nats.source()).await,
     );
-    consumers(2).await;
+    nats.has_consumers(2).await;
 
     soon(first.controller.shutdown(Duration::from_secs(5)))
         .await
         .unwrap();
-    consumers(1).await;
+    nats.has_consumers(1).await;
     nats.node.close().await;
     let ending = soon(second.controller.stopped()).await;
     assert!(matches!(ending, Err(ConsumerError::Aborted)));
-    consumers(0).await;
+    nats.has_consumers(0).await;
 }

@@ -103,14 +103,33 @@ impl Fixture {
         try_join_all(acks).await.unwrap();
     }
 
-    pub async fn consumers(&self) -> Vec<consumer::Info> {
-        self.stream.consumers().try_collect().await.unwrap()
+    /// Asks for names only: in the full list, 2.9 gives `null` for a consumer that is being deleted.
+    pub async fn consumers(&self) -> Vec<String> {
+        self.stream.consumer_names().try_collect().await.unwrap()
     }
 
-    pub async fn delete_consumers(&self) {
-        for consumer in self.consumers().await {
-            self.stream.delete_consumer(&consumer.name).await.unwrap();
-        }
+    pub async fn has_consumers(&self, count: usize) {
+        soon(async { while self.consumers().await.len() != count {} }).await;
+    }
+
+    /// The consumer of a source that is not replacing it.
+    pub async fn consumer_of(&self, source: &ConsumerController<u64>) -> consumer::Info {
+        let name = source.status().peers.remove(0);
+        self.stream.consumer_info(name).await.unwrap()
+    }
+
+    /// Deletes a source's consumer. On a loaded machine a watchful source may be replacing it just then.
+    pub async fn delete_a_consumer(&self) {
+        soon(async {
+            loop {
+                if let Some(name) = self.consumers().await.pop()
+                    && self.stream.delete_consumer(&name).await.is_ok()
+                {
+                    return;
+                }
+            }
+        })
+        .await;
     }
 }
 

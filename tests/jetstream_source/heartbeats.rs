@@ -36,7 +36,7 @@ async fn its_figures_show_in_events_and_status_and_never_as_data() {
     nats.store(1..4).await;
     let mut source = nats.open(nats.source().start_at(StartAt::New)).await;
     assert_eq!(source.heartbeat().await, (0, 3));
-    let consumer = nats.consumers().await.remove(0);
+    let consumer = nats.consumer_of(&source.controller).await;
     assert_eq!(consumer.config.idle_heartbeat, HEARTBEAT);
 
     nats.store(4..6).await;
@@ -44,7 +44,10 @@ async fn its_figures_show_in_events_and_status_and_never_as_data() {
     soon(async { while source.heartbeat().await != (2, 5) {} }).await;
     let status = source.controller.status();
     assert_eq!((status.last_consumer_seq, status.last_stream_seq), (2, 5));
-    assert_eq!((status.peers, status.confirmed), (vec![consumer.name], 2));
+    assert_eq!(
+        (status.peers, status.confirmed),
+        (nats.consumers().await, 2)
+    );
     assert!(source.deliveries.next().now_or_never().is_none());
 }
 

@@ -16,7 +16,7 @@ async fn a_deleted_consumer_is_replaced() {
     nats.store(1..6).await;
     source.expect(1..6).await;
 
-    nats.delete_consumers().await;
+    nats.delete_a_consumer().await;
     nats.store(6..11).await;
     assert_eq!(source.restart_reason().await, "heartbeats were missed");
     source.expect(6..11).await;
@@ -48,7 +48,8 @@ async fn a_heartbeat_shows_that_the_last_message_was_dropped() {
     assert!(reason.contains("has sent 5, and 4 arrived"), "{reason}");
     assert_eq!(source.controller.status().resends, 1);
     source.expect_nothing_before_the_next(&nats, 6).await;
-    assert_eq!(nats.consumers().await.len(), 1, "the old one is removed");
+    let current = source.controller.status().peers;
+    soon(async { while nats.consumers().await != current {} }).await;
 }
 
 #[tokio::test]

@@ -58,6 +58,7 @@ pub use name::InvalidName;
 pub use node::{ConnectError, Node, NodeBuilder};
 pub use producer::{ProducerController, Receipt, RequestBatch, RequestNext};
 pub use status::Status;
+pub use transport::{Operation, PermissionDenied};
 
 /// Marks the builders of the plain pattern: each producer sends to one consumer.
 #[derive(Debug)]

@@ -3,23 +3,31 @@
 //! Both carriers may lose a frame, and both hold a subscriber's backlog in the subscription itself.
 
 mod budget;
+mod denials;
+mod denied;
+mod events;
 mod in_process;
 mod nats;
 mod overflow;
+mod renewing;
 
 use std::{
     pin::pin,
-    task::{Context, Poll, Waker, ready},
+    task::{Context, Poll, Waker},
 };
 
 use async_nats::{Client, Subject, message::OutboundMessage};
 use bytes::Bytes;
-use futures_util::{FutureExt, SinkExt, StreamExt, future::BoxFuture};
+use futures_util::SinkExt;
 
 pub(crate) use budget::{Budget, Grant};
+pub(crate) use denials::{Denials, matches};
+pub use denied::{Operation, PermissionDenied};
+pub(crate) use events::EventCallback;
 pub(crate) use in_process::Bus;
-pub(crate) use nats::{Connection, Dialer, EventCallback, WatchedSubscriber};
+pub(crate) use nats::{Connection, Dialer, WatchedSubscriber};
 pub(crate) use overflow::Overflows;
+use renewing::Renewing;
 
 #[derive(Clone, Debug)]
 pub(crate) enum Transport {
@@ -29,17 +37,41 @@ pub(crate) enum Transport {
 
 impl Transport {
     /// Subscribes without waiting. Whatever is published afterwards reaches the server after the subscription does.
-    pub(crate) fn subscribe(&self, subject: Subject, group: Option<&str>) -> Subscription {
+    pub(crate) fn subscribe(&self, subject: Subject, group: Option<&'static str>) -> Subscription {
+        let denials = self.denials(&[], &[&subject]);
+        self.subscribe_watched(subject, group, denials)
+    }
+
+    /// Like [`subscribe`](Self::subscribe), for one who polls `denials`, which cover the subject, with the same waker.
+    pub(crate) fn subscribe_watched(
+        &self,
+        subject: Subject,
+        group: Option<&'static str>,
+        denials: Denials,
+    ) -> Subscription {
         match self {
             Self::InProcess(bus) => Subscription::InProcess(bus.subscribe(subject, group)),
-            Self::Nats(connection) => {
-                let (connection, group) = (connection.clone(), group.map(str::to_owned));
-                let subscribing = async move { connection.subscribe(subject, group).await.ok() };
-                let mut subscription = Subscription::Subscribing(subscribing.boxed());
-                // The first poll takes our place in the client's command queue.
-                let _ = unconstrained(Waker::noop(), |cx| subscription.poll_subscribed(cx));
-                subscription
-            }
+            Self::Nats(nats) => Subscription::Nats(Renewing::new(nats, subject, group, denials)),
+        }
+    }
+
+    /// See [`Connection::denials`].
+    pub(crate) fn denials(&self, publish: &[&str], subscribe: &[&str]) -> Denials {
+        match self {
+            Self::Nats(connection) => connection.denials(publish, subscribe),
+            Self::InProcess(_) => Denials::default(),
+        }
+    }
+
+    /// The denials that `concerns` picks among those of subjects with the same last word as `ending`.
+    pub(crate) fn denials_where(
+        &self,
+        ending: &str,
+        concerns: impl Fn(&PermissionDenied) -> bool + Send + Sync + 'static,
+    ) -> Denials {
+        match self {
+            Self::Nats(connection) => connection.denial_routes().watch(Some(ending), concerns),
+            Self::InProcess(_) => Denials::default(),
         }
     }
 
@@ -70,55 +102,34 @@ impl Transport {
 }
 
 pub(crate) enum Subscription {
-    Subscribing(BoxFuture<'static, Option<WatchedSubscriber>>),
-    Nats(WatchedSubscriber),
+    Nats(Renewing),
     InProcess(in_process::Subscriber),
-    /// The connection has closed for good.
-    Ended,
 }
 
 impl Subscription {
     /// Takes the oldest frame. `None` means that the subscription is empty, and that `waker` hears of the next frame.
     pub(crate) fn try_next(&mut self, waker: &Waker) -> Option<Bytes> {
-        match unconstrained(waker, |cx| self.poll_next(cx)) {
-            Poll::Ready(Some(frame)) => return Some(frame),
-            Poll::Ready(None) => *self = Self::Ended,
-            Poll::Pending => {}
+        let next = unconstrained(waker, |cx| match self {
+            Self::Nats(renewing) => renewing.poll_next(cx),
+            Self::InProcess(subscriber) => subscriber.frames.poll_recv(cx),
+        });
+        match next {
+            Poll::Ready(frame) => frame,
+            Poll::Pending => None,
         }
-        None
     }
 
     /// How many frames the client reported as dropped since the last call.
     pub(crate) fn take_overflows(&mut self, waker: &Waker) -> u64 {
-        let _ = unconstrained(waker, |cx| self.poll_subscribed(cx));
         match self {
-            Self::Nats(watched) => watched.overflows.take(waker),
+            Self::Nats(renewing) => renewing.take_overflows(waker),
             Self::InProcess(subscriber) => subscriber.overflows.take(waker),
-            Self::Subscribing(_) | Self::Ended => 0,
         }
     }
 
+    /// Whether the connection has closed for good.
     pub(crate) fn has_ended(&self) -> bool {
-        matches!(self, Self::Ended)
-    }
-
-    fn poll_subscribed(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        if let Self::Subscribing(subscribing) = self {
-            *self = ready!(subscribing.poll_unpin(cx)).map_or(Self::Ended, Self::Nats);
-        }
-        Poll::Ready(())
-    }
-
-    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Bytes>> {
-        ready!(self.poll_subscribed(cx));
-        match self {
-            Self::Nats(watched) => {
-                let message = ready!(watched.subscriber.poll_next_unpin(cx));
-                Poll::Ready(message.map(|message| message.payload))
-            }
-            Self::InProcess(subscriber) => subscriber.frames.poll_recv(cx),
-            Self::Subscribing(_) | Self::Ended => Poll::Ready(None),
-        }
+        matches!(self, Self::Nats(renewing) if renewing.has_ended())
     }
 }
 

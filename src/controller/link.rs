@@ -1,15 +1,16 @@
 //! A controller's subjects, and its means to publish and subscribe.
 
-use std::task::Waker;
+mod subjects;
 
-use async_nats::Subject;
+use std::{sync::Arc, task::Waker};
 
 use crate::{
-    Node,
+    Node, PermissionDenied,
     name::Name,
     protocol::{Destination, Frame, Output, Transmit},
-    transport::{Publisher, Subscription},
+    transport::{Denials, Publisher, Subscription},
 };
+use subjects::{Kind, Subjects};
 
 /// After this many control frames, other tasks get a turn.
 const FRAMES_PER_TURN: usize = 256;
@@ -22,56 +23,33 @@ pub(crate) enum Pattern {
     Sharding,
 }
 
-struct Subjects {
-    prefix: Name,
-    flow: Name,
-    pattern: Pattern,
-}
-
-impl Subjects {
-    /// Nothing in a subject is text from a frame, so no frame can send us outside the prefix.
-    fn of(&self, destination: Destination) -> Subject {
-        let Self {
-            prefix,
-            flow,
-            pattern,
-        } = self;
-        Subject::from(match (destination, pattern) {
-            (Destination::Lane(_), Pattern::PointToPoint) => format!("{prefix}.open.flow.{flow}"),
-            (Destination::Lane(_), Pattern::WorkPulling) => format!("{prefix}.open.work.{flow}"),
-            (Destination::Lane(shard), Pattern::Sharding) => {
-                format!("{prefix}.open.shard-{shard}.{flow}")
-            }
-            (Destination::Producer(run), _) => format!("{prefix}.producer.{run}.{flow}"),
-            (Destination::Consumer(run), _) => format!("{prefix}.consumer.{run}.{flow}"),
-            (Destination::Backlog(run, session), _) => {
-                let (producer, lane, number) = (session.producer, session.lane, session.number);
-                format!("{prefix}.data.{run}-{producer}-{lane}-{number}.{flow}")
-            }
-        })
-    }
-}
-
 pub(crate) struct Link {
     node: Node,
-    subjects: Subjects,
+    subjects: Arc<Subjects>,
     publisher: Publisher,
+    denials: Denials,
     waker: Waker,
 }
 
 impl Link {
     pub(crate) fn new(node: &Node, flow: &Name, pattern: Pattern, waker: Waker) -> Self {
-        let (prefix, flow) = (node.prefix().clone(), flow.clone());
+        let subjects = Arc::new(Subjects::new(node.prefix(), flow, pattern));
+        let (transport, used) = (node.transport(), subjects.clone());
         Self {
             node: node.clone(),
-            subjects: Subjects {
-                prefix,
-                flow,
-                pattern,
-            },
-            publisher: node.transport().publisher(),
+            subjects,
+            publisher: transport.publisher(),
+            denials: transport.denials_where(flow.as_str(), move |denied| used.include(denied)),
             waker,
         }
+    }
+
+    /// The first refusal, since the last call, of a subject that this link uses. The waker hears of the next one.
+    ///
+    /// While a permission is missing, each frame that needs it brings another, and so does a subscription that needs
+    /// it, at least once a second.
+    pub(crate) fn take_denial(&self) -> Option<PermissionDenied> {
+        self.denials.take(&self.waker)
     }
 
     pub(crate) fn node(&self) -> &Node {
@@ -86,10 +64,12 @@ impl Link {
         // An `Open` is for one consumer, except in work pulling, where it is for all.
         let grouped = matches!(destination, Destination::Lane(_))
             && self.subjects.pattern != Pattern::WorkPulling;
-        let subject = self.subjects.of(destination);
-        self.node
-            .transport()
-            .subscribe(subject, grouped.then_some("ackline"))
+        self.subjects.note_subscription(destination);
+        self.node.transport().subscribe_watched(
+            self.subjects.of(destination),
+            grouped.then_some("ackline"),
+            self.denials.clone(),
+        )
     }
 
     /// The frames that wait in a control subscription, up to a turn's worth.
@@ -109,8 +89,14 @@ impl Link {
     /// Publishes what `next` yields, given the size that a frame may have, for as long as the client has room.
     pub(crate) fn transmit(&mut self, mut next: impl FnMut(usize) -> Option<Transmit>) {
         let max_frame = self.node.transport().max_payload();
+        let mut noted = None;
         self.publisher.publish_all(&self.waker, || {
-            next(max_frame).map(|transmit| (self.subjects.of(transmit.to), transmit.frame))
+            let Transmit { to, frame } = next(max_frame)?;
+            let kind = Kind::of(to);
+            if noted.replace(kind) != Some(kind) {
+                self.subjects.note_publish(kind);
+            }
+            Some((self.subjects.of(to), frame))
         });
     }
 }

@@ -1,15 +1,16 @@
-//! A NATS connection whose slow-consumer events go to the subscriptions that they are about.
+//! A NATS connection whose slow-consumer events and denials go to whoever they are about.
 
 use std::{fmt, sync::Arc};
 
 use async_nats::{
-    Client, ConnectError, ConnectOptions, Event, ServerAddr, Subject, SubscribeError, Subscriber,
-    connection::State,
+    Client, ConnectError, ConnectOptions, Message, Request, RequestError, ServerAddr, Subject,
+    SubscribeError, Subscriber, connection::State,
 };
 
-use super::overflow::{OverflowRoutes, Overflows};
-
-pub(crate) type EventCallback = Arc<dyn Fn(Event) + Send + Sync>;
+use super::{
+    Denials, EventCallback, Operation, Overflows, PermissionDenied, denials::DenialRoutes,
+    events::Router, matches,
+};
 
 /// All that it takes to open a connection, kept so that a node can open more of the same kind.
 #[derive(Clone)]
@@ -21,67 +22,101 @@ pub(crate) struct Dialer {
 
 impl Dialer {
     pub(crate) async fn connect(self) -> Result<Connection, ConnectError> {
-        let routes = OverflowRoutes::default();
-        let (callback_routes, on_event) = (routes.clone(), self.on_event.clone());
+        let router = Arc::<Router>::default();
+        let (callback_router, on_event) = (router.clone(), self.on_event.clone());
         let options = self.options.clone().event_callback(move |event| {
-            route_event(event, &callback_routes, on_event.as_ref());
+            if callback_router.route(&event)
+                && let Some(on_event) = &on_event
+            {
+                on_event(event);
+            }
             std::future::ready(())
         });
-        Ok(Connection {
+        Ok(Connection(Arc::new(Shared {
             client: options.connect(self.servers.as_slice()).await?,
-            routes,
-            dialer: Some(Arc::new(self)),
-        })
-    }
-}
-
-fn route_event(event: Event, routes: &OverflowRoutes, on_event: Option<&EventCallback>) {
-    match &event {
-        Event::SlowConsumer(sid) if routes.signal(*sid) => return,
-        Event::Disconnected => tracing::warn!("lost the NATS server, reconnecting"),
-        Event::ServerError(error) => tracing::warn!(%error, "the NATS server reported an error"),
-        _ => {}
-    }
-    if let Some(on_event) = on_event {
-        on_event(event);
+            router,
+            dialer: Some(self),
+        })))
     }
 }
 
 #[derive(Clone)]
-pub(crate) struct Connection {
+pub(crate) struct Connection(Arc<Shared>);
+
+struct Shared {
     client: Client,
-    routes: OverflowRoutes,
+    router: Arc<Router>,
     /// `None` for a borrowed client, whose events we cannot hear.
-    dialer: Option<Arc<Dialer>>,
+    dialer: Option<Dialer>,
 }
 
 impl Connection {
     pub(crate) fn borrowed(client: Client) -> Self {
-        Self {
+        Self(Arc::new(Shared {
             client,
-            routes: OverflowRoutes::default(),
+            router: Arc::default(),
             dialer: None,
-        }
+        }))
     }
 
     pub(crate) fn client(&self) -> &Client {
-        &self.client
+        &self.0.client
     }
 
     pub(crate) fn is_connected(&self) -> bool {
-        is_connected(&self.client)
+        is_connected(self.client())
     }
 
     /// A dialer for a connection like this one but for its pending limit. `None` if this one is borrowed.
     pub(crate) fn with_pending_limit(&self, messages: usize) -> Option<Dialer> {
-        let mut dialer = Dialer::clone(self.dialer.as_ref()?);
+        let mut dialer = self.0.dialer.clone()?;
         dialer.options = dialer.options.subscription_capacity(messages);
         Some(dialer)
     }
 
     /// Routes the slow-consumer events of a subscription that async-nats made for itself.
     pub(crate) fn watch(&self, sid: u64) -> Overflows {
-        self.routes.watch(sid)
+        self.0.router.overflows.watch(sid)
+    }
+
+    /// How many messages the client buffers for a subscription, which async-nats shows only in `Debug` output.
+    pub(crate) fn pending_limit(&self) -> usize {
+        const DEFAULT: usize = 65_536;
+        let text = format!("{:?}", self.client());
+        let rest = text.rsplit_once("subscription_capacity: ");
+        let limit = rest.and_then(|(_, rest)| rest.split(',').next()?.parse().ok());
+        limit.unwrap_or(DEFAULT)
+    }
+
+    /// Hears, from now on, of a refused publish to a subject that matches one of the patterns in `publish`, and of a
+    /// refused or dropped subscription to exactly one of `subscribe`.
+    pub(crate) fn denials(&self, publish: &[&str], subscribe: &[&str]) -> Denials {
+        let (publish, subscribe) = (owned(publish), owned(subscribe));
+        self.denial_routes()
+            .watch(None, move |denied| match denied.operation() {
+                Operation::Publish => publish.iter().any(|p| matches(p, denied.subject())),
+                Operation::Subscribe => subscribe.iter().any(|s| s == denied.subject()),
+            })
+    }
+
+    /// A request that ends at once if the server refuses its subject or its inbox. The caller sets the time limit.
+    ///
+    /// It has an inbox of its own: the client's shared one is refused only once, and keeps an entry for each request
+    /// that is never answered.
+    pub(crate) async fn request(
+        &self,
+        subject: Subject,
+        request: Request,
+    ) -> Result<Result<Message, RequestError>, PermissionDenied> {
+        let inbox = self.client().new_inbox();
+        let denials = self.denials(&[&subject], &[&inbox]);
+        let request = request.inbox(inbox).timeout(None);
+        let reply = self.client().send_request(subject, request);
+        denials.unless_denied(reply).await
+    }
+
+    pub(super) fn denial_routes(&self) -> &DenialRoutes {
+        &self.0.router.denials
     }
 
     pub(crate) async fn subscribe(
@@ -90,8 +125,8 @@ impl Connection {
         group: Option<String>,
     ) -> Result<WatchedSubscriber, SubscribeError> {
         let subscriber = match group {
-            Some(group) => self.client.queue_subscribe(subject, group).await?,
-            None => self.client.subscribe(subject).await?,
+            Some(group) => self.client().queue_subscribe(subject, group).await?,
+            None => self.client().subscribe(subject).await?,
         };
         Ok(WatchedSubscriber {
             // The client never gives out id 0, so a subscriber whose id we cannot read gets no signals.
@@ -105,7 +140,7 @@ impl Connection {
 impl fmt::Debug for Connection {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Connection")
-            .field("state", &self.client.connection_state())
+            .field("state", &self.client().connection_state())
             .finish_non_exhaustive()
     }
 }
@@ -114,6 +149,10 @@ impl fmt::Debug for Connection {
 pub(crate) struct WatchedSubscriber {
     pub(crate) subscriber: Subscriber,
     pub(crate) overflows: Overflows,
+}
+
+fn owned(subjects: &[&str]) -> Vec<String> {
+    subjects.iter().map(|&subject| subject.into()).collect()
 }
 
 pub(super) fn is_connected(client: &Client) -> bool {

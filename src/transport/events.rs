@@ -1,0 +1,54 @@
+//! What becomes of a connection's events: each goes to whoever it is about, and the rest to the log.
+
+use std::sync::Arc;
+
+use async_nats::{ClientError, Event, ServerError};
+use parking_lot::Mutex;
+
+use super::{PermissionDenied, denials::DenialRoutes, overflow::OverflowRoutes};
+
+pub(crate) type EventCallback = Arc<dyn Fn(Event) + Send + Sync>;
+
+#[derive(Default)]
+pub(super) struct Router {
+    pub(super) overflows: OverflowRoutes,
+    pub(super) denials: DenialRoutes,
+    /// The last warning. A cause that lasts comes again with every retry, and is logged once.
+    warned: Mutex<String>,
+}
+
+impl Router {
+    /// Returns whether the application is to hear the event too.
+    pub(super) fn route(&self, event: &Event) -> bool {
+        match event {
+            Event::SlowConsumer(sid) => return !self.overflows.signal(*sid),
+            Event::Connected => self.warned.lock().clear(),
+            Event::Disconnected => tracing::warn!("lost the NATS server, reconnecting"),
+            Event::ServerError(ServerError::Other(text))
+                if let Some(denied) = PermissionDenied::parse(text) =>
+            {
+                if !self.denials.signal(&denied) {
+                    self.warn("the NATS server refused a subject", denied.to_string());
+                }
+            }
+            Event::ServerError(error) => {
+                let error = error.to_string().escape_debug().to_string();
+                self.warn("the NATS server reported an error", error);
+            }
+            Event::ClientError(ClientError::Other(error)) => {
+                self.warn("cannot reconnect to NATS, still trying", error.clone());
+            }
+            Event::ClientError(error) => self.warn("cannot reconnect to NATS", error.to_string()),
+            _ => {}
+        }
+        true
+    }
+
+    fn warn(&self, what: &str, error: String) {
+        let mut warned = self.warned.lock();
+        if *warned != error {
+            tracing::warn!(%error, "{what}");
+            *warned = error;
+        }
+    }
+}

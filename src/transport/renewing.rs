@@ -1,0 +1,126 @@
+//! A controller's subscription on NATS, which comes back after the server has refused or dropped it.
+//!
+//! The server never says that it has accepted a subscription, and its refusal may be lost. So one that is in doubt is
+//! made anew until a frame shows that it works, or until some renewals in a row have raised no new doubt.
+
+use std::{
+    pin::Pin,
+    task::{Context, Poll, Waker, ready},
+    time::Duration,
+};
+
+use async_nats::Subject;
+use bytes::Bytes;
+use futures_util::{FutureExt, StreamExt, future::BoxFuture};
+use tokio::time::{Sleep, sleep};
+
+use super::{Connection, Denials, WatchedSubscriber, unconstrained};
+
+const PAUSE_MILLIS: std::ops::Range<u64> = 500..1000;
+const QUIET_RENEWALS: u8 = 3;
+
+pub(crate) struct Renewing {
+    connection: Connection,
+    subject: Subject,
+    group: Option<&'static str>,
+    state: State,
+    denials: Denials,
+    doubts_seen: u32,
+    renewals_left: u8,
+    next_renewal: Option<Pin<Box<Sleep>>>,
+}
+
+enum State {
+    Subscribing(BoxFuture<'static, Option<WatchedSubscriber>>),
+    Subscribed(WatchedSubscriber),
+    /// The connection has closed for good.
+    Ended,
+}
+
+impl Renewing {
+    pub(super) fn new(
+        connection: &Connection,
+        subject: Subject,
+        group: Option<&'static str>,
+        denials: Denials,
+    ) -> Self {
+        let mut this = Self {
+            connection: connection.clone(),
+            subject,
+            group,
+            state: State::Ended,
+            doubts_seen: denials.doubts_so_far(),
+            denials,
+            renewals_left: 0,
+            next_renewal: None,
+        };
+        this.subscribe();
+        // The first poll takes our place in the client's command queue.
+        let _ = unconstrained(Waker::noop(), |cx| this.poll_subscribed(cx));
+        this
+    }
+
+    pub(super) fn has_ended(&self) -> bool {
+        matches!(self.state, State::Ended)
+    }
+
+    pub(super) fn take_overflows(&mut self, waker: &Waker) -> u64 {
+        let _ = unconstrained(waker, |cx| self.poll_subscribed(cx));
+        match &self.state {
+            State::Subscribed(watched) => watched.overflows.take(waker),
+            State::Subscribing(_) | State::Ended => 0,
+        }
+    }
+
+    pub(super) fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Bytes>> {
+        loop {
+            ready!(self.poll_subscribed(cx));
+            let State::Subscribed(watched) = &mut self.state else {
+                return Poll::Ready(None);
+            };
+            match watched.subscriber.poll_next_unpin(cx) {
+                Poll::Ready(Some(message)) => {
+                    self.next_renewal = None;
+                    return Poll::Ready(Some(message.payload));
+                }
+                Poll::Ready(None) => self.state = State::Ended,
+                // Doubt starts only while we are empty, so that no older frame can lay it to rest.
+                Poll::Pending => {
+                    ready!(self.poll_renewal_due(cx));
+                    self.subscribe();
+                }
+            }
+        }
+    }
+
+    fn poll_renewal_due(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let pause = || Box::pin(sleep(Duration::from_millis(fastrand::u64(PAUSE_MILLIS))));
+        let doubts = self.denials.doubts(cx.waker());
+        if doubts != self.doubts_seen {
+            self.doubts_seen = doubts;
+            self.renewals_left = QUIET_RENEWALS;
+            self.next_renewal.get_or_insert_with(pause);
+        }
+        let Some(renewal) = &mut self.next_renewal else {
+            return Poll::Pending;
+        };
+        ready!(renewal.poll_unpin(cx));
+        self.renewals_left -= 1;
+        self.next_renewal = (self.renewals_left > 0).then(pause);
+        Poll::Ready(())
+    }
+
+    fn subscribe(&mut self) {
+        let (connection, subject) = (self.connection.clone(), self.subject.clone());
+        let group = self.group.map(str::to_owned);
+        let subscribing = async move { connection.subscribe(subject, group).await.ok() };
+        self.state = State::Subscribing(subscribing.boxed());
+    }
+
+    fn poll_subscribed(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if let State::Subscribing(subscribing) = &mut self.state {
+            self.state = ready!(subscribing.poll_unpin(cx)).map_or(State::Ended, State::Subscribed);
+        }
+        Poll::Ready(())
+    }
+}

@@ -35,9 +35,9 @@ pub(crate) use self::{
 };
 use self::{shared::Shared, state::Handler};
 use crate::{
-    Node, PointToPoint, Status,
+    Node, PointToPoint, Role, Status,
     codec::{Bincode, Codec},
-    controller::deadline,
+    controller::{Driver, deadline},
 };
 
 /// Asks producers for messages, repairs gaps, and delivers each producer's messages once and in order.
@@ -65,7 +65,7 @@ impl<T: Send + 'static> ConsumerController<T> {
 
     /// Like [`builder`](Self::builder), with another codec.
     pub fn builder_with_codec(node: &Node, name: &str, codec: impl Codec<T>) -> ConsumerBuilder<T> {
-        ConsumerBuilder::new(node, name, codec, PointToPoint)
+        ConsumerBuilder::new(node, name, codec, Role::Consumer, PointToPoint)
     }
 
     /// Sends `actor` each [`Delivery`], wrapped by `wrap`. It holds at most the builder's `concurrency` at a time.
@@ -140,7 +140,7 @@ impl<T: Send + 'static> ConsumerController<T> {
 
     /// The controller's figures at this moment.
     pub fn status(&self) -> Status {
-        self.shared.state.lock().status()
+        self.shared.status()
     }
 
     /// The controller's actor, to link, monitor or kill.

@@ -3,10 +3,14 @@
 mod actor;
 mod link;
 mod reporter;
+mod roster;
 mod setup;
+mod trouble;
 
 pub(crate) use actor::{Bell, Driver, Step, deadline, now};
 pub(crate) use link::{Link, Pattern};
 pub(crate) use reporter::Reporter;
+pub(crate) use roster::Roster;
 pub use setup::SpawnError;
 pub(crate) use setup::{Setup, check, check_duration, common_settings, random};
+pub(crate) use trouble::link_trouble;

@@ -35,7 +35,7 @@ pub enum Event {
     /// The dead-letter handler failed, and gets the message again after a pause.
     #[non_exhaustive]
     DeadLetterFailed { id: MessageId, error: String },
-    /// The producer's store failed, and is tried again after a pause.
+    /// A producer's store, or the bucket of a region's leases, failed and is tried again after a pause.
     #[non_exhaustive]
     StoreFailing { error: String },
     /// This node now serves `shard`.

@@ -57,7 +57,7 @@ pub use id::{InvalidMessageId, MessageId};
 pub use name::InvalidName;
 pub use node::{ConnectError, Node, NodeBuilder};
 pub use producer::{ProducerController, Receipt, RequestBatch, RequestNext};
-pub use status::Status;
+pub use status::{Role, Status, Stuck};
 pub use transport::{Operation, PermissionDenied};
 
 /// Marks the builders of the plain pattern: each producer sends to one consumer.

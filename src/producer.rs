@@ -23,9 +23,9 @@ pub use self::{
 };
 use self::{permit::Permit, shared::Shared};
 use crate::{
-    Headers, MessageId, Node, PointToPoint, Status,
+    Headers, MessageId, Node, PointToPoint, Role, Status,
     codec::{Bincode, Codec},
-    controller::deadline,
+    controller::{Driver, deadline},
 };
 
 /// Numbers messages, sends them as the consumer asks for them, and keeps each until it is confirmed.
@@ -65,7 +65,7 @@ impl<T: Send + 'static> ProducerController<T> {
 
     /// Like [`builder`](Self::builder), with another codec.
     pub fn builder_with_codec(node: &Node, name: &str, codec: impl Codec<T>) -> ProducerBuilder<T> {
-        ProducerBuilder::new(node, name, codec, PointToPoint)
+        ProducerBuilder::new(node, name, codec, Role::Producer, PointToPoint)
     }
 
     /// Sends `actor` a [`RequestNext`], wrapped by `wrap`, whenever there is demand and it holds none.
@@ -150,7 +150,7 @@ impl<T: Send + 'static> ProducerController<T> {
 
     /// The controller's figures at this moment.
     pub fn status(&self) -> Status {
-        self.shared.state.lock().status()
+        self.shared.status()
     }
 
     /// The controller's actor, to link, monitor or kill.

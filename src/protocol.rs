@@ -7,6 +7,7 @@
 //! it keeps from one session to the next. The two agree until a message is chunked or changes hands.
 
 mod ack;
+mod ages;
 mod appetite;
 mod binding;
 mod dispatch;
@@ -28,6 +29,7 @@ mod window;
 mod wire;
 
 pub(crate) use ack::Outcome;
+pub(crate) use ages::Ages;
 pub(crate) use appetite::Appetite;
 pub(crate) use binding::{Binding, Failover};
 pub(crate) use dispatch::{Dispatch, RetryPolicy, Supply};

@@ -1,19 +1,53 @@
 //! A controller's figures at one moment.
 
-/// A snapshot of a controller. Counts run from its start; a figure that is not about this controller is zero.
+use std::{fmt, time::Duration};
+
+/// A flow that has waited for less than this is not called stuck.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(1);
+
+/// A snapshot of a controller. It holds no payload, header or key.
+///
+/// Counts run from the controller's start, and a figure that is not about its [`Role`] is zero. Sequence numbers are
+/// those of [`MessageId`](crate::MessageId)s. A consumer with several producers shows the numbers of the one whose
+/// message it has held longest.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Status {
-    /// The peers that are connected and alive.
+    /// The flow's name.
+    pub flow: String,
+    /// The controller's part in the flow.
+    pub role: Role,
+    /// How it appears among its peers' `peers`.
+    pub id: String,
+    /// The peers that are connected and alive, in order.
     pub peers: Vec<String>,
+    /// Why messages do not move, if they don't.
+    pub stuck: Option<Stuck>,
+
+    /// The last message that a producer has accepted, or that a consumer has taken.
+    pub last_seq_nr: u64,
+    /// No message up to this one is unconfirmed here.
+    pub confirmed_seq_nr: u64,
     /// Messages that a producer has accepted, or that a consumer has taken, and that are not yet settled.
     pub unconfirmed: u64,
+    /// How long the oldest of those has been here.
+    ///
+    /// It may be overstated by 10 ms, or after a long backlog, by a sixteenth of that backlog's age.
+    pub oldest_unconfirmed: Option<Duration>,
+    /// Messages that wait their turn: a producer's that are not sent yet, or those that a consumer knows to be sent
+    /// and has not taken.
+    pub backlog: u64,
+    /// Messages that are sent and not settled. This is how much of the `window` is in use.
+    pub in_flight: u64,
+    /// How many messages may be in flight at present, with all peers together.
+    pub window: u64,
+    /// How many more messages a producer would accept now.
+    pub demand: u64,
+
     /// Messages that were processed.
     pub confirmed: u64,
     /// The bytes that a producer's consumers have settled. It grows chunk by chunk while a large message is under way.
     pub settled_bytes: u64,
-    /// How many more messages a producer would accept now, or a consumer's smallest present window.
-    pub window: usize,
     /// Gaps that led to a resend.
     pub resends: u64,
     /// Messages and chunks that arrived again and were dropped.
@@ -28,8 +62,126 @@ pub struct Status {
     pub slow_consumer_signals: u64,
     /// Frames that were dropped as foreign, damaged or from a later release.
     pub invalid_frames: u64,
-    /// The consumer sequence in a JetStream source's latest heartbeat.
+
+    /// The shards that a region serves, in order.
+    pub shards: Vec<u32>,
+    /// The entities that live in a region, with those that are starting or stopping.
+    pub entities: u64,
+    /// The consumer sequence in a source's latest heartbeat.
     pub last_consumer_seq: u64,
-    /// The stream sequence in a JetStream source's latest heartbeat.
+    /// The stream sequence in a source's latest heartbeat.
     pub last_stream_seq: u64,
+}
+
+impl Status {
+    /// Whether a message has been unconfirmed for long enough to ask why.
+    pub(crate) fn is_waiting(&self) -> bool {
+        self.oldest_unconfirmed.is_some_and(|age| age >= PATIENCE)
+    }
+
+    /// The figures that a stopped controller keeps.
+    pub(crate) fn at_rest(self) -> Self {
+        Self {
+            peers: Vec::new(),
+            stuck: None,
+            oldest_unconfirmed: None,
+            in_flight: 0,
+            window: 0,
+            ..self
+        }
+    }
+}
+
+/// A controller's part in its flow.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
+pub enum Role {
+    /// Sends to one [`Consumer`](Self::Consumer).
+    #[default]
+    Producer,
+    /// Receives from [`Producer`](Self::Producer)s.
+    Consumer,
+    /// Hands jobs to [`Worker`](Self::Worker)s.
+    WorkProducer,
+    /// Takes jobs from [`WorkProducer`](Self::WorkProducer)s.
+    Worker,
+    /// Sends to [`Region`](Self::Region)s by key.
+    ShardedProducer,
+    /// Owns shards, and runs their entities.
+    Region,
+    /// Reads a JetStream stream.
+    Source,
+}
+
+impl Role {
+    /// The role in snake case, as metrics are labelled: `work_producer`.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Producer => "producer",
+            Self::Consumer => "consumer",
+            Self::WorkProducer => "work_producer",
+            Self::Worker => "worker",
+            Self::ShardedProducer => "sharded_producer",
+            Self::Region => "region",
+            Self::Source => "source",
+        }
+    }
+}
+
+impl fmt::Display for Role {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.as_str())
+    }
+}
+
+/// Why a controller's messages do not move. Where several reasons hold, the status gives the first of these.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Stuck {
+    /// The node has lost its server.
+    NoServer,
+    /// A producer's store, or the bucket of a region's leases, fails and is tried again.
+    #[non_exhaustive]
+    StoreFailing {
+        /// What the last try gave.
+        error: String,
+    },
+    /// A producer has messages that no live consumer or shard owner takes, or it has no worker.
+    NoConsumer,
+    /// A producer's consumers are alive, but have settled nothing for a second. Their own status says why.
+    ConsumerBusy,
+    /// The consumer has no actor or stream to deliver to.
+    NoHandler,
+    /// The dead-letter handler fails, and is tried again.
+    DeadLettersFailing,
+    /// A message has been here for a second, and one that failed waits for its next try.
+    HandlerFailing,
+    /// A message has been with the handler for a second.
+    HandlerBusy,
+}
+
+impl Stuck {
+    /// The reason in snake case, without its details: `handler_busy`.
+    pub fn as_str(&self) -> &'static str {
+        match self {
+            Self::NoServer => "no_server",
+            Self::StoreFailing { .. } => "store_failing",
+            Self::NoConsumer => "no_consumer",
+            Self::ConsumerBusy => "consumer_busy",
+            Self::NoHandler => "no_handler",
+            Self::DeadLettersFailing => "dead_letters_failing",
+            Self::HandlerFailing => "handler_failing",
+            Self::HandlerBusy => "handler_busy",
+        }
+    }
+}
+
+impl fmt::Display for Stuck {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.as_str().replace('_', " "))?;
+        match self {
+            Self::StoreFailing { error } => write!(f, ": {error}"),
+            _ => Ok(()),
+        }
+    }
 }

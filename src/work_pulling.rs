@@ -32,7 +32,7 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use self::jobs::Jobs;
 use crate::{
-    ConsumerController, Node, ProducerController, SpawnError,
+    ConsumerController, Node, ProducerController, Role, SpawnError,
     codec::{Bincode, Codec},
     consumer::{ConsumerBuilder, Sessions},
     controller::{Link, Pattern},
@@ -59,7 +59,7 @@ pub fn producer_with_codec<T: Send + 'static>(
     name: &str,
     codec: impl Codec<T>,
 ) -> ProducerBuilder<T, WorkPulling> {
-    ProducerBuilder::new(node, name, codec, WorkPulling)
+    ProducerBuilder::new(node, name, codec, Role::WorkProducer, WorkPulling)
 }
 
 /// Starts to build a worker in the pool `name`, for jobs in [`Bincode`].
@@ -79,7 +79,7 @@ pub fn worker_with_codec<T: Send + 'static>(
     name: &str,
     codec: impl Codec<T>,
 ) -> ConsumerBuilder<T, WorkPulling> {
-    let mut builder = ConsumerBuilder::new(node, name, codec, WorkPulling);
+    let mut builder = ConsumerBuilder::new(node, name, codec, Role::Worker, WorkPulling);
     builder.receive.ordered = false;
     builder
 }

@@ -7,7 +7,7 @@ use super::{
     shared::Shared, state::State,
 };
 use crate::{
-    MessageId, Node, PointToPoint, SpawnError,
+    MessageId, Node, PointToPoint, Role, SpawnError,
     codec::Codec,
     controller::{Bell, Link, Pattern, Setup, check, check_duration, common_settings},
     name::Name,
@@ -33,9 +33,15 @@ pub struct ConsumerBuilder<T, P = PointToPoint> {
 }
 
 impl<T: Send + 'static, P> ConsumerBuilder<T, P> {
-    pub(crate) fn new(node: &Node, name: &str, codec: impl Codec<T>, pattern: P) -> Self {
+    pub(crate) fn new(
+        node: &Node,
+        name: &str,
+        codec: impl Codec<T>,
+        role: Role,
+        pattern: P,
+    ) -> Self {
         Self {
-            setup: Setup::new(node, name),
+            setup: Setup::new(node, name, role),
             pattern,
             codec: Arc::new(codec),
             receive: ReceiveSettings::default(),

@@ -10,7 +10,7 @@ use super::{
     ConsumerError, DeadLetter, DeadLetterReason, Settle, Verdict, dead_letter::AnyHandler,
 };
 use crate::{
-    Event, Headers,
+    Event, Headers, Status, Stuck,
     codec::{Codec, CodecError},
     controller::{Reporter, deadline},
     protocol::{Incoming, Outcome, RetryPolicy, envelope::Envelope},
@@ -33,6 +33,8 @@ pub(crate) struct Failures {
     /// A delivery may be settled on a thread outside the runtime.
     runtime: Handle,
     stopped: CancellationToken,
+    /// Each dead letter that its handler has failed on holds a clone.
+    refused: Arc<()>,
 }
 
 impl Failures {
@@ -47,6 +49,7 @@ impl Failures {
             dead_letters,
             runtime: Handle::current(),
             stopped: CancellationToken::new(),
+            refused: Arc::default(),
         }
     }
 
@@ -57,6 +60,21 @@ impl Failures {
     /// The pause after so many failures.
     pub(crate) fn backoff(&self, failures: u32) -> std::time::Duration {
         self.retry.delay(failures)
+    }
+
+    /// Says which handler holds the messages up, unless something else is known to.
+    pub(crate) fn diagnose(&self, mut status: Status, is_retrying: bool) -> Status {
+        let reason = if Arc::strong_count(&self.refused) > 1 {
+            Stuck::DeadLettersFailing
+        } else if !status.is_waiting() {
+            return status;
+        } else if is_retrying {
+            Stuck::HandlerFailing
+        } else {
+            Stuck::HandlerBusy
+        };
+        status.stuck.get_or_insert(reason);
+        status
     }
 
     /// Cancels the dead letters that are under way.
@@ -150,9 +168,10 @@ impl Failures {
         settler: Arc<dyn Settle>,
     ) {
         let (reporter, retry, id) = (self.reporter.clone(), self.retry, letter.id);
+        let refused = Arc::downgrade(&self.refused);
         self.runtime
             .spawn(self.stopped.clone().run_until_cancelled_owned(async move {
-                let mut failures = 0u32;
+                let (mut failures, mut mark) = (0u32, None);
                 loop {
                     let error = match AssertUnwindSafe(handler.handle_boxed(letter.clone()))
                         .catch_unwind()
@@ -162,10 +181,12 @@ impl Failures {
                         Ok(Err(error)) => error.to_string(),
                         Err(_) => "it panicked".to_owned(),
                     };
+                    mark = mark.or_else(|| refused.upgrade());
                     reporter.report([Event::DeadLetterFailed { id, error }]);
                     failures = failures.saturating_add(1);
                     tokio::time::sleep(retry.delay(failures)).await;
                 }
+                drop(mark);
                 reporter.report([Event::DeadLettered { id }]);
                 settler.settle(incoming, Verdict::DeadLettered);
             }));

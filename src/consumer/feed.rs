@@ -21,6 +21,7 @@ pub(crate) trait Feed: Supply + Send + 'static {
 
     fn output(&mut self) -> &mut Output;
 
+    /// Its figures, and `stuck` if the feed itself is why.
     fn status(&self) -> Status;
 
     /// Asks for no more messages. Returns whether those that have arrived should still be delivered.

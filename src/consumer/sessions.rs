@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::{ConsumerError, Feed};
 use crate::{
     Status,
-    controller::{Link, now, random},
+    controller::{Link, link_trouble, now, random},
     protocol::{
         Backlog, Destination, Dispatch, Incoming, Intake, Lineage, Outcome, Output,
         ReceiveSettings, RunId, Supply, Ticket,
@@ -145,7 +145,10 @@ impl Feed for Sessions {
     }
 
     fn status(&self) -> Status {
-        self.intake.status()
+        Status {
+            stuck: link_trouble(&self.link),
+            ..self.intake.status(now())
+        }
     }
 
     fn stop_asking(&mut self) -> bool {

@@ -12,6 +12,7 @@ use super::{
     state::{Handler, State},
 };
 use crate::{
+    Status,
     codec::Codec,
     controller::{Bell, Driver, Step},
     protocol::{Incoming, Outcome},
@@ -153,5 +154,10 @@ impl<T: 'static> Driver for Shared<T> {
     fn abort(&self) {
         let _handler = self.state.lock().abort();
         self.failures.stop();
+    }
+
+    fn status(&self) -> Status {
+        let status = self.state.lock().status(&self.failures);
+        self.failures.reporter().label(status)
     }
 }

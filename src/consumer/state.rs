@@ -9,9 +9,9 @@ use std::{
 
 use ractor::{ActorCell, ActorStatus};
 
-use super::{ConsumerError, Feed, shared::Shared};
+use super::{ConsumerError, Failures, Feed, shared::Shared};
 use crate::{
-    Event, Status,
+    Event, Status, Stuck,
     controller::{Step, now},
     protocol::{Dispatch, Incoming, Outcome, Ticket, earliest},
 };
@@ -267,10 +267,7 @@ impl<T> State<T> {
         self.phase = Phase::Stopped;
         if let Some(mut feed) = self.feed.take() {
             feed.transmit(now, &mut self.dispatch);
-            self.last_status = Status {
-                peers: Vec::new(),
-                ..feed.status()
-            };
+            self.last_status = feed.status().at_rest();
         }
         self.attach(Handler::None).1
     }
@@ -283,9 +280,13 @@ impl<T> State<T> {
         self.held_at_close
     }
 
-    pub(super) fn status(&self) -> Status {
-        self.feed
-            .as_ref()
-            .map_or_else(|| self.last_status.clone(), |feed| feed.status())
+    pub(super) fn status(&self, failures: &Failures) -> Status {
+        let Some(mut status) = self.feed.as_ref().map(|feed| feed.status()) else {
+            return self.last_status.clone();
+        };
+        if self.phase == Phase::Running && !self.has_handler() {
+            status.stuck.get_or_insert(Stuck::NoHandler);
+        }
+        failures.diagnose(status, self.dispatch.is_retrying())
     }
 }

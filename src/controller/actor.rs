@@ -17,7 +17,8 @@ use ractor::{ActorCell, ActorProcessingErr, ActorRef, ActorRuntime, SpawnErr};
 use tokio::time::Sleep;
 use tokio_util::sync::WaitForCancellationFutureOwned;
 
-use crate::{BoxError, Node, protocol::RetryPolicy};
+use super::{Roster, roster::Enrolment};
+use crate::{BoxError, Node, Status, protocol::RetryPolicy};
 
 /// A machine that is due but cannot act, because the client is full, is tried again after this long.
 const BLOCKED_PAUSE: Duration = Duration::from_millis(5);
@@ -47,6 +48,8 @@ pub(crate) trait Driver: Send + Sync + 'static {
 
     /// The actor is ending, for whatever reason. May be called twice.
     fn abort(&self);
+
+    fn status(&self) -> Status;
 }
 
 /// Wakes a controller. Rings that come before it has answered count as one.
@@ -99,9 +102,15 @@ struct State {
     waker: Waker,
     timer: Pin<Box<Sleep>>,
     node_closed: Pin<Box<WaitForCancellationFutureOwned>>,
+    enrolment: Option<Enrolment>,
 }
 
 impl State {
+    fn end(&mut self) {
+        self.driver.abort();
+        self.enrolment = None;
+    }
+
     fn step(&mut self) -> Option<Result<(), BoxError>> {
         self.bell.rung.swap(false, Ordering::AcqRel);
         let mut cx = Context::from_waker(&self.waker);
@@ -131,7 +140,7 @@ impl State {
 /// A killed or panicking actor skips `post_stop`.
 impl Drop for State {
     fn drop(&mut self) {
-        self.driver.abort();
+        self.end();
     }
 }
 
@@ -167,7 +176,7 @@ impl Controller {
         _myself: ActorRef<Ring>,
         state: &mut State,
     ) -> Result<(), ActorProcessingErr> {
-        state.driver.abort();
+        state.end();
         Ok(())
     }
 }
@@ -180,6 +189,7 @@ pub(super) async fn spawn(
     driver: Arc<dyn Driver>,
 ) -> Result<ActorCell, SpawnErr> {
     let state = State {
+        enrolment: Some(node.extension::<Roster>().enrol(&driver)),
         driver,
         waker: bell.waker(),
         bell,

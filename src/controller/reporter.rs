@@ -8,7 +8,7 @@ use std::{
 
 use parking_lot::Mutex;
 
-use crate::{Event, name::Name};
+use crate::{Event, Role, Status, name::Name};
 
 /// A controller warns of each kind of event at most this often. The rest go to the debug level.
 const WARNING_PAUSE: Duration = Duration::from_secs(10);
@@ -17,6 +17,7 @@ pub(super) type Callback = Arc<dyn Fn(Event) + Send + Sync>;
 
 pub(crate) struct Reporter {
     flow: Name,
+    role: Role,
     /// Set for a producer. For a consumer, the producer is the event's peer.
     producer_id: Option<Name>,
     callback: Option<Callback>,
@@ -24,9 +25,15 @@ pub(crate) struct Reporter {
 }
 
 impl Reporter {
-    pub(super) fn new(flow: Name, producer_id: Option<Name>, callback: Option<Callback>) -> Self {
+    pub(super) fn new(
+        flow: Name,
+        role: Role,
+        producer_id: Option<Name>,
+        callback: Option<Callback>,
+    ) -> Self {
         Self {
             flow,
+            role,
             producer_id,
             callback,
             warned: Mutex::default(),
@@ -35,6 +42,16 @@ impl Reporter {
 
     pub(crate) fn flow(&self) -> &Name {
         &self.flow
+    }
+
+    /// Says whose figures these are.
+    pub(crate) fn label(&self, status: Status) -> Status {
+        Status {
+            flow: self.flow.to_string(),
+            role: self.role,
+            id: self.producer_id.as_ref().map_or(status.id, Name::to_string),
+            ..status
+        }
     }
 
     /// Runs the application's callback, so hold no lock.

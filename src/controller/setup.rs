@@ -6,7 +6,7 @@ use ractor::ActorCell;
 
 use super::{Bell, Driver, Reporter, reporter::Callback};
 use crate::{
-    Node,
+    Node, Role,
     name::{InvalidName, Name},
     protocol::RetryPolicy,
 };
@@ -79,16 +79,18 @@ pub(crate) fn random() -> u64 {
 pub(crate) struct Setup {
     pub(crate) node: Node,
     pub(crate) flow: String,
+    role: Role,
     pub(crate) actor_name: Option<String>,
     pub(crate) supervisor: Option<ActorCell>,
     pub(crate) on_event: Option<Callback>,
 }
 
 impl Setup {
-    pub(crate) fn new(node: &Node, flow: &str) -> Self {
+    pub(crate) fn new(node: &Node, flow: &str, role: Role) -> Self {
         Self {
             node: node.clone(),
             flow: flow.to_owned(),
+            role,
             actor_name: None,
             supervisor: None,
             on_event: None,
@@ -99,6 +101,7 @@ impl Setup {
     pub(crate) fn reporter(&self, producer_id: Option<Name>) -> Result<Reporter, SpawnError> {
         Ok(Reporter::new(
             Name::new(&self.flow)?,
+            self.role,
             producer_id,
             self.on_event.clone(),
         ))

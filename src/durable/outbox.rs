@@ -143,6 +143,11 @@ impl Outbox {
         self.next_nr() - 1 - self.backlog.confirmed_count()
     }
 
+    pub(crate) fn first_unconfirmed(&self) -> Option<u64> {
+        let mut gaps = self.backlog.state().confirmed.gaps(1..self.next_nr());
+        Some(gaps.next()?.start)
+    }
+
     /// Counts whole entries: a confirmed message takes space until its neighbours are confirmed too.
     pub(crate) fn backlog_bytes(&self) -> u64 {
         let intake = (self.intake_bytes + LENGTH_PREFIX * self.intake.len()) as u64;

@@ -12,7 +12,7 @@ use super::{
     storage::Storage,
 };
 use crate::{
-    Node, PointToPoint, SpawnError,
+    Node, PointToPoint, Role, SpawnError,
     codec::Codec,
     controller::{Bell, Link, Pattern, Setup, check, check_duration, common_settings, random},
     durable::{AnyStore, Claim, Limits, Owner, Store},
@@ -38,9 +38,15 @@ pub struct ProducerBuilder<T, P = PointToPoint> {
 }
 
 impl<T: Send + 'static, P> ProducerBuilder<T, P> {
-    pub(crate) fn new(node: &Node, name: &str, codec: impl Codec<T>, pattern: P) -> Self {
+    pub(crate) fn new(
+        node: &Node,
+        name: &str,
+        codec: impl Codec<T>,
+        role: Role,
+        pattern: P,
+    ) -> Self {
         Self {
-            setup: Setup::new(node, name),
+            setup: Setup::new(node, name, role),
             pattern,
             key: None,
             codec: Arc::new(codec),

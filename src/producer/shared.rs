@@ -22,7 +22,10 @@ use super::{
     permit::{Holder, Permit},
     state::{Accepted, Grant, Offer, State},
 };
-use crate::controller::{Bell, Driver, Reporter, Step};
+use crate::{
+    Status,
+    controller::{Bell, Driver, Reporter, Step, now},
+};
 
 /// tokio has a task yield after 128 units. A send is cheap, and 128 spread over many sessions make very small frames.
 const SENDS_PER_BUDGET_UNIT: usize = 2;
@@ -178,5 +181,9 @@ impl<T: 'static> Driver for Shared<T> {
     fn abort(&self) {
         let _actor = self.state.lock().abort();
         self.changed.notify_waiters();
+    }
+
+    fn status(&self) -> Status {
+        self.reporter.label(self.state.lock().status(now()))
     }
 }

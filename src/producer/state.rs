@@ -1,5 +1,7 @@
 //! A producer's life: it accepts messages while there is demand, drains, says goodbye and stops.
 
+mod survey;
+
 use std::{
     mem,
     ops::Range,
@@ -9,6 +11,7 @@ use std::{
 
 use bytes::Bytes;
 
+use self::survey::Clocks;
 use super::{
     ProducerError, SendFailure, Stopped,
     ledger::{Ledger, Promise},
@@ -16,7 +19,7 @@ use super::{
     storage::Storage,
 };
 use crate::{
-    Event, MessageId, Status,
+    Event, MessageId,
     controller::{Link, Step, now},
     durable::Outbox,
     protocol::{Destination, Identity, Message, Outcome, Output, Route, earliest},
@@ -73,6 +76,7 @@ pub(super) struct State<T> {
     /// The demand that tasks hold permits for.
     reserved: usize,
     leftovers: Vec<Message>,
+    clocks: Clocks,
 }
 
 impl<T> State<T> {
@@ -100,6 +104,7 @@ impl<T> State<T> {
             starts: 0,
             reserved: 0,
             leftovers: Vec::new(),
+            clocks: Clocks::default(),
         }
     }
 
@@ -232,6 +237,7 @@ impl<T> State<T> {
         self.receive(now);
         self.book_settled(now);
         self.drive_storage(now);
+        self.keep_time(now);
         if let Phase::Draining { deadline } = self.phase
             && (self.out.status.unconfirmed == 0 || deadline <= now)
         {
@@ -377,13 +383,5 @@ impl<T> State<T> {
 
     pub(super) fn take_events(&mut self) -> Vec<Event> {
         mem::take(&mut self.out.events)
-    }
-
-    pub(super) fn status(&self) -> Status {
-        Status {
-            peers: self.route.peers(),
-            window: self.demand(),
-            ..self.out.status.clone()
-        }
     }
 }

@@ -52,6 +52,11 @@ impl Storage {
         &self.driver.outbox
     }
 
+    /// Why the present call to the store is being repeated.
+    pub(super) fn trouble(&self) -> Option<String> {
+        self.outbox().trouble().map(|error| explain(error))
+    }
+
     pub(super) fn stored_end(&self) -> watch::Receiver<u64> {
         self.stored_end.clone()
     }
@@ -120,8 +125,7 @@ impl Storage {
                 Poll::Ready(outcome) => outcome?,
                 Poll::Pending => return Ok(()),
             }
-            if let Some(error) = self.outbox().trouble() {
-                let error = explain(error);
+            if let Some(error) = self.trouble() {
                 out.events.push(Event::StoreFailing { error });
             }
         }

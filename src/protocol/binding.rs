@@ -12,6 +12,7 @@ use super::{
     Destination, Frame, Identity, MIN_WINDOW_BYTES, Message, Output, Refusal, Route, RunId, Sender,
     SessionId, Transmit, earliest, frame::Body, sender::chunk_limit,
 };
+use crate::status::Status;
 
 /// The pause after the first `Open`. It grows up to two heartbeat intervals.
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
@@ -75,6 +76,10 @@ impl Binding {
             max_frame: 0,
             closing: false,
         }
+    }
+
+    pub(crate) fn has_consumer(&self) -> bool {
+        self.sender.as_ref().is_some_and(Sender::is_alive)
     }
 
     fn suspicion(&self) -> Duration {
@@ -296,12 +301,16 @@ impl Route for Binding {
         earliest([open.or_else(|| self.suspect_from()), session])
     }
 
-    fn peers(&self) -> Vec<String> {
-        self.sender
-            .iter()
-            .filter(|sender| sender.is_alive())
-            .map(Sender::peer)
-            .collect()
+    fn survey(&self, status: &mut Status) -> bool {
+        self.sender.iter().for_each(|sender| sender.survey(status));
+        !self.has_consumer() && self.oldest().is_some()
+    }
+
+    fn oldest(&self) -> Option<u64> {
+        match &self.sender {
+            Some(sender) => sender.message_nrs().next(),
+            None => Some(self.waiting.front()?.message_nr),
+        }
     }
 
     fn close(&mut self, now: Instant, out: &mut Output) -> Vec<Message> {

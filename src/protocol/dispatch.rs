@@ -90,6 +90,11 @@ impl Dispatch {
         self.in_hand
     }
 
+    /// Whether a message that failed waits for its next try.
+    pub(crate) fn is_retrying(&self) -> bool {
+        !self.waiting.is_empty()
+    }
+
     /// Whether the handler has room for another delivery of up to `limit` messages.
     #[inline]
     pub(crate) fn has_room(&self, limit: usize) -> bool {

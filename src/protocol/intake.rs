@@ -1,5 +1,7 @@
 //! All of one consumer's sessions, from the offer to what is remembered after the end.
 
+mod survey;
+
 use std::{
     collections::{BTreeMap, VecDeque},
     time::{Duration, Instant},
@@ -12,7 +14,7 @@ use super::{
     progress::Progress,
     receiver::Receiver,
 };
-use crate::{event::Event, status::Status};
+use crate::event::Event;
 
 /// How long the session of a silent producer is kept.
 const LINGER: Duration = Duration::from_secs(3600);
@@ -345,27 +347,6 @@ impl<B: Backlog> Intake<B> {
     pub(crate) fn abort(&mut self, lane: u32) {
         self.offers.retain(|offer| offer.session.lane != lane);
         self.end_where(|receiver| receiver.session.lane == lane);
-    }
-
-    pub(crate) fn status(&self) -> Status {
-        let alive = || {
-            self.receivers
-                .iter()
-                .filter(|receiver| receiver.lost_since().is_none())
-        };
-        Status {
-            peers: alive().map(Receiver::peer).collect(),
-            unconfirmed: self
-                .receivers
-                .iter()
-                .map(|receiver| receiver.progress.held() as u64)
-                .sum(),
-            window: alive()
-                .map(Receiver::window)
-                .min()
-                .unwrap_or(self.settings.window),
-            ..self.out.status.clone()
-        }
     }
 
     #[inline]

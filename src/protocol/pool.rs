@@ -15,6 +15,7 @@ use super::{
     Destination, Frame, Identity, Message, Outcome, Output, Refusal, Route, Sender, SessionId,
     Transmit, earliest, frame::Body,
 };
+use crate::status::Status;
 
 /// The pause between calls for workers doubles from the first to the second.
 const CALL_PAUSES: (Duration, Duration) = (Duration::from_millis(10), Duration::from_millis(300));
@@ -213,12 +214,12 @@ impl Pool {
         })
     }
 
+    fn senders(&self) -> impl Iterator<Item = &Sender> {
+        self.workers.iter().map(|worker| &worker.sender)
+    }
+
     fn silent_since(&self) -> Option<Instant> {
-        earliest(
-            self.workers
-                .iter()
-                .map(|worker| worker.sender.unanswered_since()),
-        )
+        earliest(self.senders().map(Sender::unanswered_since))
     }
 }
 
@@ -332,16 +333,19 @@ impl Route for Pool {
         let echo = self
             .silent_since()
             .map(|since| self.own_link.next_echo(since));
-        let sessions = self.workers.iter().map(|worker| worker.sender.next_wake());
+        let sessions = self.senders().map(Sender::next_wake);
         earliest(sessions.chain([self.next_call(), echo]))
     }
 
-    fn peers(&self) -> Vec<String> {
-        let senders = self.workers.iter().map(|worker| &worker.sender);
-        senders
-            .filter(|sender| sender.is_alive())
-            .map(Sender::peer)
-            .collect()
+    fn survey(&self, status: &mut Status) -> bool {
+        self.senders().for_each(|sender| sender.survey(status));
+        !self.senders().any(Sender::is_alive)
+    }
+
+    fn oldest(&self) -> Option<u64> {
+        let waiting = self.suspects.iter().chain(self.queue.front());
+        let sent = self.senders().flat_map(Sender::message_nrs);
+        waiting.map(|job| job.message_nr).chain(sent).min()
     }
 
     fn close(&mut self, now: Instant, out: &mut Output) -> Vec<Message> {

@@ -3,9 +3,10 @@
 use std::{
     collections::{BTreeMap, VecDeque},
     ops::Range,
+    time::{Duration, Instant},
 };
 
-use super::{Outcome, SessionId, ack::Ack};
+use super::{Ages, Outcome, SessionId, ack::Ack};
 
 /// For how many runs of a producer a late `Open` is recognised.
 const RUNS_REMEMBERED: usize = 16;
@@ -43,6 +44,8 @@ pub(super) struct Progress {
     /// Outcomes that the last session ended without reporting.
     unprocessed: BTreeMap<u64, Outcome>,
     tickets: u64,
+    /// By ticket.
+    ages: Ages,
     /// The latest session with each of the producer's last runs.
     sessions: VecDeque<SessionId>,
     /// Whether messages come in the order of their numbers. If not, duplicates cannot be told.
@@ -80,6 +83,21 @@ impl Progress {
 
     pub(super) fn held_bytes(&self) -> usize {
         self.held_bytes
+    }
+
+    pub(super) fn newest(&self) -> u64 {
+        self.newest
+    }
+
+    /// The number and the age of the message that has been held longest.
+    pub(super) fn oldest(&self, now: Instant) -> Option<(u64, Duration)> {
+        let held = self.held.front()?;
+        Some((held.message_nr, self.ages.of(held.ticket, now)))
+    }
+
+    pub(super) fn handle_time(&mut self, now: Instant) {
+        let oldest = || Some(self.held.front()?.ticket);
+        self.ages.handle_time(now, self.tickets + 1, oldest);
     }
 
     /// Returns the message's ticket, or `None` if it is a duplicate.
@@ -216,6 +234,9 @@ impl Progress {
             self.settle(ticket, Outcome::Returned { attempts: 0 });
         }
         self.held.shrink_to_fit();
+        if self.held.is_empty() {
+            self.ages = Ages::default();
+        }
         for exception in std::mem::take(&mut self.exceptions) {
             if let Some(message_nr) = exception.message_nr.filter(|_| self.ordered) {
                 self.unprocessed.insert(message_nr, exception.outcome);

@@ -14,7 +14,7 @@ use bytes::Bytes;
 pub(crate) use self::requests::ACK_DELAY;
 use self::{reassembly::Reassembly, requests::Requests, throttle::Throttle};
 use super::{
-    Frame, Incoming, Lineage, Origin, Outcome, Output, RunId, SessionId, Ticket,
+    Frame, Incoming, Lineage, MAX_WINDOW, Origin, Outcome, Output, RunId, SessionId, Ticket,
     envelope::message_size,
     frame::{Body, Data, Heartbeat, Open},
     progress::Progress,
@@ -90,6 +90,8 @@ pub(super) struct Receiver<B> {
     gaps: u64,
     /// The last number sent, by a heartbeat's word. It is checked once the backlog is empty.
     claimed_seq_nr: u64,
+    /// The highest number that any frame has spoken of.
+    known_seq_nr: u64,
     throttle: Throttle,
     requests: Requests,
     liveness: Liveness,
@@ -136,6 +138,7 @@ impl<B: Backlog> Receiver<B> {
             gap: 0,
             gaps: 0,
             claimed_seq_nr: 0,
+            known_seq_nr: 0,
             throttle: Throttle::new(settings.window),
             requests: Requests::new(settings.first_wanted()),
             liveness: Liveness::JustHeard,
@@ -149,6 +152,12 @@ impl<B: Backlog> Receiver<B> {
 
     pub(super) fn window(&self) -> usize {
         self.throttle.limit()
+    }
+
+    /// How many messages and chunks are known to be sent, and are not taken.
+    pub(super) fn untaken(&self) -> u64 {
+        let known = self.known_seq_nr.saturating_sub(self.next_seq_nr - 1);
+        known.min(MAX_WINDOW as u64)
     }
 
     pub(super) fn lost_since(&self) -> Option<Instant> {
@@ -272,6 +281,8 @@ impl<B: Backlog> Receiver<B> {
     fn handle_data(&mut self, mut data: Data, out: &mut Output) {
         self.handle_heard(Liveness::JustHeard, data.heard.request_nr, out);
         self.requests.set_idle(false, out);
+        let end = data.first_seq_nr.saturating_add(data.count);
+        self.known_seq_nr = self.known_seq_nr.max(end.saturating_sub(1));
         if data.first_seq_nr > self.next_seq_nr && data.heard.round >= self.round {
             self.handle_gap(data.first_seq_nr, out);
         }
@@ -311,6 +322,7 @@ impl<B: Backlog> Receiver<B> {
         if !self.requests.handle_beat(beat.beat_nr, out) {
             return;
         }
+        self.known_seq_nr = self.known_seq_nr.max(beat.last_sent_seq_nr);
         if beat.next_within > IDLE {
             self.requests.set_idle(true, out);
         }
@@ -348,6 +360,7 @@ impl<B: Backlog> Receiver<B> {
 
     pub(super) fn handle_time(&mut self, now: Instant, connected: bool, out: &mut Output) {
         self.dry = false;
+        self.progress.handle_time(now);
         let overflows = self.backlog.take_overflows();
         out.status.slow_consumer_signals += overflows;
         // Each gap is one episode of overflow, however many frames it cost.

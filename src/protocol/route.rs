@@ -9,7 +9,7 @@ use super::{
     frame::{Body, Open},
     sequenced::{self, Unpacker},
 };
-use crate::name::Name;
+use crate::{name::Name, status::Status};
 
 /// Who a producer is.
 #[derive(Clone, Debug)]
@@ -87,8 +87,11 @@ pub(crate) trait Route: Send + 'static {
 
     fn next_wake(&self) -> Option<Instant>;
 
-    /// The peers that are alive.
-    fn peers(&self) -> Vec<String>;
+    /// Adds its peers, what is in flight to them and their windows. Returns whether it lacks a peer.
+    fn survey(&self, status: &mut Status) -> bool;
+
+    /// The lowest number among its messages.
+    fn oldest(&self) -> Option<u64>;
 
     /// Gives up what is unconfirmed, and starts telling the peers.
     fn close(&mut self, now: Instant, out: &mut Output) -> Vec<Message>;

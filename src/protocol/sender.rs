@@ -18,7 +18,7 @@ use super::{
     pulse::{IDLE_INTERVAL, Pulse},
     window::Window,
 };
-use crate::event::Event;
+use crate::{event::Event, status::Status};
 
 /// How long a `Close` is repeated.
 const CLOSE_PATIENCE: Duration = Duration::from_millis(500);
@@ -122,6 +122,19 @@ impl Sender {
     pub(super) fn is_silent_for(&self, time: Duration, now: Instant) -> bool {
         self.unanswered_since()
             .is_some_and(|since| since + time <= now)
+    }
+
+    pub(super) fn survey(&self, status: &mut Status) {
+        let in_flight = self.window.message_count() as u64;
+        status.in_flight += in_flight;
+        status.window += in_flight + self.demand() as u64;
+        status.peers.extend(self.is_alive().then(|| self.peer()));
+    }
+
+    /// The numbers of the unsettled messages, in the order of pushing.
+    pub(super) fn message_nrs(&self) -> impl Iterator<Item = u64> {
+        let messages = self.window.messages().chain(&self.waiting);
+        messages.map(|message| message.message_nr)
     }
 
     /// Messages and chunks that are not settled.

@@ -31,6 +31,8 @@ pub(super) struct Window {
     /// The next number to transmit. A resend moves it back.
     cursor: u64,
     highest_sent: u64,
+    /// How many of the slots stand for a message.
+    message_count: usize,
     bytes: usize,
     /// The bytes of the slots before the cursor.
     bytes_in_flight: usize,
@@ -43,6 +45,7 @@ impl Window {
             next_seq_nr: 1,
             cursor: 1,
             highest_sent: 0,
+            message_count: 0,
             bytes: 0,
             bytes_in_flight: 0,
         }
@@ -50,6 +53,10 @@ impl Window {
 
     pub(super) fn len(&self) -> usize {
         self.slots.len()
+    }
+
+    pub(super) fn message_count(&self) -> usize {
+        self.message_count
     }
 
     pub(super) fn bytes(&self) -> usize {
@@ -70,10 +77,12 @@ impl Window {
 
     #[inline]
     pub(super) fn push(&mut self, message: Message, chunk: Range<usize>) {
+        let is_last = chunk.end == message.body.len();
+        self.message_count += usize::from(is_last);
         self.bytes += chunk.len();
         self.slots.push_back(Slot {
             seq_nr: self.next_seq_nr,
-            is_last: chunk.end == message.body.len(),
+            is_last,
             message,
             chunk,
         });
@@ -136,6 +145,7 @@ impl Window {
                 self.bytes_in_flight -= slot.chunk.len();
             }
             if slot.is_last {
+                self.message_count -= 1;
                 out.settled.push((slot.message, outcome));
             }
         }

@@ -25,6 +25,13 @@ pub(super) enum Command {
     Leave,
 }
 
+/// What has changed.
+pub(super) enum Report {
+    Standing(Standing),
+    /// Why the store's last request failed, if it did.
+    Trouble(Option<String>),
+}
+
 #[derive(Debug)]
 pub(super) struct Keeper {
     pub(super) node: Node,
@@ -39,13 +46,13 @@ pub(super) struct Keeper {
 
 impl Keeper {
     /// Runs until the node has left, or until the sender of commands is gone, which peers take for a crash.
-    pub(super) async fn run(mut self, mut report: impl FnMut(Standing)) -> Result<(), Refusal> {
+    pub(super) async fn run(mut self, mut report: impl FnMut(Report)) -> Result<(), Refusal> {
         let mut ownership = Ownership::new(now(), self.shards, self.lease, random());
         let transport = self.node.transport();
         let mut announcements = transport.subscribe(self.announcements.clone(), None);
         let mut publisher = transport.publisher();
         let mut replies = FuturesUnordered::new();
-        let mut reported = Standing::default();
+        let (mut reported, mut was_failing) = (Standing::default(), false);
 
         while !ownership.has_left() {
             let polled = now();
@@ -58,7 +65,12 @@ impl Keeper {
                 None => Poll::Pending,
             });
             tokio::select! {
-                Some((request, entry)) = replies.next() => {
+                Some((request, reply)) = replies.next() => {
+                    let trouble = reply.as_ref().err().filter(|error| !matches!(error, StoreError::Conflict));
+                    if std::mem::replace(&mut was_failing, trouble.is_some()) || was_failing {
+                        report(Report::Trouble(trouble.map(StoreError::to_string)));
+                    }
+                    let entry = reply.ok();
                     if let (Address::Table, Some(_), Some(entry)) = (request.address, &request.write, &entry) {
                         let frame = Bytes::from(entry.revision.to_string());
                         let mut frame = Some((self.announcements.clone(), frame));
@@ -87,7 +99,7 @@ impl Keeper {
             let standing = ownership.standing();
             if standing != reported {
                 reported = standing.clone();
-                report(standing);
+                report(Report::Standing(standing));
             }
         }
         if ownership.has_left() {
@@ -98,18 +110,17 @@ impl Keeper {
     }
 }
 
-async fn execute(store: &Store, request: Request, patience: Duration) -> (Request, Option<Entry>) {
+async fn execute(
+    store: &Store,
+    request: Request,
+    patience: Duration,
+) -> (Request, Result<Entry, StoreError>) {
     let reply = async {
         match request.write.clone() {
             Some(entry) => store.write(request.address, entry).await,
             None => store.read(request.address).await,
         }
     };
-    let reply = timeout(patience, reply)
-        .await
-        .unwrap_or(Err(StoreError::Silent));
-    if let Err(error) = &reply {
-        tracing::debug!(record = ?request.address, %error, "a request to the lease store failed");
-    }
-    (request, reply.ok())
+    let reply = timeout(patience, reply).await;
+    (request, reply.unwrap_or(Err(StoreError::Silent)))
 }

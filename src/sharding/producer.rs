@@ -7,7 +7,7 @@ use super::{
     router::{Load, Router, TOTAL},
 };
 use crate::{
-    Node, ProducerController, SpawnError,
+    Node, ProducerController, Role, SpawnError,
     codec::{Bincode, Codec},
     controller::{Pattern, check},
     name::Name,
@@ -45,7 +45,7 @@ pub fn producer_with_codec<T: Send + 'static, K: AsRef<[u8]>>(
             bytes: 256 << 10,
         },
     };
-    let mut builder = ProducerBuilder::new(node, name, codec, pattern);
+    let mut builder = ProducerBuilder::new(node, name, codec, Role::ShardedProducer, pattern);
     builder.key = Some(Box::new(move |message, out| {
         out.extend_from_slice(key(message).as_ref())
     }));

@@ -13,10 +13,10 @@ use serde::{Serialize, de::DeserializeOwned};
 pub use self::builder::Region;
 use self::shared::Shared;
 use crate::{
-    Node, Status,
+    Node, Role, Status,
     codec::{Bincode, Codec},
     consumer::{ConsumerBuilder, ConsumerError, Unfinished},
-    controller::deadline,
+    controller::{Driver, deadline},
 };
 
 /// One node's part in a sharded flow: it takes its share of the shards, and runs the entities of their keys.
@@ -43,7 +43,7 @@ pub fn region_with_codec<T: Send + 'static>(
     name: &str,
     codec: impl Codec<T>,
 ) -> ConsumerBuilder<T, Region> {
-    ConsumerBuilder::new(node, name, codec, Region::new())
+    ConsumerBuilder::new(node, name, codec, Role::Region, Region::new())
 }
 
 impl<T: Send + 'static> ShardRegion<T> {
@@ -79,7 +79,7 @@ impl<T: Send + 'static> ShardRegion<T> {
 
     /// The region's figures at this moment.
     pub fn status(&self) -> Status {
-        self.shared.state.lock().status()
+        self.shared.status()
     }
 
     /// The region's actor, to link, monitor or kill.

@@ -9,8 +9,11 @@ use bytes::Bytes;
 pub(super) use self::loads::Load;
 use self::loads::Loads;
 use super::key::{MAX_KEY_LEN, key_of, shard_of};
-use crate::protocol::{
-    Binding, Destination, Failover, Frame, Identity, Message, Output, Refusal, Route, Transmit,
+use crate::{
+    Status,
+    protocol::{
+        Binding, Destination, Failover, Frame, Identity, Message, Output, Refusal, Route, Transmit,
+    },
 };
 
 /// What all keys together may have unconfirmed. The bytes leave room beside a few messages of the largest size.
@@ -103,7 +106,7 @@ impl Router {
             // A store is there to take messages while no region does.
             Some(storing) => {
                 load.plus(storing.of(key)).reaches(self.key_limit)
-                    && !self.shard(key).binding.peers().is_empty()
+                    && self.shard(key).binding.has_consumer()
             }
         }
     }
@@ -219,15 +222,14 @@ impl Route for Router {
             .min()
     }
 
-    fn peers(&self) -> Vec<String> {
-        let mut peers: Vec<_> = self
-            .shards
-            .iter()
-            .flat_map(|shard| shard.binding.peers())
-            .collect();
-        peers.sort_unstable();
-        peers.dedup();
-        peers
+    fn survey(&self, status: &mut Status) -> bool {
+        let shards = self.shards.iter();
+        shards.fold(false, |lacks, shard| shard.binding.survey(status) || lacks)
+    }
+
+    fn oldest(&self) -> Option<u64> {
+        let shards = self.shards.iter();
+        shards.filter_map(|shard| shard.binding.oldest()).min()
     }
 
     fn close(&mut self, now: Instant, out: &mut Output) -> Vec<Message> {

@@ -76,6 +76,11 @@ impl<M> Scheduler<M> {
         self.live
     }
 
+    /// Whether a key waits after a failure.
+    pub(super) fn is_holding_back(&self) -> bool {
+        !self.backoffs.is_empty()
+    }
+
     /// Whether [`poll_action`](Self::poll_action) has a key to look at.
     pub(super) fn has_changes(&self) -> bool {
         !self.changed.is_empty()

@@ -63,7 +63,7 @@ pub fn consumer<T: Send + 'static>(
         idle_heartbeat: Duration::from_secs(1),
         missed_heartbeats: 3,
     };
-    ConsumerBuilder::new(node, &flow, codec, pattern)
+    ConsumerBuilder::new(node, &flow, codec, crate::Role::Source, pattern)
 }
 
 impl JetStreamSource {
@@ -155,7 +155,7 @@ impl<T: Send + 'static> ConsumerBuilder<T, JetStreamSource> {
         let opened = Reader::open(target, source.start);
         let opened = node.closed().run_until_cancelled(opened).await;
         let (reader, mut out) = opened.ok_or(SourceError::Closed)??;
-        out.status.window = window;
+        out.status.window = window as u64;
         let launched = self.launch(|builder, flow, bell| {
             let limits = (read_ahead, builder.receive.window_bytes);
             StreamFeed::new(reader, out, flow.clone(), bell.waker(), limits)

@@ -43,7 +43,7 @@ async fn permits_end_at_the_backlog_limit_and_return_with_confirmations() {
         };
         let producer = builder.spawn().await.unwrap();
         store(&producer, 1..=100).await;
-        assert_eq!(producer.status().window, 0);
+        assert_eq!(producer.status().demand, 0);
         assert!(producer.send(101).now_or_never().is_none());
 
         let consumer = flow.consumer().await;

@@ -111,7 +111,7 @@ async fn an_idle_producer_gets_past_a_consumer_that_dies_in_mid_shutdown() {
     let _held = next(&mut first.deliveries()).await;
     tokio::select! {
         _ = first.shutdown(NEVER) => panic!("its handler is still at work"),
-        () = until(|| idle.status().window <= 1) => doomed_link.swallow(true),
+        () = until(|| idle.status().demand <= 1) => doomed_link.swallow(true),
     }
     busy.actor().kill();
     transfer(&idle, &rig.consumer().await, 3..6).await;

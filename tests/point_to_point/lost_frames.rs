@@ -126,7 +126,7 @@ async fn frames_that_arrive_three_times_at_a_blocked_handler_are_delivered_once(
     round_trip(rig.sending.client().unwrap()).await;
     round_trip(rig.receiving.client().unwrap()).await;
     assert_eq!(consumer.status().unconfirmed, 1, "the rest is not taken");
-    assert_eq!(producer.status().window, 0);
+    assert_eq!(producer.status().demand, 0);
 
     blocked.confirm();
     let (more, ()) = tokio::join!(

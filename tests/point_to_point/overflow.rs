@@ -47,13 +47,13 @@ async fn the_flow_that_overflows_reports_it_shrinks_repairs_and_grows_back() {
         .gets(|event| matches!(event, Event::SlowConsumer { window: 32, .. }))
         .await;
     let status = consumer.status();
-    assert_eq!((status.window, status.unconfirmed), (WINDOW / 2, 0));
+    assert_eq!((status.window, status.unconfirmed), (WINDOW as u64 / 2, 0));
     assert!(status.slow_consumer_signals > 0);
 
     expect(&mut consumer.deliveries(), 0..30).await;
     assert!(consumer.status().resends > 0);
     let mut sent = 30;
-    while consumer.status().window < WINDOW {
+    while consumer.status().window < WINDOW as u64 {
         assert!(sent < 2000, "{:?}", consumer.status());
         transfer(&producer, &consumer, sent..sent + 4).await;
         sent += 4;

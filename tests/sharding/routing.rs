@@ -148,7 +148,7 @@ async fn a_producer_without_regions_holds_a_bounded_number_of_messages() {
     let node = Node::in_process();
     let producer = producer(&node).await;
     let mut sent = 0u32;
-    while producer.status().window > 0 {
+    while producer.status().demand > 0 {
         let permit = producer.request_batch(4096).await.unwrap();
         let keys = sent..sent + permit.capacity() as u32;
         sent = keys.end;

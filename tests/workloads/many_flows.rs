@@ -50,7 +50,7 @@ async fn assert_stays_under(max_pending: usize, receiving: NodeBuilder) {
     proxy.pause(true);
     let message = blob(MESSAGE);
     for (producer, _) in &flows {
-        while producer.status().window > 0 {
+        while producer.status().demand > 0 {
             drop(send(producer, message.clone()).await);
         }
     }

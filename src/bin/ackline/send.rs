@@ -206,7 +206,7 @@ async fn stalled(
         let accepted = if no_wait { status.unconfirmed } else { 0 };
         let settled = status.confirmed + status.lost + status.dead_letters;
         let now_done = settled + status.settled_bytes + accepted;
-        let waits_for_input = (no_wait || status.unconfirmed == 0) && status.window > 0;
+        let waits_for_input = (no_wait || status.unconfirmed == 0) && status.demand > 0;
         if now_done != done || waits_for_input {
             (done, waited) = (now_done, Duration::ZERO);
         }

@@ -47,7 +47,7 @@ fn a_clean_run_resends_nothing_and_never_runs_dry() {
         },
     );
     world.finish();
-    let status = world.consumers[0].feed.intake.status();
+    let status = world.consumers[0].feed.intake.status(world.now);
     assert_eq!(
         (status.confirmed, status.resends, status.duplicates),
         (1000, 0, 0)
@@ -140,7 +140,10 @@ fn an_idle_flow_backs_off_to_a_heartbeat_every_ten_seconds() {
     world.run_for(Duration::from_secs(1000));
     let beats = (world.net.sent - before) / 2;
     assert!((100..=115).contains(&beats), "{beats}");
-    assert_eq!(world.consumers[0].feed.intake.status().peers.len(), 1);
+    assert_eq!(
+        world.consumers[0].feed.intake.status(world.now).peers.len(),
+        1
+    );
 }
 
 #[test]
@@ -253,12 +256,11 @@ fn a_pending_limit_of_8_shrinks_the_window_which_then_grows_back() {
         slow_at_first,
     );
     world.net.pending_limit = 8;
-    assert!(world.run_until(
-        ms(2000),
-        |world| world.consumers[0].feed.intake.status().window <= 25
-    ));
+    assert!(world.run_until(ms(2000), |world| {
+        world.consumers[0].feed.intake.status(world.now).window <= 25
+    }));
     world.finish();
-    let status = world.consumers[0].feed.intake.status();
+    let status = world.consumers[0].feed.intake.status(world.now);
     assert_eq!(status.window, 100);
     assert!(status.resends < 20, "{status:?}");
 }

@@ -111,7 +111,7 @@ fn a_late_confirmation_from_a_worker_that_was_given_up_changes_nothing() {
     assert!(!world.settle_within(ms(15_000)));
     assert_eq!(world.checker.handled.len(), 1);
     assert_eq!(
-        world.consumers[0].feed.intake.status().peers.len(),
+        world.consumers[0].feed.intake.status(world.now).peers.len(),
         1,
         "it is back in the pool"
     );

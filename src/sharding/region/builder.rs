@@ -14,7 +14,7 @@ use crate::{
     sharding::{
         Entity,
         host::Host,
-        keeper::Keeper,
+        keeper::{Keeper, Report},
         layout::{Layout, layout_settings},
         ownership::LEASES,
         scheduler::Limits,
@@ -152,7 +152,12 @@ impl<T: Send + 'static> ConsumerBuilder<T, Region> {
 }
 
 async fn keep<T: Send + 'static>(keeper: Keeper, region: Arc<Shared<T>>) {
-    let report = |standing| region.update(|state| state.handle_standing(standing));
+    let report = |report| {
+        region.update(|state| match report {
+            Report::Standing(standing) => state.handle_standing(standing),
+            Report::Trouble(trouble) => state.handle_lease_trouble(trouble),
+        })
+    };
     let refusal = keeper.run(report).await.err();
     let error = refusal.map(|refusal| ConsumerError::JetStream(Arc::new(refusal)));
     region.update(|state| state.handle_left(error));

@@ -14,7 +14,7 @@ use tokio::runtime::Handle;
 
 use super::state::{Due, State};
 use crate::{
-    Delivery,
+    Delivery, Status,
     codec::Codec,
     consumer::Failures,
     controller::{Bell, Driver, Step, now},
@@ -94,5 +94,12 @@ impl<T: Send + 'static> Driver for Shared<T> {
         let events = self.state.lock().abort();
         self.failures.reporter().report(events);
         self.failures.stop();
+    }
+
+    fn status(&self) -> Status {
+        let state = self.state.lock();
+        let is_retrying = state.host.scheduler.is_holding_back();
+        let status = self.failures.diagnose(state.status(), is_retrying);
+        self.failures.reporter().label(status)
     }
 }

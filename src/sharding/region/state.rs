@@ -14,7 +14,7 @@ use super::{
     shared::Shared,
 };
 use crate::{
-    Event, Status,
+    Event, Status, Stuck,
     consumer::{ConsumerError, Feed, Sessions},
     controller::{Step, now},
     protocol::{ACK_DELAY, Incoming, Outcome, earliest},
@@ -51,6 +51,8 @@ pub(super) struct State<T> {
     error: Option<ConsumerError>,
     /// The scheduler's wake that the controller's timer already covers.
     timer: Option<Instant>,
+    /// Why the last request to the lease store failed.
+    lease_trouble: Option<String>,
     last_status: Status,
 }
 
@@ -70,6 +72,7 @@ impl<T: Send + 'static> State<T> {
             stop_at: None,
             error: None,
             timer: None,
+            lease_trouble: None,
             last_status: Status::default(),
         }
     }
@@ -87,6 +90,16 @@ impl<T: Send + 'static> State<T> {
             self.host
                 .handle_standing(now(), standing, &mut io.sessions.intake);
         }
+    }
+
+    pub(super) fn handle_lease_trouble(&mut self, trouble: Option<String>) {
+        if let (Some(io), Some(error)) = (&mut self.io, trouble.clone()) {
+            io.sessions
+                .output()
+                .events
+                .push(Event::StoreFailing { error });
+        }
+        self.lease_trouble = trouble;
     }
 
     /// The keeper has ended, so this node owns nothing.
@@ -253,10 +266,7 @@ impl<T: Send + 'static> State<T> {
     }
 
     fn release_io(&mut self) {
-        self.last_status = Status {
-            peers: Vec::new(),
-            ..self.status()
-        };
+        self.last_status = self.status().at_rest();
         self.io = None;
     }
 
@@ -268,9 +278,13 @@ impl<T: Send + 'static> State<T> {
         let Some(io) = &self.io else {
             return self.last_status.clone();
         };
-        let mut status = io.sessions.intake.status();
-        status.peers.sort_unstable();
-        status.peers.dedup();
-        status
+        let status = io.sessions.status();
+        let failing = |error| Stuck::StoreFailing { error };
+        Status {
+            shards: self.host.serving().collect(),
+            entities: self.host.scheduler.entities() as u64,
+            stuck: status.stuck.or(self.lease_trouble.clone().map(failing)),
+            ..status
+        }
     }
 }

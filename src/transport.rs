@@ -5,6 +5,7 @@
 mod budget;
 mod denials;
 mod denied;
+mod diagnosis;
 mod events;
 mod in_process;
 mod nats;
@@ -23,6 +24,7 @@ use futures_util::SinkExt;
 pub(crate) use budget::{Budget, Grant};
 pub(crate) use denials::{Denials, matches};
 pub use denied::{Operation, PermissionDenied};
+pub(crate) use diagnosis::describe;
 pub(crate) use events::EventCallback;
 pub(crate) use in_process::Bus;
 pub(crate) use nats::{Connection, Dialer, WatchedSubscriber};

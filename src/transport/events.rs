@@ -5,12 +5,15 @@ use std::sync::Arc;
 use async_nats::{ClientError, Event, ServerError};
 use parking_lot::Mutex;
 
-use super::{PermissionDenied, denials::DenialRoutes, overflow::OverflowRoutes};
+use super::{
+    PermissionDenied, denials::DenialRoutes, diagnosis::is_vague, overflow::OverflowRoutes,
+};
 
 pub(crate) type EventCallback = Arc<dyn Fn(Event) + Send + Sync>;
 
 #[derive(Default)]
 pub(super) struct Router {
+    on_event: Option<EventCallback>,
     pub(super) overflows: OverflowRoutes,
     pub(super) denials: DenialRoutes,
     /// The last warning. A cause that lasts comes again with every retry, and is logged once.
@@ -18,10 +21,16 @@ pub(super) struct Router {
 }
 
 impl Router {
-    /// Returns whether the application is to hear the event too.
-    pub(super) fn route(&self, event: &Event) -> bool {
-        match event {
-            Event::SlowConsumer(sid) => return !self.overflows.signal(*sid),
+    pub(super) fn new(on_event: Option<EventCallback>) -> Self {
+        Self {
+            on_event,
+            ..Self::default()
+        }
+    }
+
+    pub(super) fn route(&self, event: Event) {
+        match &event {
+            Event::SlowConsumer(sid) if self.overflows.signal(*sid) => return,
             Event::Connected => self.warned.lock().clear(),
             Event::Disconnected => tracing::warn!("lost the NATS server, reconnecting"),
             Event::ServerError(ServerError::Other(text))
@@ -35,13 +44,16 @@ impl Router {
                 let error = error.to_string().escape_debug().to_string();
                 self.warn("the NATS server reported an error", error);
             }
+            vague if is_vague(vague) => {}
             Event::ClientError(ClientError::Other(error)) => {
                 self.warn("cannot reconnect to NATS, still trying", error.clone());
             }
             Event::ClientError(error) => self.warn("cannot reconnect to NATS", error.to_string()),
             _ => {}
         }
-        true
+        if let Some(on_event) = &self.on_event {
+            on_event(event);
+        }
     }
 
     fn warn(&self, what: &str, error: String) {

@@ -9,7 +9,7 @@ use async_nats::{
 
 use super::{
     Denials, EventCallback, Operation, Overflows, PermissionDenied, denials::DenialRoutes,
-    events::Router, matches,
+    diagnosis::Diagnosis, events::Router, matches,
 };
 
 /// All that it takes to open a connection, kept so that a node can open more of the same kind.
@@ -22,14 +22,12 @@ pub(crate) struct Dialer {
 
 impl Dialer {
     pub(crate) async fn connect(self) -> Result<Connection, ConnectError> {
-        let router = Arc::<Router>::default();
-        let (callback_router, on_event) = (router.clone(), self.on_event.clone());
+        let router = Arc::new(Router::new(self.on_event.clone()));
+        let (events, diagnosis) = (router.clone(), Diagnosis::new(self.clone()));
         let options = self.options.clone().event_callback(move |event| {
-            if callback_router.route(&event)
-                && let Some(on_event) = &on_event
-            {
-                on_event(event);
-            }
+            let later = events.clone();
+            diagnosis.consider(&event, move |diagnosed| later.route(diagnosed));
+            events.route(event);
             std::future::ready(())
         });
         Ok(Connection(Arc::new(Shared {
@@ -136,7 +134,7 @@ impl Connection {
     }
 }
 
-/// Leaves the dialer out: its addresses may hold a password.
+/// Leaves the dialer out: it holds the credentials.
 impl fmt::Debug for Connection {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Connection")

@@ -41,7 +41,7 @@ async fn a_name_that_is_no_safe_subject_is_refused() {
                 "{name:?}"
             );
         }
-        assert!(Node::builder().prefix(name).is_err());
+        assert!(Node::builder().prefix(name).in_process().is_err());
     }
 }
 

@@ -135,7 +135,7 @@ async fn an_in_process_node_needs_no_server() {
 #[tokio::test]
 async fn flows_meet_only_under_the_same_name_and_prefix() {
     let rig = Rig::start().await;
-    let other = Node::builder().prefix("staging").unwrap();
+    let other = Node::builder().prefix("staging");
     let other = other.connect(&rig.proxy.url()).await.unwrap();
     let longer_name = ConsumerController::<u64>::builder(&rig.receiving, "orders.eu");
     let strangers = [consumer(&other).spawn().await, longer_name.spawn().await];

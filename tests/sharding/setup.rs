@@ -163,7 +163,6 @@ async fn flows_under_different_prefixes_do_not_meet() {
     for (shards, prefix) in (1..).zip(["a.b", "a_b", "a-b", "a_-b"]) {
         let node = Node::builder()
             .prefix(prefix)
-            .unwrap()
             .connect(&server.url())
             .await
             .unwrap();

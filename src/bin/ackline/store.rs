@@ -1,10 +1,8 @@
 //! The options of `ackline send` that make it durable.
 
-use std::{error::Error, io, path::PathBuf};
+use std::path::PathBuf;
 
-use ackline::{
-    ConnectError, Node, async_nats::ConnectErrorKind, durable::DiskStore, producer::ProducerBuilder,
-};
+use ackline::{ConnectError, Node, durable::DiskStore, producer::ProducerBuilder};
 use anyhow::{Context, Result};
 use bytes::Bytes;
 
@@ -48,25 +46,5 @@ impl Args {
 
 /// Whether no server answered at all. One that turns us away will do so next time too.
 fn is_unreachable(error: &anyhow::Error) -> bool {
-    let Some(ConnectError::Nats { source, .. }) = error.downcast_ref() else {
-        return false;
-    };
-    let cause = source.source().and_then(|cause| cause.downcast_ref());
-    match source.kind() {
-        // A machine that is offline resolves no name.
-        ConnectErrorKind::TimedOut | ConnectErrorKind::Dns => true,
-        // A bad certificate, and a port that is not NATS, are of this kind too.
-        ConnectErrorKind::Io => matches!(
-            cause.map(io::Error::kind),
-            Some(
-                io::ErrorKind::ConnectionRefused
-                    | io::ErrorKind::HostUnreachable
-                    | io::ErrorKind::NetworkUnreachable
-                    | io::ErrorKind::NetworkDown
-                    | io::ErrorKind::AddrNotAvailable
-                    | io::ErrorKind::TimedOut
-            )
-        ),
-        _ => false,
-    }
+    matches!(error.downcast_ref(), Some(ConnectError::Unreachable { .. }))
 }

@@ -173,8 +173,8 @@ impl Cluster {
 }
 
 async fn node(env: &Env) -> Result<ackline::Node> {
-    let builder = ackline::Node::builder().prefix(&env.name)?;
-    Ok(builder.from_client(env.client(65_536).await?))
+    let builder = ackline::Node::builder().prefix(&env.name);
+    Ok(builder.from_client(env.client(65_536).await?)?)
 }
 
 async fn join(env: &Env, ledger: &Arc<Ledger>) -> Result<ShardRegion<Sample>> {

@@ -90,11 +90,18 @@ impl Connection {
     /// refused or dropped subscription to exactly one of `subscribe`.
     pub(crate) fn denials(&self, publish: &[&str], subscribe: &[&str]) -> Denials {
         let (publish, subscribe) = (owned(publish), owned(subscribe));
-        self.denial_routes()
-            .watch(None, move |denied| match denied.operation() {
-                Operation::Publish => publish.iter().any(|p| matches(p, denied.subject())),
-                Operation::Subscribe => subscribe.iter().any(|s| s == denied.subject()),
-            })
+        self.denials_if(move |denied| match denied.operation() {
+            Operation::Publish => publish.iter().any(|p| matches(p, denied.subject())),
+            Operation::Subscribe => subscribe.iter().any(|s| s == denied.subject()),
+        })
+    }
+
+    /// Hears, from now on, of the denials that `concerns` picks.
+    pub(crate) fn denials_if(
+        &self,
+        concerns: impl Fn(&PermissionDenied) -> bool + Send + Sync + 'static,
+    ) -> Denials {
+        self.denial_routes().watch(None, concerns)
     }
 
     /// A request that ends at once if the server refuses its subject or its inbox. The caller sets the time limit.

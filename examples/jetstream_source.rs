@@ -46,7 +46,7 @@ async fn main() -> Result<(), BoxError> {
     store("opened").await?;
 
     let node = Node::connect(&nats.url).await?;
-    let source = source::consumer(&node, "ackline-example", Raw)
+    let source = source::consumer_with_codec(&node, "ackline-example", Raw)
         .start_at(StartAt::After(saved))
         .idle_heartbeat(Duration::from_millis(100))
         .on_event(|event| println!("({event})"))

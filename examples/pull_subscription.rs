@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use ackline::{
     BoxError, Node,
-    codec::Json,
     subscription::{OverflowPolicy, PullSubscription, TakeError},
 };
 
@@ -15,11 +14,11 @@ async fn main() -> Result<(), BoxError> {
     let nats = support::nats()?;
     let node = Node::connect(&nats.url).await?;
 
-    let prices = PullSubscription::<u32>::builder(&node, "prices", Json)
+    let prices = PullSubscription::<u32>::builder(&node, "prices")
         .capacity(3)
         .overflow(OverflowPolicy::EvictOldest)
         .unsubscribe_after(100)
-        .subscribe()
+        .spawn()
         .await?;
 
     let ticker = async_nats::connect(&nats.url).await?;

@@ -4,7 +4,6 @@ mod support;
 
 use ackline::{
     BoxError, Node,
-    codec::Json,
     service::{CallError, Caller, Service, ServiceError},
 };
 
@@ -14,7 +13,7 @@ async fn main() -> Result<(), BoxError> {
     let node = Node::connect(&nats.url).await?;
 
     let service = Service::builder(&node, "calc", "1.0.0").spawn().await?;
-    let divide = service.endpoint::<(i32, i32), i32>("divide", "calc.divide", Json);
+    let divide = service.endpoint::<(i32, i32), i32>("divide", "calc.divide");
     divide.await?.start_fn(|request| async move {
         let (a, b) = request.into_payload();
         let refusal = || ServiceError::new(422, "cannot divide by that");
@@ -26,7 +25,7 @@ async fn main() -> Result<(), BoxError> {
         ("calc.divide", (6, 0)),
         ("calc.multiply", (6, 3)),
     ] {
-        let caller = Caller::<(i32, i32), i32>::new(&node, subject, Json)?;
+        let caller = Caller::<(i32, i32), i32>::new(&node, subject)?;
         match caller.call(&numbers).await {
             Ok(result) => println!("{subject} {numbers:?} is {result}"),
             Err(CallError::Service(error)) => println!("{subject} {numbers:?} gave {error}"),

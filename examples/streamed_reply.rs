@@ -61,7 +61,7 @@ async fn main() -> Result<(), BoxError> {
     let node = Node::connect(&nats.url).await?;
 
     let service = Service::builder(&node, "reports", 0..4);
-    let service = service.serve(handle).await?;
+    let service = service.spawn(handle).await?;
 
     let requester = Requester::builder(&node).build()?;
     print_report(&requester, "stock").await?;

@@ -4,7 +4,6 @@ mod support;
 
 use ackline::{
     BoxError, Node,
-    codec::Json,
     subscription::{Incoming, Subscription},
 };
 use ractor::Actor;
@@ -32,7 +31,7 @@ async fn main() -> Result<(), BoxError> {
     let nats = support::nats()?;
     let node = Node::connect(&nats.url).await?;
 
-    let readings = Subscription::builder(&node, "rooms.*", Json)
+    let readings = Subscription::builder(&node, "rooms.*")
         .max_pending(100)
         .on_error(|error| println!("error {error}"))
         .spawn()

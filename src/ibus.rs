@@ -12,7 +12,7 @@
 //!
 //! # async fn run(node: ackline::Node) -> Result<(), ackline::BoxError> {
 //! let service = Service::builder(&node, "stock", 0..4)
-//!     .serve(|request, responder| async move {
+//!     .spawn(|request, responder| async move {
 //!         let mut writer = responder.stream();
 //!         let mut counts = writer.array("counts", &[request.resource()])?;
 //!         for count in 0..1000 {

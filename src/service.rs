@@ -6,19 +6,18 @@
 //! ```no_run
 //! use ackline::{
 //!     BoxError, Node,
-//!     codec::Json,
 //!     service::{Caller, Service, ServiceError},
 //! };
 //!
 //! # async fn example(node: Node) -> Result<(), BoxError> {
 //! let service = Service::builder(&node, "calculator", "1.0.0").spawn().await?;
-//! let divide = service.endpoint::<(i32, i32), i32>("divide", "calc.divide", Json).await?;
+//! let divide = service.endpoint::<(i32, i32), i32>("divide", "calc.divide").await?;
 //! divide.start_fn(|request| async move {
 //!     let (a, b) = request.into_payload();
 //!     a.checked_div(b).ok_or(ServiceError::new(422, "cannot divide by that"))
 //! });
 //!
-//! let caller = Caller::<(i32, i32), i32>::new(&node, "calc.divide", Json)?;
+//! let caller = Caller::<(i32, i32), i32>::new(&node, "calc.divide")?;
 //! assert_eq!(caller.call(&(6, 3)).await?, 2);
 //! # Ok(()) }
 //! ```
@@ -33,6 +32,7 @@ use std::{collections::HashMap, fmt, sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
+use serde::{Serialize, de::DeserializeOwned};
 use tokio_util::sync::CancellationToken;
 
 pub use builder::ServiceBuilder;
@@ -42,7 +42,7 @@ pub use error::{CallError, ServiceError};
 
 use crate::{
     Node,
-    codec::Codec,
+    codec::{Codec, Json},
     subscription::{Dispatcher, Intake, Reporter, SubjectUse, SubscribeError, opening, round_trip},
     transport::Connection,
 };
@@ -100,8 +100,21 @@ impl Service {
 
     /// Adds an endpoint that takes a `Q` on `subject` and replies with an `R`. Requests wait until it is started.
     ///
-    /// `name` is spelled like a service's, and is unique in this service.
-    pub async fn endpoint<Q: Send + 'static, R: Send + 'static>(
+    /// `name` is spelled like a service's, and is unique in this service. Requests and replies are [`Json`].
+    pub async fn endpoint<Q, R>(
+        &self,
+        name: &str,
+        subject: &str,
+    ) -> Result<Endpoint<Q, R>, SubscribeError>
+    where
+        Q: Serialize + DeserializeOwned + Send + 'static,
+        R: Serialize + DeserializeOwned + Send + 'static,
+    {
+        self.endpoint_with_codec(name, subject, Json).await
+    }
+
+    /// Like [`endpoint`](Self::endpoint), for requests and replies in another format.
+    pub async fn endpoint_with_codec<Q: Send + 'static, R: Send + 'static>(
         &self,
         name: &str,
         subject: &str,
@@ -113,7 +126,7 @@ impl Service {
         opening(&self.node, |_| async move {
             let open = self.state.open.lock().await;
             let open = open.as_ref().filter(|_| !self.state.ending.is_cancelled());
-            let open = open.ok_or(SubscribeError::Closed)?;
+            let open = open.ok_or(SubscribeError::ServiceStopped)?;
             if self.state.endpoints.lock().contains_key(name) {
                 let reason = format!("the service already has {name:?}");
                 return Err(SubscribeError::invalid("endpoint name", reason));
@@ -134,7 +147,7 @@ impl Service {
     /// Takes no new requests, and returns when every endpoint has answered its backlog. A handler must not await this.
     pub async fn drain(&self) {
         self.state.ending.cancel();
-        self.ended().await;
+        self.stopped().await;
     }
 
     /// Discards waiting requests, whose callers time out, and returns at once. Running handlers finish and reply.
@@ -145,7 +158,7 @@ impl Service {
     }
 
     /// Returns once the service has ended, for whatever reason, and no handler is running.
-    pub async fn ended(&self) {
+    pub async fn stopped(&self) {
         self.state.ended.cancelled().await;
     }
 }

@@ -6,12 +6,11 @@
 //! ```no_run
 //! use ackline::{
 //!     BoxError, Node,
-//!     codec::Json,
 //!     source::{self, StartAt},
 //! };
 //!
 //! # async fn example(node: Node, saved: u64) -> Result<(), BoxError> {
-//! let source = source::consumer::<String>(&node, "ORDERS", Json)
+//! let source = source::consumer::<String>(&node, "ORDERS")
 //!     .start_at(StartAt::After(saved))
 //!     .spawn()
 //!     .await?;
@@ -34,7 +33,7 @@ mod push;
 mod reader;
 mod signal;
 
-pub use builder::{JetStreamSource, StartAt, consumer};
+pub use builder::{JetStreamSource, StartAt, consumer, consumer_with_codec};
 pub use error::SourceError;
 
 /// The header of a source's delivery that holds the message's subject. The message's own headers follow it.

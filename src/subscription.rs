@@ -4,10 +4,10 @@
 //! until a task or a plain thread asks.
 //!
 //! ```no_run
-//! use ackline::{BoxError, Node, codec::Json, subscription::Subscription};
+//! use ackline::{BoxError, Node, subscription::Subscription};
 //!
 //! # async fn example(node: Node) -> Result<(), BoxError> {
-//! let readings = Subscription::<f64>::builder(&node, "sensors.*", Json)
+//! let readings = Subscription::<f64>::builder(&node, "sensors.*")
 //!     .max_pending(1_000)
 //!     .on_error(|error| eprintln!("{error}"))
 //!     .spawn()

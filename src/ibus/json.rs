@@ -9,9 +9,12 @@ use bytes::Bytes;
 use serde::Serialize;
 use serde_json::{Serializer, ser::Formatter};
 
-pub(super) fn to_bytes(value: &(impl Serialize + ?Sized)) -> serde_json::Result<Bytes> {
+use crate::codec::CodecError;
+
+pub(super) fn to_bytes(value: &(impl Serialize + ?Sized)) -> Result<Bytes, CodecError> {
     let mut json = Vec::with_capacity(128);
-    value.serialize(&mut Serializer::with_formatter(&mut json, GoFormatter))?;
+    let written = value.serialize(&mut Serializer::with_formatter(&mut json, GoFormatter));
+    written.map_err(CodecError::new)?;
     Ok(json.into())
 }
 

@@ -68,6 +68,39 @@ impl LinkBuilder {
     }
 }
 
+/// The methods of a builder that has a [`LinkBuilder`] in its field `link`.
+macro_rules! link_settings {
+    () => {
+        /// The slowest pace at which the requesting application may take elements. Default: 1,000.
+        ///
+        /// Its allowance for each is `length / (allowed_kbits_per_sec × 1000 / 8)` seconds plus the
+        /// [`base_allowance`](Self::base_allowance). After that a requester ends its stream with
+        /// [`SlowConsumer`](crate::ibus::StreamError::SlowConsumer). Half a second later, a service that has had no
+        /// answer fails the send with [`TimedOut`](crate::ibus::SendError::TimedOut).
+        pub fn allowed_kbits_per_sec(mut self, kbits_per_sec: u32) -> Self {
+            self.link.allowance.kbits_per_sec = kbits_per_sec;
+            self
+        }
+
+        /// The allowance for an element of any length, and how long a packet waits for a lost server. Default: 10 s.
+        pub fn base_allowance(mut self, base: Duration) -> Self {
+            self.link.allowance.base = base;
+            self
+        }
+
+        /// Also talks to peers whose client has this custom inbox prefix. May be called more than once.
+        ///
+        /// Each side publishes to a subject that the other names, so it accepts only inboxes: subjects that start with
+        /// such a prefix, `_INBOX.`, `_INBOX_`, `_R_.` or this node's own inbox prefix. A service logs and ignores any
+        /// other request, and a requester ends the stream with an error.
+        pub fn peer_inbox_prefix(mut self, prefix: &str) -> Self {
+            self.link.peer_inbox_prefixes.push(prefix.to_owned());
+            self
+        }
+    };
+}
+pub(super) use link_settings;
+
 #[derive(Debug)]
 pub(super) struct Link {
     pub(super) connection: Connection,

@@ -21,7 +21,7 @@ pub use sections::{ArraySection, Element, MapSection, ObjectSection, Section, Se
 use super::{
     Request, Response,
     allowance::deadline_in,
-    link::{Epoch, Link, LinkBuilder, SetupError, require},
+    link::{Epoch, Link, LinkBuilder, SetupError, link_settings, require},
     packet::{Answer, OverLimit, Packet},
     request::subject,
 };
@@ -79,11 +79,11 @@ impl Requester {
             runtime: Handle::current(),
         };
         let first = timeout_at(deadline, awaited.first_message()).await;
-        let first = first.map_err(|_| RequestError::Timeout)?;
+        let first = first.map_err(|_| RequestError::TimedOut)?;
         let (first, inbox) = first.ok_or(RequestError::NodeClosed)?;
         if first.status == Some(StatusCode::NO_RESPONDERS) {
             let subject = subject.into_string();
-            return Err(RequestError::NoHandler { subject });
+            return Err(RequestError::NoResponders { subject });
         }
         Ok(match Packet::parse(first.payload, None)? {
             Packet::Response {
@@ -158,29 +158,7 @@ impl RequesterBuilder {
         self
     }
 
-    /// The slowest pace at which the application may take elements. Default: 1,000.
-    ///
-    /// It has `length / (allowed_kbits_per_sec × 1000 / 8)` seconds for each, plus the
-    /// [`base_allowance`](Self::base_allowance). After that the stream ends with [`StreamError::SlowConsumer`].
-    pub fn allowed_kbits_per_sec(mut self, kbits_per_sec: u32) -> Self {
-        self.link.allowance.kbits_per_sec = kbits_per_sec;
-        self
-    }
-
-    /// The time that the application has to take an element of any length. Default: 10 s.
-    pub fn base_allowance(mut self, base: Duration) -> Self {
-        self.link.allowance.base = base;
-        self
-    }
-
-    /// Also answers handlers whose client has this custom inbox prefix. May be called more than once.
-    ///
-    /// A handler names the subject for our answers, so only inboxes are accepted: by default those that start with
-    /// `_INBOX.`, `_INBOX_`, `_R_.` or this node's own inbox prefix.
-    pub fn peer_inbox_prefix(mut self, prefix: impl Into<String>) -> Self {
-        self.link.peer_inbox_prefixes.push(prefix.into());
-        self
-    }
+    link_settings!();
 
     /// Checks the settings.
     pub fn build(self) -> Result<Requester, SetupError> {

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{json, packet::Packet};
+use crate::codec::CodecError;
 
 /// A reply in one piece: a status, a content type and data.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -29,7 +30,7 @@ impl Response {
     }
 
     /// An `application/json` response.
-    pub fn from_json(status: u16, value: &(impl Serialize + ?Sized)) -> serde_json::Result<Self> {
+    pub fn from_json(status: u16, value: &(impl Serialize + ?Sized)) -> Result<Self, CodecError> {
         let data = json::to_bytes(value)?;
         Ok(Self::new(status, "application/json", data))
     }
@@ -50,8 +51,8 @@ impl Response {
     }
 
     /// Reads the data as JSON.
-    pub fn json<T: DeserializeOwned>(&self) -> serde_json::Result<T> {
-        serde_json::from_slice(&self.data)
+    pub fn json<T: DeserializeOwned>(&self) -> Result<T, CodecError> {
+        serde_json::from_slice(&self.data).map_err(CodecError::new)
     }
 
     pub(super) fn into_packet(self) -> Packet {

@@ -19,7 +19,7 @@ pub use writer::{ArrayWriter, MapWriter, SectionWriter};
 
 use super::{
     Request,
-    link::{Link, LinkBuilder, require},
+    link::{Link, LinkBuilder, link_settings, require},
     request::subject,
 };
 use crate::{BoxError, Node};
@@ -44,12 +44,12 @@ impl Service {
     /// Services that have the same partition share its requests.
     pub fn builder(
         node: &Node,
-        queue: impl Into<String>,
+        queue: &str,
         partitions: impl IntoIterator<Item = u32>,
     ) -> ServiceBuilder {
         ServiceBuilder {
             link: LinkBuilder::new(node),
-            queue: queue.into(),
+            queue: queue.to_owned(),
             partitions: partitions.into_iter().take(MAX_PARTITIONS + 1).collect(),
             window: 1,
             max_concurrent_requests: 1024,
@@ -94,30 +94,7 @@ impl ServiceBuilder {
         self
     }
 
-    /// The slowest pace to expect of a requester. Default: 1,000.
-    ///
-    /// A packet's allowance is `length / (allowed_kbits_per_sec × 1000 / 8)` seconds plus the
-    /// [`base_allowance`](Self::base_allowance). An answer that is not here half a second after that is a
-    /// [`SendError::Timeout`].
-    pub fn allowed_kbits_per_sec(mut self, kbits_per_sec: u32) -> Self {
-        self.link.allowance.kbits_per_sec = kbits_per_sec;
-        self
-    }
-
-    /// The allowance of a packet of any length, and how long a packet waits for a lost server. Default: 10 s.
-    pub fn base_allowance(mut self, base: Duration) -> Self {
-        self.link.allowance.base = base;
-        self
-    }
-
-    /// Also serves requesters whose client has this custom inbox prefix. May be called more than once.
-    ///
-    /// A request whose reply subject does not start with such a prefix, `_INBOX.`, `_INBOX_`, `_R_.` or this node's
-    /// own inbox prefix is logged and ignored, so that nobody can make the service publish elsewhere.
-    pub fn peer_inbox_prefix(mut self, prefix: impl Into<String>) -> Self {
-        self.link.peer_inbox_prefixes.push(prefix.into());
-        self
-    }
+    link_settings!();
 
     /// Starts serving, and returns once the server has the subscriptions.
     ///
@@ -125,7 +102,7 @@ impl ServiceBuilder {
     /// concurrently. It may pass the [`Responder`] on, to an actor for instance. If it panics or returns an error
     /// before the reply is complete, the requester gets a 500, or a close with an error once streaming. The
     /// requester sees an error's text, but not a panic's.
-    pub async fn serve<H, F>(self, handler: H) -> Result<Service, ServeError>
+    pub async fn spawn<H, F>(self, handler: H) -> Result<Service, ServeError>
     where
         H: FnMut(Request, Responder) -> F + Send + 'static,
         F: Future<Output = Result<(), BoxError>> + Send + 'static,

@@ -106,6 +106,6 @@ pub(super) fn check_name(setting: &'static str, name: &str) -> Result<(), Subscr
 fn refusal(error: async_nats::Error) -> SubscribeError {
     match error.is::<std::io::Error>() {
         true => SubscribeError::invalid("version", "it must be a semantic version, such as 1.0.0"),
-        false => SubscribeError::Closed,
+        false => SubscribeError::NodeClosed,
     }
 }

@@ -3,12 +3,13 @@
 use std::{fmt, sync::Arc, time::Duration};
 
 use async_nats::{Client, HeaderMap, Request, RequestErrorKind, Subject};
+use serde::{Serialize, de::DeserializeOwned};
 use tokio_util::sync::CancellationToken;
 
 use super::{CallError, ServiceError};
 use crate::{
     Node,
-    codec::Codec,
+    codec::{Codec, Json},
     subscription::{SubjectUse, SubscribeError, request_within},
 };
 
@@ -23,8 +24,19 @@ pub struct Caller<Q, R> {
 }
 
 impl<Q: 'static, R: 'static> Caller<Q, R> {
-    /// A caller of the endpoint on `subject`. It fails if that is no subject to publish to, or the node is in-process.
-    pub fn new(
+    /// A caller of the endpoint on `subject`, whose requests and replies are [`Json`].
+    ///
+    /// It fails if that is no subject to publish to, or the node is in-process.
+    pub fn new(node: &Node, subject: &str) -> Result<Self, SubscribeError>
+    where
+        Q: Serialize + DeserializeOwned,
+        R: Serialize + DeserializeOwned,
+    {
+        Self::with_codec(node, subject, Json)
+    }
+
+    /// Like [`new`](Self::new), for requests and replies in another format.
+    pub fn with_codec(
         node: &Node,
         subject: &str,
         codec: impl Codec<Q> + Codec<R>,
@@ -65,18 +77,18 @@ impl<Q: 'static, R: 'static> Caller<Q, R> {
         };
         let reply = request_within(self.timeout, &self.client, self.subject.clone(), request);
         let reply = self.closed.run_until_cancelled(reply).await;
-        let reply = reply.ok_or(CallError::Closed)?;
+        let reply = reply.ok_or(CallError::NodeClosed)?;
         let reply = reply.map_err(|error| match error.kind() {
             RequestErrorKind::TimedOut => CallError::TimedOut,
             RequestErrorKind::NoResponders => CallError::NoResponders,
             RequestErrorKind::MaxPayloadExceeded => CallError::TooLarge,
-            _ => CallError::Closed,
+            _ => CallError::NodeClosed,
         })?;
         if let Some(error) = reply.headers.as_ref().and_then(ServiceError::from_headers) {
             return Err(CallError::Service(error));
         }
         let decoded = self.decoder.decode(&reply.payload);
-        decoded.map_err(CallError::Decode)
+        decoded.map_err(CallError::Undecodable)
     }
 }
 

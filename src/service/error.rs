@@ -64,8 +64,8 @@ pub enum CallError {
     TooLarge,
     /// The service answered with something else than the expected type.
     #[error("the reply does not decode")]
-    Decode(#[source] CodecError),
+    Undecodable(#[source] CodecError),
     /// The node or its connection has closed.
     #[error("the node is closed")]
-    Closed,
+    NodeClosed,
 }

@@ -48,13 +48,13 @@ impl<R> Requests<R> {
         let next_id = || async {
             let marker = connection.subscribe(client.new_inbox().into(), None).await;
             let id = marker.map(|marker| marker.overflows.sid());
-            id.map_err(|_| SubscribeError::Closed)
+            id.map_err(|_| SubscribeError::NodeClosed)
         };
         for _ in 0..ADD_ATTEMPTS {
             let builder = service.native.endpoint_builder().name(name);
             let before = next_id().await?;
             let endpoint = builder.add(subject).await;
-            let endpoint = endpoint.map_err(|_| SubscribeError::Closed)?;
+            let endpoint = endpoint.map_err(|_| SubscribeError::NodeClosed)?;
             if next_id().await? <= before + 2 {
                 let client = client.clone();
                 let encoder = Arc::new(Encoder { codec, client });
@@ -117,7 +117,7 @@ impl<R: 'static> Encoder<R> {
 
 fn wire_error(failure: &ErrorKind) -> WireError {
     let (code, text) = match failure {
-        ErrorKind::Decode { .. } => (400, failure.to_string()),
+        ErrorKind::Undecodable { .. } => (400, failure.to_string()),
         ErrorKind::Handler(error) => match error.downcast_ref::<ServiceError>() {
             Some(error) => (error.code(), error.description().to_owned()),
             None => (500, error.to_string()),

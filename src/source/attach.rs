@@ -129,7 +129,7 @@ impl Target {
         // A subject of its own, so that nothing from an earlier consumer is taken for this one's.
         let inbox = self.connection.client().new_inbox();
         let subscribed = self.connection.subscribe(inbox.clone().into(), None);
-        let subscription = subscribed.await.map_err(|_| SourceError::Closed)?;
+        let subscription = subscribed.await.map_err(|_| SourceError::NodeClosed)?;
         let config = push::Config {
             deliver_subject: inbox,
             description: Some("ackline source".to_owned()),
@@ -199,7 +199,7 @@ impl Target {
             Failure::Disconnected | Failure::Unanswered(_) => SourceError::TimedOut,
             Failure::NoResponders => SourceError::NoJetStream,
             Failure::Client(error) if error.kind() == RequestErrorKind::Other => {
-                SourceError::Closed
+                SourceError::NodeClosed
             }
             Failure::Refused(error) => SourceError::Refused(error.to_string()),
             Failure::Client(_) | Failure::Unreadable(_) => {

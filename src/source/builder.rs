@@ -2,10 +2,12 @@
 
 use std::time::Duration;
 
+use serde::{Serialize, de::DeserializeOwned};
+
 use super::{SourceError, attach::Target, feed::StreamFeed, reader::Reader};
 use crate::{
     ConsumerController, Node, SpawnError,
-    codec::Codec,
+    codec::{Codec, Json},
     consumer::ConsumerBuilder,
     controller::{check, check_duration},
     protocol::ReceiveSettings,
@@ -40,11 +42,20 @@ pub struct JetStreamSource {
     missed_heartbeats: u32,
 }
 
-/// Starts to build a consumer of `stream`, which must exist and have the retention policy `limits`.
+/// Starts to build a consumer of `stream`, which must exist and have the retention policy `limits`. Payloads are
+/// [`Json`].
 ///
 /// `window` bounds the messages that wait for the handler. `max_message_size` and `liveness_timeout` are about
 /// producers, so a source refuses them.
-pub fn consumer<T: Send + 'static>(
+pub fn consumer<T>(node: &Node, stream: &str) -> ConsumerBuilder<T, JetStreamSource>
+where
+    T: Serialize + DeserializeOwned + Send + 'static,
+{
+    consumer_with_codec(node, stream, Json)
+}
+
+/// Like [`consumer`], for payloads in another format.
+pub fn consumer_with_codec<T: Send + 'static>(
     node: &Node,
     stream: &str,
     codec: impl Codec<T>,
@@ -154,7 +165,7 @@ impl<T: Send + 'static> ConsumerBuilder<T, JetStreamSource> {
         };
         let opened = Reader::open(target, source.start);
         let opened = node.closed().run_until_cancelled(opened).await;
-        let (reader, mut out) = opened.ok_or(SourceError::Closed)??;
+        let (reader, mut out) = opened.ok_or(SourceError::NodeClosed)??;
         out.status.window = window as u64;
         let launched = self.launch(|builder, flow, bell| {
             let limits = (read_ahead, builder.receive.window_bytes);

@@ -44,7 +44,7 @@ pub enum SourceError {
     TimedOut,
     /// The node or its connection has closed.
     #[error("the node is closed")]
-    Closed,
+    NodeClosed,
 }
 
 impl SourceError {
@@ -52,7 +52,7 @@ impl SourceError {
     pub(super) fn is_final(&self) -> bool {
         matches!(
             self,
-            Self::Closed | Self::PositionLost { .. } | Self::Retention
+            Self::NodeClosed | Self::PositionLost { .. } | Self::Retention
         )
     }
 }

@@ -124,7 +124,7 @@ impl Feed for StreamFeed {
         match read {
             // The reader repeats its error, so what was read before it is delivered first.
             Poll::Ready(Err(error)) if self.ready.is_empty() => Err(match error {
-                SourceError::Closed => ConsumerError::ConnectionClosed,
+                SourceError::NodeClosed => ConsumerError::ConnectionClosed,
                 error => ConsumerError::JetStream(Arc::new(error)),
             }),
             _ => Ok(()),

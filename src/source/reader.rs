@@ -59,7 +59,7 @@ impl Reader {
             position,
             scanned: 0,
             gapless_from: 0,
-            link: Link::Failed(SourceError::Closed),
+            link: Link::Failed(SourceError::NodeClosed),
             attempts: 0,
             runtime: Handle::current(),
         };
@@ -134,7 +134,7 @@ impl Reader {
                 }
             }
             Pushed::Interrupted(interruption) => self.interrupted(interruption, out),
-            Pushed::Closed => self.link = Link::Failed(SourceError::Closed),
+            Pushed::Closed => self.link = Link::Failed(SourceError::NodeClosed),
         }
         None
     }

@@ -49,14 +49,14 @@ impl<T, R> Control<T, R> {
 
     pub(crate) async fn drain(&self) {
         let _ = self.commands.send(Command::Drain);
-        self.ended().await;
+        self.stopped().await;
     }
 
     pub(crate) fn unsubscribe(&self) {
         let _ = self.commands.send(Command::Unsubscribe);
     }
 
-    pub(crate) async fn ended(&self) {
+    pub(crate) async fn stopped(&self) {
         self.commands.closed().await;
     }
 

@@ -19,7 +19,7 @@ pub enum SubscribeError {
     /// A subject, a name or a limit cannot be used.
     #[error("invalid {setting}: {reason}")]
     #[non_exhaustive]
-    Invalid {
+    InvalidSetting {
         /// Which one.
         setting: &'static str,
         /// What is wrong with it.
@@ -45,15 +45,18 @@ pub enum SubscribeError {
     /// The client was too backed up to take the subscription, as it is after a long time without a server.
     #[error("the NATS client did not take the subscription in time")]
     TimedOut,
-    /// The node, its connection or the service has ended.
-    #[error("the node or the service is closed")]
-    Closed,
+    /// The node or its connection has closed.
+    #[error("the node is closed")]
+    NodeClosed,
+    /// The service was drained or stopped before the endpoint was added.
+    #[error("the service has stopped")]
+    ServiceStopped,
 }
 
 impl SubscribeError {
     pub(crate) fn invalid(setting: &'static str, reason: impl fmt::Display) -> Self {
         let reason = reason.to_string();
-        Self::Invalid { setting, reason }
+        Self::InvalidSetting { setting, reason }
     }
 }
 
@@ -94,7 +97,7 @@ impl fmt::Display for SubscriptionError {
 impl std::error::Error for SubscriptionError {
     fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
         match &self.kind {
-            ErrorKind::Decode { error, .. } => error.source(),
+            ErrorKind::Undecodable { error, .. } => error.source(),
             ErrorKind::Handler(error) | ErrorKind::Reply(error) => error.source(),
             _ => None,
         }
@@ -115,7 +118,7 @@ pub enum ErrorKind {
     /// The codec refused a payload.
     #[error("the payload does not decode: {error}")]
     #[non_exhaustive]
-    Decode {
+    Undecodable {
         /// The payload as it arrived.
         payload: Bytes,
         /// What the codec said.

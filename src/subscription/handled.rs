@@ -3,12 +3,16 @@
 use std::{fmt, sync::Arc};
 
 use ractor::ActorRef;
+use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
     Control, Dispatcher, Handler, Incoming, Intake, Message, PendingLimit, Reporter, SubjectUse,
     SubscribeError, SubscriptionError, check_group, opening, round_trip,
 };
-use crate::{BoxError, Node, codec::Codec};
+use crate::{
+    BoxError, Node,
+    codec::{Codec, Json},
+};
 
 /// A NATS subscription that gives an async function or an actor one message at a time, in each publisher's order.
 ///
@@ -17,8 +21,20 @@ use crate::{BoxError, Node, codec::Codec};
 pub struct Subscription<T>(Control<T, ()>);
 
 impl<T: Send + 'static> Subscription<T> {
-    /// Starts to set up a subscription to `subject`, which may have wildcards.
-    pub fn builder(node: &Node, subject: &str, codec: impl Codec<T>) -> SubscriptionBuilder<T> {
+    /// Starts to set up a subscription to `subject`, which may have wildcards. Payloads are [`Json`].
+    pub fn builder(node: &Node, subject: &str) -> SubscriptionBuilder<T>
+    where
+        T: Serialize + DeserializeOwned,
+    {
+        Self::builder_with_codec(node, subject, Json)
+    }
+
+    /// Like [`builder`](Self::builder), for payloads in another format.
+    pub fn builder_with_codec(
+        node: &Node,
+        subject: &str,
+        codec: impl Codec<T>,
+    ) -> SubscriptionBuilder<T> {
         SubscriptionBuilder {
             node: node.clone(),
             subject: subject.to_owned(),
@@ -62,8 +78,8 @@ impl<T: Send + 'static> Subscription<T> {
     }
 
     /// Returns once the subscription has ended, for whatever reason, and its handler is no longer running.
-    pub async fn ended(&self) {
-        self.0.ended().await;
+    pub async fn stopped(&self) {
+        self.0.stopped().await;
     }
 }
 

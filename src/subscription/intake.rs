@@ -68,7 +68,7 @@ impl Intake<Subscriber> {
         reporter: Reporter,
     ) -> Result<Self, SubscribeError> {
         let watched = connection.subscribe(subject.clone(), group).await;
-        let watched = watched.map_err(|_| SubscribeError::Closed)?;
+        let watched = watched.map_err(|_| SubscribeError::NodeClosed)?;
         let (inlet, overflows) = (watched.subscriber, watched.overflows);
         Ok(Self::new(inlet, overflows, connection, subject, reporter))
     }

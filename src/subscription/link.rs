@@ -125,7 +125,7 @@ where
     let connection = node.connection().ok_or(SubscribeError::InProcess)?;
     let opened = tokio::time::timeout(OPEN_TIMEOUT, open(connection.clone()));
     let opened = node.closed().run_until_cancelled(opened).await;
-    let opened = opened.ok_or(SubscribeError::Closed)?;
+    let opened = opened.ok_or(SubscribeError::NodeClosed)?;
     opened.map_err(|_| SubscribeError::TimedOut)?
 }
 

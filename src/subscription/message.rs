@@ -62,7 +62,7 @@ impl<T: 'static> Message<T> {
             }),
             Err(error) => {
                 let payload = raw.payload;
-                let kind = ErrorKind::Decode { payload, error };
+                let kind = ErrorKind::Undecodable { payload, error };
                 Err(SubscriptionError::new(raw.subject, kind))
             }
         }

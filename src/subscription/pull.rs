@@ -11,12 +11,16 @@ use std::{
 };
 
 use futures_util::Stream;
+use serde::{Serialize, de::DeserializeOwned};
 
 pub use buffer::OverflowPolicy;
 pub use builder::PullSubscriptionBuilder;
 
 use super::{Message, SubscriptionError};
-use crate::{Node, codec::Codec};
+use crate::{
+    Node,
+    codec::{Codec, Json},
+};
 use buffer::{Buffer, Shared};
 
 /// A NATS subscription with a bounded buffer, read from a task or from a plain thread.
@@ -28,8 +32,8 @@ use buffer::{Buffer, Shared};
 /// use ackline::{BoxError, Node, codec::Raw, subscription::PullSubscription};
 ///
 /// # async fn example(node: Node) -> Result<(), BoxError> {
-/// let bids = PullSubscription::<String>::builder(&node, "bids", Raw);
-/// let bids = bids.unsubscribe_after(3).subscribe().await?;
+/// let bids = PullSubscription::<String>::builder_with_codec(&node, "bids", Raw);
+/// let bids = bids.unsubscribe_after(3).spawn().await?;
 /// while let Some(bid) = bids.next_message().await {
 ///     println!("{}", bid?.payload());
 /// }
@@ -41,8 +45,20 @@ pub struct PullSubscription<T> {
 }
 
 impl<T: 'static> PullSubscription<T> {
-    /// Starts to set up a subscription to `subject`, which may have wildcards.
-    pub fn builder(node: &Node, subject: &str, codec: impl Codec<T>) -> PullSubscriptionBuilder<T> {
+    /// Starts to set up a subscription to `subject`, which may have wildcards. Payloads are [`Json`].
+    pub fn builder(node: &Node, subject: &str) -> PullSubscriptionBuilder<T>
+    where
+        T: Serialize + DeserializeOwned,
+    {
+        Self::builder_with_codec(node, subject, Json)
+    }
+
+    /// Like [`builder`](Self::builder), for payloads in another format.
+    pub fn builder_with_codec(
+        node: &Node,
+        subject: &str,
+        codec: impl Codec<T>,
+    ) -> PullSubscriptionBuilder<T> {
         PullSubscriptionBuilder::new(node, subject, Box::new(codec))
     }
 
@@ -60,7 +76,7 @@ impl<T: 'static> PullSubscription<T> {
     pub fn take_message(&self, timeout: Duration) -> Result<Message<T>, TakeError> {
         let deadline = Instant::now().checked_add(timeout);
         let raw = self.shared.take_blocking(deadline)?;
-        Message::decode(raw, &*self.codec).map_err(TakeError::Decode)
+        Message::decode(raw, &*self.codec).map_err(TakeError::Undecodable)
     }
 
     /// [`next_message`](Self::next_message) as a stream.
@@ -129,5 +145,5 @@ pub enum TakeError {
     Ended,
     /// The oldest message did not decode. The next call gives the one after it.
     #[error(transparent)]
-    Decode(SubscriptionError),
+    Undecodable(SubscriptionError),
 }

@@ -150,7 +150,7 @@ async fn custom_inbox_prefixes_work_when_shared_or_named() {
     };
     let settings = service(&connect("back.office").await).peer_inbox_prefix("front");
     let serving =
-        settings.serve(|_, responder| async move { Ok(send_numbers(responder, 2).await?) });
+        settings.spawn(|_, responder| async move { Ok(send_numbers(responder, 2).await?) });
     let _service = serving.await.unwrap();
     for settings in [
         requester(&connect("back.office").await),

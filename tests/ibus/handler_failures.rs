@@ -17,7 +17,7 @@ fn handler_error(text: &str) -> Result<(), StreamError> {
 async fn assert_reported(fail: fn() -> Result<(), BoxError>, text: &str) {
     let (_server, node) = start().await;
     let mut streaming = true;
-    let serving = service(&node).serve(move |_, responder| {
+    let serving = service(&node).spawn(move |_, responder| {
         streaming = !streaming;
         async move {
             if !streaming {
@@ -54,7 +54,7 @@ async fn returning_without_an_end_is_an_error() {
 async fn a_panic_before_the_handlers_future_leaves_the_service_running() {
     let (_server, node) = start().await;
     let handler = |_, _: Responder| -> Ready<Result<(), BoxError>> { panic!("at once") };
-    let _service = service(&node).serve(handler).await.unwrap();
+    let _service = service(&node).spawn(handler).await.unwrap();
     for _ in 0..2 {
         assert_eq!(response(ask(&node).await).status(), 500);
     }
@@ -63,7 +63,7 @@ async fn a_panic_before_the_handlers_future_leaves_the_service_running() {
 #[tokio::test]
 async fn a_writer_dropped_by_a_handler_that_runs_on_closes_at_once() {
     let (_server, node) = start().await;
-    let serving = service(&node).serve(|_, responder| async move {
+    let serving = service(&node).spawn(|_, responder| async move {
         drop(responder.stream());
         std::future::pending().await
     });
@@ -88,7 +88,7 @@ async fn a_responder_dropped_on_another_thread_gives_a_500() {
 async fn a_writer_that_outlives_its_failed_handler_sends_nothing() {
     let (_server, node) = start().await;
     let (sender, mut writers) = tokio::sync::mpsc::unbounded_channel();
-    let serving = service(&node).serve(move |_, responder| {
+    let serving = service(&node).spawn(move |_, responder| {
         sender.send(responder.stream()).unwrap();
         async { Err("gave up".into()) }
     });
@@ -103,7 +103,7 @@ async fn a_writer_that_outlives_its_failed_handler_sends_nothing() {
 async fn an_error_without_text_does_not_pass_for_success() {
     let (_server, node) = start().await;
     let serving =
-        service(&node).serve(|_, responder| async move { Ok(responder.stream().fail("").await?) });
+        service(&node).spawn(|_, responder| async move { Ok(responder.stream().fail("").await?) });
     let _service = serving.await.unwrap();
     let (_, outcome) = numbers(&mut sections(ask(&node).await)).await;
     assert_eq!(outcome, handler_error("unknown error"));
@@ -112,7 +112,7 @@ async fn an_error_without_text_does_not_pass_for_success() {
 #[tokio::test]
 async fn a_returned_error_is_cut_to_fit_a_packet() {
     let (_server, node) = start_with("max_payload: 1001").await;
-    let serving = service(&node).serve(|_, _| async { Err("é".repeat(1000).into()) });
+    let serving = service(&node).spawn(|_, _| async { Err("é".repeat(1000).into()) });
     let _service = serving.await.unwrap();
     let cut = Response::from_text(500, "é".repeat(492));
     assert_eq!(response(ask(&node).await), cut);

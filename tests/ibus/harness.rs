@@ -108,7 +108,7 @@ pub struct Desk {
 impl Desk {
     pub async fn open(builder: ServiceBuilder) -> Self {
         let (sender, requests) = mpsc::unbounded_channel();
-        let serving = builder.serve(move |request, responder| {
+        let serving = builder.spawn(move |request, responder| {
             let _ = sender.send((request, responder));
             async { Ok(()) }
         });

@@ -63,7 +63,10 @@ async fn what_is_over_a_limit_sends_nothing_and_the_stream_goes_on() {
         ]
     );
     let not_json = map.send("a", &HashMap::from([((1, 2), 3)])).await;
-    assert!(matches!(not_json, Err(SendError::Json(_))), "{not_json:?}");
+    assert!(
+        matches!(not_json, Err(SendError::Encode(_))),
+        "{not_json:?}"
+    );
     peer.hears_nothing_from(&node).await;
 
     map.send(&longest, &0).await.unwrap();
@@ -118,7 +121,7 @@ async fn an_end_that_cannot_be_published_is_logged_and_returned() {
             desk.next().await.1.respond(large).await
         });
         assert!(matches!(ended, Err(ReplyError::OverLimit(_))), "{ended:?}");
-        assert_eq!(reply.unwrap_err(), RequestError::Timeout);
+        assert_eq!(reply.unwrap_err(), RequestError::TimedOut);
     }
 
     let _peers = [Peer::asking(&server).await, Peer::asking(&server).await];
@@ -153,7 +156,7 @@ async fn settings_that_cannot_work_are_named() {
         (Service::builder(&node, "parts.>", 0..1), "valid name"),
         (service(&Node::in_process()), "in-process"),
     ] {
-        let error = settings.serve(|_, _| async { Ok(()) }).await.unwrap_err();
+        let error = settings.spawn(|_, _| async { Ok(()) }).await.unwrap_err();
         assert!(error.to_string().contains(name), "{name}: {error}");
     }
     for (settings, name) in [

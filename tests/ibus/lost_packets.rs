@@ -145,7 +145,7 @@ async fn an_element_lost_without_a_reconnect_still_spoils_the_close() {
     let (received, outcome) = numbers(&mut sections(ask(&proxy.node().await).await)).await;
     assert_eq!(received, [0, 2]);
     assert!(matches!(outcome, Err(StreamError::Handler(_))));
-    assert!(matches!(handler.await.unwrap(), Err(SendError::Timeout)));
+    assert!(matches!(handler.await.unwrap(), Err(SendError::TimedOut)));
 }
 
 #[tokio::test]

@@ -51,7 +51,7 @@ async fn each_go_on_is_one_credit_and_the_close_waits_for_the_last() {
 #[tokio::test]
 async fn a_window_of_large_elements_stops_at_four_mebibytes() {
     let (server, node) = start().await;
-    let serving = service(&node).window(64).serve(|_, responder| async move {
+    let serving = service(&node).window(64).spawn(|_, responder| async move {
         let mut writer = responder.stream();
         loop {
             writer.object_raw("blob", &[], vec![7; 1_000_000]).await?;
@@ -137,7 +137,7 @@ async fn a_silent_requester_times_the_send_out_after_the_allowance() {
 
     let started = Instant::now();
     let sent = soon(writer.object_raw("blob", &[], vec![0; 5000])).await;
-    assert!(matches!(sent, Err(SendError::Timeout)), "{sent:?}");
+    assert!(matches!(sent, Err(SendError::TimedOut)), "{sent:?}");
     // Half a second for the length, and half a second for the answer to travel.
     assert!(started.elapsed() >= BRIEF + Duration::from_secs(1));
 

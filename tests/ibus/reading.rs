@@ -55,7 +55,7 @@ async fn a_silent_handler_times_the_request_out() {
     let (server, node) = start().await;
     let (_peer, asking) = Peer::asked(&server, requester(&node).timeout(BRIEF)).await;
     let error = soon(asking).await.unwrap().unwrap_err();
-    assert_eq!(error, RequestError::Timeout);
+    assert_eq!(error, RequestError::TimedOut);
 }
 
 #[tokio::test]
@@ -71,7 +71,7 @@ async fn a_handler_that_falls_silent_times_the_stream_out() {
     tokio::time::pause();
     tokio::time::advance(hour).await;
     tokio::time::resume();
-    assert_eq!(soon(array.next()).await, Some(Err(StreamError::Timeout)));
+    assert_eq!(soon(array.next()).await, Some(Err(StreamError::TimedOut)));
     assert_eq!(peer.next().await, NO_CONSUMER);
 }
 
@@ -92,7 +92,7 @@ async fn many_streams_at_once_stay_whole_and_apart() {
     let (server, node) = start().await;
     let serving = service(&node)
         .window(8)
-        .serve(|request, responder| async move {
+        .spawn(|request, responder| async move {
             let mut writer = responder.stream();
             for _ in 0..10 {
                 let mut map = writer.map("n", &[])?;

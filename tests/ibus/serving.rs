@@ -26,7 +26,7 @@ async fn a_service_has_just_the_partitions_that_it_chose() {
     let (server, node) = start().await;
     let requester = requester(&server.node().await).build().unwrap();
     let serving =
-        Service::builder(&node, "parts.", 9..=11).serve(|request, responder| async move {
+        Service::builder(&node, "parts.", 9..=11).spawn(|request, responder| async move {
             let response = Response::from_json(200, &request.partition())?;
             Ok(responder.respond(response).await?)
         });
@@ -37,7 +37,7 @@ async fn a_service_has_just_the_partitions_that_it_chose() {
             Ok(reply) if matches!(partition, 9..=11) => {
                 assert_eq!(response(reply).json::<u32>().unwrap(), partition);
             }
-            Err(RequestError::NoHandler { subject, .. }) if matches!(partition, 8 | 12) => {
+            Err(RequestError::NoResponders { subject, .. }) if matches!(partition, 8 | 12) => {
                 assert_eq!(subject, format!("parts.{partition}"));
             }
             other => panic!("{partition}: {other:?}"),
@@ -98,7 +98,7 @@ async fn a_stop_lets_running_requests_finish_and_refuses_the_rest() {
     let stopping = tokio::spawn(desk.service.stop());
     assert_eq!(waiting.next().await, STOPPED);
     let late = requester(&node).build().unwrap().request(&request()).await;
-    assert!(matches!(late, Err(RequestError::NoHandler { .. })));
+    assert!(matches!(late, Err(RequestError::NoResponders { .. })));
     assert!(!stopping.is_finished());
 
     responder.respond(ok()).await.unwrap();
@@ -113,7 +113,7 @@ async fn a_stop_ends_stuck_handlers_within_ten_seconds() {
     let node = Node::builder().ping_interval(Duration::from_secs(3600));
     let node = node.connect(&server.url()).await.unwrap();
     let (sender, mut responders) = tokio::sync::mpsc::unbounded_channel();
-    let serving = service(&node).serve(move |_, responder| {
+    let serving = service(&node).spawn(move |_, responder| {
         sender.send(responder).unwrap();
         std::future::pending()
     });

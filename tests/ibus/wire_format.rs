@@ -109,7 +109,7 @@ async fn a_response_is_written_and_read() {
 #[tokio::test]
 async fn sections_are_written_and_empty_ones_send_nothing() {
     let (server, node) = start().await;
-    let serving = service(&node).serve(|_, responder| async move {
+    let serving = service(&node).spawn(|_, responder| async move {
         let mut writer = responder.stream();
         let _ = writer.array("empty", &["first"])?;
         let mut stock = writer.map("stock", &["depot", "süd"])?;

@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use ackline::{Node, codec::Json, source};
+use ackline::{Node, source};
 use async_nats::jetstream::{self, message::PublishMessage, stream};
 
 use crate::{
@@ -39,7 +39,7 @@ async fn it_resumes_on_another_replica_when_its_consumers_server_dies() {
         let message = message.payload(number.to_string().into());
         jetstream.send_publish(STREAM, message).await?.await
     };
-    let builder = || source::consumer::<u64>(&node, STREAM, Json).idle_heartbeat(HEARTBEAT * 2);
+    let builder = || source::consumer::<u64>(&node, STREAM).idle_heartbeat(HEARTBEAT * 2);
     let source = once_elected(async || builder().spawn().await).await;
     let mut deliveries = source.deliveries();
 

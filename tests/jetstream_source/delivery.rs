@@ -2,7 +2,6 @@ use std::time::Duration;
 
 use ackline::{
     BoxError, Delivery, Event, Node,
-    codec::Json,
     consumer::{ConsumerError, DeadLetter},
     source::{self, SUBJECT_HEADER},
 };
@@ -64,7 +63,7 @@ async fn the_window_fits_in_a_small_client_buffer() {
     nats.store(1..501).await;
     let options = ConnectOptions::new().subscription_capacity(16);
     let node = Node::from_client(options.connect(nats.server.url()).await.unwrap());
-    let builder = source::consumer(&node, STREAM, Json).missed_heartbeats(1000);
+    let builder = source::consumer(&node, STREAM).missed_heartbeats(1000);
     let mut source = nats.open(builder).await;
     source.expect(1..501).await;
     source.assert_never_restarted();

@@ -4,7 +4,6 @@ use std::{ops::Range, time::Duration};
 
 use ackline::{
     ConsumerController, Delivery, Event, Node,
-    codec::Json,
     consumer::{ConsumerBuilder, Deliveries},
     source::{self, JetStreamSource},
 };
@@ -74,7 +73,7 @@ impl Fixture {
 
     /// A source that soon notices silence.
     pub fn watchful(&self) -> Builder {
-        source::consumer(&self.node, STREAM, Json).idle_heartbeat(HEARTBEAT)
+        source::consumer(&self.node, STREAM).idle_heartbeat(HEARTBEAT)
     }
 
     pub async fn open(&self, builder: Builder) -> Source {

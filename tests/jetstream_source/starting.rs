@@ -2,7 +2,6 @@ use std::time::Duration;
 
 use ackline::{
     Node,
-    codec::Json,
     source::{self, SourceError, StartAt},
 };
 use async_nats::jetstream::stream::{Config, RetentionPolicy};
@@ -13,7 +12,7 @@ use crate::{
 };
 
 fn source(node: &Node, stream: &str) -> Builder {
-    source::consumer(node, stream, Json)
+    source::consumer(node, stream)
 }
 
 #[tokio::test]
@@ -87,7 +86,7 @@ async fn what_keeps_it_from_starting_is_named() {
     nats.jetstream.create_stream(queue).await.unwrap();
     let error = async |node: &Node, stream| source(node, stream).spawn().await.unwrap_err();
 
-    use SourceError::{Closed, InProcess, NoJetStream, Retention, StreamNotFound};
+    use SourceError::{InProcess, NoJetStream, NodeClosed, Retention, StreamNotFound};
     assert!(matches!(error(&nats.node, "OTHER").await, StreamNotFound));
     assert!(matches!(error(&nats.node, "QUEUE").await, Retention));
     assert!(matches!(
@@ -99,7 +98,7 @@ async fn what_keeps_it_from_starting_is_named() {
         InProcess
     ));
     nats.node.close().await;
-    assert!(matches!(error(&nats.node, STREAM).await, Closed));
+    assert!(matches!(error(&nats.node, STREAM).await, NodeClosed));
 }
 
 #[tokio::test]

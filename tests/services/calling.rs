@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use ackline::{
     BoxError,
-    codec::{Json, Raw},
+    codec::Raw,
     service::{CallError, Caller, ServiceError},
 };
 use async_nats::{HeaderMap, service::ServiceExt};
@@ -48,7 +48,10 @@ async fn it_calls_a_service_written_with_another_client() {
 
     let caller = nats.caller("theirs");
     assert_eq!(caller.call(&0).await.unwrap(), 1);
-    assert!(matches!(caller.call(&0).await, Err(CallError::Decode(_))));
+    assert!(matches!(
+        caller.call(&0).await,
+        Err(CallError::Undecodable(_))
+    ));
     let failed = caller.call(&0).await;
     assert!(matches!(failed, Err(CallError::Service(e)) if e == ServiceError::new(418, "teapot")));
 }
@@ -85,9 +88,9 @@ async fn the_timeout_holds_with_no_server_and_a_full_client() {
 async fn what_cannot_be_sent_is_refused() {
     let nats = Fixture::new().await;
     for subject in ["", "a.*", ">", "a b"] {
-        assert!(Caller::<u32, u32>::new(&nats.node, subject, Json).is_err());
+        assert!(Caller::<u32, u32>::new(&nats.node, subject).is_err());
     }
-    let caller = Caller::<Vec<u8>, String>::new(&nats.node, "any", Raw).unwrap();
+    let caller = Caller::<Vec<u8>, String>::with_codec(&nats.node, "any", Raw).unwrap();
     let refused = caller.call(&vec![0; 2 << 20]).await;
     assert!(matches!(refused, Err(CallError::TooLarge)));
 }

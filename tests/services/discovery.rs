@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use ackline::{BoxError, Node, codec::Json, service::Service, subscription::SubscribeError};
+use ackline::{BoxError, Node, service::Service, subscription::SubscribeError};
 use async_nats::ConnectOptions;
 use serde_json::json;
 
@@ -58,7 +58,7 @@ async fn processing_time_includes_the_awaited_handler() {
 async fn bad_names_are_refused() {
     let (nats, long) = (Fixture::new().await, "x".repeat(5000));
     let setting = |error| match error {
-        SubscribeError::Invalid { setting, .. } => setting,
+        SubscribeError::InvalidSetting { setting, .. } => setting,
         other => panic!("{other}"),
     };
     let service = async |name, version| {
@@ -66,7 +66,7 @@ async fn bad_names_are_refused() {
         setting(refused.unwrap_err())
     };
     let endpoint = async |name, subject| {
-        let refused = nats.service.endpoint::<u32, u32>(name, subject, Json).await;
+        let refused = nats.service.endpoint::<u32, u32>(name, subject).await;
         setting(refused.unwrap_err())
     };
     for name in ["", "a.b", "a b", &long] {

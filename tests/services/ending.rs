@@ -1,4 +1,4 @@
-use ackline::{codec::Json, service::CallError, subscription::SubscribeError};
+use ackline::{service::CallError, subscription::SubscribeError};
 use async_nats::ConnectOptions;
 use futures_util::FutureExt;
 
@@ -38,15 +38,12 @@ async fn stop_discards_the_backlog_and_lets_the_running_handler_reply() {
     nats.service.stop();
     nats.service.stop();
     gate.open();
-    soon(nats.service.ended()).await;
+    soon(nats.service.stopped()).await;
 
     assert_eq!(replies(&mut waiting, 1).await, [0]);
     assert_eq!(gate.started(), [0]);
-    let late = nats
-        .service
-        .endpoint::<u32, u32>("late", "late", Json)
-        .await;
-    assert!(matches!(late, Err(SubscribeError::Closed)));
+    let late = nats.service.endpoint::<u32, u32>("late", "late").await;
+    assert!(matches!(late, Err(SubscribeError::ServiceStopped)));
 }
 
 #[tokio::test]
@@ -58,8 +55,8 @@ async fn closing_the_node_ends_the_service_and_its_calls() {
     gate.has_started(1).await;
 
     nats.node.close().await;
-    soon(nats.service.ended()).await;
-    assert!(matches!(call.await.unwrap(), Err(CallError::Closed)));
+    soon(nats.service.stopped()).await;
+    assert!(matches!(call.await.unwrap(), Err(CallError::NodeClosed)));
     nats.has_no_responders("work").await;
     nats.has_no_responders("$SRV.PING").await;
 }

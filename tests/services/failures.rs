@@ -1,9 +1,4 @@
-use ackline::{
-    BoxError,
-    codec::{Json, Raw},
-    service::ServiceError,
-    subscription::ErrorKind,
-};
+use ackline::{BoxError, codec::Raw, service::ServiceError, subscription::ErrorKind};
 
 use crate::{fixture::Fixture, probe::Gate};
 
@@ -43,20 +38,20 @@ async fn each_failure_is_answered_counted_and_reported_and_the_endpoint_carries_
     assert_eq!(nats.caller("work").call(&7).await.unwrap(), 7);
     assert_eq!(nats.stats_after(5).await["num_errors"], 4);
 
-    use ErrorKind::{Decode, Handler, Panic};
+    use ErrorKind::{Handler, Panic, Undecodable};
     let errors = nats.errors.take();
     let kinds: Vec<_> = errors.iter().map(|error| error.kind()).collect();
-    let expected = matches!(kinds[..], [Handler(_), Panic(_), Handler(_), Decode { .. }]);
+    let expected = matches!(
+        kinds[..],
+        [Handler(_), Panic(_), Handler(_), Undecodable { .. }]
+    );
     assert!(expected, "{kinds:?}");
 }
 
 #[tokio::test]
 async fn an_errors_text_stays_one_short_header() {
     let nats = Fixture::new().await;
-    let endpoint = nats
-        .service
-        .endpoint::<u32, u32>("work", "work", Json)
-        .await;
+    let endpoint = nats.service.endpoint::<u32, u32>("work", "work").await;
     endpoint.unwrap().start_fn(|request| async move {
         Err(match request.into_payload() {
             0 => "one\r\nTwo: 2".to_owned(),
@@ -74,7 +69,7 @@ async fn a_reply_too_large_to_send_is_an_error_not_a_timeout() {
     let nats = Fixture::new().await;
     let endpoint = nats
         .service
-        .endpoint::<String, _>("work", "work", Raw)
+        .endpoint_with_codec::<String, _>("work", "work", Raw)
         .await;
     let endpoint = endpoint.unwrap();
     endpoint.start_fn(|_| async { Ok::<_, BoxError>(vec![0_u8; 2 << 20]) });

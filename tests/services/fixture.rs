@@ -4,7 +4,6 @@ use std::ops::Range;
 
 use ackline::{
     Node,
-    codec::Json,
     service::{Caller, Endpoint, Service, ServiceBuilder},
     subscription::SubscriptionError,
 };
@@ -52,7 +51,7 @@ impl Fixture {
 
     /// An endpoint whose subject is its name.
     pub async fn endpoint(&self, name: &str) -> Endpoint<u32, u32> {
-        self.service.endpoint(name, name, Json).await.unwrap()
+        self.service.endpoint(name, name).await.unwrap()
     }
 
     /// An endpoint that replies with the request once `gate` lets it.
@@ -62,7 +61,7 @@ impl Fixture {
     }
 
     pub fn caller(&self, subject: &str) -> Caller<u32, u32> {
-        let caller = Caller::new(&self.node, subject, Json).unwrap();
+        let caller = Caller::new(&self.node, subject).unwrap();
         caller.timeout(PATIENCE)
     }
 

@@ -1,7 +1,4 @@
-use ackline::{
-    codec::Json,
-    subscription::{ErrorKind, SubscribeError, Subscription},
-};
+use ackline::subscription::{ErrorKind, SubscribeError, Subscription};
 use futures_util::FutureExt;
 
 use crate::{
@@ -35,7 +32,7 @@ async fn drain_leaves_the_server_at_once_and_ends_after_the_backlog() {
 async fn drain_delivers_what_was_still_on_its_way() {
     let (nats, gate) = (Fixture::new().await, Gate::opened());
     let proxy = Proxy::start(&nats.server).await;
-    let subscription = Subscription::<u32>::builder(&proxy.node().await, SUBJECT, Json);
+    let subscription = Subscription::<u32>::builder(&proxy.node().await, SUBJECT);
     let subscription = subscription.spawn().await.unwrap();
     subscription.start_fn(gate.handler());
 
@@ -45,7 +42,7 @@ async fn drain_delivers_what_was_still_on_its_way() {
     publish(&nats.peer, "elsewhere", 0..1).await;
     proxy.pause(false);
 
-    soon(subscription.ended()).await;
+    soon(subscription.stopped()).await;
     assert_eq!(gate.finished(), numbers(0..100));
 }
 
@@ -64,7 +61,7 @@ async fn drain_needs_neither_a_server_nor_room_in_the_client() {
 
     assert!(subscription.drain().now_or_never().is_none());
     gate.open();
-    soon(subscription.ended()).await;
+    soon(subscription.stopped()).await;
     assert_eq!(gate.finished(), numbers(0..500));
 }
 
@@ -94,7 +91,7 @@ async fn unsubscribe_discards_the_backlog_and_may_be_called_twice() {
     nats.has_no_subscriber().await;
 
     gate.open();
-    soon(subscription.ended()).await;
+    soon(subscription.stopped()).await;
     subscription.unsubscribe();
     assert_eq!((gate.finished(), errors.take().len()), (vec![0], 0));
 }
@@ -112,7 +109,7 @@ async fn a_handler_can_unsubscribe_and_gets_nothing_more() {
         handler(message)
     });
 
-    soon(subscription.ended()).await;
+    soon(subscription.stopped()).await;
     assert_eq!(gate.finished(), numbers(0..301));
 }
 
@@ -132,7 +129,7 @@ async fn closing_the_node_ends_every_loop() {
     let limited = nats.handled().max_pending(8).on_error(drop);
     let limited = limited.spawn().await.unwrap();
     let unstarted = nats.handled().spawn().await.unwrap();
-    let pulled = nats.pulled().subscribe().await.unwrap();
+    let pulled = nats.pulled().spawn().await.unwrap();
     stuck.start_fn(gate.handler());
     limited.start_fn(gate.handler());
     nats.publish(0..3).await;
@@ -141,12 +138,12 @@ async fn closing_the_node_ends_every_loop() {
 
     nats.node.close().await;
     for subscription in [stuck, limited, unstarted] {
-        soon(subscription.ended()).await;
+        soon(subscription.stopped()).await;
     }
     assert_eq!(read_to_end(&pulled).await, numbers(0..3));
     nats.has_no_subscriber().await;
     let late = nats.handled().spawn().await;
-    assert!(matches!(late, Err(SubscribeError::Closed)));
+    assert!(matches!(late, Err(SubscribeError::NodeClosed)));
 }
 
 #[tokio::test]
@@ -156,10 +153,10 @@ async fn a_connection_that_closes_for_good_is_reported() {
     let handled = handled.spawn().await.unwrap();
     handled.start_fn(Gate::opened().handler());
     let pulled = nats.pulled().on_error(errors.callback());
-    let pulled = pulled.subscribe().await.unwrap();
+    let pulled = pulled.spawn().await.unwrap();
 
     nats.node.client().unwrap().drain().await.unwrap();
-    soon(handled.ended()).await;
+    soon(handled.stopped()).await;
     assert!(read_to_end(&pulled).await.is_empty());
     for _ in 0..2 {
         let kind = errors.next().await.into_kind();

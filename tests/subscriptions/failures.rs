@@ -43,9 +43,9 @@ async fn errors_panics_and_bad_payloads_go_to_on_error_whatever_the_limit() {
         let errors = errors.take();
         assert!(errors.iter().all(|error| error.subject() == SUBJECT));
         let kinds: Vec<_> = errors.iter().map(|error| error.kind()).collect();
-        use ErrorKind::{Decode, Handler, Panic};
+        use ErrorKind::{Handler, Panic, Undecodable};
         let [
-            Decode { payload, .. },
+            Undecodable { payload, .. },
             Handler(error),
             Panic(late),
             Panic(early),
@@ -79,7 +79,7 @@ async fn a_codec_that_panics_is_a_payload_that_does_not_decode() {
         }
     }
     let (nats, gate, errors) = (Fixture::new().await, Gate::opened(), Heard::new());
-    let subscription = Subscription::builder(&nats.node, SUBJECT, FirstByte);
+    let subscription = Subscription::builder_with_codec(&nats.node, SUBJECT, FirstByte);
     let subscription = subscription.on_error(errors.callback()).spawn().await;
     subscription.unwrap().start_fn(gate.handler());
 
@@ -88,6 +88,6 @@ async fn a_codec_that_panics_is_a_payload_that_does_not_decode() {
     }
     gate.has_finished(1).await;
     let error = errors.next().await;
-    assert!(matches!(error.kind(), ErrorKind::Decode { .. }));
+    assert!(matches!(error.kind(), ErrorKind::Undecodable { .. }));
     assert_eq!(gate.finished(), [7]);
 }

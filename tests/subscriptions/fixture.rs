@@ -4,7 +4,6 @@ use std::ops::Range;
 
 use ackline::{
     Node,
-    codec::Json,
     subscription::{PullSubscription, PullSubscriptionBuilder, Subscription, SubscriptionBuilder},
 };
 use async_nats::{Client, ConnectOptions, Event, RequestErrorKind};
@@ -49,11 +48,11 @@ impl Fixture {
     }
 
     pub fn handled(&self) -> SubscriptionBuilder<u32> {
-        Subscription::builder(&self.node, SUBJECT, Json)
+        Subscription::builder(&self.node, SUBJECT)
     }
 
     pub fn pulled(&self) -> PullSubscriptionBuilder<u32> {
-        PullSubscription::builder(&self.node, SUBJECT, Json)
+        PullSubscription::builder(&self.node, SUBJECT)
     }
 
     /// Returns once the numbers have reached the node's own connection.

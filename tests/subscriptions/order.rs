@@ -1,4 +1,4 @@
-use ackline::{BoxError, codec::Json, subscription::Subscription};
+use ackline::{BoxError, subscription::Subscription};
 use async_nats::HeaderMap;
 
 use crate::{
@@ -41,7 +41,7 @@ async fn each_publishers_order_is_kept() {
 #[tokio::test]
 async fn a_wildcard_shows_the_subject_the_reply_and_the_headers() {
     let (nats, heard) = (Fixture::new().await, Heard::new());
-    let subscription = Subscription::<u32>::builder(&nats.node, "rooms.*.heat", Json);
+    let subscription = Subscription::<u32>::builder(&nats.node, "rooms.*.heat");
     let hear = heard.callback();
     subscription
         .spawn()
@@ -69,7 +69,7 @@ async fn a_wildcard_shows_the_subject_the_reply_and_the_headers() {
 #[tokio::test]
 async fn the_widest_wildcard_sees_nothing_of_our_own() {
     let (nats, gate, errors) = (Fixture::new().await, Gate::opened(), Heard::new());
-    let all = Subscription::<u32>::builder(&nats.node, ">", Json).on_error(errors.callback());
+    let all = Subscription::<u32>::builder(&nats.node, ">").on_error(errors.callback());
     let all = all.spawn().await.unwrap();
     all.start_fn(gate.handler());
 

@@ -1,7 +1,4 @@
-use ackline::{
-    codec::Json,
-    subscription::{ErrorKind, SubscribeError, Subscription},
-};
+use ackline::subscription::{ErrorKind, SubscribeError, Subscription};
 use async_nats::{ConnectOptions, Event};
 
 use crate::{
@@ -63,7 +60,7 @@ async fn a_backlog_of_exactly_max_pending_is_no_overflow() {
 async fn on_a_shared_connection_only_the_slow_subscription_hears() {
     let nats = Fixture::with_options(ConnectOptions::new().subscription_capacity(4)).await;
     let (slow_errors, other_errors, other_gate) = (Heard::new(), Heard::new(), Gate::opened());
-    let other = Subscription::<u32>::builder(&nats.node, "other", Json);
+    let other = Subscription::<u32>::builder(&nats.node, "other");
     let other = other
         .on_error(other_errors.callback())
         .spawn()

@@ -14,7 +14,7 @@ use crate::{
 #[tokio::test]
 async fn a_plain_thread_takes_messages_with_a_timeout() {
     let nats = Fixture::new().await;
-    let pulled = Arc::new(nats.pulled().subscribe().await.unwrap());
+    let pulled = Arc::new(nats.pulled().spawn().await.unwrap());
     for timeout in [Duration::ZERO, Duration::from_millis(20)] {
         let began = std::time::Instant::now();
         let taken = pulled.take_message(timeout);
@@ -33,12 +33,7 @@ async fn a_plain_thread_takes_messages_with_a_timeout() {
 #[tokio::test]
 async fn it_reads_as_a_stream_and_past_a_bad_payload() {
     let nats = Fixture::new().await;
-    let pulled = nats
-        .pulled()
-        .unsubscribe_after(4)
-        .subscribe()
-        .await
-        .unwrap();
+    let pulled = nats.pulled().unsubscribe_after(4).spawn().await.unwrap();
     for _ in 0..2 {
         nats.peer.publish(SUBJECT, "junk".into()).await.unwrap();
     }
@@ -46,7 +41,7 @@ async fn it_reads_as_a_stream_and_past_a_bad_payload() {
     until(|| pulled.pending() == 4).await;
 
     let taken = pulled.take_message(Duration::ZERO);
-    assert!(matches!(taken, Err(TakeError::Decode(_))));
+    assert!(matches!(taken, Err(TakeError::Undecodable(_))));
     let mut stream = pulled.into_stream();
     let read = (&mut stream).map(|message| Some(message.ok()?.into_payload()));
     assert_eq!(
@@ -60,7 +55,7 @@ async fn it_reads_as_a_stream_and_past_a_bad_payload() {
 async fn by_default_it_holds_1024_evicts_nothing_and_reports_the_rest() {
     let (nats, errors) = (Fixture::new().await, Heard::new());
     let pulled = nats.pulled().on_error(errors.callback());
-    let pulled = pulled.subscribe().await.unwrap();
+    let pulled = pulled.spawn().await.unwrap();
     nats.publish(0..1100).await;
     until(|| pulled.dropped() == 76).await;
 
@@ -80,11 +75,7 @@ async fn a_starved_sampler_gets_the_most_recent_then_the_end() {
     let (nats, errors) = (Fixture::new().await, Heard::new());
     let pulled = nats.pulled().overflow(OverflowPolicy::EvictOldest);
     let pulled = pulled.capacity(4).unsubscribe_after(10);
-    let pulled = pulled
-        .on_error(errors.callback())
-        .subscribe()
-        .await
-        .unwrap();
+    let pulled = pulled.on_error(errors.callback()).spawn().await.unwrap();
     nats.publish(0..20).await;
     until(|| pulled.evicted() == 6).await;
 
@@ -97,7 +88,7 @@ async fn a_starved_sampler_gets_the_most_recent_then_the_end() {
 async fn a_sampler_armed_late_gets_at_most_n() {
     let nats = Fixture::new().await;
     let pulled = nats.pulled().overflow(OverflowPolicy::EvictOldest);
-    let pulled = pulled.capacity(8).subscribe().await.unwrap();
+    let pulled = pulled.capacity(8).spawn().await.unwrap();
     nats.publish(0..20).await;
     until(|| pulled.evicted() == 12).await;
 
@@ -110,7 +101,7 @@ async fn a_sampler_armed_late_gets_at_most_n() {
 async fn a_capacity_above_the_connections_limit_is_honoured() {
     let nats = Fixture::with_options(ConnectOptions::new().subscription_capacity(4)).await;
     let pulled = nats.pulled().capacity(3000).unsubscribe_after(3000);
-    let pulled = pulled.subscribe().await.unwrap();
+    let pulled = pulled.spawn().await.unwrap();
     nats.publish(0..3000).await;
     assert_eq!(read_to_end(&pulled).await, numbers(0..3000));
 }
@@ -118,20 +109,20 @@ async fn a_capacity_above_the_connections_limit_is_honoured() {
 #[tokio::test]
 async fn a_borrowed_client_refuses_a_capacity_above_its_limit() {
     let nats = Fixture::borrowed(4).await;
-    let refused = nats.pulled().capacity(5).subscribe().await;
+    let refused = nats.pulled().capacity(5).spawn().await;
     assert!(matches!(
         refused,
         Err(SubscribeError::BorrowedClient { .. })
     ));
-    nats.pulled().capacity(4).subscribe().await.unwrap();
+    nats.pulled().capacity(4).spawn().await.unwrap();
 }
 
 #[tokio::test]
 async fn members_of_a_queue_group_leave_the_rest_to_the_others() {
     let nats = Fixture::new().await;
     let member = || nats.pulled().queue_group("team");
-    let few = member().unsubscribe_after(3).subscribe().await.unwrap();
-    let rest = member().subscribe().await.unwrap();
+    let few = member().unsubscribe_after(3).spawn().await.unwrap();
+    let rest = member().spawn().await.unwrap();
     nats.publish(0..200).await;
     rest.drain();
 

@@ -1,9 +1,6 @@
 use std::{sync::Arc, time::Duration};
 
-use ackline::{
-    codec::Json,
-    subscription::{PullSubscription, TakeError},
-};
+use ackline::subscription::{PullSubscription, TakeError};
 use async_nats::ConnectOptions;
 use futures_util::FutureExt;
 
@@ -23,7 +20,7 @@ async fn assert_stays_ended(pulled: &PullSubscription<u32>) {
 #[tokio::test]
 async fn a_capacity_of_n_gives_exactly_n_though_nothing_was_read() {
     let nats = Fixture::new().await;
-    let pulled = nats.pulled().capacity(5).subscribe().await.unwrap();
+    let pulled = nats.pulled().capacity(5).spawn().await.unwrap();
     pulled.unsubscribe_after(5);
     nats.publish(0..20).await;
     nats.has_no_subscriber().await;
@@ -35,7 +32,7 @@ async fn a_capacity_of_n_gives_exactly_n_though_nothing_was_read() {
 #[tokio::test]
 async fn arming_later_stops_the_server_too() {
     let nats = Fixture::new().await;
-    let pulled = nats.pulled().subscribe().await.unwrap();
+    let pulled = nats.pulled().spawn().await.unwrap();
     nats.publish(0..2).await;
     pulled.unsubscribe_after(5);
     // One turn for the subscription's task, and a round trip for its command.
@@ -58,7 +55,7 @@ async fn arming_later_stops_the_server_too() {
 async fn arming_when_n_has_already_arrived_ends_it() {
     let nats = Fixture::new().await;
     for max in [0, 1, 4, 10] {
-        let pulled = nats.pulled().subscribe().await.unwrap();
+        let pulled = nats.pulled().spawn().await.unwrap();
         nats.publish(0..10).await;
         until(|| pulled.pending() == 10).await;
         pulled.next_message().await.unwrap().unwrap();
@@ -73,12 +70,7 @@ async fn arming_when_n_has_already_arrived_ends_it() {
 #[tokio::test]
 async fn a_maximum_can_be_lowered_but_not_raised() {
     let nats = Fixture::new().await;
-    let pulled = nats
-        .pulled()
-        .unsubscribe_after(9)
-        .subscribe()
-        .await
-        .unwrap();
+    let pulled = nats.pulled().unsubscribe_after(9).spawn().await.unwrap();
     pulled.unsubscribe_after(3);
     pulled.unsubscribe_after(u64::MAX);
     nats.publish(0..10).await;
@@ -88,14 +80,9 @@ async fn a_maximum_can_be_lowered_but_not_raised() {
 #[tokio::test]
 async fn a_maximum_of_zero_or_one_too_large_for_the_server_works() {
     let nats = Fixture::new().await;
-    let none = nats
-        .pulled()
-        .unsubscribe_after(0)
-        .subscribe()
-        .await
-        .unwrap();
+    let none = nats.pulled().unsubscribe_after(0).spawn().await.unwrap();
     let all = nats.pulled().unsubscribe_after(u64::MAX);
-    let all = all.subscribe().await.unwrap();
+    let all = all.spawn().await.unwrap();
     nats.publish(0..3).await;
     all.drain();
     assert!(read_to_end(&none).await.is_empty());
@@ -106,7 +93,7 @@ async fn a_maximum_of_zero_or_one_too_large_for_the_server_works() {
 async fn it_ends_when_armed_on_a_full_buffer_that_has_overflowed() {
     let nats = Fixture::new().await;
     for max in [6, 10] {
-        let pulled = nats.pulled().capacity(4).subscribe().await.unwrap();
+        let pulled = nats.pulled().capacity(4).spawn().await.unwrap();
         nats.publish(0..8).await;
         until(|| pulled.dropped() == 4).await;
 
@@ -123,7 +110,7 @@ async fn it_ends_though_the_client_itself_overflowed_and_lost_count() {
     let own = Fixture::with_options(ConnectOptions::new().subscription_capacity(2)).await;
     for nats in [own, Fixture::borrowed(2).await] {
         let pulled = nats.pulled().capacity(2).unsubscribe_after(5000);
-        let pulled = pulled.subscribe().await.unwrap();
+        let pulled = pulled.spawn().await.unwrap();
         nats.publish(0..5000).await;
 
         let read = read_to_end(&pulled).await;
@@ -134,12 +121,7 @@ async fn it_ends_though_the_client_itself_overflowed_and_lost_count() {
 #[tokio::test]
 async fn an_armed_subscription_that_has_not_overflowed_waits_for_all_n() {
     let nats = Fixture::new().await;
-    let pulled = nats
-        .pulled()
-        .unsubscribe_after(2)
-        .subscribe()
-        .await
-        .unwrap();
+    let pulled = nats.pulled().unsubscribe_after(2).spawn().await.unwrap();
     nats.publish(0..1).await;
     soon(pulled.next_message()).await.unwrap().unwrap();
 
@@ -152,8 +134,8 @@ async fn an_armed_subscription_that_has_not_overflowed_waits_for_all_n() {
 #[tokio::test]
 async fn the_widest_wildcard_counts_nothing_of_our_own() {
     let nats = Fixture::new().await;
-    let pulled = PullSubscription::builder(&nats.node, ">", Json).unsubscribe_after(1);
-    let pulled = pulled.subscribe().await.unwrap();
+    let pulled = PullSubscription::builder(&nats.node, ">").unsubscribe_after(1);
+    let pulled = pulled.spawn().await.unwrap();
     nats.peer.publish(SUBJECT, "7".into()).await.unwrap();
     assert_eq!(read_to_end(&pulled).await, [7]);
 }
@@ -168,7 +150,7 @@ async fn every_way_to_end_wakes_waiting_readers_even_with_no_server() {
     ];
     let mut subscriptions = Vec::new();
     for _ in endings {
-        subscriptions.push(Arc::new(nats.pulled().subscribe().await.unwrap()));
+        subscriptions.push(Arc::new(nats.pulled().spawn().await.unwrap()));
     }
     nats.server.kill();
 
@@ -187,8 +169,8 @@ async fn every_way_to_end_wakes_waiting_readers_even_with_no_server() {
 #[tokio::test]
 async fn unsubscribing_or_dropping_discards_a_full_buffer() {
     let nats = Fixture::new().await;
-    let pulled = nats.pulled().capacity(2).subscribe().await.unwrap();
-    let dropped = nats.pulled().capacity(2).subscribe().await.unwrap();
+    let pulled = nats.pulled().capacity(2).spawn().await.unwrap();
+    let dropped = nats.pulled().capacity(2).spawn().await.unwrap();
     nats.publish(0..5).await;
 
     drop(dropped);
@@ -202,7 +184,7 @@ async fn unsubscribing_or_dropping_discards_a_full_buffer() {
 fn a_reader_is_not_left_waiting_by_a_runtime_that_ends() {
     let runtime = tokio::runtime::Runtime::new().unwrap();
     let nats = runtime.block_on(Fixture::new());
-    let pulled = runtime.block_on(nats.pulled().subscribe()).unwrap();
+    let pulled = runtime.block_on(nats.pulled().spawn()).unwrap();
     drop(runtime);
     let taken = pulled.take_message(PATIENCE);
     assert!(matches!(taken, Err(TakeError::Ended)));

@@ -1,6 +1,5 @@
 use ackline::{
     Node,
-    codec::Json,
     subscription::{PullSubscription, SubscribeError, Subscription},
 };
 use async_nats::ConnectOptions;
@@ -14,7 +13,8 @@ use crate::{
 fn assert_invalid<T: std::fmt::Debug>(result: Result<T, SubscribeError>, expected: &str) {
     let error = result.unwrap_err();
     assert!(!error.to_string().contains(char::is_control), "{error:?}");
-    let named = matches!(error, SubscribeError::Invalid { setting, .. } if setting == expected);
+    let named =
+        matches!(error, SubscribeError::InvalidSetting { setting, .. } if setting == expected);
     assert!(named, "{error:?}");
 }
 
@@ -22,26 +22,26 @@ fn assert_invalid<T: std::fmt::Debug>(result: Result<T, SubscribeError>, expecte
 async fn bad_settings_are_refused_by_name() {
     let (nats, long) = (Fixture::new().await, "x".repeat(5000));
     for subject in ["", "a..b", ".a", "a b", "a\r\n", "a.>.b", "\x1b", &long] {
-        let handled = Subscription::<u32>::builder(&nats.node, subject, Json);
+        let handled = Subscription::<u32>::builder(&nats.node, subject);
         assert_invalid(handled.spawn().await, "subject");
-        let pulled = PullSubscription::<u32>::builder(&nats.node, subject, Json);
-        assert_invalid(pulled.subscribe().await, "subject");
+        let pulled = PullSubscription::<u32>::builder(&nats.node, subject);
+        assert_invalid(pulled.spawn().await, "subject");
     }
     for group in ["", "a b", &long] {
         let (handled, pulled) = (nats.handled(), nats.pulled());
         assert_invalid(handled.queue_group(group).spawn().await, "queue group");
-        assert_invalid(pulled.queue_group(group).subscribe().await, "queue group");
+        assert_invalid(pulled.queue_group(group).spawn().await, "queue group");
     }
     for limit in [0, usize::MAX] {
         let handled = nats.handled().max_pending(limit).on_error(drop);
         assert_invalid(handled.spawn().await, "max_pending");
-        assert_invalid(nats.pulled().capacity(limit).subscribe().await, "capacity");
+        assert_invalid(nats.pulled().capacity(limit).spawn().await, "capacity");
     }
 }
 
 #[tokio::test]
 async fn an_in_process_node_has_no_subscriptions() {
-    let handled = Subscription::<u32>::builder(&Node::in_process(), SUBJECT, Json);
+    let handled = Subscription::<u32>::builder(&Node::in_process(), SUBJECT);
     let refused = handled.spawn().await;
     assert!(matches!(refused, Err(SubscribeError::InProcess)));
 }
@@ -49,7 +49,7 @@ async fn an_in_process_node_has_no_subscriptions() {
 #[tokio::test]
 async fn a_connection_that_does_not_hear_itself_can_subscribe_and_drain() {
     let nats = Fixture::with_options(ConnectOptions::new().no_echo()).await;
-    let pulled = nats.pulled().subscribe().await.unwrap();
+    let pulled = nats.pulled().spawn().await.unwrap();
     publish(&nats.peer, SUBJECT, 0..3).await;
     pulled.drain();
     assert_eq!(read_to_end(&pulled).await, [0, 1, 2]);
@@ -65,8 +65,8 @@ async fn a_user_who_may_not_publish_can_subscribe() {
         ] }"#,
     );
     let url = format!("nats://reader:r@127.0.0.1:{}", server.port());
-    let pulled = PullSubscription::builder(&Node::connect(&url).await.unwrap(), SUBJECT, Json);
-    let pulled = pulled.unsubscribe_after(2).subscribe().await.unwrap();
+    let pulled = PullSubscription::builder(&Node::connect(&url).await.unwrap(), SUBJECT);
+    let pulled = pulled.unsubscribe_after(2).spawn().await.unwrap();
     publish(&server.client().await, SUBJECT, 0..3).await;
     assert_eq!(read_to_end(&pulled).await, [0, 1]);
 }

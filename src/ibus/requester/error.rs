@@ -21,13 +21,13 @@ pub enum RequestError {
     /// No service has this partition of the queue.
     #[error("no handler serves {subject}")]
     #[non_exhaustive]
-    NoHandler {
+    NoResponders {
         /// The subject that the request went to.
         subject: String,
     },
     /// Nothing came back within the timeout. The handler may have run.
     #[error("no reply within the timeout")]
-    Timeout,
+    TimedOut,
     /// The reply's first packet cannot be read.
     #[error(transparent)]
     Malformed(#[from] MalformedPacket),
@@ -48,7 +48,7 @@ pub enum StreamError {
     SlowConsumer,
     /// The next packet did not come within the timeout.
     #[error("the handler sent nothing within the timeout")]
-    Timeout,
+    TimedOut,
     /// The connection broke, so a packet may be missing.
     #[error("the connection to NATS broke, and a packet may be lost")]
     ConnectionLost,

@@ -138,7 +138,7 @@ impl Reader {
         match self.entry {
             Some(_) if overdue => self.give_up(StreamError::SlowConsumer),
             None if !unbroken => self.give_up(StreamError::ConnectionLost),
-            None if overdue => self.give_up(StreamError::Timeout),
+            None if overdue => self.give_up(StreamError::TimedOut),
             _ => {}
         }
     }

@@ -16,7 +16,10 @@ use super::{
     StreamError,
     reader::{Next, Reader},
 };
-use crate::ibus::packet::{Entry, Heading, Kind};
+use crate::{
+    codec::CodecError,
+    ibus::packet::{Entry, Heading, Kind},
+};
 
 /// How a section ended, once the stream has gone past it or has skipped some of it.
 type SectionEnd = Arc<OnceLock<Result<(), StreamError>>>;
@@ -238,8 +241,8 @@ pub struct Element(Bytes);
 
 impl Element {
     /// Reads the element as JSON.
-    pub fn json<'a, T: Deserialize<'a>>(&'a self) -> serde_json::Result<T> {
-        serde_json::from_slice(&self.0)
+    pub fn json<'a, T: Deserialize<'a>>(&'a self) -> Result<T, CodecError> {
+        serde_json::from_slice(&self.0).map_err(CodecError::new)
     }
 
     /// The element as it was sent. It shares the client's read buffer, so copy a small one that you keep for long.

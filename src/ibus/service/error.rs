@@ -1,9 +1,8 @@
 //! How serving, sending an element and ending a reply can fail.
 
-use std::sync::Arc;
-
 use crate::{
     InvalidName,
+    codec::CodecError,
     ibus::{MalformedPacket, OverLimit, SetupError, link::Unpublished},
 };
 
@@ -27,7 +26,7 @@ pub enum ServeError {
 
 /// Why an element was not sent, or not taken.
 ///
-/// After [`OverLimit`](Self::OverLimit) and [`Json`](Self::Json) the stream can go on. Any other error is final, and
+/// After [`OverLimit`](Self::OverLimit) and [`Encode`](Self::Encode) the stream can go on. Any other error is final, and
 /// each later send returns it again.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -40,7 +39,7 @@ pub enum SendError {
     SlowConsumer,
     /// The requester did not answer within the allowance.
     #[error("the requester did not answer within the allowance")]
-    Timeout,
+    TimedOut,
     /// The connection broke while an element was unanswered, or stayed away for the base allowance.
     #[error("the handler's connection to NATS broke, and a packet may be lost")]
     ConnectionLost,
@@ -55,7 +54,7 @@ pub enum SendError {
     OverLimit(#[from] OverLimit),
     /// The element cannot be written as JSON. Nothing was sent.
     #[error("the element cannot be written as JSON")]
-    Json(#[source] Arc<serde_json::Error>),
+    Encode(#[source] CodecError),
 }
 
 impl SendError {

@@ -97,7 +97,7 @@ impl Window {
             answer = self.answers.next() => answer,
             () = self.exchange.aborting.cancelled() => return Err(SendError::Stopped),
             () = link.broken(self.epoch) => return Err(SendError::ConnectionLost),
-            () = sleep(allowance.saturating_add(ANSWER_TRAVEL)) => return Err(SendError::Timeout),
+            () = sleep(allowance.saturating_add(ANSWER_TRAVEL)) => return Err(SendError::TimedOut),
         };
         self.hear(answer)
     }

@@ -180,5 +180,5 @@ impl ArrayWriter<'_> {
 }
 
 fn to_json(element: &(impl Serialize + ?Sized)) -> Result<Bytes, SendError> {
-    json::to_bytes(element).map_err(|error| SendError::Json(error.into()))
+    json::to_bytes(element).map_err(SendError::Encode)
 }

@@ -80,7 +80,7 @@ impl<T: 'static> PullSubscriptionBuilder<T> {
     }
 
     /// Subscribes, and waits until the server has the subscription, if there is a server.
-    pub async fn subscribe(self) -> Result<PullSubscription<T>, SubscribeError> {
+    pub async fn spawn(self) -> Result<PullSubscription<T>, SubscribeError> {
         let open = |connection| self.settings.open(connection);
         let (mut pump, shared) = link::opening(&self.node, open).await?;
         let closed = self.node.closed().clone();

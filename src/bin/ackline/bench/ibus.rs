@@ -24,7 +24,7 @@ pub fn register(plan: &mut Plan) {
 async fn stream(env: Env, window: usize, count: u64) -> Result<f64> {
     let count = env.scaled(count);
     let service = Service::builder(&env.node().await?, &env.name, 0..1).window(window);
-    let service = service.serve(move |_, responder| async move {
+    let service = service.spawn(move |_, responder| async move {
         let mut writer = responder.stream();
         let mut samples = writer.array("samples", &[])?;
         for index in 0..count {

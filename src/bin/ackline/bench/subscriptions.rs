@@ -36,11 +36,12 @@ async fn handler(env: Env) -> Result<f64> {
     let (publisher, subject) = (env.client(16).await?, Subject::from(env.name.as_str()));
     let (finish, mut finished) = mpsc::channel(1);
     let fail = finish.clone();
-    let subscription = Subscription::<Sample>::builder(&env.node().await?, &subject, Bincode)
-        .max_pending(count as usize)
-        .on_error(move |error| drop(fail.try_send(Err(error))))
-        .spawn()
-        .await?;
+    let subscription =
+        Subscription::<Sample>::builder_with_codec(&env.node().await?, &subject, Bincode)
+            .max_pending(count as usize)
+            .on_error(move |error| drop(fail.try_send(Err(error))))
+            .spawn()
+            .await?;
     let mut tally = Tally::new(count);
     subscription.start_fn(move |message| {
         let checked = tally.check(message.payload());
@@ -66,7 +67,7 @@ async fn source(env: Env) -> Result<f64> {
     let count = env.scaled(100_000);
     create_stream(&env, StorageType::Memory).await?;
     let node = env.node().await?;
-    let source = source::consumer::<Sample>(&node, &env.name, Bincode);
+    let source = source::consumer_with_codec::<Sample>(&node, &env.name, Bincode);
     let mut deliveries = source.spawn().await?.deliveries();
     let publisher = jetstream::new(env.client(16).await?);
     let subject = Subject::from(format!("{}.all", env.name));

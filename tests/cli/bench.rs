@@ -35,6 +35,34 @@ async fn a_quick_run_reports_a_ratio_to_jetstream_and_leaves_no_stream() {
 }
 
 #[tokio::test]
+async fn every_kind_of_case_stays_under_the_prefix() {
+    let server = Server::with_config(
+        r#"authorization { users: [{ user: lab, password: sesame, permissions: {
+            publish: ["lab.eu.>", "_INBOX.>", "$JS.>", "$KV.*.>"], subscribe: ["lab.eu.>", "_INBOX.>"]
+        } }, { user: admin, password: sesame }] }"#,
+    );
+    let url = |user| format!("nats://{user}:sesame@127.0.0.1:{}", server.port());
+    let mut args = vec!["bench", "--quick", "--runs", "1", "--prefix", "lab.eu"];
+    for row in [
+        "batches",
+        "store in",
+        "empty jobs",
+        "10,000 keys",
+        "source",
+        "handler",
+        "ibus",
+    ] {
+        args.extend(["--only", row]);
+    }
+    let mut bench = Process::ackline(&url("lab"), &args);
+    bench.succeeds().await;
+    assert!(!bench.stderr().contains("ermission"), "{}", bench.stderr());
+    let admin = ackline::Node::connect(&url("admin")).await.unwrap();
+    let streams = jetstream::new(admin.client().unwrap().clone()).stream_names();
+    assert_eq!(soon(streams.count()).await, 0);
+}
+
+#[tokio::test]
 async fn a_filter_that_matches_no_row_is_refused() {
     let server = Server::without_jetstream();
     let mut bench = Process::ackline(&server.url(), &["bench", "--only", "no such row"]);

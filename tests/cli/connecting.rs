@@ -1,6 +1,11 @@
-//! `--server`, `--creds` and `--tls-ca`.
+//! `--server`, `--prefix`, `--creds` and `--tls-ca`.
 
-use crate::{assert_fails, recv, send, support::Server};
+use crate::{
+    assert_fails,
+    fixture::FLOW,
+    recv, send,
+    support::{Process, Server},
+};
 
 const CA: &str = "tests/cli/fixtures/ca.pem";
 const OTHER_CA: &str = "tests/cli/fixtures/other-ca.pem";
@@ -87,4 +92,48 @@ async fn no_wait_excuses_only_a_server_that_cannot_be_reached() {
     let mut sender = no_wait(&guarded.url(), &["--sharded"]);
     sender.succeeds().await;
     assert!(sender.stderr().contains("only storing") && store.exists());
+}
+
+#[tokio::test]
+async fn a_host_that_does_not_resolve_is_named_with_the_cause() {
+    // No DNS query can hold a label this long, so the look-up fails on this machine.
+    let host = "x".repeat(64) + ".invalid";
+    let url = format!("nats://shop:sesame@{host}:4222");
+    let refused = assert_refused(&url, &[], "DNS").await;
+
+    let directory = tempfile::tempdir().unwrap();
+    let options = ["--no-wait", "--store", directory.path().to_str().unwrap()];
+    let mut sender = send(&url, &options, "hello\n");
+    sender.succeeds().await;
+    let excused = sender.stderr();
+    assert!(
+        excused.contains("DNS") && excused.contains("only storing"),
+        "{excused}"
+    );
+    for said in [refused, excused] {
+        assert!(said.contains(&host) && !said.contains("sesame"), "{said}");
+    }
+}
+
+#[tokio::test]
+async fn only_commands_with_the_same_prefix_meet() {
+    let server = Server::start();
+    for pattern in [&[][..], &["--work"], &["--sharded"]] {
+        let start = |prefix, args: &[&str]| {
+            let mut command = Process::command(&server.url(), &[args, pattern].concat());
+            command.env("ACKLINE_PREFIX", prefix);
+            Process::spawn(command)
+        };
+        let mut shop = start("shop.eu", &["recv", FLOW, "--count", "1"]);
+        let mut lab = start(
+            "shop.eu",
+            &["recv", FLOW, "--count", "1", "--prefix", "lab"],
+        );
+        for (prefix, receiver) in [("lab", &mut lab), ("shop.eu", &mut shop)] {
+            let options = [pattern, &["--prefix", prefix]].concat();
+            send(&server.url(), &options, prefix).succeeds().await;
+            receiver.succeeds().await;
+            assert_eq!(receiver.stdout(), format!("{prefix}\n").as_bytes());
+        }
+    }
 }

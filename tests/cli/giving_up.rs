@@ -1,14 +1,12 @@
 //! How `send` fails.
 
-use std::time::Duration;
-
-use ackline::{ConsumerController, codec::Raw, consumer::ConsumerBuilder};
+use ackline::{ConsumerController, ProducerController, codec::Raw, consumer::ConsumerBuilder};
 
 use crate::{
     assert_fails,
     fixture::{FLOW, next},
     numbered, send,
-    support::{Process, Proxy, Server},
+    support::{Server, soon, until},
 };
 
 async fn consumer(server: &Server) -> ConsumerBuilder<String> {
@@ -22,32 +20,22 @@ async fn with_no_consumer_it_times_out_and_counts_all_of_its_input() {
     assert_fails(&mut sender, "no consumer: 5 unconfirmed, 0 confirmed").await;
 }
 
+/// When the timeout strikes is tested beside its code, on a paused clock.
 #[tokio::test]
-async fn the_timeout_counts_from_the_last_confirmation() {
+async fn a_consumer_that_stops_confirming_is_given_up_on_with_all_input_accounted_for() {
     let server = Server::without_jetstream();
     let mut deliveries = consumer(&server).await.spawn().await.unwrap().deliveries();
-    let mut sender = send(&server.url(), &["--timeout", "2"], numbered(0..40));
-    // Together these take longer than the timeout.
-    for _ in 0..25 {
-        next(&mut deliveries).await.confirm();
-        tokio::time::sleep(Duration::from_millis(100)).await;
-    }
-    assert_fails(&mut sender, "15 unconfirmed, 25 confirmed").await;
-}
-
-#[tokio::test]
-async fn time_in_which_it_stands_still_is_no_timeout() {
-    let server = Server::without_jetstream();
-    let mut deliveries = consumer(&server).await.spawn().await.unwrap().deliveries();
-    let mut sender = send(&server.url(), &["--timeout", "2"], "one\n");
-    let delivery = next(&mut deliveries).await;
-    // It gets a moment to look at its clock before and after.
-    for (signal, millis) in [("CONT", 100), ("STOP", 2500), ("CONT", 100)] {
-        sender.signal(signal);
-        tokio::time::sleep(Duration::from_millis(millis)).await;
-    }
-    delivery.confirm();
-    sender.succeeds().await;
+    let _holder = tokio::spawn(async move {
+        for _ in 0..25 {
+            next(&mut deliveries).await.confirm();
+        }
+        (next(&mut deliveries).await, deliveries)
+    });
+    let mut sender = send(&server.url(), &["--timeout", "1"], numbered(0..40));
+    assert_fails(&mut sender, "gave up after 1s").await;
+    let said = sender.stderr();
+    let counts = |done| format!(" {} unconfirmed, {done} confirmed", 40 - done);
+    assert!((0..=25).any(|done| said.contains(&counts(done))), "{said}");
 }
 
 #[tokio::test]
@@ -85,45 +73,25 @@ async fn a_line_over_the_consumers_limit_fails_after_those_before_it() {
 }
 
 #[tokio::test]
-async fn bad_arguments_are_named() {
+async fn input_that_cannot_be_read_is_named() {
     let server = Server::without_jetstream();
-    for (args, cause) in [
-        (&["send", FLOW, "no-such-file"][..], "no-such-file"),
-        (&["send", FLOW, "src"], "\"src\""),
-        (&["send", "a b"], "not a valid name"),
-        (&["recv", "a.>"], "not a valid name"),
-        (&["send", FLOW, "--timeout", "0"], "--timeout"),
-        (&["send", FLOW, "--timeout", "NaN"], "--timeout"),
-        (&["recv", FLOW, "--count", "many"], "--count"),
-    ] {
-        assert_fails(&mut Process::ackline(&server.url(), args), cause).await;
+    for (file, cause) in [("no-such-file", "no-such-file"), ("src", "\"src\"")] {
+        assert_fails(&mut send(&server.url(), &[file], ""), cause).await;
     }
 }
 
+/// `--timeout` counts on this.
 #[tokio::test]
-async fn the_chunks_of_one_large_message_count_as_progress() {
+async fn the_chunks_of_one_large_message_show_as_progress() {
     let server = Server::without_jetstream();
-    let proxy = Proxy::start(&server).await;
-    let consumer =
-        ConsumerController::<Vec<u8>>::builder_with_codec(&proxy.node().await, FLOW, Raw);
+    let node = server.node().await;
+    let consumer = ConsumerController::<Vec<u8>>::builder_with_codec(&node, FLOW, Raw);
     let consumer = consumer.window_bytes(4096).spawn().await.unwrap();
     let mut deliveries = consumer.deliveries();
-    proxy.pause(true);
-    let mut sender = send(
-        &server.url(),
-        &["--whole", "--timeout", "2"],
-        vec![0; 1 << 20],
-    );
-    // Each moment of an open link lets a few small windows through, and together they outlast the timeout.
-    let trickle = async {
-        for _ in 0..30 {
-            tokio::time::sleep(Duration::from_millis(100)).await;
-            proxy.pause(false);
-            tokio::time::sleep(Duration::from_millis(2)).await;
-            proxy.pause(true);
-        }
-        proxy.pause(false);
-    };
-    tokio::join!(trickle, async { next(&mut deliveries).await.confirm() });
-    sender.succeeds().await;
+    let producer = ProducerController::<Vec<u8>>::builder_with_codec(&node, FLOW, Raw);
+    let producer = producer.spawn().await.unwrap();
+    soon(producer.send(vec![0; 1 << 20])).await.unwrap();
+    let _held = next(&mut deliveries).await;
+    until(|| producer.status().settled_bytes > 0).await;
+    assert_eq!(producer.status().confirmed, 0);
 }

@@ -13,6 +13,7 @@ mod faults;
 mod giving_up;
 mod lines;
 mod stopping;
+mod usage;
 
 use support::Process;
 use tokio::io::AsyncWriteExt;
@@ -37,9 +38,13 @@ fn numbered(numbers: std::ops::Range<u32>) -> Vec<u8> {
 }
 
 async fn assert_fails(process: &mut Process, cause: &str) {
+    assert_exits(process, 1, cause).await;
+}
+
+async fn assert_exits(process: &mut Process, code: i32, cause: &str) {
     let status = process.exited().await;
     let stderr = process.stderr();
-    assert!(matches!(status.code(), Some(1 | 2)), "{status}: {stderr}");
+    assert_eq!(status.code(), Some(code), "{stderr}");
     assert!(stderr.contains(cause), "{stderr}");
     assert_eq!(process.stdout(), b"");
 }

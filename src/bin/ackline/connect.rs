@@ -5,10 +5,12 @@ use std::{fmt, path::PathBuf};
 use ackline::{Node, async_nats::ConnectOptions};
 use anyhow::{Context, Result};
 
+use crate::parse;
+
 #[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Connection")]
 pub struct Connect {
-    /// The NATS server; several may be joined by commas
+    /// The NATS server, with a user and password or a token if it needs them; join several by commas
     #[arg(
         long,
         global = true,
@@ -17,13 +19,20 @@ pub struct Connect {
         hide_env_values = true
     )]
     #[arg(default_value = "nats://127.0.0.1:4222")]
-    pub server: String,
+    server: String,
+    /// The start of every subject and bucket. Only commands and applications with the same prefix meet
+    #[arg(long, global = true, env = "ACKLINE_PREFIX", value_parser = parse::name)]
+    #[arg(default_value = "ackline")]
+    pub prefix: String,
+    /// The start of the subjects on which this command gets replies, for a user who may not read all of _INBOX
+    #[arg(long, global = true, value_name = "PREFIX", env = "ACKLINE_INBOX_PREFIX", value_parser = parse::name)]
+    inbox_prefix: Option<String>,
     /// A NATS credentials file
     #[arg(long, global = true, value_name = "FILE")]
-    pub creds: Option<PathBuf>,
+    creds: Option<PathBuf>,
     /// Require TLS, and trust the certificate authority in this PEM file
     #[arg(long, global = true, value_name = "FILE")]
-    pub tls_ca: Option<PathBuf>,
+    tls_ca: Option<PathBuf>,
 }
 
 impl Connect {
@@ -36,6 +45,9 @@ impl Connect {
         tune: impl FnOnce(ConnectOptions) -> ConnectOptions,
     ) -> Result<Node> {
         let mut options = Node::default_options().name("ackline");
+        if let Some(prefix) = &self.inbox_prefix {
+            options = options.custom_inbox_prefix(prefix);
+        }
         if let Some(path) = &self.creds {
             let loaded = options.credentials_file(path).await;
             options = loaded.with_context(|| format!("cannot use the credentials in {path:?}"))?;
@@ -48,6 +60,7 @@ impl Connect {
                 .require_tls(true);
         }
         Ok(Node::builder()
+            .prefix(&self.prefix)
             .options(tune(options))
             .connect(&self.server)
             .await?)

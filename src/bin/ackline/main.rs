@@ -1,27 +1,34 @@
 //! The `ackline` command.
 
 mod bench;
+mod completions;
 mod connect;
-mod input;
-mod output;
+mod failure;
+mod flow;
+mod parse;
 mod progress;
 mod recv;
 mod send;
-mod sharded;
 mod signal;
-mod store;
 
-use std::{io::Write, process::ExitCode};
+use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use tracing_subscriber::{filter::LevelFilter, filter::Targets, prelude::*};
+
+const AFTER_HELP: &str = "\
+Examples:
+  ackline recv orders > copy.txt &
+  ackline send orders orders.txt
+
+Exit status:
+  0  done; for send, every message is confirmed (with --no-wait, stored)
+  1  failed; the last line on standard error says why
+  2  the command line is wrong, and nothing was done";
 
 /// Reliable, ordered, flow-controlled delivery over NATS.
 #[derive(Debug, Parser)]
-#[command(
-    version,
-    after_help = "Example:\n  ackline recv orders > copy.txt &\n  ackline send orders orders.txt"
-)]
+#[command(version, after_help = AFTER_HELP)]
 struct Cli {
     #[command(flatten)]
     connect: connect::Connect,
@@ -37,10 +44,34 @@ enum Command {
     Recv(recv::Args),
     /// Measure ackline beside core NATS and JetStream on one server
     Bench(bench::Args),
+    /// Print the script with which a shell completes these commands
+    Completions(completions::Args),
 }
 
 fn main() -> ExitCode {
-    let cli = Cli::parse();
+    match Cli::try_parse() {
+        Ok(cli) => run(cli).map_or_else(|error| failure::report(&error), |()| ExitCode::SUCCESS),
+        Err(error) => failure::report_usage(&error),
+    }
+}
+
+fn run(Cli { connect, command }: Cli) -> anyhow::Result<()> {
+    log_warnings();
+    let runtime = tokio::runtime::Runtime::new()?;
+    let result = runtime.block_on(async {
+        match command {
+            Command::Send(args) => send::run(&connect, args).await,
+            Command::Recv(args) => recv::run(&connect, args).await,
+            Command::Bench(args) => bench::run(&connect, args).await,
+            Command::Completions(args) => completions::run(Cli::command(), args),
+        }
+    });
+    // A thread may be stuck on standard input or output for good.
+    runtime.shutdown_background();
+    result
+}
+
+fn log_warnings() {
     let log = tracing_subscriber::fmt::layer()
         .with_writer(std::io::stderr)
         .with_target(false);
@@ -49,40 +80,4 @@ fn main() -> ExitCode {
         .with(log.without_time())
         .with(ours)
         .init();
-    match run(cli) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            let _ = writeln!(std::io::stderr(), "ackline: {}", describe(&error));
-            ExitCode::FAILURE
-        }
-    }
-}
-
-fn run(cli: Cli) -> anyhow::Result<()> {
-    let runtime = tokio::runtime::Runtime::new()?;
-    let result = runtime.block_on(async {
-        match cli.command {
-            Command::Send(args) => send::run(&cli.connect, args).await,
-            Command::Recv(args) => recv::run(&cli.connect, args).await,
-            Command::Bench(args) => bench::run(cli.connect, args).await,
-        }
-    });
-    // A thread may be stuck on standard input or output for good.
-    runtime.shutdown_background();
-    result
-}
-
-/// The error with its causes, leaving out those that their wrapper has quoted already.
-fn describe(error: &anyhow::Error) -> String {
-    error
-        .chain()
-        .skip(1)
-        .fold(error.to_string(), |text, cause| {
-            let cause = cause.to_string();
-            if text.contains(&cause) {
-                text
-            } else {
-                format!("{text}: {cause}")
-            }
-        })
 }

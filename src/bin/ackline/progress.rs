@@ -1,4 +1,4 @@
-//! One line on the terminal that says how far a transfer has got.
+//! One line on the terminal that says how far a command has got.
 
 use std::{
     io::{IsTerminal, Write, stderr},
@@ -9,7 +9,13 @@ use ackline::Status;
 use tokio::task::JoinHandle;
 
 const REFRESH: Duration = Duration::from_millis(200);
-const CLEAR_LINE: &str = "\r\x1b[K";
+
+/// Replaces the line, if standard error is a terminal. A log line that follows writes over it.
+pub fn line(text: &str) {
+    if stderr().is_terminal() {
+        let _ = write!(stderr(), "\r\x1b[K{text}\r");
+    }
+}
 
 /// Shows progress until it is dropped, if standard error is a terminal.
 pub struct Progress(Option<JoinHandle<()>>);
@@ -36,10 +42,9 @@ impl Progress {
                     )
                 };
                 before = confirmed;
-                let _ = write!(
-                    stderr(),
-                    "{CLEAR_LINE}{confirmed} confirmed, {unconfirmed} unconfirmed, {pace}\r"
-                );
+                line(&format!(
+                    "{confirmed} confirmed, {unconfirmed} unconfirmed, {pace}"
+                ));
             }
         };
         Self(stderr().is_terminal().then(|| tokio::spawn(show)))
@@ -50,7 +55,7 @@ impl Drop for Progress {
     fn drop(&mut self) {
         if let Some(task) = &self.0 {
             task.abort();
-            let _ = write!(stderr(), "{CLEAR_LINE}");
+            line("");
         }
     }
 }

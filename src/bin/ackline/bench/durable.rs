@@ -9,7 +9,8 @@ use ackline::{
 use anyhow::{Context, Result};
 
 use super::{
-    harness::{Env, Plan, Target},
+    env::Env,
+    harness::{Plan, Target},
     peers,
     sample::{PER_SECOND, Sample, Tally, rate},
 };
@@ -70,7 +71,7 @@ struct Scratch(std::path::PathBuf);
 
 impl Scratch {
     fn new(env: &Env) -> Self {
-        Self(format!(".{}", env.name).into())
+        Self(format!(".ackline-{}", env.name).into())
     }
 }
 

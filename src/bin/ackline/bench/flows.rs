@@ -13,7 +13,8 @@ use anyhow::Result;
 use tokio::sync::oneshot;
 
 use super::{
-    harness::{Env, Plan, Target},
+    env::Env,
+    harness::{Plan, Target},
     peers,
     sample::{PER_SECOND, Sample, Tally, rate},
 };

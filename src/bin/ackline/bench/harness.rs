@@ -1,85 +1,16 @@
 //! Runs cases in turn, several times over, so that a noisy machine weighs on all of them alike.
 
-use std::{
-    io::{IsTerminal, Write, stderr},
-    sync::Arc,
-    time::Duration,
-};
+use std::time::Duration;
 
-use ackline::{Node, async_nats::Client};
 use anyhow::{Context, Result, bail, ensure};
 use futures_util::{FutureExt, future::BoxFuture};
-use parking_lot::Mutex;
 use serde::Serialize;
 
-use super::report::Report;
-use crate::{connect::Connect, signal};
+use super::{Args, env::Env, report::Report};
+use crate::{connect::Connect, progress, signal};
 
 /// No case takes near this long, unless it has lost a message.
 const CASE_TIMEOUT: Duration = Duration::from_secs(120);
-
-#[derive(Debug, clap::Args)]
-pub struct Args {
-    /// Print the results as JSON
-    #[arg(long)]
-    json: bool,
-    /// How often each case runs
-    #[arg(long, value_name = "N", default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=100))]
-    runs: u32,
-    /// Run only the rows whose name contains this, and their peers; may be repeated
-    #[arg(long, value_name = "TEXT")]
-    only: Vec<String>,
-    /// Use a hundredth of the messages: a check that the cases work, not a measurement
-    #[arg(long)]
-    quick: bool,
-}
-
-/// What one run of a case has to work with.
-#[derive(Clone)]
-pub struct Env {
-    pub connect: Connect,
-    /// For flows, subjects and streams. No other run has it.
-    pub name: String,
-    quick: bool,
-    streams: Arc<Mutex<Vec<String>>>,
-}
-
-impl Env {
-    /// A new connection.
-    pub async fn node(&self) -> Result<Node> {
-        self.connect.node().await
-    }
-
-    /// A new connection whose subscriptions hold `pending` messages.
-    pub async fn client(&self, pending: usize) -> Result<Client> {
-        let node = self
-            .connect
-            .node_with(|options| options.subscription_capacity(pending))
-            .await?;
-        node.client().cloned().context("the node has no client")
-    }
-
-    /// How many of `full` to use.
-    pub fn scaled(&self, full: u64) -> u64 {
-        if self.quick { full.div_ceil(100) } else { full }
-    }
-
-    /// Has this JetStream stream deleted after the run, however that ends.
-    pub fn delete_afterwards(&self, stream: &str) {
-        self.streams.lock().push(stream.to_owned());
-    }
-
-    async fn clean_up(&self) -> Result<()> {
-        let streams = std::mem::take(&mut *self.streams.lock());
-        for stream in streams {
-            // It fails if the case did not get as far as making the stream.
-            let _ = ackline::async_nats::jetstream::new(self.client(16).await?)
-                .delete_stream(stream)
-                .await;
-        }
-        Ok(())
-    }
-}
 
 #[derive(Clone, Copy, Debug, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -150,7 +81,7 @@ impl Plan {
         });
     }
 
-    pub async fn run(mut self, connect: Connect, args: Args) -> Result<()> {
+    pub async fn run(mut self, connect: &Connect, args: Args) -> Result<()> {
         self.rows.retain(|row| {
             args.only.is_empty() || args.only.iter().any(|text| row.figure.contains(text))
         });
@@ -176,13 +107,8 @@ impl Plan {
         for round in 1..=args.runs {
             for case in &self.cases {
                 let title = case.figures[0].0;
-                show_progress(&format!("run {round} of {}: {title}", args.runs));
-                let env = Env {
-                    connect: connect.clone(),
-                    name: format!("ackline-bench-{:016x}", fastrand::u64(..)),
-                    quick: args.quick,
-                    streams: Arc::default(),
-                };
+                progress::line(&format!("run {round} of {}: {title}", args.runs));
+                let env = Env::new(connect, args.quick);
                 // Spawned, so that a case runs on the runtime's workers as an application's tasks do.
                 let task =
                     tokio::spawn(tokio::time::timeout(CASE_TIMEOUT, (case.run)(env.clone())));
@@ -190,7 +116,7 @@ impl Plan {
                     ended = task => Some(ended),
                     () = &mut interrupted => None,
                 };
-                show_progress("");
+                progress::line("");
                 env.clean_up().await?;
                 let Some(ended) = ended else {
                     bail!("interrupted")
@@ -203,11 +129,5 @@ impl Plan {
             }
         }
         report.print(&self.rows, args.json)
-    }
-}
-
-fn show_progress(text: &str) {
-    if stderr().is_terminal() {
-        let _ = write!(stderr(), "\r\x1b[K{text}");
     }
 }

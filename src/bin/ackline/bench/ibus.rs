@@ -7,7 +7,8 @@ use anyhow::{Result, bail, ensure};
 use futures_util::TryStreamExt;
 
 use super::{
-    harness::{Env, Plan, Target},
+    env::Env,
+    harness::{Plan, Target},
     sample::{PER_SECOND, Sample, Tally, rate},
 };
 
@@ -23,7 +24,7 @@ pub fn register(plan: &mut Plan) {
 /// Times a reply from the request to the close.
 async fn stream(env: Env, window: usize, count: u64) -> Result<f64> {
     let count = env.scaled(count);
-    let service = Service::builder(&env.node().await?, &env.name, 0..1).window(window);
+    let service = Service::builder(&env.node().await?, &env.subject(), 0..1).window(window);
     let service = service.spawn(move |_, responder| async move {
         let mut writer = responder.stream();
         let mut samples = writer.array("samples", &[])?;
@@ -36,7 +37,7 @@ async fn stream(env: Env, window: usize, count: u64) -> Result<f64> {
     let requester = Requester::builder(&env.node().await?).build()?;
 
     let start = Instant::now();
-    let request = Request::new(Method::Get, &env.name, 0, "samples");
+    let request = Request::new(Method::Get, &env.subject(), 0, "samples");
     let mut sections = match requester.request(&request).await? {
         Reply::Sections(sections) => sections,
         Reply::Response(response) => bail!("the reply has status {}", response.status()),

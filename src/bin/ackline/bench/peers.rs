@@ -17,7 +17,8 @@ use anyhow::{Context, Result};
 use futures_util::StreamExt;
 
 use super::{
-    harness::{Env, Plan},
+    env::Env,
+    harness::Plan,
     sample::{PER_SECOND, Sample, Tally, rate},
 };
 
@@ -52,7 +53,7 @@ pub async fn core_pair(env: &Env, pending: u64) -> Result<(Client, Subject, Subs
         env.client(16).await?,
         env.client(pending as usize + 1).await?,
     );
-    let subject = Subject::from(env.name.as_str());
+    let subject = Subject::from(env.subject());
     let mut subscriber = receiver.subscribe(subject.clone()).await?;
     receiver.publish(subject.clone(), "".into()).await?;
     subscriber.next().await.context("the connection closed")?;
@@ -114,15 +115,15 @@ async fn core_packed(env: Env) -> Result<f64> {
     Ok(rate(packs * 256, start))
 }
 
-/// A stream for all subjects below the run's name, and the context of the connection that made it.
+/// A stream for all subjects below the run's own.
 pub async fn create_stream(env: &Env, storage: StorageType) -> Result<Stream> {
     let config = stream::Config {
-        name: env.name.clone(),
-        subjects: vec![format!("{}.>", env.name)],
+        name: env.stream(),
+        subjects: vec![format!("{}.>", env.subject())],
         storage,
         ..Default::default()
     };
-    env.delete_afterwards(&env.name);
+    env.delete_afterwards(&env.stream());
     let created = jetstream::new(env.client(65_536).await?)
         .create_stream(config)
         .await;
@@ -171,7 +172,7 @@ async fn jetstream(env: Env, storage: StorageType, ack_every: u64) -> Result<f64
         .await?;
     let (publisher, subject) = (
         jetstream::new(env.client(16).await?),
-        Subject::from(format!("{}.all", env.name)),
+        Subject::from(format!("{}.all", env.subject())),
     );
 
     let start = Instant::now();

@@ -104,7 +104,7 @@ impl Report {
         } else {
             self.tables()
         };
-        Ok(writeln!(stdout(), "{text}")?)
+        writeln!(stdout(), "{text}").context(crate::failure::OUTPUT)
     }
 
     fn tables(&self) -> String {

@@ -22,7 +22,8 @@ use futures_util::StreamExt;
 use tokio::{task::JoinSet, time::sleep};
 
 use super::{
-    harness::{Env, Plan, Target},
+    env::Env,
+    harness::{Plan, Target},
     peers,
     sample::{PER_SECOND, Sample, rate},
 };
@@ -115,8 +116,8 @@ struct Cluster {
 impl Cluster {
     /// Two nodes, with an entity running for every key.
     async fn start(env: Env, keys: u64) -> Result<Self> {
-        // The run's name is also its prefix, which gives it a bucket of its own.
-        env.delete_afterwards(&format!("KV_{}-shards", env.name));
+        // The run's subject is also its prefix, which gives it a bucket of its own.
+        env.delete_afterwards(&format!("KV_{}-shards", env.stream()));
         let key = move |sample: &Sample| (sample.index() % keys).to_be_bytes();
         let producer = sharding::producer(&node(&env).await?, "bench", key)
             .spawn()
@@ -173,7 +174,7 @@ impl Cluster {
 }
 
 async fn node(env: &Env) -> Result<ackline::Node> {
-    let builder = ackline::Node::builder().prefix(&env.name);
+    let builder = ackline::Node::builder().prefix(&env.subject());
     Ok(builder.from_client(env.client(65_536).await?)?)
 }
 
@@ -236,7 +237,7 @@ async fn strict(env: Env) -> Result<f64> {
     let count = env.scaled(32_000);
     let stream = peers::create_stream(&env, StorageType::Memory).await?;
     let subjects =
-        (0..PARTITIONS).map(|partition| Subject::from(format!("{}.{partition}", env.name)));
+        (0..PARTITIONS).map(|partition| Subject::from(format!("{}.{partition}", env.subject())));
     let subjects: Vec<_> = subjects.collect();
     let (ledger, mut consumers) = (Ledger::new(KEYS), JoinSet::new());
     for subject in &subjects {

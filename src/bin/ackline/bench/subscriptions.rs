@@ -15,7 +15,8 @@ use anyhow::{Context, Result};
 use tokio::sync::mpsc;
 
 use super::{
-    harness::{Env, Plan, Target},
+    env::Env,
+    harness::{Plan, Target},
     peers::{CORE, JETSTREAM_MEMORY, create_stream, publish_to_stream},
     sample::{PER_SECOND, Sample, Tally, rate},
 };
@@ -33,7 +34,7 @@ pub fn register(plan: &mut Plan) {
 /// As many messages as the peer takes, with as much room for them.
 async fn handler(env: Env) -> Result<f64> {
     let count = env.scaled(400_000);
-    let (publisher, subject) = (env.client(16).await?, Subject::from(env.name.as_str()));
+    let (publisher, subject) = (env.client(16).await?, Subject::from(env.subject()));
     let (finish, mut finished) = mpsc::channel(1);
     let fail = finish.clone();
     let subscription =
@@ -67,10 +68,10 @@ async fn source(env: Env) -> Result<f64> {
     let count = env.scaled(100_000);
     create_stream(&env, StorageType::Memory).await?;
     let node = env.node().await?;
-    let source = source::consumer_with_codec::<Sample>(&node, &env.name, Bincode);
+    let source = source::consumer_with_codec::<Sample>(&node, &env.stream(), Bincode);
     let mut deliveries = source.spawn().await?.deliveries();
     let publisher = jetstream::new(env.client(16).await?);
-    let subject = Subject::from(format!("{}.all", env.name));
+    let subject = Subject::from(format!("{}.all", env.subject()));
 
     let start = Instant::now();
     let samples = (0..count).map(move |index| (subject.clone(), Sample::new(index)));

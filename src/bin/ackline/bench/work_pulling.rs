@@ -7,7 +7,8 @@ use anyhow::{Result, ensure};
 use tokio::task::JoinSet;
 
 use super::{
-    harness::{Env, Plan, Target},
+    env::Env,
+    harness::{Plan, Target},
     peers,
     sample::{PER_SECOND, Sample, rate},
 };

@@ -6,7 +6,7 @@ use ackline::{ConnectError, Node, durable::DiskStore, producer::ProducerBuilder}
 use anyhow::{Context, Result};
 use bytes::Bytes;
 
-use crate::connect::Connect;
+use crate::{connect::Connect, failure::describe};
 
 #[derive(Debug, clap::Args)]
 #[group(id = "durability")]
@@ -24,7 +24,7 @@ impl Args {
     pub async fn node(&self, connect: &Connect) -> Result<Node> {
         match connect.node().await {
             Err(error) if self.no_wait && is_unreachable(&error) => {
-                tracing::warn!("{}; only storing", crate::describe(&error));
+                tracing::warn!("{}; only storing", describe(&error));
                 Ok(Node::in_process())
             }
             node => node,

@@ -1,0 +1,32 @@
+//! The arguments that `send` and `recv` share.
+
+use crate::parse;
+
+#[derive(Debug, clap::Args)]
+pub struct Flow {
+    /// The flow's name: words of ASCII letters, digits, '-' and '_', joined by dots
+    #[arg(value_parser = parse::name)]
+    pub name: String,
+    /// Work pulling: each message is a job for one of the receivers. Both ends need it
+    #[arg(long, group = "pattern")]
+    work: bool,
+    /// Sharding: the receivers share the keys, a key being the text before the first tab. Both ends need it
+    #[arg(long, group = "pattern")]
+    sharded: bool,
+}
+
+pub enum Pattern {
+    PointToPoint,
+    WorkPulling,
+    Sharding,
+}
+
+impl Flow {
+    pub fn pattern(&self) -> Pattern {
+        match (self.work, self.sharded) {
+            (true, _) => Pattern::WorkPulling,
+            (_, true) => Pattern::Sharding,
+            _ => Pattern::PointToPoint,
+        }
+    }
+}

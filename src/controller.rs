@@ -1,16 +1,18 @@
 //! What all controllers share: the actor that drives one, its link to its peers, and its reports.
 
+mod access;
 mod actor;
 mod link;
+#[cfg(feature = "metrics")]
+mod metrics;
 mod reporter;
 mod roster;
 mod setup;
-mod trouble;
 
+pub(crate) use access::Access;
 pub(crate) use actor::{Bell, Driver, Step, deadline, now};
 pub(crate) use link::{Link, Pattern};
 pub(crate) use reporter::Reporter;
 pub(crate) use roster::Roster;
 pub use setup::SpawnError;
 pub(crate) use setup::{Setup, check, check_duration, common_settings, random};
-pub(crate) use trouble::link_trouble;

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::id::MessageId;
+use crate::{PermissionDenied, id::MessageId};
 
 /// Something that happened to a flow. None needs an answer: the controllers repair what can be repaired.
 ///
@@ -29,6 +29,9 @@ pub enum Event {
     /// The subscription for `peer`'s messages overflowed, so at most `window` of them are asked for at a time for now.
     #[non_exhaustive]
     SlowConsumer { peer: String, window: usize },
+    /// The server refuses a subject to a controller that has worked before. It goes on once the permission is back.
+    #[non_exhaustive]
+    Denied { denied: PermissionDenied },
     /// The dead-letter handler has taken a message.
     #[non_exhaustive]
     DeadLettered { id: MessageId },
@@ -76,6 +79,7 @@ impl fmt::Display for Event {
                     "slow consumer: the window for {peer} shrinks to {window}"
                 )
             }
+            Self::Denied { denied } => denied.fmt(f),
             Self::DeadLettered { id } => write!(f, "message {id} is a dead letter"),
             Self::DeadLetterFailed { id, error } => {
                 write!(f, "the dead-letter handler failed on message {id}: {error}")

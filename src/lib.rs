@@ -19,6 +19,7 @@
 //! | `cli` | yes | the `ackline` command |
 //! | `disk` | yes | `durable::DiskStore` |
 //! | `ibus` | yes | streamed replies in the ibus wire format |
+//! | `metrics` | yes | each controller's [`Status`] in the `metrics` facade, version 0.25 |
 //! | `cluster` | no | what an application that turns on `ractor/cluster` needs |
 
 #![warn(missing_docs, unreachable_pub)]

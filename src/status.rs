@@ -2,6 +2,8 @@
 
 use std::{fmt, time::Duration};
 
+use crate::PermissionDenied;
+
 /// A flow that has waited for less than this is not called stuck.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(1);
 
@@ -140,6 +142,8 @@ impl fmt::Display for Role {
 pub enum Stuck {
     /// The node has lost its server.
     NoServer,
+    /// The server refuses a subject that the controller needs.
+    Denied(PermissionDenied),
     /// A producer's store, or the bucket of a region's leases, fails and is tried again.
     #[non_exhaustive]
     StoreFailing {
@@ -165,6 +169,7 @@ impl Stuck {
     pub fn as_str(&self) -> &'static str {
         match self {
             Self::NoServer => "no_server",
+            Self::Denied(_) => "permission_denied",
             Self::StoreFailing { .. } => "store_failing",
             Self::NoConsumer => "no_consumer",
             Self::ConsumerBusy => "consumer_busy",
@@ -178,10 +183,10 @@ impl Stuck {
 
 impl fmt::Display for Stuck {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.as_str().replace('_', " "))?;
         match self {
-            Self::StoreFailing { error } => write!(f, ": {error}"),
-            _ => Ok(()),
+            Self::Denied(denied) => denied.fmt(f),
+            Self::StoreFailing { error } => write!(f, "store failing: {error}"),
+            _ => f.write_str(&self.as_str().replace('_', " ")),
         }
     }
 }

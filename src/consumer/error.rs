@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::{MessageId, codec::CodecError};
+use crate::{MessageId, PermissionDenied, codec::CodecError};
 
 /// Why a consumer stopped without being shut down.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -32,6 +32,9 @@ pub enum ConsumerError {
     /// JetStream, on which a source or a shard's lease rests, failed for good.
     #[error(transparent)]
     JetStream(Arc<dyn std::error::Error + Send + Sync>),
+    /// The server refused a subject before any message was settled. Later, that is only an [`Event`](crate::Event).
+    #[error(transparent)]
+    Denied(PermissionDenied),
     /// The NATS client has closed for good.
     #[error("the NATS connection has closed")]
     ConnectionClosed,

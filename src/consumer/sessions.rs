@@ -6,8 +6,8 @@ use bytes::Bytes;
 
 use super::{ConsumerError, Feed};
 use crate::{
-    Status,
-    controller::{Link, link_trouble, now, random},
+    PermissionDenied, Status,
+    controller::{Access, Link, now, random},
     protocol::{
         Backlog, Destination, Dispatch, Incoming, Intake, Lineage, Outcome, Output,
         ReceiveSettings, RunId, Supply, Ticket,
@@ -50,6 +50,7 @@ pub(crate) struct Sessions {
     pub(crate) intake: Intake<Subscribed>,
     run: RunId,
     link: Link,
+    access: Access,
     control: Subscription,
     /// Boxed, as the map makes room for a dozen and mostly holds one.
     lanes: BTreeMap<u32, Box<Lane>>,
@@ -63,6 +64,7 @@ impl Sessions {
             run,
             control: link.subscribe(Destination::Consumer(run)),
             link,
+            access: Access::default(),
             lanes: BTreeMap::new(),
         }
     }
@@ -83,6 +85,14 @@ impl Sessions {
     /// Starts no more sessions on this lane. Those that it has go on.
     pub(crate) fn stop_serving(&mut self, lane: u32) {
         self.lanes.remove(&lane);
+    }
+
+    /// Takes the refusal of a subject that the pattern uses beside the sessions' own.
+    pub(crate) fn handle_denial(&mut self, denied: PermissionDenied) -> Result<(), ConsumerError> {
+        let handled = self
+            .access
+            .handle_denial(now(), denied, &mut self.intake.out);
+        handled.map_err(ConsumerError::Denied)
     }
 
     /// Publishes what the intake has to say, and returns its next wake.
@@ -129,10 +139,10 @@ impl Feed for Sessions {
         self.intake
             .handle_time(now, link.node().transport().is_connected());
         if self.control.has_ended() {
-            Err(ConsumerError::ConnectionClosed)
-        } else {
-            Ok(())
+            return Err(ConsumerError::ConnectionClosed);
         }
+        let checked = self.access.check(now, link, &mut self.intake.out);
+        checked.map_err(ConsumerError::Denied)
     }
 
     fn transmit(&mut self, now: Instant, _: &mut Dispatch) -> Option<Instant> {
@@ -146,7 +156,7 @@ impl Feed for Sessions {
 
     fn status(&self) -> Status {
         Status {
-            stuck: link_trouble(&self.link),
+            stuck: self.access.trouble(now(), &self.link),
             ..self.intake.status(now())
         }
     }

@@ -17,7 +17,7 @@ use ractor::{ActorCell, ActorProcessingErr, ActorRef, ActorRuntime, SpawnErr};
 use tokio::time::Sleep;
 use tokio_util::sync::WaitForCancellationFutureOwned;
 
-use super::{Roster, roster::Enrolment};
+use super::roster::Enrolment;
 use crate::{BoxError, Node, Status, protocol::RetryPolicy};
 
 /// A machine that is due but cannot act, because the client is full, is tried again after this long.
@@ -189,7 +189,7 @@ pub(super) async fn spawn(
     driver: Arc<dyn Driver>,
 ) -> Result<ActorCell, SpawnErr> {
     let state = State {
-        enrolment: Some(node.extension::<Roster>().enrol(&driver)),
+        enrolment: Some(Enrolment::new(node, &driver)),
         driver,
         waker: bell.waker(),
         bell,

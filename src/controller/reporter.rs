@@ -74,7 +74,8 @@ impl Reporter {
             Event::DeadLettered { id } | Event::DeadLetterFailed { id, .. } => {
                 (None, Some(id.seq_nr()), true)
             }
-            Event::StoreFailing { .. }
+            Event::Denied { .. }
+            | Event::StoreFailing { .. }
             | Event::EntityFailed { .. }
             | Event::ShardLost { .. }
             | Event::SourceRestarting { .. } => (None, None, true),

@@ -20,25 +20,37 @@ static SERIAL: AtomicU64 = AtomicU64::new(0);
 pub(crate) struct Roster(Mutex<BTreeMap<u64, Weak<dyn Driver>>>);
 
 impl Roster {
-    pub(super) fn enrol(self: Arc<Self>, driver: &Arc<dyn Driver>) -> Enrolment {
-        let serial = SERIAL.fetch_add(1, Ordering::Relaxed);
-        self.0.lock().insert(serial, Arc::downgrade(driver));
-        Enrolment {
-            roster: self,
-            serial,
-        }
+    pub(crate) fn statuses(&self) -> Vec<Status> {
+        self.numbered().map(|(_, status)| status).collect()
     }
 
-    pub(crate) fn statuses(&self) -> Vec<Status> {
+    pub(super) fn numbered(&self) -> impl Iterator<Item = (u64, Status)> {
         // A status takes its controller's lock, so ours is released first.
-        let drivers: Vec<_> = self.0.lock().values().filter_map(Weak::upgrade).collect();
-        drivers.iter().map(|driver| driver.status()).collect()
+        let drivers = self.0.lock().clone().into_iter();
+        drivers.filter_map(|(serial, driver)| Some((serial, driver.upgrade()?.status())))
     }
 }
 
+/// A controller's place on the roster.
 pub(super) struct Enrolment {
     roster: Arc<Roster>,
     serial: u64,
+    #[cfg(feature = "metrics")]
+    _meter: super::metrics::Meter,
+}
+
+impl Enrolment {
+    pub(super) fn new(node: &Node, driver: &Arc<dyn Driver>) -> Self {
+        let roster = node.extension::<Roster>();
+        let serial = SERIAL.fetch_add(1, Ordering::Relaxed);
+        roster.0.lock().insert(serial, Arc::downgrade(driver));
+        Self {
+            roster,
+            serial,
+            #[cfg(feature = "metrics")]
+            _meter: super::metrics::Meter::new(node, serial, driver.clone()),
+        }
+    }
 }
 
 impl Drop for Enrolment {

@@ -3,7 +3,7 @@
 use std::{fmt, sync::Arc};
 
 use crate::{
-    Headers, MessageId,
+    Headers, MessageId, PermissionDenied,
     codec::{Codec, CodecError},
     durable::DurableError,
     protocol::{Message, Refusal},
@@ -110,6 +110,9 @@ pub enum ProducerError {
     /// Its store has failed, is damaged, or was taken over.
     #[error(transparent)]
     Store(DurableError),
+    /// The server refused a subject before any message was settled. Later, that is only an [`Event`](crate::Event).
+    #[error(transparent)]
+    Denied(PermissionDenied),
     /// The NATS client has closed for good.
     #[error("the NATS connection has closed")]
     ConnectionClosed,

@@ -20,7 +20,7 @@ use super::{
 };
 use crate::{
     Event, MessageId,
-    controller::{Link, Step, now},
+    controller::{Access, Link, Step, now},
     durable::Outbox,
     protocol::{Destination, Identity, Message, Outcome, Output, Route, earliest},
     transport::Subscription,
@@ -76,6 +76,7 @@ pub(super) struct State<T> {
     /// The demand that tasks hold permits for.
     reserved: usize,
     leftovers: Vec<Message>,
+    access: Access,
     clocks: Clocks,
 }
 
@@ -104,6 +105,7 @@ impl<T> State<T> {
             starts: 0,
             reserved: 0,
             leftovers: Vec::new(),
+            access: Access::default(),
             clocks: Clocks::default(),
         }
     }
@@ -296,6 +298,8 @@ impl<T> State<T> {
         self.route.handle_time(now, &mut self.out);
         if control.has_ended() {
             self.fail(now, ProducerError::ConnectionClosed);
+        } else if let Err(denied) = self.access.check(now, link, &mut self.out) {
+            self.fail(now, ProducerError::Denied(denied));
         }
     }
 

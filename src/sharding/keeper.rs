@@ -15,7 +15,7 @@ use super::{
     store::{Store, StoreError},
 };
 use crate::{
-    Node,
+    Node, PermissionDenied,
     controller::{now, random},
 };
 
@@ -30,6 +30,7 @@ pub(super) enum Report {
     Standing(Standing),
     /// Why the store's last request failed, if it did.
     Trouble(Option<String>),
+    Denied(PermissionDenied),
 }
 
 #[derive(Debug)]
@@ -49,6 +50,7 @@ impl Keeper {
     pub(super) async fn run(mut self, mut report: impl FnMut(Report)) -> Result<(), Refusal> {
         let mut ownership = Ownership::new(now(), self.shards, self.lease, random());
         let transport = self.node.transport();
+        let denials = transport.denials(&[&self.announcements], &[&self.announcements]);
         let mut announcements = transport.subscribe(self.announcements.clone(), None);
         let mut publisher = transport.publisher();
         let mut replies = FuturesUnordered::new();
@@ -83,6 +85,7 @@ impl Keeper {
                         ownership.handle_announcement(now(), revision);
                     }
                 }
+                denied = denials.next() => report(Report::Denied(denied)),
                 command = self.commands.recv() => {
                     let Some(first) = command else { break };
                     // Shards that were released together move in one write.

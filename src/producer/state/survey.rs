@@ -5,7 +5,6 @@ use std::time::Instant;
 use super::{Phase, State};
 use crate::{
     Status, Stuck,
-    controller::link_trouble,
     producer::storage::Storage,
     protocol::{Ages, Route},
     status::PATIENCE,
@@ -54,7 +53,10 @@ impl<T> State<T> {
             return status.at_rest();
         }
 
-        let trouble = self.io.as_ref().and_then(|(link, _)| link_trouble(link));
+        let trouble = self
+            .io
+            .as_ref()
+            .and_then(|(link, _)| self.access.trouble(now, link));
         let is_quiet = |(_, since)| now >= since + PATIENCE;
         status.stuck = if trouble.is_some() {
             trouble

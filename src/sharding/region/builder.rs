@@ -155,6 +155,7 @@ async fn keep<T: Send + 'static>(keeper: Keeper, region: Arc<Shared<T>>) {
     let report = |report| {
         region.update(|state| match report {
             Report::Standing(standing) => state.handle_standing(standing),
+            Report::Denied(denied) => state.handle_denial(denied),
             Report::Trouble(trouble) => state.handle_lease_trouble(trouble),
         })
     };

@@ -14,7 +14,7 @@ use super::{
     shared::Shared,
 };
 use crate::{
-    Event, Status, Stuck,
+    Event, PermissionDenied, Status, Stuck,
     consumer::{ConsumerError, Feed, Sessions},
     controller::{Step, now},
     protocol::{ACK_DELAY, Incoming, Outcome, earliest},
@@ -100,6 +100,20 @@ impl<T: Send + 'static> State<T> {
                 .push(Event::StoreFailing { error });
         }
         self.lease_trouble = trouble;
+    }
+
+    pub(super) fn handle_denial(&mut self, denied: PermissionDenied) {
+        if let Some(Err(error)) = self.io.as_mut().map(|io| io.sessions.handle_denial(denied)) {
+            self.fail(error);
+        }
+    }
+
+    /// Gives the shards back, so that no one waits for the lease to run out.
+    fn fail(&mut self, error: ConsumerError) {
+        if self.error.is_none() {
+            self.error = Some(error);
+            self.leave(now());
+        }
     }
 
     /// The keeper has ended, so this node owns nothing.
@@ -212,8 +226,10 @@ impl<T: Send + 'static> State<T> {
         {
             self.waker.wake_by_ref();
         }
-        if let Err(error) = received {
-            self.handle_left(Some(error));
+        match received {
+            Err(error @ ConsumerError::Denied(_)) => self.fail(error),
+            Err(error) => self.handle_left(Some(error)),
+            Ok(()) => {}
         }
     }
 

@@ -1,0 +1,135 @@
+//! The metrics of the controllers that share a flow's label and a role.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use metrics::{Label, SharedString, counter, describe_counter, describe_gauge, gauge};
+
+use crate::{Role, Status, Stuck};
+
+/// A name, a description, and where in a status the value is.
+type Metric<V> = (&'static str, &'static str, fn(&Status) -> V);
+
+#[rustfmt::skip]
+const COUNTERS: [Metric<u64>; 9] = [
+    ("ackline_confirmed_total", "Messages that were processed", |s| s.confirmed),
+    ("ackline_settled_bytes_total", "Bytes that consumers have settled", |s| s.settled_bytes),
+    ("ackline_resends_total", "Gaps that led to a resend", |s| s.resends),
+    ("ackline_duplicates_total", "Messages and chunks that arrived again", |s| s.duplicates),
+    ("ackline_lost_total", "Messages and chunks that went missing for good", |s| s.lost),
+    ("ackline_retries_total", "Deliveries that failed and were scheduled again", |s| s.retries),
+    ("ackline_dead_letters_total", "Messages that became dead letters", |s| s.dead_letters),
+    ("ackline_slow_consumer_signals_total", "Frames that a full subscription dropped", |s| s.slow_consumer_signals),
+    ("ackline_invalid_frames_total", "Frames that were foreign or damaged", |s| s.invalid_frames),
+];
+
+/// Gauges that are added up over the controllers.
+#[rustfmt::skip]
+const SUMS: [Metric<u64>; 9] = [
+    ("ackline_controllers", "Controllers that run", |_| 1),
+    ("ackline_peers", "Peers that are connected and alive", |s| s.peers.len() as u64),
+    ("ackline_unconfirmed", "Messages that are accepted or taken, and not settled", |s| s.unconfirmed),
+    ("ackline_backlog", "Messages that wait their turn", |s| s.backlog),
+    ("ackline_in_flight", "Messages that are sent and not settled", |s| s.in_flight),
+    ("ackline_window", "Messages that may be in flight", |s| s.window),
+    ("ackline_demand", "Messages that producers would accept now", |s| s.demand),
+    ("ackline_shards", "Shards that are served", |s| s.shards.len() as u64),
+    ("ackline_entities", "Entities that live", |s| s.entities),
+];
+
+/// Gauges that show the highest among the controllers.
+#[rustfmt::skip]
+const PEAKS: [Metric<f64>; 3] = [
+    ("ackline_last_seq_nr", "The last message accepted or taken", |s| s.last_seq_nr as f64),
+    ("ackline_confirmed_seq_nr", "No message up to this one is unconfirmed", |s| s.confirmed_seq_nr as f64),
+    ("ackline_oldest_unconfirmed_seconds", "The age of the oldest unconfirmed message",
+        |s| s.oldest_unconfirmed.unwrap_or_default().as_secs_f64()),
+];
+
+const STUCK: &str = "ackline_stuck";
+
+pub(super) fn describe() {
+    for (name, text, _) in COUNTERS {
+        describe_counter!(name, text);
+    }
+    let peaks = PEAKS.map(|(name, text, _)| (name, text));
+    for (name, text) in SUMS
+        .map(|(name, text, _)| (name, text))
+        .iter()
+        .chain(&peaks)
+    {
+        describe_gauge!(*name, *text);
+    }
+    describe_gauge!(STUCK, "Controllers whose messages do not move");
+}
+
+#[derive(Default)]
+struct Sample {
+    counts: [u64; COUNTERS.len()],
+    sums: [u64; SUMS.len()],
+    peaks: [f64; PEAKS.len()],
+    stuck: Option<&'static str>,
+}
+
+#[derive(Default)]
+pub(super) struct Series {
+    /// Boxed, as the map makes room for a dozen and mostly holds one.
+    live: BTreeMap<u64, Box<Sample>>,
+    /// The counts of the controllers that have ended, so that no counter goes down.
+    retired: [u64; COUNTERS.len()],
+    /// Each reason that has held, so that its gauge goes back to zero.
+    reasons: BTreeSet<&'static str>,
+}
+
+impl Series {
+    pub(super) fn add(&mut self, serial: u64) {
+        self.live.insert(serial, Box::default());
+    }
+
+    /// Does nothing if the controller has ended since the status was taken.
+    pub(super) fn update(&mut self, serial: u64, status: &Status) {
+        if let Some(sample) = self.live.get_mut(&serial) {
+            **sample = Sample {
+                counts: COUNTERS.map(|(_, _, value)| value(status)),
+                sums: SUMS.map(|(_, _, value)| value(status)),
+                peaks: PEAKS.map(|(_, _, value)| value(status)),
+                stuck: status.stuck.as_ref().map(Stuck::as_str),
+            };
+            self.reasons.extend(sample.stuck);
+        }
+    }
+
+    pub(super) fn retire(&mut self, serial: u64, status: &Status) {
+        self.live.remove(&serial);
+        for (total, (_, _, value)) in self.retired.iter_mut().zip(COUNTERS) {
+            *total = total.saturating_add(value(status));
+        }
+    }
+
+    pub(super) fn is_vacant(&self) -> bool {
+        self.live.is_empty()
+    }
+
+    pub(super) fn publish(&self, flow: &str, role: Role) {
+        let flow = SharedString::from_shared(flow.into());
+        let labels = [Label::new("flow", flow), Label::new("role", role.as_str())];
+        let samples = || self.live.values();
+        for (index, (name, ..)) in COUNTERS.into_iter().enumerate() {
+            let counts = samples().map(|sample| sample.counts[index]);
+            let total = counts.fold(self.retired[index], u64::saturating_add);
+            counter!(name, labels.iter()).absolute(total);
+        }
+        for (index, (name, ..)) in SUMS.into_iter().enumerate() {
+            let values = samples().map(|sample| sample.sums[index]);
+            gauge!(name, labels.iter()).set(values.fold(0, u64::saturating_add) as f64);
+        }
+        for (index, (name, ..)) in PEAKS.into_iter().enumerate() {
+            let values = samples().map(|sample| sample.peaks[index]);
+            gauge!(name, labels.iter()).set(values.fold(0.0, f64::max));
+        }
+        for &reason in &self.reasons {
+            let stuck = samples().filter(|sample| sample.stuck == Some(reason));
+            let labels = [&labels[..], &[Label::new("reason", reason)]].concat();
+            gauge!(STUCK, labels).set(stuck.count() as f64);
+        }
+    }
+}

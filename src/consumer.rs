@@ -21,7 +21,8 @@ pub use self::{
     batch::Batch,
     builder::ConsumerBuilder,
     dead_letter::{
-        DeadLetter, DeadLetterHandler, DeadLetterReason, DeadLetterStoreError, JetStreamDeadLetters,
+        DeadLetter, DeadLetterHandler, DeadLetterReason, DeadLetterStoreError,
+        JetStreamDeadLetters, JetStreamDeadLettersBuilder,
     },
     delivery::{Confirmer, Delivery},
     error::{ConsumerError, Unfinished},

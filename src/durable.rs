@@ -39,7 +39,6 @@ pub use store::{Store, StoreError};
 pub(crate) use {
     checkpoint::Owner,
     driver::{AnyStore, Driver},
-    jetstream::{Api, Failure, ask_jetstream},
     outbox::{Limits, Outbox},
     recovery::Claim,
 };

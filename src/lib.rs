@@ -40,6 +40,8 @@ mod controller;
 mod event;
 mod headers;
 mod id;
+mod inbox;
+mod jetstream;
 mod name;
 mod node;
 mod protocol;

@@ -43,6 +43,4 @@ pub(crate) use dispatch::{Answer, Control, Dispatcher};
 pub(crate) use error::Reporter;
 pub(crate) use handler::Handler;
 pub(crate) use intake::{Arrival, Inlet, Intake};
-pub(crate) use link::{
-    PendingLimit, SubjectUse, check_group, client_limit, opening, request_within, round_trip,
-};
+pub(crate) use link::{PendingLimit, SubjectUse, check_group, opening, request_within, round_trip};

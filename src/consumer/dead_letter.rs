@@ -8,7 +8,9 @@ use std::fmt;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 
-pub use self::jetstream::{DeadLetterStoreError, JetStreamDeadLetters};
+pub use self::jetstream::{
+    DeadLetterStoreError, JetStreamDeadLetters, JetStreamDeadLettersBuilder,
+};
 use crate::{BoxError, Headers, MessageId, codec::CodecError};
 
 /// A message that was not processed, with all that it takes to look into it or to send it again.

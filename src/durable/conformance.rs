@@ -17,24 +17,19 @@ pub struct Violation {
     source: BoxError,
 }
 
-impl Violation {
-    /// The name of the check that failed.
-    pub fn check(&self) -> &str {
-        self.check
-    }
-}
-
 /// Runs every check, and returns the first violation. [`Store`] has an example.
 ///
 /// `open` gets a name of lowercase letters and `_`. It must give an empty store for a name that it has not seen, and
 /// the same store again for one that it has. While that store is open, it may fail with [`StoreError::InUse`].
-pub async fn check<S: Store>(
-    mut open: impl AsyncFnMut(&str) -> Result<S, StoreError>,
-) -> Result<(), Violation> {
+pub async fn check<S, F>(mut open: impl FnMut(String) -> F) -> Result<(), Violation>
+where
+    S: Store,
+    F: Future<Output = Result<S, StoreError>>,
+{
     macro_rules! run {
         ($($check:ident),* $(,)?) => {$(
             let check = stringify!($check);
-            let outcome = $check(async || open(check).await).await;
+            let outcome = $check(|| open(check.to_owned())).await;
             outcome.map_err(|source| Violation { check, source })?;
         )*};
     }
@@ -52,10 +47,11 @@ pub async fn check<S: Store>(
 
 type Checked = Result<(), BoxError>;
 
-trait Open<S>: AsyncFnMut() -> Result<S, StoreError> {}
-impl<S, F: AsyncFnMut() -> Result<S, StoreError>> Open<S> for F {}
+/// A store that is being opened.
+trait Opening<S>: Future<Output = Result<S, StoreError>> {}
+impl<S, F: Future<Output = Result<S, StoreError>>> Opening<S> for F {}
 
-async fn starts_empty<S: Store>(mut open: impl Open<S>) -> Checked {
+async fn starts_empty<S: Store, F: Opening<S>>(mut open: impl FnMut() -> F) -> Checked {
     let mut store = open().await?;
     expect("the end", store.end().await?, 1)?;
     expect_records(&mut store, []).await?;
@@ -63,7 +59,7 @@ async fn starts_empty<S: Store>(mut open: impl Open<S>) -> Checked {
     Ok(())
 }
 
-async fn keeps_every_byte<S: Store>(mut open: impl Open<S>) -> Checked {
+async fn keeps_every_byte<S: Store, F: Opening<S>>(mut open: impl FnMut() -> F) -> Checked {
     let mut store = open().await?;
     let longest = store.max_record_len().min(4 << 20);
     if longest < MIN_RECORD_LEN {
@@ -81,7 +77,7 @@ async fn keeps_every_byte<S: Store>(mut open: impl Open<S>) -> Checked {
     Ok(())
 }
 
-async fn appends_only_at_the_end<S: Store>(mut open: impl Open<S>) -> Checked {
+async fn appends_only_at_the_end<S: Store, F: Opening<S>>(mut open: impl FnMut() -> F) -> Checked {
     let mut store = open().await?;
     expect_conflict(&mut store, 2).await?;
     append(&mut store, 1..4).await?;
@@ -96,7 +92,9 @@ async fn appends_only_at_the_end<S: Store>(mut open: impl Open<S>) -> Checked {
     Ok(())
 }
 
-async fn removes_only_what_it_is_told<S: Store>(mut open: impl Open<S>) -> Checked {
+async fn removes_only_what_it_is_told<S: Store, F: Opening<S>>(
+    mut open: impl FnMut() -> F,
+) -> Checked {
     let mut store = open().await?;
     append(&mut store, 1..13).await?;
     store.remove(&[2..4, 6..7]).await?;
@@ -111,7 +109,7 @@ async fn removes_only_what_it_is_told<S: Store>(mut open: impl Open<S>) -> Check
     Ok(())
 }
 
-async fn never_reuses_a_position<S: Store>(mut open: impl Open<S>) -> Checked {
+async fn never_reuses_a_position<S: Store, F: Opening<S>>(mut open: impl FnMut() -> F) -> Checked {
     let mut store = open().await?;
     append(&mut store, 1..6).await?;
     store.remove(&[1..3, 4..5]).await?;
@@ -123,7 +121,7 @@ async fn never_reuses_a_position<S: Store>(mut open: impl Open<S>) -> Checked {
     Ok(())
 }
 
-async fn survives_reopening<S: Store>(mut open: impl Open<S>) -> Checked {
+async fn survives_reopening<S: Store, F: Opening<S>>(mut open: impl FnMut() -> F) -> Checked {
     let mut store = open().await?;
     append(&mut store, 1..4).await?;
     store.close().await;
@@ -140,7 +138,7 @@ async fn survives_reopening<S: Store>(mut open: impl Open<S>) -> Checked {
     Ok(())
 }
 
-async fn lets_one_writer_win<S: Store>(mut open: impl Open<S>) -> Checked {
+async fn lets_one_writer_win<S: Store, F: Opening<S>>(mut open: impl FnMut() -> F) -> Checked {
     let mut first = open().await?;
     let mut second = match open().await {
         Err(StoreError::InUse) => {

@@ -43,7 +43,9 @@ impl DiskStore {
                 opened => {
                     return Ok(Self {
                         directory: directory.to_owned(),
-                        database: Arc::new(Mutex::new(opened?)),
+                        database: Arc::new(Mutex::new(
+                            opened.map_err(|error| naming(directory, error))?,
+                        )),
                     });
                 }
             }
@@ -57,6 +59,21 @@ impl DiskStore {
     ) -> Result<T, StoreError> {
         let database = self.database.clone();
         blocking(move || work(&mut database.lock())).await
+    }
+}
+
+/// The system's errors leave the path out.
+fn naming(directory: &Path, error: StoreError) -> StoreError {
+    #[derive(Debug, thiserror::Error)]
+    #[error("cannot open {0:?}")]
+    struct Unopened(PathBuf, #[source] Arc<dyn std::error::Error + Send + Sync>);
+
+    let named = |source| Unopened(directory.to_owned(), source);
+    match error {
+        StoreError::Full { source } => StoreError::full(named(source)),
+        StoreError::Unavailable { source } => StoreError::unavailable(named(source)),
+        StoreError::Unusable { source } => StoreError::unusable(named(source)),
+        error => error,
     }
 }
 

@@ -1,6 +1,6 @@
 //! Why a producer cannot go on with its store.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use super::StoreError;
 
@@ -10,10 +10,14 @@ use super::StoreError;
 pub enum DurableError {
     /// The store failed, and trying again did not help.
     #[error(transparent)]
-    Store(Arc<StoreError>),
+    Store(#[from] StoreError),
     /// A call to the store did not return within the store timeout.
-    #[error("the store did not answer within {0:?}")]
-    TimedOut(Duration),
+    #[error("the store did not answer within {timeout:?}")]
+    #[non_exhaustive]
+    TimedOut {
+        /// How long it had.
+        timeout: Duration,
+    },
     /// Another producer has taken the store over, and sends what is unconfirmed in it.
     #[error("another producer has taken over the store")]
     Fenced,
@@ -21,7 +25,7 @@ pub enum DurableError {
     #[error("the store belongs to {what} {found:?}, not {expected:?}")]
     #[non_exhaustive]
     Foreign {
-        /// What differs: `flow`, `pattern` or `producer`.
+        /// What differs, in a word for people.
         what: &'static str,
         /// What the store says.
         found: String,
@@ -68,11 +72,5 @@ impl DurableError {
             Self::Store(error) => Some(error),
             _ => None,
         }
-    }
-}
-
-impl From<StoreError> for DurableError {
-    fn from(error: StoreError) -> Self {
-        Self::Store(Arc::new(error))
     }
 }

@@ -1,23 +1,23 @@
 //! The store in JetStream: one stream, one message a record, and the stream sequence as the position.
 
-use std::{fmt, ops::Range, time::Duration};
+use std::{fmt, ops::Range};
 
-use async_nats::{
-    HeaderMap, header,
-    jetstream::{ErrorCode, message::StreamMessage, stream::RawMessage},
-};
+use async_nats::{HeaderMap, Subject, header};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use serde::{Deserialize, de::IgnoredAny};
+use serde::de::IgnoredAny;
 use serde_json::json;
 
 use super::{Store, StoreError, store::FIRST_POSITION};
-use crate::{Node, name::Name};
+use crate::{Node, jetstream::Api};
 
-mod api;
-mod setup;
+mod builder;
+mod failure;
+mod safety;
 
-pub(crate) use api::{Api, Failure, ask_jetstream};
+pub use builder::JetStreamStoreBuilder;
+use failure::{classify, is_already_deleted};
+use safety::Info;
 
 const CONCURRENT_DELETES: usize = 32;
 
@@ -37,6 +37,7 @@ const CONCURRENT_DELETES: usize = 32;
 /// If the first writes without a pause, the second may be refused with [`StoreError::InUse`] instead.
 pub struct JetStreamStore {
     api: Api,
+    subject: Subject,
     max_record_len: usize,
     /// With `last_appended`, tells the stream from a later one of its name.
     created: String,
@@ -44,16 +45,18 @@ pub struct JetStreamStore {
 }
 
 impl JetStreamStore {
-    /// Starts opening the store called `name`. Each producer needs a name of its own, and the same at each start.
+    /// Opens the store called `name`. Each producer needs a name of its own, and the same at each start.
     ///
-    /// Its subject is `<prefix>.outbox.<name>`. Its stream is named the same, with `~` for each dot.
+    /// Its subject is `<prefix>.outbox.<name>`. Its stream is named the same, with `~` for each dot, and is made if
+    /// there is none. A set-up that is known to lose records is [`StoreError::Unusable`]: replicas on a server before
+    /// 2.9.21, or a stream that is in memory, acknowledges before writing, or discards messages by itself.
+    pub async fn open(node: &Node, name: &str) -> Result<Self, StoreError> {
+        Self::builder(node, name).open().await
+    }
+
+    /// Like [`open`](Self::open), with settings.
     pub fn builder(node: &Node, name: &str) -> JetStreamStoreBuilder {
-        JetStreamStoreBuilder {
-            node: node.clone(),
-            name: name.to_owned(),
-            replicas: 1,
-            request_timeout: Duration::from_secs(3),
-        }
+        JetStreamStoreBuilder::new(node, name)
     }
 
     /// The name of the stream, for NATS tools.
@@ -69,7 +72,11 @@ impl JetStreamStore {
         if position == FIRST_POSITION {
             headers.insert(header::NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, last.as_str());
         }
-        match self.api.publish(headers, record).await? {
+        let ack = self
+            .api
+            .publish(self.subject.clone(), headers, record)
+            .await;
+        match ack.map_err(classify)?.seq {
             sequence if sequence == position => Ok(()),
             sequence => Err(StoreError::unusable(format!(
                 "the stream put record {position} at {sequence}"
@@ -77,9 +84,13 @@ impl JetStreamStore {
         }
     }
 
+    async fn info(&self) -> Result<Info, StoreError> {
+        self.api.info().await.map_err(classify)
+    }
+
     /// The stream's first position, unless it was deleted and made again: then its records are another producer's.
     async fn first_own_position(&mut self) -> Result<u64, StoreError> {
-        let info = self.api.info().await?;
+        let info = self.info().await?;
         if info.created != self.created {
             // A server may restate that time after a restart or an election, so a record has to decide.
             let flaw = format!("the stream {} was deleted and made again", self.api.stream);
@@ -98,19 +109,24 @@ impl JetStreamStore {
     }
 
     /// A purge stops short of `last`, because 2.9 brings a deleted message back if a purge ends right before it.
-    async fn remove_through(&self, last: u64) -> Result<(), Failure> {
+    async fn remove_through(&self, last: u64) -> Result<(), StoreError> {
         // Most servers take a purge up to 1 for a purge of everything.
         if last > FIRST_POSITION {
             let request = json!({ "seq": last });
-            self.api.call::<IgnoredAny>("PURGE", &request).await?;
+            let purged = self.api.call::<IgnoredAny>("STREAM.PURGE", &request);
+            purged.await.map_err(classify)?;
         }
         self.delete(last).await
     }
 
-    async fn delete(&self, position: u64) -> Result<(), Failure> {
+    async fn delete(&self, position: u64) -> Result<(), StoreError> {
         let request = json!({ "seq": position, "no_erase": true });
-        match self.api.call::<IgnoredAny>("MSG.DELETE", &request).await {
-            Err(failure) if !failure.is_already_deleted() => Err(failure),
+        match self
+            .api
+            .call::<IgnoredAny>("STREAM.MSG.DELETE", &request)
+            .await
+        {
+            Err(failure) if !is_already_deleted(&failure) => Err(classify(failure)),
             _ => Ok(()),
         }
     }
@@ -126,7 +142,7 @@ impl fmt::Debug for JetStreamStore {
 
 impl Store for JetStreamStore {
     async fn end(&mut self) -> Result<u64, StoreError> {
-        Ok(self.api.info().await?.state.last_seq.saturating_add(1))
+        Ok(self.info().await?.state.last_seq.saturating_add(1))
     }
 
     /// One record at a time: replicated streams do not take conditional writes in a pipeline.
@@ -138,22 +154,9 @@ impl Store for JetStreamStore {
         Ok(())
     }
 
-    /// Asks the leader. A direct get is cheaper, but may reach a replica that lags.
     async fn read(&mut self, from: u64) -> Result<Option<(u64, Bytes)>, StoreError> {
-        #[derive(Deserialize)]
-        struct Found {
-            message: RawMessage,
-        }
-        let request = json!({ "seq": from, "next_by_subj": self.api.subject.as_str() });
-        match self.api.call::<Found>("MSG.GET", &request).await {
-            Ok(found) => {
-                let message = StreamMessage::try_from(found.message);
-                let message = message.map_err(StoreError::Unavailable)?;
-                Ok(Some((message.sequence, message.payload)))
-            }
-            Err(failure) if failure.is(ErrorCode::NO_MESSAGE_FOUND) => Ok(None),
-            Err(failure) => Err(failure.into()),
-        }
+        let found = self.api.next(&self.subject, from).await.map_err(classify)?;
+        Ok(found.map(|message| (message.sequence, message.payload)))
     }
 
     /// Purges from the front, which takes one request. Behind a record that stays, each takes its own.
@@ -167,65 +170,10 @@ impl Store for JetStreamStore {
         let positions: Vec<u64> = ranges.iter().cloned().flatten().collect();
         let deletes = stream::iter(positions).map(|position| self.delete(position));
         let deletes = deletes.buffer_unordered(CONCURRENT_DELETES);
-        Ok(deletes.try_collect().await?)
+        deletes.try_collect().await
     }
 
     fn max_record_len(&self) -> usize {
         self.max_record_len
-    }
-}
-
-/// Settings for a [`JetStreamStore`].
-#[derive(Debug)]
-#[must_use]
-pub struct JetStreamStoreBuilder {
-    node: Node,
-    name: String,
-    replicas: usize,
-    request_timeout: Duration,
-}
-
-impl JetStreamStoreBuilder {
-    /// How many servers keep the stream, from 1 to 5. A stream that exists must have at least as many. Default: 1.
-    pub fn replicas(mut self, replicas: usize) -> Self {
-        self.replicas = replicas;
-        self
-    }
-
-    /// How long to wait for one answer, which may carry 350 KiB, before trying again. Default: 3 s.
-    pub fn request_timeout(mut self, timeout: Duration) -> Self {
-        self.request_timeout = timeout;
-        self
-    }
-
-    /// Opens the store, and makes its stream if there is none.
-    ///
-    /// A set-up that is known to lose records is [`StoreError::Unusable`]: replicas on a server before 2.9.21, or a
-    /// stream that is in memory, acknowledges before writing, or discards messages by itself.
-    pub async fn open(self) -> Result<JetStreamStore, StoreError> {
-        let name = Name::new(&self.name).map_err(StoreError::unusable)?;
-        if !(1..=5).contains(&self.replicas) {
-            return Err(StoreError::unusable("replicas must be from 1 to 5"));
-        }
-        if self.request_timeout.is_zero() {
-            return Err(StoreError::unusable("request_timeout must not be zero"));
-        }
-        let Some(client) = self.node.client() else {
-            return Err(StoreError::unusable("an in-process node has no JetStream"));
-        };
-        let subject = format!("{}.outbox.{name}", self.node.prefix());
-        let api = Api {
-            client: client.clone(),
-            stream: subject.replace('.', "~"),
-            subject: subject.into(),
-            timeout: self.request_timeout,
-        };
-        let (created, max_record_len) = setup::prepare(&api, self.replicas).await?;
-        Ok(JetStreamStore {
-            api,
-            max_record_len,
-            created,
-            last_appended: None,
-        })
     }
 }

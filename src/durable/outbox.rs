@@ -292,7 +292,7 @@ impl Outbox {
             // A producer that needs nothing from its store outlasts any outage.
             Err(error)
                 if matches!(attempt.operation, Operation::CheckOwner { .. })
-                    && matches!(error.store_error(), Some(StoreError::Unavailable(_))) => {}
+                    && matches!(error.store_error(), Some(StoreError::Unavailable { .. })) => {}
             Err(error) => {
                 attempt.repeat_at = Some(attempt.retry.handle_failure(now, error)?);
                 self.attempt = Some(attempt);

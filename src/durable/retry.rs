@@ -7,8 +7,8 @@ use super::{DurableError, StoreError};
 const FIRST_DELAY: Duration = Duration::from_millis(10);
 const MAX_DELAY: Duration = Duration::from_secs(1);
 
-/// Space seldom comes back by itself, so a full store is reported after about a second.
-const TRIES_WHEN_FULL: u32 = 8;
+/// Space and permission seldom come back by themselves, so their lack is reported after about a second.
+const FEW_TRIES: u32 = 8;
 
 /// The tries of one operation.
 #[derive(Debug)]
@@ -36,7 +36,9 @@ impl Retry {
 
     /// What to report at the deadline.
     pub(super) fn expired(&self) -> DurableError {
-        let timed_out = DurableError::TimedOut(self.timeout);
+        let timed_out = DurableError::TimedOut {
+            timeout: self.timeout,
+        };
         self.last_error.clone().unwrap_or(timed_out)
     }
 
@@ -52,8 +54,8 @@ impl Retry {
     ) -> Result<Instant, DurableError> {
         self.failures = self.failures.saturating_add(1);
         match error.store_error() {
-            Some(StoreError::Unavailable(_)) => {}
-            Some(StoreError::Full(_)) if self.failures < TRIES_WHEN_FULL => {}
+            Some(StoreError::Unavailable { .. }) => {}
+            Some(StoreError::Full { .. } | StoreError::Denied(_)) if self.failures < FEW_TRIES => {}
             _ => return Err(error),
         }
         self.last_error = Some(error);

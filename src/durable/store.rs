@@ -1,10 +1,12 @@
 //! What a durable producer needs from a database.
 
-use std::{io, ops::Range};
+mod error;
+
+use std::ops::Range;
 
 use bytes::Bytes;
 
-use crate::BoxError;
+pub use error::StoreError;
 
 /// The position of a new store's first record.
 pub(super) const FIRST_POSITION: u64 = 1;
@@ -66,7 +68,8 @@ pub(super) const MIN_RECORD_LEN: usize = 1 << 10;
 ///
 /// # tokio::runtime::Runtime::new().unwrap().block_on(async {
 /// let mut stores = HashMap::<String, InMemory>::new();
-/// conformance::check(async |name| Ok(stores.entry(name.into()).or_default().clone())).await.unwrap();
+/// let open = |name| std::future::ready(Ok(stores.entry(name).or_default().clone()));
+/// conformance::check(open).await.unwrap();
 /// # });
 /// ```
 pub trait Store: Send + 'static {
@@ -109,52 +112,5 @@ pub trait Store: Send + 'static {
         Self: Sized,
     {
         async {}
-    }
-}
-
-/// Why a [`Store`] could not be opened, or a call to it failed.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum StoreError {
-    /// An append's position is not the end of the log.
-    #[error("the store does not end where the write begins")]
-    Conflict,
-    /// Another producer has the store open.
-    #[error("the store is in use by another producer")]
-    InUse,
-    /// There is no space left. The producer tries again for about a second.
-    #[error("the store is full")]
-    Full(#[source] BoxError),
-    /// A failure that may pass. The producer tries again until its store timeout.
-    #[error("the store is unavailable")]
-    Unavailable(#[source] BoxError),
-    /// A failure that will not pass, such as damage or an unsafe set-up. The producer stops.
-    #[error("the store cannot be used")]
-    Unusable(#[source] BoxError),
-}
-
-impl StoreError {
-    /// Wraps a database's error as [`Unavailable`](Self::Unavailable): `.map_err(StoreError::unavailable)`.
-    pub fn unavailable(error: impl Into<BoxError>) -> Self {
-        Self::Unavailable(error.into())
-    }
-
-    /// Wraps a database's error as [`Unusable`](Self::Unusable).
-    pub fn unusable(error: impl Into<BoxError>) -> Self {
-        Self::Unusable(error.into())
-    }
-}
-
-impl From<io::Error> for StoreError {
-    fn from(error: io::Error) -> Self {
-        use io::ErrorKind::*;
-        match error.kind() {
-            StorageFull | QuotaExceeded | FileTooLarge => Self::Full(error.into()),
-            AlreadyExists | InvalidData | InvalidInput | IsADirectory | NotADirectory
-            | NotFound | PermissionDenied | ReadOnlyFilesystem | UnexpectedEof => {
-                Self::unusable(error)
-            }
-            _ => Self::unavailable(error),
-        }
     }
 }

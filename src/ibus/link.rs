@@ -11,16 +11,15 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::allowance::Allowance;
-use crate::{Node, transport::Connection};
+use crate::{
+    Node,
+    inbox::{Inboxes, is_literal},
+    transport::Connection,
+};
 
 /// How often a stream looks at its connection. A borrowed client has no events that we could wait for.
 pub(super) const CHECK_INTERVAL: Duration = Duration::from_millis(250);
 const RECONNECT_POLL: Duration = Duration::from_millis(20);
-
-/// Far below the server's limit on a protocol line, whose breach would cost us the connection.
-const MAX_INBOX_LEN: usize = 512;
-/// What clients use by default or by convention, and what the server puts in its place between accounts.
-const USUAL_INBOX_PREFIXES: [&str; 3] = ["_INBOX.", "_INBOX_", "_R_."];
 
 /// The settings that requester and service have in common.
 #[derive(Debug)]
@@ -40,30 +39,25 @@ impl LinkBuilder {
     }
 
     pub(super) fn build(self) -> Result<Arc<Link>, SetupError> {
-        let (allowance, mut prefixes) = (self.allowance, self.peer_inbox_prefixes);
+        let (allowance, prefixes) = (self.allowance, self.peer_inbox_prefixes);
         require(
             allowance.kbits_per_sec > 0,
             "allowed_kbits_per_sec must not be zero",
         )?;
         require(!allowance.base.is_zero(), "base_allowance must not be zero")?;
         require(
-            prefixes.iter().all(|prefix| is_literal_subject(prefix)),
+            prefixes.iter().all(|prefix| is_literal(prefix)),
             "peer_inbox_prefix must be a subject without wildcards or a final dot",
         )?;
         let in_process = SetupError("ibus needs a NATS server, but the node is in-process");
         let connection = self.node.connection().ok_or(in_process)?.clone();
 
-        let own_inbox = connection.client().new_inbox();
-        prefixes.extend(own_inbox.rsplit_once('.').map(|(own, _)| own.to_owned()));
-        let prefixes = prefixes.into_iter().map(|prefix| prefix + ".");
         Ok(Arc::new(Link {
             statistics: connection.client().statistics(),
+            inboxes: Inboxes::new(connection.client(), &prefixes),
             connection,
             closed: self.node.closed().clone(),
             allowance,
-            inbox_prefixes: prefixes
-                .chain(USUAL_INBOX_PREFIXES.map(String::from))
-                .collect(),
         }))
     }
 }
@@ -107,7 +101,7 @@ pub(super) struct Link {
     pub(super) closed: CancellationToken,
     pub(super) allowance: Allowance,
     statistics: Arc<Statistics>,
-    inbox_prefixes: Vec<String>,
+    pub(super) inboxes: Inboxes,
 }
 
 /// One unbroken stretch of the connection. Within it, NATS keeps order and the socket loses nothing.
@@ -121,12 +115,6 @@ pub(super) struct Unpublished;
 impl Link {
     pub(super) fn client(&self) -> &Client {
         self.connection.client()
-    }
-
-    /// Whether a subject that the other side named is one that we may publish to.
-    pub(super) fn is_inbox(&self, subject: &str) -> bool {
-        let mut prefixes = self.inbox_prefixes.iter();
-        prefixes.any(|prefix| subject.starts_with(prefix)) && is_literal_subject(subject)
     }
 
     pub(super) fn epoch(&self) -> Epoch {
@@ -166,13 +154,6 @@ impl Link {
         let outcome = timeout(self.allowance.base, command).await;
         outcome.ok().and_then(Result::ok).ok_or(Unpublished)
     }
-}
-
-fn is_literal_subject(subject: &str) -> bool {
-    let is_literal = |word| !matches!(word, "" | "*" | ">");
-    subject.len() <= MAX_INBOX_LEN
-        && !subject.contains(|c: char| c.is_whitespace() || c.is_control())
-        && subject.split('.').all(is_literal)
 }
 
 /// A setting that cannot work, or a node that has no NATS connection.

@@ -113,7 +113,7 @@ impl Requester {
         let first = timeout(self.timeout, inbox.subscriber.next());
         if let Some(Ok(Some(first))) = self.link.closed.run_until_cancelled(first).await
             && let Ok(Packet::ControlInbox(control)) = Packet::parse(first.payload, None)
-            && self.link.is_inbox(&control)
+            && self.link.inboxes.contains(&control)
         {
             let answer = Answer::NoConsumer.encode();
             let _ = self.link.publish(&control.into(), answer).await;

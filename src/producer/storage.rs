@@ -116,7 +116,9 @@ impl Storage {
                 Phase::Open => self.feed(route),
                 Phase::Flushing { until } if now >= until => {
                     let trouble = self.outbox().trouble().cloned();
-                    return Err(trouble.unwrap_or(DurableError::TimedOut(CLOSE_PATIENCE)));
+                    return Err(trouble.unwrap_or(DurableError::TimedOut {
+                        timeout: CLOSE_PATIENCE,
+                    }));
                 }
                 Phase::Flushing { .. } => {}
                 Phase::Closing(_) | Phase::Closed => return Ok(()),

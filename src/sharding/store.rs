@@ -62,9 +62,9 @@ impl Store {
         shards: u32,
         replicas: Option<usize>,
     ) -> Result<Self, OpenError> {
-        let backend = match node.client() {
-            Some(client) => {
-                Backend::Bucket(Bucket::new(client.clone(), node.prefix(), replicas).into())
+        let backend = match node.connection() {
+            Some(connection) => {
+                Backend::Bucket(Bucket::new(connection, node.prefix(), replicas).into())
             }
             None => Backend::Memory(node.extension()),
         };

@@ -3,27 +3,21 @@
 use std::time::Duration;
 
 use async_nats::{
-    Request, RequestErrorKind,
     datetime::DateTime,
     jetstream::{
-        ErrorCode,
         consumer::{AckPolicy, DeliverPolicy, IntoConsumerConfig, push},
         stream::{self, RetentionPolicy},
     },
 };
-use serde::{
-    Deserialize,
-    de::{DeserializeOwned, IgnoredAny},
-};
-use serde_json::{Value, json};
+use serde::Deserialize;
+use serde_json::json;
 
 use super::{SourceError, StartAt};
 use crate::{
-    durable::{Failure, ask_jetstream},
-    transport::{Connection, WatchedSubscriber},
+    jetstream::{Api, Failure},
+    transport::WatchedSubscriber,
 };
 
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 const DELETE_TIMEOUT: Duration = Duration::from_secs(1);
 /// Around an election, a replica that is still catching up may answer for the stream.
 const REPLICA_LAG: Duration = Duration::from_secs(2);
@@ -35,9 +29,7 @@ const NEVER: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 /// A stream, and how to read it.
 #[derive(Debug)]
 pub(super) struct Target {
-    pub(super) connection: Connection,
-    pub(super) api_prefix: String,
-    pub(super) stream: String,
+    pub(super) api: Api,
     pub(super) filter: Option<String>,
     pub(super) idle_heartbeat: Duration,
     pub(super) missed_heartbeats: u32,
@@ -127,8 +119,8 @@ impl Target {
             });
         }
         // A subject of its own, so that nothing from an earlier consumer is taken for this one's.
-        let inbox = self.connection.client().new_inbox();
-        let subscribed = self.connection.subscribe(inbox.clone().into(), None);
+        let inbox = self.api.connection.client().new_inbox();
+        let subscribed = self.api.connection.subscribe(inbox.clone().into(), None);
         let subscription = subscribed.await.map_err(|_| SourceError::NodeClosed)?;
         let config = push::Config {
             deliver_subject: inbox,
@@ -153,9 +145,10 @@ impl Target {
         struct Created {
             name: String,
         }
-        let body = json!({ "stream_name": self.stream, "config": config.into_consumer_config() });
-        let action = format!("CONSUMER.CREATE.{}", self.stream);
-        let created: Created = self.request(action, Some(body)).await?;
+        let body =
+            json!({ "stream_name": self.api.stream, "config": config.into_consumer_config() });
+        let created = self.api.call::<Created>("CONSUMER.CREATE", &body).await;
+        let created = created.map_err(|failure| self.error(failure))?;
         Ok(Attachment {
             subscription,
             consumer: created.name,
@@ -170,41 +163,22 @@ impl Target {
 
     /// Frees a consumer's place sooner than the server would by itself, as a stream may allow only so many.
     pub(super) async fn delete(&self, consumer: &str) {
-        let action = format!("CONSUMER.DELETE.{}.{consumer}", self.stream);
-        let deleted = self.request::<IgnoredAny>(action, None);
+        let deleted = self.api.delete_consumer(consumer);
         let _ = tokio::time::timeout(DELETE_TIMEOUT, deleted).await;
     }
 
     async fn stream_info(&self) -> Result<Stream, SourceError> {
-        let action = format!("STREAM.INFO.{}", self.stream);
-        let stream: Stream = self.request(action, None).await?;
+        let stream = self.api.info::<Stream>().await;
+        let stream = stream.map_err(|failure| self.error(failure))?;
         match stream.config.retention {
             RetentionPolicy::Limits => Ok(stream),
-            _ => Err(SourceError::Retention),
+            _ => Err(SourceError::Retention {
+                stream: self.api.stream.clone(),
+            }),
         }
     }
 
-    async fn request<T: DeserializeOwned>(
-        &self,
-        action: String,
-        body: Option<Value>,
-    ) -> Result<T, SourceError> {
-        let client = self.connection.client();
-        let payload = body.map(|body| body.to_string()).unwrap_or_default();
-        let subject = format!("{}.{action}", self.api_prefix).into();
-        let request = Request::new().payload(payload.into());
-        let reply = ask_jetstream(client, subject, request, REQUEST_TIMEOUT).await;
-        reply.map_err(|failure| match failure {
-            _ if failure.is(ErrorCode::STREAM_NOT_FOUND) => SourceError::StreamNotFound,
-            Failure::Disconnected | Failure::Unanswered(_) => SourceError::TimedOut,
-            Failure::NoResponders => SourceError::NoJetStream,
-            Failure::Client(error) if error.kind() == RequestErrorKind::Other => {
-                SourceError::NodeClosed
-            }
-            Failure::Refused(error) => SourceError::Refused(error.to_string()),
-            Failure::Client(_) | Failure::Unreadable(_) => {
-                SourceError::Refused(failure.to_string())
-            }
-        })
+    fn error(&self, failure: Failure) -> SourceError {
+        SourceError::from_failure(&self.api.stream, failure)
     }
 }

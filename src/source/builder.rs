@@ -6,16 +6,18 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use super::{SourceError, attach::Target, feed::StreamFeed, reader::Reader};
 use crate::{
-    ConsumerController, Node, SpawnError,
+    ConsumerController, Node, Role, SpawnError,
     codec::{Codec, Json},
     consumer::ConsumerBuilder,
     controller::{check, check_duration},
+    jetstream::Api,
     protocol::ReceiveSettings,
-    subscription::{SubjectUse, client_limit},
+    subscription::SubjectUse,
 };
 
 /// The server refuses a shorter one.
 const MIN_HEARTBEAT: Duration = Duration::from_millis(100);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_READ_AHEAD: usize = 1024;
 
 /// Where in its stream a source begins.
@@ -74,7 +76,7 @@ pub fn consumer_with_codec<T: Send + 'static>(
         idle_heartbeat: Duration::from_secs(1),
         missed_heartbeats: 3,
     };
-    ConsumerBuilder::new(node, &flow, codec, crate::Role::Source, pattern)
+    ConsumerBuilder::new(node, &flow, codec, Role::Source, pattern)
 }
 
 impl JetStreamSource {
@@ -145,19 +147,18 @@ impl<T: Send + 'static> ConsumerBuilder<T, JetStreamSource> {
         let (node, source) = (&self.setup.node, &self.pattern);
         source.check(&self.receive)?;
         self.checked()?;
-        let connection = node.connection().ok_or(SourceError::InProcess)?.clone();
+        let connection = node.connection().ok_or(SourceError::InProcess)?;
 
         // The other half of the client's buffer is for heartbeats, which keep coming while a handler is busy.
-        let room = client_limit(connection.client()).div_ceil(2);
+        let room = connection.pending_limit().div_ceil(2);
         let window = self.receive.window.min(room);
         let read_ahead = window.div_ceil(4).min(MAX_READ_AHEAD);
         let target = Target {
-            connection,
-            api_prefix: match &source.domain {
-                Some(domain) => format!("$JS.{domain}.API"),
-                None => "$JS.API".to_owned(),
+            api: Api {
+                domain: source.domain.clone(),
+                waits_for_server: true,
+                ..Api::new(connection, source.stream.clone(), REQUEST_TIMEOUT)
             },
-            stream: source.stream.clone(),
             filter: source.filter.clone(),
             idle_heartbeat: source.idle_heartbeat,
             missed_heartbeats: source.missed_heartbeats,

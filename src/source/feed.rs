@@ -59,7 +59,7 @@ impl StreamFeed {
         }
     }
 
-    fn read_ahead(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), SourceError>> {
+    fn read_ahead(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Arc<SourceError>>> {
         while let Some(reader) = &mut self.reader
             && self.ready.len() < self.limits.0
             && self.ready_bytes < self.limits.1
@@ -123,9 +123,9 @@ impl Feed for StreamFeed {
             .poll(&mut Context::from_waker(&waker));
         match read {
             // The reader repeats its error, so what was read before it is delivered first.
-            Poll::Ready(Err(error)) if self.ready.is_empty() => Err(match error {
+            Poll::Ready(Err(error)) if self.ready.is_empty() => Err(match *error {
                 SourceError::NodeClosed => ConsumerError::ConnectionClosed,
-                error => ConsumerError::JetStream(Arc::new(error)),
+                _ => ConsumerError::JetStream(error),
             }),
             _ => Ok(()),
         }

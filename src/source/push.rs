@@ -59,7 +59,7 @@ impl PushConsumer {
         Self {
             name: attachment.consumer,
             subscription: attachment.subscription,
-            parser: Parser::new(target.connection.client()),
+            parser: Parser::new(target.api.connection.client()),
             received: 0,
             ack_every: (target.window as u64).div_ceil(4),
             ack_subject: None,

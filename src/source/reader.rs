@@ -29,7 +29,7 @@ const LONGEST_RETRY: Duration = Duration::from_secs(2);
 enum Link {
     Attached(Box<PushConsumer>),
     Attaching(BoxFuture<'static, Result<Attachment, SourceError>>),
-    Failed(SourceError),
+    Failed(Arc<SourceError>),
 }
 
 pub(super) struct Reader {
@@ -54,12 +54,12 @@ impl Reader {
         let position = target.locate(start).await?;
         let first = target.attach(position).await?;
         let mut reader = Self {
-            publisher: Transport::Nats(target.connection.clone()).publisher(),
+            publisher: Transport::Nats(target.api.connection.clone()).publisher(),
             target: Arc::new(target),
             position,
             scanned: 0,
             gapless_from: 0,
-            link: Link::Failed(SourceError::NodeClosed),
+            link: Link::Failed(SourceError::NodeClosed.into()),
             attempts: 0,
             runtime: Handle::current(),
         };
@@ -84,13 +84,13 @@ impl Reader {
         &mut self,
         cx: &mut Context<'_>,
         out: &mut Output,
-    ) -> Poll<Result<(u64, Message), SourceError>> {
+    ) -> Poll<Result<(u64, Message), Arc<SourceError>>> {
         loop {
             match &mut self.link {
                 Link::Failed(error) => return Poll::Ready(Err(error.clone())),
                 Link::Attaching(attaching) => match ready!(attaching.poll_unpin(cx)) {
                     Ok(attachment) => self.attached(attachment, out),
-                    Err(error) if error.is_final() => self.link = Link::Failed(error),
+                    Err(error) if error.is_final() => self.link = Link::Failed(error.into()),
                     Err(error) => self.attach_again(error, out),
                 },
                 Link::Attached(consumer) => {
@@ -134,7 +134,7 @@ impl Reader {
                 }
             }
             Pushed::Interrupted(interruption) => self.interrupted(interruption, out),
-            Pushed::Closed => self.link = Link::Failed(SourceError::NodeClosed),
+            Pushed::Closed => self.link = Link::Failed(SourceError::NodeClosed.into()),
         }
         None
     }
@@ -143,7 +143,7 @@ impl Reader {
     fn skip_to(&mut self, sequence: u64, lost_from: u64, out: &mut Output) {
         let count = sequence.saturating_sub(self.position.next.max(lost_from));
         if count > 0 {
-            let peer = self.target.stream.clone();
+            let peer = self.target.api.stream.clone();
             out.status.lost += count;
             out.events.push(Event::MessagesLost { peer, count });
         }

@@ -65,15 +65,6 @@ pub(crate) fn check_limit(setting: &'static str, limit: usize) -> Result<(), Sub
     Err(SubscribeError::invalid(setting, reason))
 }
 
-/// How many messages `client` buffers for a subscription, which async-nats shows only in `Debug` output.
-pub(crate) fn client_limit(client: &Client) -> usize {
-    const DEFAULT: usize = 65_536;
-    let text = format!("{client:?}");
-    let rest = text.rsplit_once("subscription_capacity: ");
-    let limit = rest.and_then(|(_, rest)| rest.split(',').next()?.parse().ok());
-    limit.unwrap_or(DEFAULT)
-}
-
 /// The two settings that only work together.
 #[derive(Debug, Default)]
 pub(crate) struct PendingLimit {

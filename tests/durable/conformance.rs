@@ -12,8 +12,8 @@ use crate::support::{Server, soon};
 #[tokio::test]
 async fn the_disk_store_conforms() {
     let root = tempfile::tempdir().unwrap();
-    let open = async |name: &str| DiskStore::open(root.path().join(name)).await;
-    check(open).await.unwrap();
+    let open = move |name| DiskStore::open(root.path().join(name));
+    tokio::spawn(check(open)).await.unwrap().unwrap();
 }
 
 #[tokio::test]
@@ -21,10 +21,10 @@ async fn the_jetstream_store_conforms() {
     for config in ["", "max_payload: 4096"] {
         let server = Server::with_config(config);
         let node = server.node().await;
-        let open = async |name: &str| {
-            let builder = JetStreamStore::builder(&node, name);
+        let open = |name: String| {
+            let builder = JetStreamStore::builder(&node, &name);
             let builder = builder.request_timeout(crate::support::PATIENCE);
-            builder.open().await
+            builder.open()
         };
         soon(check(open)).await.unwrap();
     }
@@ -75,7 +75,7 @@ async fn a_flawed_store_fails_the_check_for_its_flaw() {
     ] {
         let root = tempfile::tempdir().unwrap();
         let open =
-            async |name: &str| Ok(Flawed(DiskStore::open(root.path().join(name)).await?, flaw));
-        assert_eq!(check(open).await.unwrap_err().check(), expected);
+            async |name: String| Ok(Flawed(DiskStore::open(root.path().join(name)).await?, flaw));
+        crate::assert_says(&check(open).await.unwrap_err(), expected);
     }
 }

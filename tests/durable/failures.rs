@@ -86,7 +86,9 @@ async fn in_jetstream(node: &Node, replicas: usize) -> Result<ProducerBuilder<u6
     loop {
         let store = JetStreamStore::builder(node, "a").replicas(replicas);
         match store.request_timeout(Duration::from_secs(1)).open().await {
-            Err(StoreError::Unavailable(_)) => tokio::time::sleep(Duration::from_millis(50)).await,
+            Err(StoreError::Unavailable { .. }) => {
+                tokio::time::sleep(Duration::from_millis(50)).await
+            }
             store => return Ok(ProducerController::builder(node, FLOW).store(store?)),
         }
     }

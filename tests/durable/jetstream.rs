@@ -54,7 +54,7 @@ async fn a_stream_that_could_lose_records_is_refused() {
         change(&mut config);
         context.create_stream(config).await.unwrap();
         let error = open(&node, &name).await.unwrap_err();
-        assert!(matches!(error, StoreError::Unusable(_)));
+        assert!(matches!(error, StoreError::Unusable { .. }));
         assert_says(&error, flaw);
     }
 }

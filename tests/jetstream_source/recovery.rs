@@ -140,7 +140,7 @@ async fn a_stream_made_anew_ends_the_source_instead_of_being_skipped_through() {
         source.expect(1..6).await;
 
         nats.jetstream.delete_stream(STREAM).await.unwrap();
-        while source.restart_reason().await != "the stream does not exist" {}
+        while !source.restart_reason().await.ends_with("does not exist") {}
         nats.proxy.pause(true);
         nats.create_stream().await;
         nats.store(1..length).await;

@@ -87,8 +87,11 @@ async fn what_keeps_it_from_starting_is_named() {
     let error = async |node: &Node, stream| source(node, stream).spawn().await.unwrap_err();
 
     use SourceError::{InProcess, NoJetStream, NodeClosed, Retention, StreamNotFound};
-    assert!(matches!(error(&nats.node, "OTHER").await, StreamNotFound));
-    assert!(matches!(error(&nats.node, "QUEUE").await, Retention));
+    assert!(matches!(
+        error(&nats.node, "OTHER").await,
+        StreamNotFound { .. }
+    ));
+    assert!(matches!(error(&nats.node, "QUEUE").await, Retention { .. }));
     assert!(matches!(
         error(&plain.node().await, STREAM).await,
         NoJetStream

@@ -282,7 +282,8 @@ async fn reading_names_what_is_damaged_or_newer_and_goes_on() {
     let mut letters = store.letters();
     for (.., flaw) in cases {
         let error = soon(letters.next()).await.unwrap().unwrap_err();
-        assert!(error.to_string().contains(flaw), "{error}");
+        let cause = std::error::Error::source(&error).unwrap();
+        assert!(cause.to_string().contains(flaw), "{cause}");
     }
     assert_eq!(soon(letters.next()).await.unwrap().unwrap().id.seq_nr(), 1);
     assert!(soon(letters.next()).await.is_none());

@@ -3,19 +3,22 @@
 //! Each piece of a letter has a subject of its own and is written only if that subject is empty, so any write can be
 //! repeated. The first piece goes last, so a reader never finds half a letter.
 
-use std::time::Duration;
+mod builder;
+mod error;
 
 use async_nats::{
-    Client, HeaderMap, header,
-    jetstream::{ErrorCode, message::StreamMessage, stream::RawMessage},
+    HeaderMap, header,
+    jetstream::{ErrorCode, message::StreamMessage},
 };
 use bytes::Bytes;
 use futures_util::{Stream, stream};
-use serde::{Deserialize, de::IgnoredAny};
+use serde::de::IgnoredAny;
 use serde_json::json;
 
+use self::error::failed;
+pub use self::{builder::JetStreamDeadLettersBuilder, error::DeadLetterStoreError};
 use super::{DeadLetter, DeadLetterHandler, stored};
-use crate::{BoxError, InvalidName, Node, durable::Api, name::Name};
+use crate::{BoxError, InvalidName, Node, jetstream::Api, name::Name};
 
 const FORMAT: &str = "1";
 const FORMAT_HEADER: &str = "Ackline-Format";
@@ -24,10 +27,7 @@ const CHECKSUM_HEADER: &str = "Ackline-Checksum";
 /// The last word in the subject of a letter's first piece.
 const FIRST_PIECE: &str = "letter";
 
-/// Headers count toward `max_payload` and `max_msg_size`.
-const HEADER_ROOM: usize = 160;
 const MAX_PIECE_LEN: usize = 256 << 10;
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A [`DeadLetterHandler`] that keeps letters in a JetStream stream until they are [removed](Self::remove).
 ///
@@ -51,63 +51,29 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 /// ```
 #[derive(Clone, Debug)]
 pub struct JetStreamDeadLetters {
-    client: Client,
-    stream: String,
+    api: Api,
     /// The start of all of its subjects.
     root: String,
-    max_msg_size: usize,
+    max_msg_size: i64,
 }
 
 impl JetStreamDeadLetters {
     /// Opens the store called `name`, under the subject `<prefix>.dead.<name>`.
     ///
-    /// If its [stream](Self::stream_name) does not exist, it is made on file storage with one replica and no limits.
-    /// Set replicas and limits with any NATS tool.
+    /// If its [stream](Self::stream_name) does not exist, it is made on file storage with no limits. One that exists is
+    /// used as it is.
     pub async fn open(node: &Node, name: &str) -> Result<Self, DeadLetterStoreError> {
-        #[derive(Deserialize)]
-        struct Info {
-            config: Config,
-        }
-        #[derive(Deserialize)]
-        struct Config {
-            #[serde(default)]
-            max_msg_size: i64,
-        }
-        let root = format!("{}.dead.{}", node.prefix(), as_one_word(name)?);
-        let mut store = Self {
-            client: node
-                .client()
-                .ok_or(DeadLetterStoreError::InProcess)?
-                .clone(),
-            stream: root.replace('.', "~"),
-            root,
-            max_msg_size: usize::MAX,
-        };
-        let api = store.api(&store.root);
-        let info: Result<Info, _> = match api.call("INFO", &json!({})).await {
-            Err(failure) if failure.is(ErrorCode::STREAM_NOT_FOUND) => {
-                let config = json!({
-                    "name": store.stream,
-                    "description": "Messages that ackline consumers have given up on",
-                    "subjects": [format!("{}.>", store.root)],
-                    "storage": "file",
-                    "retention": "limits",
-                    "discard": "new",
-                    "num_replicas": 1,
-                });
-                api.call("CREATE", &config).await
-            }
-            found => found,
-        };
-        if let Ok(limit @ 1..) = info.map_err(failed)?.config.max_msg_size.try_into() {
-            store.max_msg_size = limit;
-        }
-        Ok(store)
+        Self::builder(node, name).open().await
+    }
+
+    /// Like [`open`](Self::open), with settings.
+    pub fn builder(node: &Node, name: &str) -> JetStreamDeadLettersBuilder {
+        JetStreamDeadLettersBuilder::new(node, name)
     }
 
     /// The name of the stream, for NATS tools: its subject with `~` for each dot.
     pub fn stream_name(&self) -> &str {
-        &self.stream
+        &self.api.stream
     }
 
     /// The stored letters, oldest first, read one at a time.
@@ -118,16 +84,10 @@ impl JetStreamDeadLetters {
         &self,
     ) -> impl Stream<Item = Result<DeadLetter, DeadLetterStoreError>> + Send + Unpin + use<> {
         let read_next = |next: Option<(Self, u64)>| async move {
-            let (store, from) = next?;
-            let any_letter = format!("{}.*.*.{FIRST_PIECE}", store.root);
-            let first = match store.find(&any_letter, from).await {
-                Ok(first) => first?,
-                Err(error) => return Some((Err(error), None)),
-            };
-            let letter = store.assemble(&first).await;
-            let goes_on = !matches!(letter, Err(DeadLetterStoreError::JetStream(_)));
-            let next = (store, first.sequence.saturating_add(1));
-            Some((letter, goes_on.then_some(next)))
+            let (store, mut from) = next?;
+            let letter = store.next_letter(&mut from).await.transpose()?;
+            let goes_on = matches!(letter, Ok(_) | Err(DeadLetterStoreError::Unreadable { .. }));
+            Some((letter, goes_on.then_some((store, from))))
         };
         Box::pin(stream::unfold(Some((self.clone(), 1)), read_next))
     }
@@ -135,17 +95,13 @@ impl JetStreamDeadLetters {
     /// Removes the letter with this one's flow and id, if it is there.
     pub async fn remove(&self, letter: &DeadLetter) -> Result<(), DeadLetterStoreError> {
         let request = json!({ "filter": format!("{}.*", self.key(letter)?) });
-        let purged = self
-            .api(&self.root)
-            .call::<IgnoredAny>("PURGE", &request)
-            .await;
+        let purged = self.api.call::<IgnoredAny>("STREAM.PURGE", &request).await;
         purged.map(drop).map_err(failed)
     }
 
     async fn store(&self, letter: &DeadLetter) -> Result<(), DeadLetterStoreError> {
         let (key, record) = (self.key(letter)?, stored::encode(letter));
-        let room = self.client.max_payload().min(self.max_msg_size);
-        let piece_len = room.saturating_sub(HEADER_ROOM).clamp(1, MAX_PIECE_LEN);
+        let piece_len = self.api.room(self.max_msg_size).clamp(1, MAX_PIECE_LEN);
         let (count, first_subject) = (
             record.len().div_ceil(piece_len),
             format!("{key}.{FIRST_PIECE}"),
@@ -168,10 +124,32 @@ impl JetStreamDeadLetters {
         self.write_once(&first_subject, headers, first).await
     }
 
+    /// Reads the first letter from the sequence `from` on, and moves `from` past it.
+    async fn next_letter(
+        &self,
+        from: &mut u64,
+    ) -> Result<Option<DeadLetter>, DeadLetterStoreError> {
+        let any_letter = format!("{}.*.*.{FIRST_PIECE}", self.root);
+        while let Some(first) = self.find(&any_letter, *from).await? {
+            *from = first.sequence.saturating_add(1);
+            match self.assemble(&first).await {
+                // One that was removed while we read it is not damaged.
+                Err(DeadLetterStoreError::Unreadable { .. }) if self.is_gone(&first).await? => {}
+                letter => return letter.map(Some),
+            }
+        }
+        Ok(None)
+    }
+
+    async fn is_gone(&self, piece: &StreamMessage) -> Result<bool, DeadLetterStoreError> {
+        let found = self.find(&piece.subject, piece.sequence).await?;
+        Ok(found.is_none_or(|found| found.sequence != piece.sequence))
+    }
+
     async fn assemble(&self, first: &StreamMessage) -> Result<DeadLetter, DeadLetterStoreError> {
-        let unreadable = |cause: BoxError| DeadLetterStoreError::Unreadable {
+        let unreadable = |source: BoxError| DeadLetterStoreError::Unreadable {
             sequence: first.sequence,
-            cause,
+            source,
         };
         let header = |name| first.headers.get(name).map_or("", |value| value.as_str());
         if header(FORMAT_HEADER) != FORMAT {
@@ -205,7 +183,7 @@ impl JetStreamDeadLetters {
         piece: Bytes,
     ) -> Result<(), DeadLetterStoreError> {
         headers.insert(header::NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, "0");
-        match self.api(subject).publish(headers, piece).await {
+        match self.api.publish(subject.into(), headers, piece).await {
             Err(failure) if !failure.is(ErrorCode::STREAM_WRONG_LAST_SEQUENCE) => {
                 Err(failed(failure))
             }
@@ -219,31 +197,13 @@ impl JetStreamDeadLetters {
         subject: &str,
         from: u64,
     ) -> Result<Option<StreamMessage>, DeadLetterStoreError> {
-        #[derive(Deserialize)]
-        struct Found {
-            message: RawMessage,
-        }
-        let request = json!({ "seq": from, "next_by_subj": subject });
-        match self.api(subject).call::<Found>("MSG.GET", &request).await {
-            Ok(found) => Ok(Some(found.message.try_into().map_err(failed)?)),
-            Err(failure) if failure.is(ErrorCode::NO_MESSAGE_FOUND) => Ok(None),
-            Err(failure) => Err(failed(failure)),
-        }
+        self.api.next(subject, from).await.map_err(failed)
     }
 
     /// What the subjects of a letter's pieces start with.
     fn key(&self, letter: &DeadLetter) -> Result<String, InvalidName> {
         let flow = as_one_word(&letter.flow)?;
         Ok(format!("{}.{flow}.{}", self.root, letter.id))
-    }
-
-    fn api(&self, subject: &str) -> Api {
-        Api {
-            client: self.client.clone(),
-            stream: self.stream.clone(),
-            subject: subject.into(),
-            timeout: REQUEST_TIMEOUT,
-        }
     }
 }
 
@@ -261,32 +221,4 @@ fn as_one_word(name: &str) -> Result<String, InvalidName> {
 /// Names all that decides a piece's bytes, so that what an interrupted write has left is either right or not looked at.
 fn piece_subject(key: &str, checksum: u32, piece_len: usize, index: usize) -> String {
     format!("{key}.{checksum:08x}-{piece_len}-{index}")
-}
-
-fn failed(cause: impl Into<BoxError>) -> DeadLetterStoreError {
-    DeadLetterStoreError::JetStream(cause.into())
-}
-
-/// Why [`JetStreamDeadLetters`] failed.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum DeadLetterStoreError {
-    /// The name of the store, or of a letter's flow, is not valid.
-    #[error(transparent)]
-    InvalidName(#[from] InvalidName),
-    /// The node has no server.
-    #[error("an in-process node has no JetStream")]
-    InProcess,
-    /// JetStream is off, out of reach or full, or it refused.
-    #[error(transparent)]
-    JetStream(BoxError),
-    /// A stored letter is damaged, or in the format of a later release.
-    #[error("the dead letter at stream sequence {sequence} cannot be read: {cause}")]
-    #[non_exhaustive]
-    Unreadable {
-        /// Where its first piece is in the stream.
-        sequence: u64,
-        /// What is wrong with it.
-        cause: BoxError,
-    },
 }

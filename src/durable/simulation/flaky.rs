@@ -93,7 +93,7 @@ impl Medium {
 
     fn write(&mut self, position: u64, record: &Bytes) -> Result<(), StoreError> {
         if self.full {
-            return Err(StoreError::Full("no space".into()));
+            return Err(StoreError::full("no space"));
         }
         if position != self.end() && self.bug != Some(Bug::OverwritesOnConflict) {
             return Err(StoreError::Conflict);

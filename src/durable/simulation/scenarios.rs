@@ -203,7 +203,7 @@ fn a_failing_write_backs_off_and_is_then_reported() {
     assert_eq!(rig.now - started, Limits::default().store_timeout);
     assert!(matches!(
         error.store_error(),
-        Some(StoreError::Unavailable(_))
+        Some(StoreError::Unavailable { .. })
     ));
     assert!(rig.driver.outbox.unstored().map(|(nr, _)| nr).eq([1, 2]));
 }
@@ -216,7 +216,7 @@ fn a_full_store_is_reported_soon() {
     rig.send(1..2);
     rig.run().unwrap();
     let error = (0..20).find_map(|_| rig.wake().err()).unwrap();
-    assert!(matches!(error.store_error(), Some(StoreError::Full(_))));
+    assert!(matches!(error.store_error(), Some(StoreError::Full { .. })));
     assert!(rig.now - started < Duration::from_secs(2));
 }
 

@@ -216,10 +216,10 @@ impl World {
 fn expect_harmless(error: &DurableError) {
     let given_up = matches!(
         error.store_error(),
-        Some(StoreError::Unavailable(_) | StoreError::InUse)
+        Some(StoreError::Unavailable { .. } | StoreError::InUse)
     );
     assert!(
-        given_up || matches!(error, DurableError::TimedOut(_)),
+        given_up || matches!(error, DurableError::TimedOut { .. }),
         "{error}"
     );
 }

@@ -185,7 +185,7 @@ impl Reader {
             Packet::ControlInbox(_) if self.control.is_some() => {
                 return malformed(Flaw::Misplaced("a second control inbox"));
             }
-            Packet::ControlInbox(subject) if !self.requester.link.is_inbox(&subject) => {
+            Packet::ControlInbox(subject) if !self.requester.link.inboxes.contains(&subject) => {
                 return malformed(Flaw::NotAnInbox);
             }
             Packet::ControlInbox(subject) => self.control = Some(subject.into()),

@@ -120,7 +120,10 @@ impl Acceptor {
 
     fn exchange(&self, message: &Message) -> Option<Arc<Exchange>> {
         let Message { subject, reply, .. } = message;
-        let Some(reply_to) = reply.clone().filter(|reply| self.link.is_inbox(reply)) else {
+        let Some(reply_to) = reply
+            .clone()
+            .filter(|reply| self.link.inboxes.contains(reply))
+        else {
             let reply = reply.as_deref();
             tracing::warn!(%subject, ?reply, "request ignored: its reply subject is no inbox; see `peer_inbox_prefix`");
             return None;

@@ -6,18 +6,19 @@
 use std::time::Duration;
 
 use async_nats::{
-    Client, HeaderMap, Request,
+    HeaderMap,
     header::{NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, NATS_MESSAGE_ID},
-    jetstream::{ErrorCode, message::StreamMessage, publish::PublishAck, stream::RawMessage},
+    jetstream::ErrorCode,
 };
 use serde::Deserialize;
 use serde_json::json;
 
 use super::StoreError;
 use crate::{
-    durable::{Api, Failure},
+    jetstream::{Api, Failure},
     name::Name,
     sharding::ownership::Entry,
+    transport::Connection,
 };
 
 /// A request that a cluster drops during an election is asked again after this long, or sooner under a short lease.
@@ -46,22 +47,12 @@ struct Config {
     duplicate_window: u64,
 }
 
-#[derive(Deserialize)]
-struct Found {
-    message: RawMessage,
-}
-
 impl Bucket {
-    pub(super) fn new(client: Client, prefix: &Name, replicas: Option<usize>) -> Self {
+    pub(super) fn new(connection: &Connection, prefix: &Name, replicas: Option<usize>) -> Self {
         // A bucket's name cannot have dots, and two prefixes must not share one.
         let prefix = prefix.as_str().replace('_', "__").replace('.', "_-");
         let name = format!("{prefix}-shards");
-        let api = Api {
-            client,
-            stream: format!("KV_{name}"),
-            subject: format!("$KV.{name}.>").into(),
-            timeout: REQUEST_TIMEOUT,
-        };
+        let api = Api::new(connection, format!("KV_{name}"), REQUEST_TIMEOUT);
         Self {
             api,
             name,
@@ -71,13 +62,15 @@ impl Bucket {
 
     /// Creates the bucket, or checks the one that is there.
     pub(super) async fn ensure(&self) -> Result<(), StoreError> {
-        let mut info = self.api.call("INFO", &json!({})).await;
-        if has_code(&info, ErrorCode::STREAM_NOT_FOUND) {
-            info = self.create(self.replicas.unwrap_or(3)).await;
-        }
-        if has_code(&info, ErrorCode::STREAM_REPLICAS_NOT_SUPPORTED) && self.replicas.is_none() {
-            info = self.create(1).await;
-        }
+        let settings = json!({
+            "description": "Owners and leases of ackline's shards",
+            "subjects": [self.subject(">")],
+            "max_msgs_per_subject": 1,
+            "duplicate_window": DUPLICATE_WINDOW.as_nanos() as u64,
+            "allow_rollup_hdrs": true,
+            "deny_delete": true,
+        });
+        let info = self.api.ensure::<Info>(self.replicas, settings).await;
         let flaw = match info.map_err(classify)?.config {
             config if config.storage != "file" => "it is kept in memory",
             config if config.max_age != 0 => "its keys expire",
@@ -88,37 +81,20 @@ impl Bucket {
         Err(StoreError::Unfit { bucket, flaw })
     }
 
-    async fn create(&self, replicas: usize) -> Result<Info, Failure> {
-        let config = json!({
-            "name": self.api.stream,
-            "description": "Owners and leases of ackline's shards",
-            "subjects": [self.api.subject.as_str()],
-            "storage": "file",
-            "num_replicas": replicas,
-            "max_msgs_per_subject": 1,
-            "discard": "new",
-            "duplicate_window": DUPLICATE_WINDOW.as_nanos() as u64,
-            "allow_rollup_hdrs": true,
-            "deny_delete": true,
-        });
-        self.api.call("CREATE", &config).await
-    }
-
     pub(super) async fn read(&self, key: &str) -> Result<Entry, StoreError> {
-        let query = json!({ "last_by_subj": self.subject(key) });
-        let found = self.api.call::<Found>("MSG.GET", &query).await;
-        if has_code(&found, ErrorCode::NO_MESSAGE_FOUND) {
-            return Ok(Entry::default());
-        } else if has_code(&found, ErrorCode::STREAM_NOT_FOUND) {
+        let found = self.api.last(&self.subject(key)).await;
+        if found
+            .as_ref()
+            .is_err_and(|failure| failure.is(ErrorCode::STREAM_NOT_FOUND))
+        {
             // The server came back without its data.
             self.ensure().await?;
         }
-        let message = StreamMessage::try_from(found.map_err(classify)?.message);
-        let message = message.map_err(StoreError::Unavailable)?;
-        Ok(Entry {
+        let entry = found.map_err(classify)?.map(|message| Entry {
             revision: message.sequence,
             value: message.payload,
-        })
+        });
+        Ok(entry.unwrap_or_default())
     }
 
     pub(super) async fn write(&self, key: &str, entry: Entry) -> Result<u64, StoreError> {
@@ -130,14 +106,13 @@ impl Bucket {
         // Before 2.9.21 a replicated stream lets two racing writes pass the check above. They share this id, which is
         // checked later, so the second is dropped as a duplicate.
         headers.insert(NATS_MESSAGE_ID, format!("{key}@{}", entry.revision));
-        let request = Request::new().headers(headers).payload(entry.value);
         match self
             .api
-            .request::<PublishAck>(self.subject(key).into(), request)
+            .publish(self.subject(key).into(), headers, entry.value)
             .await
         {
             Ok(ack) if ack.duplicate => Err(StoreError::Conflict),
-            Ok(ack) => Ok(ack.sequence),
+            Ok(ack) => Ok(ack.seq),
             // Here it means that the stream has no leader.
             Err(Failure::NoResponders) => Err(StoreError::Silent),
             Err(failure) => Err(classify(failure)),
@@ -149,13 +124,10 @@ impl Bucket {
     }
 }
 
-fn has_code<T>(answer: &Result<T, Failure>, code: ErrorCode) -> bool {
-    answer.as_ref().is_err_and(|failure| failure.is(code))
-}
-
 fn classify(failure: Failure) -> StoreError {
     let code = match &failure {
         Failure::NoResponders => return StoreError::NoJetStream,
+        Failure::Denied(denied) => return StoreError::Rejected(denied.clone().into()),
         Failure::Refused(error) => error.error_code(),
         _ => return StoreError::Unavailable(failure.into()),
     };

@@ -105,7 +105,12 @@ impl Settings {
         let server_counts = !link::catches_probes(client, &self.subject);
         let subject = self.subject.into();
         let intake = Intake::subscribe(&connection, subject, self.group, self.reporter).await?;
-        let mut pump = Pump::new(intake, buffer.clone(), client, server_counts);
+        let mut pump = Pump::new(
+            intake,
+            buffer.clone(),
+            connection.pending_limit(),
+            server_counts,
+        );
         pump.arm();
         link::round_trip(client.clone()).await;
         Ok((pump, buffer))
@@ -115,7 +120,7 @@ impl Settings {
     async fn connect(&self, shared: Connection) -> Result<(Connection, usize), SubscribeError> {
         let capacity = self.capacity.unwrap_or(DEFAULT_CAPACITY);
         link::check_limit("capacity", capacity)?;
-        let limit = link::client_limit(shared.client());
+        let limit = shared.pending_limit();
         if capacity <= limit {
             return Ok((shared, capacity));
         }

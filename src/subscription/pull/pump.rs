@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use async_nats::{Client, Subscriber};
+use async_nats::Subscriber;
 use futures_util::FutureExt;
 use tokio::{
     task::coop,
@@ -15,7 +15,7 @@ use tokio::{
 };
 
 use super::buffer::Shared;
-use crate::subscription::{ErrorKind, Intake, client_limit};
+use crate::subscription::{ErrorKind, Intake};
 
 /// How long an armed subscription that has lost count waits for another message.
 const QUIET: Duration = Duration::from_secs(1);
@@ -45,7 +45,7 @@ impl Pump {
     pub(super) fn new(
         intake: Intake<Subscriber>,
         shared: Arc<Shared>,
-        client: &Client,
+        client_limit: usize,
         server_counts: bool,
     ) -> Self {
         Self {
@@ -53,7 +53,7 @@ impl Pump {
             shared,
             server_counts,
             armed: None,
-            client_limit: client_limit(client),
+            client_limit,
             run: 0,
             lost_count: false,
             quiet: None,

@@ -1,17 +1,24 @@
-//! Makes a store's stream, and refuses one that could lose a record.
+//! Refuses a server or a stream that could lose a record.
 
-use async_nats::jetstream::ErrorCode;
 use serde::{Deserialize, de::IgnoredAny};
-use serde_json::json;
 
-use super::api::{Api, Info};
-use crate::durable::{
-    StoreError,
-    store::{DEFAULT_RECORD_LEN, MIN_RECORD_LEN},
+use crate::{
+    durable::{StoreError, store::MIN_RECORD_LEN},
+    jetstream::Api,
 };
 
-/// Headers count toward `max_payload` and `max_msg_size`.
-const HEADER_ROOM: usize = 128;
+#[derive(Debug, Deserialize)]
+pub(super) struct Info {
+    pub(super) config: Config,
+    pub(super) created: String,
+    pub(super) state: Extent,
+}
+
+#[derive(Debug, Deserialize)]
+pub(super) struct Extent {
+    pub(super) first_seq: u64,
+    pub(super) last_seq: u64,
+}
 
 /// The settings of a stream that bear on safety. Servers leave out those that they do not know.
 #[derive(Debug, Default, Deserialize)]
@@ -36,47 +43,35 @@ pub(super) struct Config {
     subject_transform: Option<IgnoredAny>,
 }
 
-/// Returns when the stream was created, and the longest record that it takes.
-pub(super) async fn prepare(api: &Api, replicas: usize) -> Result<(String, usize), StoreError> {
-    check_server(api, replicas)?;
-    let Info {
-        config, created, ..
-    } = match api.info().await {
-        Err(failure) if failure.is(ErrorCode::STREAM_NOT_FOUND) => {
-            let config = json!({
-                "name": api.stream,
-                "description": "The unconfirmed messages of an ackline producer",
-                "subjects": [api.subject.as_str()],
-                "storage": "file",
-                "retention": "limits",
-                "discard": "new",
-                "num_replicas": replicas,
-            });
-            api.call("CREATE", &config).await?
-        }
-        found => found?,
-    };
+/// Returns the longest record that the stream takes.
+pub(super) fn check_stream(
+    api: &Api,
+    config: &Config,
+    subject: &str,
+    replicas: usize,
+) -> Result<usize, StoreError> {
     check_server(api, config.num_replicas)?;
-    let stream_limit = usize::try_from(config.max_msg_size).ok();
-    let limit = stream_limit.filter(|&len| len > 0).unwrap_or(usize::MAX);
-    let limit = limit.min(api.client.max_payload());
-    let max_record_len = limit.saturating_sub(HEADER_ROOM).min(DEFAULT_RECORD_LEN);
-    let too_small = (max_record_len < MIN_RECORD_LEN).then_some("takes only tiny messages");
-    match config.flaw(&api.subject, replicas).or(too_small) {
+    let room = api.room(config.max_msg_size);
+    let too_small = (room < MIN_RECORD_LEN).then_some("takes only tiny messages");
+    match config.flaw(subject, replicas).or(too_small) {
         Some(flaw) => Err(StoreError::unusable(format!(
             "the stream {} {flaw}",
             api.stream
         ))),
-        None => Ok((created, max_record_len)),
+        None => Ok(room),
     }
 }
 
-fn check_server(api: &Api, replicas: usize) -> Result<(), StoreError> {
-    if replicas > 1 && !api.client.is_server_compatible(2, 9, 21) {
+pub(super) fn can_replicate(api: &Api) -> bool {
+    api.connection.client().is_server_compatible(2, 9, 21)
+}
+
+pub(super) fn check_server(api: &Api, replicas: usize) -> Result<(), StoreError> {
+    if replicas > 1 && !can_replicate(api) {
         return Err(StoreError::unusable(format!(
             "on nats-server {:?}, two producers can both win a write to a replicated stream; \
              use one replica, or 2.9.21 or later",
-            api.client.server_info().version
+            api.connection.client().server_info().version
         )));
     }
     Ok(())

@@ -1,0 +1,71 @@
+//! A dead-letter store's settings, and the making of its stream.
+
+use std::time::Duration;
+
+use serde::Deserialize;
+use serde_json::json;
+
+use super::{DeadLetterStoreError, JetStreamDeadLetters, as_one_word, failed};
+use crate::{Node, jetstream::Api};
+
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Settings for [`JetStreamDeadLetters`].
+#[derive(Debug)]
+#[must_use]
+pub struct JetStreamDeadLettersBuilder {
+    node: Node,
+    name: String,
+    replicas: Option<usize>,
+}
+
+#[derive(Deserialize)]
+struct Info {
+    config: Config,
+}
+
+#[derive(Deserialize)]
+struct Config {
+    #[serde(default)]
+    max_msg_size: i64,
+}
+
+impl JetStreamDeadLettersBuilder {
+    pub(super) fn new(node: &Node, name: &str) -> Self {
+        Self {
+            node: node.clone(),
+            name: name.to_owned(),
+            replicas: None,
+        }
+    }
+
+    /// How many servers keep a stream that is made now, from 1 to 5. Default: three on a cluster, and one elsewhere.
+    pub fn replicas(mut self, replicas: usize) -> Self {
+        self.replicas = Some(replicas);
+        self
+    }
+
+    /// Opens the store. See [`JetStreamDeadLetters::open`].
+    pub async fn open(self) -> Result<JetStreamDeadLetters, DeadLetterStoreError> {
+        let root = format!("{}.dead.{}", self.node.prefix(), as_one_word(&self.name)?);
+        if self.replicas.is_some_and(|count| !(1..=5).contains(&count)) {
+            let (setting, rule) = ("replicas", "be from 1 to 5");
+            return Err(DeadLetterStoreError::InvalidSetting { setting, rule });
+        }
+        let connection = self
+            .node
+            .connection()
+            .ok_or(DeadLetterStoreError::InProcess)?;
+        let api = Api::new(connection, root.replace('.', "~"), REQUEST_TIMEOUT);
+        let settings = json!({
+            "description": "Messages that ackline consumers have given up on",
+            "subjects": [format!("{root}.>")],
+        });
+        let info: Info = api.ensure(self.replicas, settings).await.map_err(failed)?;
+        Ok(JetStreamDeadLetters {
+            api,
+            root,
+            max_msg_size: info.config.max_msg_size,
+        })
+    }
+}

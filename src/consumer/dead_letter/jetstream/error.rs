@@ -1,0 +1,46 @@
+//! How storing and reading dead letters can fail.
+
+use crate::{BoxError, InvalidName, PermissionDenied, jetstream::Failure};
+
+/// Why [`JetStreamDeadLetters`](super::JetStreamDeadLetters) failed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum DeadLetterStoreError {
+    /// The name of the store, or of a letter's flow, is not valid.
+    #[error(transparent)]
+    InvalidName(#[from] InvalidName),
+    /// A setting cannot work.
+    #[error("{setting} must {rule}")]
+    #[non_exhaustive]
+    InvalidSetting {
+        /// The builder's method.
+        setting: &'static str,
+        /// What it must be.
+        rule: &'static str,
+    },
+    /// The NATS server refused a subject that the store needs.
+    #[error(transparent)]
+    Denied(PermissionDenied),
+    /// The node has no server.
+    #[error("an in-process node has no JetStream")]
+    InProcess,
+    /// JetStream is off, out of reach or full, or it refused.
+    #[error(transparent)]
+    JetStream(BoxError),
+    /// A stored letter is damaged, or in the format of a later release.
+    #[error("the dead letter at stream sequence {sequence} cannot be read")]
+    #[non_exhaustive]
+    Unreadable {
+        /// Where its first piece is in the stream.
+        sequence: u64,
+        /// What is wrong with it.
+        source: BoxError,
+    },
+}
+
+pub(super) fn failed(failure: Failure) -> DeadLetterStoreError {
+    match failure {
+        Failure::Denied(denied) => DeadLetterStoreError::Denied(denied),
+        failure => DeadLetterStoreError::JetStream(failure.into()),
+    }
+}

@@ -1,0 +1,88 @@
+//! A JetStream store's settings, and the making of its stream.
+
+use std::time::Duration;
+
+use serde_json::json;
+
+use super::{
+    JetStreamStore, classify,
+    safety::{self, Info},
+};
+use crate::{
+    Node,
+    durable::{StoreError, store::DEFAULT_RECORD_LEN},
+    jetstream::Api,
+    name::Name,
+};
+
+/// Settings for a [`JetStreamStore`].
+#[derive(Debug)]
+#[must_use]
+pub struct JetStreamStoreBuilder {
+    node: Node,
+    name: String,
+    replicas: Option<usize>,
+    request_timeout: Duration,
+}
+
+impl JetStreamStoreBuilder {
+    pub(super) fn new(node: &Node, name: &str) -> Self {
+        Self {
+            node: node.clone(),
+            name: name.to_owned(),
+            replicas: None,
+            request_timeout: Duration::from_secs(3),
+        }
+    }
+
+    /// How many servers keep the stream, from 1 to 5. A stream that exists must have at least as many.
+    ///
+    /// By default a new stream gets three on a cluster of 2.9.21 or later and one elsewhere, and one that exists may
+    /// have any number.
+    pub fn replicas(mut self, replicas: usize) -> Self {
+        self.replicas = Some(replicas);
+        self
+    }
+
+    /// How long to wait for one answer, which may carry 350 KiB, before trying again. Default: 3 s.
+    pub fn request_timeout(mut self, timeout: Duration) -> Self {
+        self.request_timeout = timeout;
+        self
+    }
+
+    /// Opens the store. See [`JetStreamStore::open`].
+    pub async fn open(self) -> Result<JetStreamStore, StoreError> {
+        let name = Name::new(&self.name).map_err(StoreError::unusable)?;
+        let least = self.replicas.unwrap_or(1);
+        if !(1..=5).contains(&least) {
+            return Err(StoreError::unusable("replicas must be from 1 to 5"));
+        }
+        if self.request_timeout.is_zero() {
+            return Err(StoreError::unusable("request_timeout must not be zero"));
+        }
+        let Some(connection) = self.node.connection() else {
+            return Err(StoreError::unusable("an in-process node has no JetStream"));
+        };
+        let subject = format!("{}.outbox.{name}", self.node.prefix());
+        let api = Api::new(connection, subject.replace('.', "~"), self.request_timeout);
+
+        safety::check_server(&api, least)?;
+        let replicas = match safety::can_replicate(&api) {
+            true => self.replicas,
+            false => Some(1),
+        };
+        let settings = json!({
+            "description": "The unconfirmed messages of an ackline producer",
+            "subjects": [subject],
+        });
+        let info: Info = api.ensure(replicas, settings).await.map_err(classify)?;
+        let room = safety::check_stream(&api, &info.config, &subject, least)?;
+        Ok(JetStreamStore {
+            api,
+            subject: subject.into(),
+            max_record_len: room.min(DEFAULT_RECORD_LEN),
+            created: info.created,
+            last_appended: None,
+        })
+    }
+}

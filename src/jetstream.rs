@@ -1,0 +1,179 @@
+//! Requests to JetStream about one stream.
+//!
+//! The client's own `Context` does not suit a caller that retries: it waits without a timeout while the server is
+//! away, keeps a map entry for each request that is never answered, and does not hear that a subject is denied.
+
+mod failure;
+
+use std::time::Duration;
+
+use async_nats::{
+    HeaderMap, Request, RequestErrorKind, Subject,
+    jetstream::{ErrorCode, message::StreamMessage, response::Response, stream::RawMessage},
+};
+use bytes::Bytes;
+use serde::{Deserialize, de::DeserializeOwned};
+use serde_json::{Value, json};
+
+pub(crate) use failure::Failure;
+
+use crate::transport::Connection;
+
+/// Headers count toward `max_payload` and `max_msg_size`. No writer in this crate needs more for them.
+const HEADER_ROOM: usize = 160;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Api {
+    pub(crate) connection: Connection,
+    pub(crate) stream: String,
+    pub(crate) domain: Option<String>,
+    pub(crate) timeout: Duration,
+    /// Whether a request waits for a lost server within its timeout. The client sends it even after that, so a write
+    /// does not wait.
+    pub(crate) waits_for_server: bool,
+}
+
+/// Where a published message went.
+#[derive(Deserialize)]
+pub(crate) struct Ack {
+    pub(crate) seq: u64,
+    #[serde(default)]
+    pub(crate) duplicate: bool,
+}
+
+impl Api {
+    pub(crate) fn new(connection: &Connection, stream: String, timeout: Duration) -> Self {
+        Self {
+            connection: connection.clone(),
+            stream,
+            domain: None,
+            timeout,
+            waits_for_server: false,
+        }
+    }
+
+    pub(crate) async fn info<T: DeserializeOwned>(&self) -> Result<T, Failure> {
+        self.call("STREAM.INFO", &json!({})).await
+    }
+
+    /// The stream's information. If there is no stream, it is made on file storage, with `settings` added.
+    ///
+    /// Without a number of `replicas`, it gets three on a cluster and one elsewhere.
+    pub(crate) async fn ensure<T: DeserializeOwned>(
+        &self,
+        replicas: Option<usize>,
+        mut settings: Value,
+    ) -> Result<T, Failure> {
+        match self.info().await {
+            Err(failure) if failure.is(ErrorCode::STREAM_NOT_FOUND) => {}
+            found => return found,
+        }
+        settings["name"] = self.stream.as_str().into();
+        settings["storage"] = "file".into();
+        settings["retention"] = "limits".into();
+        settings["discard"] = "new".into();
+        settings["num_replicas"] = replicas.unwrap_or(3).into();
+        match self.call("STREAM.CREATE", &settings).await {
+            Err(failure)
+                if replicas.is_none() && failure.is(ErrorCode::STREAM_REPLICAS_NOT_SUPPORTED) => {}
+            created => return created,
+        }
+        settings["num_replicas"] = 1.into();
+        self.call("STREAM.CREATE", &settings).await
+    }
+
+    /// The longest payload that a stream with this `max_msg_size` takes.
+    pub(crate) fn room(&self, max_msg_size: i64) -> usize {
+        let stream_limit = usize::try_from(max_msg_size).ok().filter(|&len| len > 0);
+        let limit = self.connection.client().max_payload();
+        (limit.min(stream_limit.unwrap_or(limit))).saturating_sub(HEADER_ROOM)
+    }
+
+    /// The first message from the sequence `from` on whose subject matches.
+    pub(crate) async fn next(
+        &self,
+        subject: &str,
+        from: u64,
+    ) -> Result<Option<StreamMessage>, Failure> {
+        self.get(&json!({ "seq": from, "next_by_subj": subject }))
+            .await
+    }
+
+    pub(crate) async fn last(&self, subject: &str) -> Result<Option<StreamMessage>, Failure> {
+        self.get(&json!({ "last_by_subj": subject })).await
+    }
+
+    /// Asks the leader. A direct get is cheaper, but may reach a replica that lags.
+    async fn get(&self, query: &Value) -> Result<Option<StreamMessage>, Failure> {
+        #[derive(Deserialize)]
+        struct Found {
+            message: RawMessage,
+        }
+        match self.call::<Found>("STREAM.MSG.GET", query).await {
+            Ok(found) => found
+                .message
+                .try_into()
+                .map(Some)
+                .map_err(Failure::Unreadable),
+            Err(failure) if failure.is(ErrorCode::NO_MESSAGE_FOUND) => Ok(None),
+            Err(failure) => Err(failure),
+        }
+    }
+
+    pub(crate) async fn publish(
+        &self,
+        subject: Subject,
+        headers: HeaderMap,
+        payload: Bytes,
+    ) -> Result<Ack, Failure> {
+        let request = Request::new().headers(headers).payload(payload);
+        self.request(subject, request).await
+    }
+
+    /// Sends `body` to `$JS.API.<verb>.<stream>`.
+    pub(crate) async fn call<T: DeserializeOwned>(
+        &self,
+        verb: &str,
+        body: &Value,
+    ) -> Result<T, Failure> {
+        let request = Request::new().payload(body.to_string().into());
+        self.request(self.subject(verb).into(), request).await
+    }
+
+    pub(crate) async fn delete_consumer(&self, consumer: &str) -> Result<(), Failure> {
+        let subject = format!("{}.{consumer}", self.subject("CONSUMER.DELETE"));
+        let deleted = self.request::<serde::de::IgnoredAny>(subject.into(), Request::new());
+        deleted.await.map(drop)
+    }
+
+    fn subject(&self, verb: &str) -> String {
+        match &self.domain {
+            Some(domain) => format!("$JS.{domain}.API.{verb}.{}", self.stream),
+            None => format!("$JS.API.{verb}.{}", self.stream),
+        }
+    }
+
+    async fn request<T: DeserializeOwned>(
+        &self,
+        subject: Subject,
+        request: Request,
+    ) -> Result<T, Failure> {
+        if !self.waits_for_server && !self.connection.is_connected() {
+            return Err(Failure::Disconnected);
+        }
+        let answer = self.connection.request(subject.clone(), request);
+        let answer = tokio::time::timeout(self.timeout, answer).await;
+        let answer = answer.map_err(|_| Failure::Unanswered(subject))?;
+        let answer = answer
+            .map_err(Failure::Denied)?
+            .map_err(|error| match error.kind() {
+                RequestErrorKind::NoResponders => Failure::NoResponders,
+                _ => Failure::Client(error),
+            })?;
+        match serde_json::from_slice(&answer.payload) {
+            Ok(Response::Ok(value)) => Ok(value),
+            Ok(Response::Err { error }) => Err(Failure::Refused(error)),
+            Err(error) => Err(Failure::Unreadable(error.into())),
+        }
+    }
+}

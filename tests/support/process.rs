@@ -89,6 +89,10 @@ impl Process {
         signal(self.pid(), name);
     }
 
+    pub fn has_exited(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
+    }
+
     /// Waits for the exit, and for the end of its output.
     pub async fn exited(&mut self) -> ExitStatus {
         let status = soon(self.child.wait()).await.unwrap();

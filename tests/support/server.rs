@@ -33,6 +33,10 @@ impl Server {
 
     /// Servers that route to each other. JetStream elects its leader some time after this returns.
     pub fn cluster(size: usize) -> Vec<Self> {
+        Self::cluster_with_config(size, "")
+    }
+
+    pub fn cluster_with_config(size: usize, config: &str) -> Vec<Self> {
         let ports: Vec<_> = (0..size).map(|_| Port::reserve().unwrap()).collect();
         let routes = ports
             .iter()
@@ -41,7 +45,7 @@ impl Server {
         let start = |port: Port| {
             let number = port.number;
             let mut server = Self::with_config(&format!(
-                "server_name: s{number}\n\
+                "server_name: s{number}\n{config}\n\
                  cluster {{ name: test, listen: \"127.0.0.1:{number}\", routes: [{routes}] }}"
             ));
             server.route_port = Some(port);
@@ -85,6 +89,11 @@ impl Server {
 
     pub async fn client(&self) -> async_nats::Client {
         async_nats::connect(self.url()).await.unwrap()
+    }
+
+    pub fn has_exited(&mut self) -> bool {
+        let child = self.child.as_mut();
+        child.is_none_or(|child| child.try_wait().unwrap().is_some())
     }
 
     /// Ends the server as a crash would.

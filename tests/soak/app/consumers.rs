@@ -1,0 +1,180 @@
+//! A consumer, a worker and a shard region.
+
+use std::{sync::Arc, time::Duration};
+
+use ackline::{
+    ConsumerController, Delivery,
+    consumer::{ConsumerError, Unfinished},
+    sharding::{self, Entity},
+    work_pulling,
+};
+use futures_util::StreamExt;
+use ractor::{Actor, ActorProcessingErr, ActorRef};
+use tokio::{sync::Notify, time::sleep};
+
+use super::{App, FLOW, parcel::Parcel};
+use crate::{
+    journal::{Entry, Journal, SHARDS},
+    support::PATIENCE,
+};
+
+/// Shorter than the default, so that a short run sees shards move.
+const LEASE: Duration = Duration::from_secs(3);
+/// Longer than any fault, so that an entity that overstays its lease is still there to be seen.
+const PASSIVATE_AFTER: Duration = Duration::from_secs(10);
+
+pub async fn run(app: &App) {
+    tokio::join!(consume(app), work(app), host(app));
+}
+
+async fn consume(app: &App) {
+    let builder = ConsumerController::builder(&app.node, FLOW);
+    let builder = builder.on_event(app.note_events("consumer".into()));
+    // Producers may all have picked others, so it owes no progress.
+    let handler = Handler {
+        journal: app.journal.clone(),
+        pulse: Arc::default(),
+    };
+    serve(app, builder.spawn().await.unwrap(), handler).await;
+}
+
+async fn work(app: &App) {
+    let handler = Handler {
+        journal: app.journal.clone(),
+        pulse: app.pulse(),
+    };
+    let builder = work_pulling::worker(&app.node, FLOW).concurrency(4);
+    let builder = builder.on_event(app.note_events("worker".into()));
+    serve(app, builder.spawn().await.unwrap(), handler).await;
+}
+
+async fn serve(app: &App, consumer: ConsumerController<Parcel>, handler: Handler) {
+    let deliveries = consumer.deliveries();
+    let handling = deliveries.for_each_concurrent(None, |delivery| handler.handle(delivery));
+    let ending = end(app, consumer.stopped(), async || {
+        consumer.shutdown(PATIENCE).await
+    });
+    tokio::join!(handling, ending);
+}
+
+async fn host(app: &App) {
+    let handler = Handler {
+        journal: app.journal.clone(),
+        pulse: app.pulse(),
+    };
+    let attempt = async || {
+        let handler = handler.clone();
+        let factory = move |entity| Actor::spawn(None, Resident(handler.clone()), entity);
+        sharding::region(&app.node, FLOW)
+            .shards(SHARDS)
+            .lease(LEASE)
+            .passivate_after(PASSIVATE_AFTER)
+            .on_event(app.note_events("region".into()))
+            .spawn(factory, |delivery| delivery)
+            .await
+    };
+    if let Some(region) = app.start("region", attempt).await {
+        end(app, region.stopped(), async || {
+            region.shutdown(PATIENCE).await
+        })
+        .await;
+    }
+}
+
+async fn end(
+    app: &App,
+    stopped: impl Future<Output = Result<(), ConsumerError>>,
+    shut_down: impl AsyncFnOnce() -> Result<(), Unfinished>,
+) {
+    tokio::select! {
+        cause = stopped => app.journal.fail(format_args!("a controller stopped: {cause:?}")),
+        _ = app.told_to_end() => if let Err(unfinished) = shut_down().await {
+            app.journal.note(unfinished);
+        }
+    }
+}
+
+#[derive(Clone)]
+struct Handler {
+    journal: Journal,
+    pulse: Arc<Notify>,
+}
+
+impl Handler {
+    /// Takes a moment now and then, so that faults find messages in hand and queues behind them.
+    async fn handle(&self, delivery: Delivery<Parcel>) {
+        if fastrand::u32(..16) == 0 {
+            sleep(Duration::from_millis(fastrand::u64(..30))).await;
+        }
+        if fastrand::u32(..500) == 0 {
+            return delivery.retry();
+        }
+        if !delivery.is_intact() {
+            self.journal
+                .fail(format_args!("{} is damaged", delivery.tag));
+        }
+        self.journal.write(Entry::Handled {
+            tag: delivery.tag,
+            seq: delivery.seq_nr(),
+            marked: delivery.is_redelivered(),
+            token: delivery.fencing_token(),
+        });
+        delivery.confirm();
+        self.pulse.notify_waiters();
+    }
+}
+
+struct Resident(Handler);
+
+/// An entity's state. It records its end on being dropped, as a kill skips `post_stop`.
+struct Stay {
+    journal: Journal,
+    entity: Entity,
+    key: u32,
+}
+
+impl Drop for Stay {
+    fn drop(&mut self) {
+        let (key, token) = (self.key, self.entity.fencing_token());
+        self.journal.write(Entry::EntityEnded { key, token });
+    }
+}
+
+#[ractor::actor(message = Delivery<Parcel>, state = Stay, arguments = Entity)]
+impl Resident {
+    async fn pre_start(
+        &self,
+        _: ActorRef<Delivery<Parcel>>,
+        entity: Entity,
+    ) -> Result<Stay, ActorProcessingErr> {
+        let (key, token) = (
+            u32::from_be_bytes(entity.key().try_into()?),
+            entity.fencing_token(),
+        );
+        let journal = self.0.journal.clone();
+        journal.write(Entry::EntityStarted { key, token });
+        Ok(Stay {
+            journal,
+            entity,
+            key,
+        })
+    }
+
+    async fn handle(
+        &self,
+        _: ActorRef<Delivery<Parcel>>,
+        delivery: Delivery<Parcel>,
+        stay: &mut Stay,
+    ) -> Result<(), ActorProcessingErr> {
+        if (delivery.key, delivery.fencing_token()) != (stay.key, Some(stay.entity.fencing_token()))
+        {
+            stay.journal
+                .fail(format_args!("{} reached {:?}", delivery.tag, stay.entity));
+        }
+        if fastrand::u32(..200) == 0 {
+            stay.entity.passivate();
+        }
+        self.0.handle(delivery).await;
+        Ok(())
+    }
+}

@@ -1,0 +1,231 @@
+//! A producer for each pattern and each kind of store.
+
+use std::time::{Duration, Instant};
+
+use ackline::{
+    BoxError, ProducerController, Receipt, SpawnError,
+    durable::{DiskStore, DurableError, JetStreamStore},
+    producer::{ProducerBuilder, ReceiptError},
+    sharding, work_pulling,
+};
+use fastrand::Rng;
+use futures_util::{FutureExt, StreamExt, future::join_all, stream};
+use tokio::{
+    sync::{Semaphore, mpsc},
+    task::JoinSet,
+    time::sleep,
+};
+
+use super::{App, FLOW, Order, parcel::Parcel};
+use crate::{
+    journal::{Entry, Pattern, SHARDS, Source, Store, Tag},
+    support::PATIENCE,
+};
+
+/// A store would take millions. This keeps the backlog after a fault small, on a machine of any speed.
+const MOST_UNCONFIRMED: usize = 500;
+/// Short enough that some messages are handed back, or stay in the store.
+const STOP_TIMEOUT: Duration = Duration::from_millis(300);
+/// What `shutdown` gives the last confirmations to be stored.
+const STORE_GRACE: Duration = Duration::from_secs(5);
+
+type Producer = ProducerController<Parcel>;
+
+pub async fn run(app: &App) {
+    let sources = [Pattern::Direct, Pattern::Work, Pattern::Sharded].map(|pattern| {
+        [Store::None, Store::Disk, Store::JetStream]
+            .map(|store| Source(app.settings.run, pattern, store))
+    });
+    join_all(
+        sources
+            .as_flattened()
+            .iter()
+            .map(|&source| produce(app, source)),
+    )
+    .await;
+}
+
+async fn produce(app: &App, source: Source) {
+    let Source(_, pattern, store) = source;
+    let (name, pulse) = (
+        format!("{}-{pattern:?}-{store:?}", app.settings.name),
+        app.pulse(),
+    );
+    let attempt = async || {
+        let spawned = spawn(app, source, &name).await;
+        spawned.inspect_err(|error| {
+            if let Some(SpawnError::Store(error)) = error.downcast_ref()
+                && !matches!(
+                    error,
+                    DurableError::Store(_) | DurableError::TimedOut { .. }
+                )
+            {
+                app.journal
+                    .fail(format_args!("{name} refuses its store: {error}"));
+            }
+        })
+    };
+    let Some(producer) = app.start(&name, attempt).await else {
+        return;
+    };
+    app.journal
+        .write(Entry::Opened(source, producer.next_id().seq_nr()));
+
+    let room = Semaphore::new(MOST_UNCONFIRMED);
+    let (to_follow, receipts) = mpsc::unbounded_channel();
+    let send = async {
+        let mut sending = None;
+        let order = tokio::select! {
+            order = app.told_to_end() => order,
+            error = send_forever(app, &producer, source, &room, to_follow, &mut sending) => {
+                let cause = producer.stopped().now_or_never();
+                return app.journal.fail(format_args!("{name}: {error}: {cause:?}"));
+            }
+        };
+        if let Some(tag) = sending {
+            app.journal.write(Entry::Returned(tag));
+        }
+        shut_down(app, &producer, source, order).await;
+    };
+    let follow = follow(app, receipts, || {
+        room.add_permits(1);
+        pulse.notify_waiters();
+    });
+    tokio::join!(send, follow);
+}
+
+async fn spawn(
+    app: &App,
+    Source(_, pattern, store): Source,
+    name: &str,
+) -> Result<Producer, BoxError> {
+    let node = &app.node;
+    Ok(match pattern {
+        Pattern::Direct => {
+            let builder = Producer::builder(node, FLOW);
+            equip(app, builder, store, name).await?.spawn().await?
+        }
+        Pattern::Work => {
+            let builder = work_pulling::producer(node, FLOW);
+            equip(app, builder, store, name).await?.spawn().await?
+        }
+        Pattern::Sharded => {
+            let key = |parcel: &Parcel| parcel.key.to_be_bytes();
+            let builder = sharding::producer(node, FLOW, key).shards(SHARDS);
+            equip(app, builder, store, name).await?.spawn().await?
+        }
+    })
+}
+
+async fn equip<P>(
+    app: &App,
+    builder: ProducerBuilder<Parcel, P>,
+    store: Store,
+    name: &str,
+) -> Result<ProducerBuilder<Parcel, P>, BoxError> {
+    let builder = builder
+        .producer_id(name)
+        .on_event(app.note_events(name.to_owned()))
+        // Faults in a row can keep a store away for longer than the default.
+        .store_timeout(PATIENCE * 2);
+    Ok(match store {
+        Store::None => builder,
+        Store::Disk => builder.store(DiskStore::open(app.settings.directory.join(name)).await?),
+        Store::JetStream => {
+            let can_replicate = app.node.client().unwrap().is_server_compatible(2, 9, 21);
+            let store = JetStreamStore::builder(&app.node, name).replicas(if can_replicate {
+                3
+            } else {
+                1
+            });
+            builder.store(store.open().await?)
+        }
+    })
+}
+
+/// About 35 messages a second, in bursts. `sending` holds the message that waits for demand.
+async fn send_forever(
+    app: &App,
+    producer: &Producer,
+    source: Source,
+    room: &Semaphore,
+    to_follow: mpsc::UnboundedSender<(Tag, Receipt<Parcel>)>,
+    sending: &mut Option<Tag>,
+) -> String {
+    let (mut rng, mut nr, mut storing) = (Rng::new(), 0, JoinSet::new());
+    loop {
+        let burst = if rng.u32(..100) == 0 {
+            300
+        } else {
+            rng.u32(1..30)
+        };
+        for left in (0..burst).rev() {
+            room.acquire().await.unwrap().forget();
+            let tag = Tag(source, nr);
+            let parcel = Parcel::new(tag, &mut rng);
+            app.journal.write(Entry::Sent {
+                tag,
+                key: parcel.key,
+                bytes: parcel.len,
+            });
+            *sending = Some(tag);
+            let receipt = match producer.send(parcel).await {
+                Ok(receipt) => receipt,
+                Err(error) => return error.to_string(),
+            };
+            (*sending, nr) = (None, nr + 1);
+            if left == 0 {
+                let (stored, journal) = (receipt.stored(), app.journal.clone());
+                storing.spawn(
+                    stored.map(move |stored| stored.map(|()| journal.write(Entry::Stored(tag)))),
+                );
+            }
+            to_follow.send((tag, receipt)).unwrap();
+        }
+        while storing.try_join_next().is_some() {}
+        sleep(Duration::from_millis(rng.u64(..1000))).await;
+    }
+}
+
+/// Records how each receipt ends, until there are no more.
+async fn follow(
+    app: &App,
+    mut receipts: mpsc::UnboundedReceiver<(Tag, Receipt<Parcel>)>,
+    on_confirmed: impl Fn(),
+) {
+    let outcomes = stream::poll_fn(|cx| receipts.poll_recv(cx))
+        .map(|(tag, receipt)| receipt.map(move |outcome| (tag, outcome)));
+    let mut outcomes = outcomes.buffer_unordered(MOST_UNCONFIRMED);
+    while let Some((tag, outcome)) = outcomes.next().await {
+        match outcome {
+            Ok(()) => {
+                app.journal.write(Entry::Confirmed(tag));
+                on_confirmed();
+            }
+            Err(ReceiptError::Stopped) => {}
+            Err(error) => app.journal.fail(format_args!("{tag}: {error}")),
+        }
+    }
+}
+
+async fn shut_down(app: &App, producer: &Producer, source: Source, order: Order) {
+    let began = Instant::now();
+    let timeout = if order == Order::Drain {
+        PATIENCE
+    } else {
+        STOP_TIMEOUT
+    };
+    match producer.shutdown(timeout).await {
+        Ok(()) if began.elapsed() < STORE_GRACE => app.journal.write(Entry::Drained(source)),
+        Ok(()) => {}
+        Err(left) if order == Order::Drain => {
+            app.journal
+                .fail(format_args!("{source:?} does not drain: {left}"));
+        }
+        Err(left) => {
+            for parcel in left.messages() {
+                app.journal.write(Entry::Returned(parcel.unwrap().tag));
+            }
+        }
+    }
+}

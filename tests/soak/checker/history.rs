@@ -1,0 +1,255 @@
+//! A journal, sorted by process and by message.
+
+use std::collections::BTreeMap;
+
+use super::{
+    Kind, Report,
+    spells::{Spell, Spells},
+};
+use crate::journal::{Entry, Line, Pattern, Run, Source, Store, Tag, Time};
+
+/// Who wrote a line, and when.
+#[derive(Clone, Copy, Debug)]
+pub struct Mark {
+    /// Lines are in the order in which things happened. Times may be a little off.
+    pub line: usize,
+    pub at: Time,
+    pub run: Run,
+}
+
+#[derive(Debug, Default)]
+pub struct Life {
+    pub name: String,
+    pub started: Time,
+    /// Its last line's time.
+    pub last_seen: Time,
+    pub killed: Option<Time>,
+    pub exited: Option<Time>,
+    pub stalls: Spells,
+    /// When it was stalled or cut off.
+    pub absences: Spells,
+    pub memory_kib: Vec<(Time, u64)>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Handling {
+    pub mark: Mark,
+    pub marked: bool,
+    pub token: Option<u64>,
+}
+
+#[derive(Debug)]
+pub struct Message {
+    pub tag: Tag,
+    pub key: u32,
+    pub sent: Time,
+    pub confirmed: Option<Mark>,
+    pub returned: bool,
+    pub handlings: Vec<Handling>,
+}
+
+/// What one source did.
+#[derive(Debug, Default)]
+pub struct Output {
+    pub first_seq: u64,
+    pub messages: Vec<Message>,
+    /// How many of the messages were known to be stored, and when.
+    pub stored: Vec<(usize, Time)>,
+    pub drained: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Act {
+    Start,
+    Handle,
+    End,
+}
+
+/// Something that the entity for a key did.
+#[derive(Clone, Copy, Debug)]
+pub struct Deed {
+    pub mark: Mark,
+    pub act: Act,
+    pub key: u32,
+    pub token: u64,
+}
+
+#[derive(Debug, Default)]
+pub struct History {
+    pub lives: BTreeMap<Run, Life>,
+    pub outputs: BTreeMap<Source, Output>,
+    pub deeds: Vec<Deed>,
+}
+
+impl History {
+    pub fn read(lines: impl IntoIterator<Item = Line>, report: &mut Report) -> Self {
+        let mut history = Self::default();
+        for (line, Line(at, run, entry)) in lines.into_iter().enumerate() {
+            history.life(run).last_seen = at;
+            history.record(Mark { line, at, run }, entry, report);
+        }
+        report.count("seconds", history.life(0).last_seen as u64 / 1000);
+        for (Source(_, pattern, store), output) in &history.outputs {
+            let sent = output.messages.len() as u64;
+            report.count("messages", sent);
+            report.count(format!("messages: {pattern:?}, store {store:?}"), sent);
+        }
+        for message in history.messages() {
+            let wait = message
+                .handlings
+                .first()
+                .map_or(0, |first| first.mark.at - message.sent);
+            let longest = report
+                .counts
+                .entry(format!("longest wait in ms: {:?}", message.pattern()));
+            let longest = longest.or_default();
+            *longest = (wait.max(0) as u64).max(*longest);
+        }
+        for life in history.lives.values() {
+            let away: Time = life.absences.iter().map(Spell::len).sum();
+            report.count(
+                "seconds that a process was stalled or cut off",
+                away as u64 / 1000,
+            );
+        }
+        history
+    }
+
+    fn record(&mut self, mark: Mark, entry: Entry, report: &mut Report) {
+        let Mark { at, run, .. } = mark;
+        match entry {
+            Entry::Started { run, name } => {
+                *self.life(run) = Life {
+                    name,
+                    started: at,
+                    last_seen: at,
+                    ..Life::default()
+                };
+            }
+            Entry::Killed(run) => self.life(run).killed = Some(at),
+            Entry::Exited => self.life(run).exited = Some(at),
+            Entry::Stalled(from) => {
+                self.life(run).stalls.add(Spell { from, to: at });
+                self.life(run).absences.add(Spell { from, to: at });
+            }
+            Entry::OutOfTouch(from) => self.life(run).absences.add(Spell { from, to: at }),
+            Entry::MemoryKib(kib) => self.life(run).memory_kib.push((at, kib)),
+
+            Entry::Opened(source, seq) => self.output(source).first_seq = seq,
+            Entry::Sent { tag, key, bytes } => {
+                if bytes >= 100 << 10 {
+                    report.count("messages of 100 KiB or more", 1);
+                }
+                self.output(tag.0).messages.push(Message {
+                    tag,
+                    key,
+                    sent: at,
+                    confirmed: None,
+                    returned: false,
+                    handlings: Vec::new(),
+                });
+            }
+            Entry::Stored(Tag(source, nr)) => {
+                self.output(source).stored.push((nr as usize + 1, at))
+            }
+            Entry::Confirmed(tag) => self.message(tag).confirmed = Some(mark),
+            Entry::Returned(tag) => self.message(tag).returned = true,
+            Entry::Drained(source) => self.output(source).drained = true,
+
+            Entry::Handled {
+                tag,
+                seq,
+                marked,
+                token,
+            } => {
+                let expected = self.output(tag.0).first_seq + u64::from(tag.1);
+                if seq != expected {
+                    let text = format!("{tag} came as number {seq}, not {expected}");
+                    report.find(Kind::Failure, text);
+                }
+                let message = self.message(tag);
+                message.handlings.reserve_exact(1);
+                message.handlings.push(Handling {
+                    mark,
+                    marked,
+                    token,
+                });
+                let (act, key) = (Act::Handle, message.key);
+                self.deeds.extend(token.map(|token| Deed {
+                    mark,
+                    act,
+                    key,
+                    token,
+                }));
+            }
+            Entry::EntityStarted { key, token } => self.deeds.push(Deed {
+                mark,
+                act: Act::Start,
+                key,
+                token,
+            }),
+            Entry::EntityEnded { key, token } => self.deeds.push(Deed {
+                mark,
+                act: Act::End,
+                key,
+                token,
+            }),
+
+            Entry::Fault { kind, .. } => report.count(format!("faults: {kind}"), 1),
+            Entry::Failed(text) => {
+                report.find(Kind::Failure, format!("at {at} ms, run {run}: {text}"))
+            }
+            Entry::Healed { .. } | Entry::Note(_) => {}
+        }
+    }
+
+    fn life(&mut self, run: Run) -> &mut Life {
+        self.lives.entry(run).or_default()
+    }
+
+    fn output(&mut self, source: Source) -> &mut Output {
+        self.outputs.entry(source).or_default()
+    }
+
+    fn message(&mut self, tag: Tag) -> &mut Message {
+        let message = self.output(tag.0).messages.get_mut(tag.1 as usize);
+        message.unwrap_or_else(|| panic!("{tag} was never sent"))
+    }
+
+    pub fn messages(&self) -> impl Iterator<Item = &Message> {
+        self.outputs.values().flat_map(|output| &output.messages)
+    }
+
+    /// The sources that may send a message of `source`: itself and, with a store, its later runs.
+    pub fn heirs(&self, source: Source) -> impl Iterator<Item = Source> {
+        let Source(first, pattern, store) = source;
+        let name = &self.lives[&first].name;
+        let runs = self
+            .lives
+            .range(first..)
+            .filter(move |(_, life)| life.name == *name);
+        let count = if store == Store::None { 1 } else { usize::MAX };
+        runs.take(count)
+            .map(move |(&run, _)| Source(run, pattern, store))
+    }
+
+    pub fn describe(&self, Mark { at, run, .. }: Mark) -> String {
+        format!("{} (run {run}) at {at} ms", self.lives[&run].name)
+    }
+}
+
+impl Life {
+    pub fn ended(&self) -> Option<Time> {
+        self.killed.or(self.exited)
+    }
+}
+
+impl Message {
+    pub fn source(&self) -> Source {
+        self.tag.0
+    }
+
+    pub fn pattern(&self) -> Pattern {
+        self.source().1
+    }
+}

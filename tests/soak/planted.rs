@@ -1,0 +1,307 @@
+//! Journals with a bug planted in them, each beside the fault that would have made it lawful.
+
+use crate::{
+    checker::{Kind, Report},
+    journal::{Entry, Line, Pattern, Run, Source, Store, Tag, Time},
+};
+
+const PRODUCER: Run = 1;
+const FIRST: Run = 2;
+const SECOND: Run = 3;
+const NEXT_PRODUCER: Run = 4;
+const KEY: u32 = 7;
+/// Long after the processes started.
+const T: Time = 60_000;
+
+/// One producer and two consumers. Lines may be added in any order.
+#[derive(Clone)]
+struct Story {
+    source: Source,
+    lines: Vec<Line>,
+}
+
+impl Story {
+    /// The producer sends `count` messages at [`T`].
+    fn new(pattern: Pattern, store: Store, count: u32) -> Self {
+        let source = Source(PRODUCER, pattern, store);
+        let story = Self {
+            source,
+            lines: Vec::new(),
+        }
+        .started(0, PRODUCER, "producer")
+        .started(0, FIRST, "first")
+        .started(0, SECOND, "second")
+        .with(0, PRODUCER, Entry::Opened(source, 1));
+        (0..count).fold(story, |story, nr| story.sent(T, nr))
+    }
+
+    fn with(&self, at: Time, run: Run, entry: Entry) -> Self {
+        let mut story = self.clone();
+        story.lines.push(Line(at, run, entry));
+        story
+    }
+
+    fn tag(&self, nr: u32) -> Tag {
+        Tag(self.source, nr)
+    }
+
+    fn started(&self, at: Time, run: Run, name: &str) -> Self {
+        self.with(
+            at,
+            0,
+            Entry::Started {
+                run,
+                name: name.into(),
+            },
+        )
+    }
+
+    fn sent(&self, at: Time, nr: u32) -> Self {
+        self.with(
+            at,
+            PRODUCER,
+            Entry::Sent {
+                tag: self.tag(nr),
+                key: KEY,
+                bytes: 0,
+            },
+        )
+    }
+
+    fn stored(&self, at: Time, nr: u32) -> Self {
+        self.with(at, PRODUCER, Entry::Stored(self.tag(nr)))
+    }
+
+    /// The second consumer has the higher token, and gets everything as a redelivery.
+    fn handled(&self, at: Time, run: Run, nr: u32) -> Self {
+        let token = (self.source.1 == Pattern::Sharded).then_some(run.into());
+        let (tag, seq, marked) = (self.tag(nr), u64::from(nr) + 1, run == SECOND);
+        self.with(
+            at,
+            run,
+            Entry::Handled {
+                tag,
+                seq,
+                marked,
+                token,
+            },
+        )
+    }
+
+    fn entity(&self, run: Run, from: Time, to: Time) -> Self {
+        let (key, token) = (KEY, run.into());
+        self.with(from, run, Entry::EntityStarted { key, token })
+            .with(to, run, Entry::EntityEnded { key, token })
+    }
+
+    fn killed(&self, at: Time, run: Run) -> Self {
+        self.with(at, run, Entry::MemoryKib(0))
+            .with(at, 0, Entry::Killed(run))
+    }
+
+    fn producer_restarted(&self, at: Time, next_seq: u64) -> Self {
+        let heir = Source(NEXT_PRODUCER, self.source.1, self.source.2);
+        self.killed(at, PRODUCER)
+            .started(at, NEXT_PRODUCER, "producer")
+            .with(at, NEXT_PRODUCER, Entry::Opened(heir, next_seq))
+    }
+
+    fn paused(&self, run: Run, from: Time, to: Time) -> Self {
+        self.with(to, run, Entry::Stalled(from))
+    }
+
+    fn cut_off(&self, run: Run, from: Time, to: Time) -> Self {
+        self.with(to, run, Entry::OutOfTouch(from))
+    }
+
+    #[track_caller]
+    fn shows(&self, kinds: &[Kind]) {
+        let mut lines = self.lines.clone();
+        lines.sort_by_key(|line| line.0);
+        let report = Report::of(lines);
+        assert!(report.findings.keys().eq(kinds), "{report}");
+    }
+
+    #[track_caller]
+    fn is_lawful(&self) {
+        self.shows(&[]);
+    }
+}
+
+#[test]
+fn a_lost_message_is_found_unless_it_died_with_a_producer_that_has_no_store() {
+    for pattern in [Pattern::Direct, Pattern::Work, Pattern::Sharded] {
+        let lost = Story::new(pattern, Store::None, 2).handled(T + 1, FIRST, 0);
+        lost.shows(&[Kind::Loss]);
+        lost.killed(T + 5, FIRST).shows(&[Kind::Loss]);
+        lost.with(T + 5, PRODUCER, Entry::Returned(lost.tag(1)))
+            .is_lawful();
+
+        let crashed = lost.killed(T + 5, PRODUCER);
+        crashed.is_lawful();
+        crashed
+            .with(T + 2, PRODUCER, Entry::Confirmed(lost.tag(1)))
+            .shows(&[Kind::Loss]);
+        crashed
+            .sent(T + 1, 2)
+            .handled(T + 2, FIRST, 2)
+            .shows(match pattern {
+                Pattern::Work => &[],
+                _ => &[Kind::Loss],
+            });
+    }
+    let forgotten = Story::new(Pattern::Work, Store::None, 1)
+        .sent(2 * T, 1)
+        .handled(2 * T, FIRST, 1);
+    forgotten.killed(2 * T, PRODUCER).shows(&[Kind::Loss]);
+}
+
+#[test]
+fn a_stored_message_is_never_lost() {
+    let story = Story::new(Pattern::Direct, Store::Disk, 1);
+    story.producer_restarted(T + 5, 1).is_lawful();
+    story.producer_restarted(T + 5, 2).shows(&[Kind::Loss]);
+    story
+        .stored(T + 1, 0)
+        .producer_restarted(T + 5, 1)
+        .shows(&[Kind::Loss]);
+}
+
+#[test]
+fn reordering_is_found_wherever_order_is_promised() {
+    let swapped = |pattern| {
+        Story::new(pattern, Store::None, 2)
+            .handled(T + 1, FIRST, 1)
+            .handled(T + 2, FIRST, 0)
+    };
+    swapped(Pattern::Direct).shows(&[Kind::Reordering]);
+    swapped(Pattern::Sharded).shows(&[Kind::Reordering]);
+    swapped(Pattern::Work).is_lawful();
+
+    let story = Story::new(Pattern::Direct, Store::None, 2);
+    story
+        .handled(T + 1, FIRST, 1)
+        .handled(T + 2, SECOND, 0)
+        .shows(&[Kind::Reordering]);
+    let crashed = story
+        .handled(T + 1, FIRST, 0)
+        .handled(T + 2, FIRST, 1)
+        .killed(T + 3, FIRST);
+    crashed
+        .handled(T + 4, SECOND, 0)
+        .handled(T + 5, SECOND, 1)
+        .is_lawful();
+    crashed
+        .handled(T + 4, SECOND, 1)
+        .handled(T + 5, SECOND, 0)
+        .shows(&[Kind::Reordering]);
+}
+
+#[test]
+fn a_duplicate_needs_a_fault_on_its_own_consumer_at_its_own_time() {
+    for pattern in [Pattern::Direct, Pattern::Work, Pattern::Sharded] {
+        let once = Story::new(pattern, Store::None, 1).handled(T + 1, FIRST, 0);
+        let twice = once.handled(T + 4000, SECOND, 0);
+        twice.shows(&[Kind::Duplicate]);
+
+        twice.killed(T + 2, FIRST).is_lawful();
+        twice.killed(T + 3000, FIRST).shows(&[Kind::Duplicate]);
+        twice.killed(T + 4001, SECOND).shows(&[Kind::Duplicate]);
+        twice.killed(T + 2, PRODUCER).shows(&[Kind::Duplicate]);
+
+        twice.cut_off(FIRST, T, T + 5000).is_lawful();
+        twice
+            .cut_off(FIRST, T - 9000, T - 4000)
+            .shows(&[Kind::Duplicate]);
+        twice
+            .cut_off(FIRST, T + 1500, T + 6000)
+            .shows(&[Kind::Duplicate]);
+        let same = once.handled(T + 6000, FIRST, 0);
+        same.cut_off(FIRST, T, T + 5000).shows(&[Kind::Duplicate]);
+    }
+}
+
+#[test]
+fn neither_a_short_silence_nor_the_producers_own_excuses_a_failover() {
+    for pattern in [Pattern::Direct, Pattern::Work] {
+        let twice = Story::new(pattern, Store::None, 1)
+            .handled(T + 1, FIRST, 0)
+            .handled(T + 5000, SECOND, 0);
+        twice.cut_off(FIRST, T, T + 1000).shows(&[Kind::Duplicate]);
+        let producer_away = twice.cut_off(PRODUCER, T, T + 4500);
+        producer_away.shows(&[Kind::Duplicate]);
+        producer_away
+            .with(T + 3500, FIRST, Entry::Exited)
+            .is_lawful();
+        twice
+            .with(T + 2, FIRST, Entry::Exited)
+            .shows(&[Kind::Duplicate]);
+    }
+}
+
+#[test]
+fn a_durable_producer_repeats_only_what_was_confirmed_just_before_its_crash() {
+    let once = Story::new(Pattern::Direct, Store::JetStream, 1).handled(T + 1, FIRST, 0);
+    let restarted = once.producer_restarted(T + 5, 2);
+    restarted.handled(T + 9, SECOND, 0).is_lawful();
+    restarted.handled(T + 9, FIRST, 0).shows(&[Kind::Duplicate]);
+
+    let went_on = once
+        .sent(T + 3000, 1)
+        .stored(T + 3001, 1)
+        .handled(T + 3002, FIRST, 1);
+    let restarted = went_on.producer_restarted(T + 3005, 3);
+    restarted.handled(T + 3009, SECOND, 1).is_lawful();
+    restarted
+        .handled(T + 3009, SECOND, 0)
+        .shows(&[Kind::Duplicate]);
+}
+
+#[test]
+fn two_owners_are_found_unless_the_old_one_was_paused() {
+    let story = Story::new(Pattern::Sharded, Store::None, 0).entity(SECOND, T + 4000, T + 9000);
+    story.entity(FIRST, T, T + 3000).is_lawful();
+    let overlap = story.entity(FIRST, T, T + 5001);
+    overlap.shows(&[Kind::TwoOwners]);
+    overlap
+        .cut_off(FIRST, T, T + 5000)
+        .shows(&[Kind::TwoOwners]);
+    overlap.paused(FIRST, T, T + 5000).is_lawful();
+    story
+        .entity(FIRST, T, T + 7000)
+        .paused(FIRST, T, T + 5000)
+        .shows(&[Kind::TwoOwners]);
+
+    let start = |token| Entry::EntityStarted { key: KEY, token };
+    let unended = story.with(T, FIRST, start(FIRST.into()));
+    unended.killed(T + 1000, FIRST).is_lawful();
+    unended.killed(T + 5000, FIRST).shows(&[Kind::TwoOwners]);
+    story
+        .with(T + 9500, FIRST, start(SECOND.into()))
+        .shows(&[Kind::TwoOwners]);
+}
+
+#[test]
+fn a_paused_owner_may_finish_one_message_of_a_key_and_no_more() {
+    let moved = Story::new(Pattern::Sharded, Store::None, 2)
+        .handled(T + 4000, SECOND, 0)
+        .handled(T + 4001, SECOND, 1);
+    let late = moved.handled(T + 5001, FIRST, 0);
+    late.cut_off(FIRST, T, T + 5000).shows(&[Kind::TwoOwners]);
+    let paused = late.paused(FIRST, T, T + 5000);
+    paused.is_lawful();
+    paused.handled(T + 5002, FIRST, 1).shows(&[Kind::TwoOwners]);
+}
+
+#[test]
+fn a_leak_is_found_and_a_backlog_is_none() {
+    let using = |kib: fn(u64) -> u64| {
+        let story = Story::new(Pattern::Direct, Store::None, 0);
+        (0..90).fold(story, |story, step| {
+            story.with(step as Time * 10_000, FIRST, Entry::MemoryKib(kib(step)))
+        })
+    };
+    using(|step| 5000 + step * 100).shows(&[Kind::MemoryGrowth]);
+    using(|step| 5000 + step % 10 * step * 1000).is_lawful();
+    using(|step| 5000 + step.min(20) * 1000).is_lawful();
+}

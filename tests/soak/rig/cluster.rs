@@ -1,0 +1,90 @@
+//! The three servers, and what is done to them.
+
+use std::time::Duration;
+
+use async_nats::{Client, jetstream};
+use futures_util::StreamExt;
+use tokio::time::{sleep, timeout};
+
+use super::Rig;
+use crate::{
+    app::{PROBE_SUBJECT, options},
+    schedule::{SERVERS, ServerFault, Step},
+    support::{Server, signal},
+};
+
+/// A server takes no shorter duration, but with few clients it sends one away each second and is done much sooner.
+const CONFIG: &str = "lame_duck_grace_period: \"200ms\"\nlame_duck_duration: \"30s\"";
+
+pub struct Cluster<'a> {
+    rig: &'a Rig,
+    servers: Vec<Server>,
+    /// One on each server, which answers the processes' probes.
+    witnesses: Vec<Client>,
+}
+
+impl<'a> Cluster<'a> {
+    pub async fn start(rig: &'a Rig) -> Self {
+        let servers = Server::cluster_with_config(SERVERS, CONFIG);
+        let mut witnesses = Vec::new();
+        for server in &servers {
+            let client = options().connect(server.url()).await.unwrap();
+            tokio::spawn(answer_probes(client.clone()));
+            witnesses.push(client);
+        }
+        Self {
+            rig,
+            servers,
+            witnesses,
+        }
+    }
+
+    pub fn servers(&self) -> &[Server] {
+        &self.servers
+    }
+
+    pub async fn suffer(&mut self, step: &Step<ServerFault>) {
+        let context = jetstream::new(self.witnesses[step.target].clone());
+        // The rig takes one server down at a time, so the last one must be back in the cluster.
+        let is_back = async || is_whole(&context).await == Some(true);
+        self.rig.expect("the cluster to be whole", is_back).await;
+
+        let server = &mut self.servers[step.target];
+        match step.fault {
+            ServerFault::Kill => server.kill(),
+            ServerFault::Pause => signal(server.pid(), "STOP"),
+            ServerFault::LameDuck => {
+                signal(server.pid(), "USR2");
+                self.rig
+                    .expect("a lame duck to end", async || server.has_exited())
+                    .await;
+            }
+        }
+        sleep(step.length).await;
+        match step.fault {
+            ServerFault::Pause => signal(server.pid(), "CONT"),
+            ServerFault::Kill | ServerFault::LameDuck => server.restart(),
+        }
+    }
+}
+
+/// Whether the leader of the leases' bucket is in touch with all its replicas.
+async fn is_whole(context: &jetstream::Context) -> Option<bool> {
+    let stream = timeout(
+        Duration::from_millis(500),
+        context.get_stream("KV_ackline-shards"),
+    );
+    let stream = stream.await.ok()?.ok()?;
+    let cluster = stream.cached_info().cluster.as_ref()?;
+    Some(cluster.leader.is_some() && cluster.replicas.iter().all(|replica| replica.current))
+}
+
+async fn answer_probes(client: Client) {
+    let mut probes = client.subscribe(PROBE_SUBJECT).await.unwrap();
+    while let Some(probe) = probes.next().await {
+        client
+            .publish(probe.reply.unwrap(), probe.payload)
+            .await
+            .unwrap();
+    }
+}

@@ -1,0 +1,138 @@
+//! One producer or consumer process through all its runs, and what is done to it.
+
+use futures_util::future::join_all;
+use tokio::{io::AsyncWriteExt, process::ChildStdin, time::sleep};
+
+use super::Rig;
+use crate::{
+    app::{Order, PROVEN, Role, Settings},
+    journal::Entry,
+    schedule::{ProcessFault, Step},
+    support::{Process, Proxy, Server},
+};
+
+pub struct Member<'a> {
+    rig: &'a Rig,
+    settings: Settings,
+    /// Its own way to each server.
+    links: Vec<Proxy>,
+    process: Process,
+    orders: ChildStdin,
+}
+
+impl<'a> Member<'a> {
+    pub async fn start(rig: &'a Rig, servers: &[Server], role: Role, index: usize) -> Self {
+        let links = join_all(servers.iter().map(Proxy::start)).await;
+        let mut settings = Settings {
+            role,
+            name: format!("{}-{index}", role.name()),
+            run: 0,
+            urls: links.iter().map(Proxy::url).collect::<Vec<_>>().join(","),
+            directory: rig.directory.clone(),
+            began: rig.began,
+        };
+        let (process, orders) = launch(rig, &mut settings);
+        Self {
+            rig,
+            settings,
+            links,
+            process,
+            orders,
+        }
+    }
+
+    pub fn role(&self) -> Role {
+        self.settings.role
+    }
+
+    pub async fn suffer(&mut self, step: &Step<ProcessFault>) {
+        if self.process.has_exited() {
+            // Nobody asked it to, which `end` reports.
+            return;
+        }
+        match step.fault {
+            ProcessFault::Kill => self.kill().await,
+            ProcessFault::Restart => self.end(Order::Stop).await,
+            ProcessFault::Pause => self.process.signal("STOP"),
+            ProcessFault::Cut => self.links.iter().for_each(|link| link.swallow(true)),
+            ProcessFault::Reset => {}
+        }
+        sleep(step.length).await;
+        match step.fault {
+            ProcessFault::Kill | ProcessFault::Restart => {
+                (self.process, self.orders) = launch(self.rig, &mut self.settings);
+            }
+            ProcessFault::Pause => self.process.signal("CONT"),
+            ProcessFault::Cut | ProcessFault::Reset => {
+                for link in &self.links {
+                    link.cut();
+                    link.swallow(false);
+                }
+            }
+        }
+    }
+
+    /// Waits until each of its controllers has got a new message through.
+    pub async fn prove(&mut self) {
+        let proofs = |process: &Process| {
+            String::from_utf8_lossy(&process.stdout())
+                .matches(PROVEN)
+                .count()
+        };
+        let before = proofs(&self.process);
+        self.order(Order::Prove).await;
+        let what = format!("{} to make progress", self.settings.name);
+        let is_over = async || proofs(&self.process) > before || self.process.has_exited();
+        self.rig.expect(&what, is_over).await;
+    }
+
+    pub async fn end(&mut self, order: Order) {
+        self.order(order).await;
+        let what = format!("{} to end", self.settings.name);
+        self.rig
+            .expect(&what, async || self.process.has_exited())
+            .await;
+        if !self.process.has_exited() {
+            return self.kill().await;
+        }
+        let status = self.process.exited().await;
+        if !status.success() {
+            self.rig
+                .journal
+                .fail(format!("{} ended with {status}", self.settings.name));
+        }
+        self.report_panics();
+    }
+
+    async fn kill(&mut self) {
+        self.process.signal("KILL");
+        self.process.exited().await;
+        self.rig.journal.write(Entry::Killed(self.settings.run));
+        self.report_panics();
+    }
+
+    /// Nothing else writes to standard error, and a panic in a task or an actor does not end the process.
+    fn report_panics(&self) {
+        let (name, text) = (&self.settings.name, self.process.stderr());
+        if !text.is_empty() {
+            self.rig.journal.fail(format!("{name} said: {text}"));
+        }
+    }
+
+    async fn order(&mut self, order: Order) {
+        // It fails only if the process has ended, which `end` reports.
+        let _ = self.orders.write_all(&[order as u8]).await;
+    }
+}
+
+fn launch(rig: &Rig, settings: &mut Settings) -> (Process, ChildStdin) {
+    rig.last_run.update(|run| run + 1);
+    settings.run = rig.last_run.get();
+    rig.journal.write(Entry::Started {
+        run: settings.run,
+        name: settings.name.clone(),
+    });
+    let mut process = Process::spawn(settings.command());
+    let orders = process.stdin();
+    (process, orders)
+}

@@ -1,5 +1,7 @@
 //! How a message becomes bytes. Both ends of a flow must use the same codec.
 
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod limited_de;
 mod limited_ser;
 

@@ -17,6 +17,8 @@ use std::{fmt, sync::Arc, time::Duration};
 use ractor::{ActorCell, ActorRef};
 use serde::{Serialize, de::DeserializeOwned};
 
+#[cfg(any(test, fuzzing))]
+pub(crate) use self::dead_letter::fuzzing;
 pub use self::{
     batch::Batch,
     builder::ConsumerBuilder,

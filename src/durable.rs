@@ -19,6 +19,8 @@ mod disk;
 mod driver;
 mod entry;
 mod error;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod jetstream;
 mod operation;
 mod outbox;

@@ -41,6 +41,8 @@
 //! ```
 
 mod allowance;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod json;
 mod link;
 mod packet;

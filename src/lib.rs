@@ -27,6 +27,8 @@
 pub mod codec;
 pub mod consumer;
 pub mod durable;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 #[cfg(feature = "ibus")]
 pub mod ibus;
 pub mod producer;

@@ -13,6 +13,8 @@ mod binding;
 mod dispatch;
 pub(crate) mod envelope;
 mod frame;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod intake;
 mod message;
 mod output;

@@ -61,6 +61,8 @@ mod scheduler;
 mod simulator;
 mod store;
 
+#[cfg(any(test, fuzzing))]
+pub(crate) use self::ownership::fuzzing;
 pub use self::{
     entity::Entity,
     key::{MAX_KEY_LEN, shard_of},

@@ -4,6 +4,8 @@
 //! conditional writes, so a stale read can delay a change but never cause one.
 
 mod balance;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod lease;
 mod peers;
 mod record;

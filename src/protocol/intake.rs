@@ -279,6 +279,7 @@ impl<B: Backlog> Intake<B> {
         }
         self.end_where(|receiver| {
             receiver.has_closed_in_vain()
+                || receiver.progress.is_overrun()
                 || receiver
                     .lost_since()
                     .is_some_and(|since| since + LINGER <= now)

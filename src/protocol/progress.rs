@@ -6,10 +6,13 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{Ages, Outcome, SessionId, ack::Ack};
+use super::{Ages, MAX_WINDOW, Outcome, SessionId, ack::Ack};
 
 /// For how many runs of a producer a late `Open` is recognised.
 const RUNS_REMEMBERED: usize = 16;
+
+/// Twice what a producer that keeps to its window can leave unheard.
+const MAX_EXCEPTIONS: usize = 2 * MAX_WINDOW;
 
 /// A message that is taken and not settled.
 #[derive(Debug)]
@@ -189,6 +192,11 @@ impl Progress {
             message_nr,
             reported_in: None,
         });
+    }
+
+    /// Whether the producer sends on and on without hearing what became of its messages.
+    pub(super) fn is_overrun(&self) -> bool {
+        self.exceptions.len() > MAX_EXCEPTIONS
     }
 
     /// The producer has acted on this request.

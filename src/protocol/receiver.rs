@@ -256,6 +256,11 @@ impl<B: Backlog> Receiver<B> {
 
     fn read_frame(&mut self, out: &mut Output) -> Option<()> {
         self.frame = Unpacker::default();
+        if self.progress.is_overrun() {
+            // The next poll ends the session.
+            out.wants_poll = true;
+            return None;
+        }
         let Some(bytes) = self.backlog.next_frame() else {
             self.dry = true;
             if self.claimed_seq_nr >= self.next_seq_nr {

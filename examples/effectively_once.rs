@@ -21,7 +21,7 @@ const PAYMENTS: u64 = 20_000;
 /// Sends payments of 1, 2, 3 ... `last` cents, and returns once all are booked.
 pub async fn till(node: &Node, store: impl Store, last: u64) -> Result<(), BoxError> {
     let builder = ProducerController::<u64>::builder(node, "payments");
-    let producer = builder.store(store).backlog_limit(2000).spawn().await?;
+    let producer = builder.store(store).backlog(2000).spawn().await?;
 
     // Numbering goes on across restarts, so it also says where we were in the input.
     let first = producer.next_id().seq_nr();

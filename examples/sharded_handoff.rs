@@ -13,7 +13,7 @@ use std::{
 
 use ackline::{
     BoxError, Delivery, Node,
-    sharding::{self, Entity, ShardRegion},
+    sharding::{self, Entity, Key, ShardRegion},
 };
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 use serde::{Deserialize, Serialize};
@@ -85,7 +85,10 @@ async fn join(node: &Node, database: &Database) -> Result<ShardRegion<Add>, BoxE
 /// Waits until the shards have finished moving, and returns how many each region serves.
 async fn spread(regions: &[ShardRegion<Add>]) -> Vec<usize> {
     loop {
-        let counts: Vec<_> = regions.iter().map(|region| region.shards().len()).collect();
+        let counts: Vec<_> = regions
+            .iter()
+            .map(|region| region.status().shards.len())
+            .collect();
         if counts.iter().sum::<usize>() == 64 && counts.iter().all(|&n| n >= 64 / counts.len()) {
             return counts;
         }
@@ -97,7 +100,7 @@ async fn spread(regions: &[ShardRegion<Add>]) -> Vec<usize> {
 async fn main() -> Result<(), BoxError> {
     let (node, _nats) = support::node().await?;
     let database = Database::default();
-    let producer = sharding::producer(&node, "counters", |add: &Add| add.counter.clone())
+    let producer = sharding::producer(&node, "counters", |add: &Add| Key::from(&add.counter))
         .spawn()
         .await?;
     let mut regions = vec![join(&node, &database).await?];

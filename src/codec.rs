@@ -1,4 +1,32 @@
-//! How a message becomes bytes. Both ends of a flow must use the same codec.
+//! How a message becomes bytes.
+//!
+//! Both ends of a flow must use the same codec and type. Nothing checks that: under another, a message usually does
+//! not decode, but a small one may decode to a wrong value.
+//!
+//! ```
+//! use ackline::{
+//!     Node, ProducerController,
+//!     bytes::Bytes,
+//!     codec::{Codec, CodecError},
+//! };
+//!
+//! struct Decimal;
+//!
+//! impl Codec<u64> for Decimal {
+//!     fn encode(&self, number: &u64, out: &mut Vec<u8>) -> Result<(), CodecError> {
+//!         out.extend_from_slice(number.to_string().as_bytes());
+//!         Ok(())
+//!     }
+//!
+//!     fn decode(&self, payload: &Bytes) -> Result<u64, CodecError> {
+//!         str::from_utf8(payload).map_err(CodecError::new)?.parse().map_err(CodecError::new)
+//!     }
+//! }
+//!
+//! # #[tokio::main] async fn main() -> Result<(), ackline::BoxError> {
+//! let producer = ProducerController::builder_with_codec(&Node::in_process(), "readings", Decimal).spawn().await?;
+//! # Ok(()) }
+//! ```
 
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzzing;
@@ -13,7 +41,7 @@ use serde::{
     de::{DeserializeOwned, DeserializeSeed},
 };
 
-use crate::BoxError;
+use crate::{BoxError, chain::Chain};
 
 /// How many values may lie inside each other under [`Bincode`] and [`Json`]. A field, an element and the content of a
 /// `Some` each lie one level below what holds them. Deeper messages are refused by both encoder and decoder.
@@ -28,7 +56,7 @@ pub trait Codec<T>: Send + Sync + 'static {
     fn decode(&self, payload: &Bytes) -> Result<T, CodecError>;
 }
 
-/// Why a message did not encode or decode.
+/// Why a message did not encode or decode. Formatted with `{:#}`, it includes its causes.
 #[derive(Clone, Debug)]
 pub struct CodecError(Arc<BoxError>);
 
@@ -37,11 +65,20 @@ impl CodecError {
     pub fn new(cause: impl Into<BoxError>) -> Self {
         Self(Arc::new(cause.into()))
     }
+
+    /// The codec's own error.
+    pub fn get_ref(&self) -> &(dyn std::error::Error + Send + Sync + 'static) {
+        &**self.0
+    }
 }
 
 impl fmt::Display for CodecError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
+        if f.alternate() {
+            Chain(self.get_ref()).fmt(f)
+        } else {
+            self.0.fmt(f)
+        }
     }
 }
 

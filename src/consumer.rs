@@ -1,4 +1,6 @@
 //! The receiving side: [`ConsumerController`], its deliveries, and what becomes of those that fail.
+//!
+//! The [crate's page](crate) shows an actor.
 
 mod batch;
 mod builder;
@@ -20,14 +22,14 @@ use serde::{Serialize, de::DeserializeOwned};
 #[cfg(any(test, fuzzing))]
 pub(crate) use self::dead_letter::fuzzing;
 pub use self::{
-    batch::Batch,
+    batch::{Batch, IntoDeliveries},
     builder::ConsumerBuilder,
     dead_letter::{
         DeadLetter, DeadLetterHandler, DeadLetterReason, DeadLetterStoreError,
         JetStreamDeadLetters, JetStreamDeadLettersBuilder,
     },
     delivery::{Confirmer, Delivery},
-    error::{ConsumerError, Unfinished},
+    error::{ConsumerError, ShutdownError},
     stream::{Batches, Deliveries},
 };
 pub(crate) use self::{
@@ -123,15 +125,13 @@ impl<T: Send + 'static> ConsumerController<T> {
 
     /// Asks for no more, lets the handler finish what has arrived for up to `timeout`, tells the producers, and stops.
     ///
-    /// To finish only what the handler holds, drop the stream or stop the actor first. Either way, what is unconfirmed
-    /// stays with its producer for the next consumer. Telling the producers can take a quarter of a second more.
-    pub async fn shutdown(&self, timeout: Duration) -> Result<(), Unfinished> {
+    /// Keep reading the stream meanwhile. To finish only what the handler holds, drop the stream or stop the actor
+    /// first. Either way, what is unconfirmed stays with its producer for the next consumer. Telling the producers can
+    /// take a quarter of a second more. `Ok` means that the handler held nothing and nothing had failed.
+    pub async fn shutdown(&self, timeout: Duration) -> Result<(), ShutdownError> {
         self.shared.update(|state| state.drain(deadline(timeout)));
-        let _ = self.stopped().await;
-        match self.shared.state.lock().held_at_close() {
-            0 => Ok(()),
-            held => Err(Unfinished { held }),
-        }
+        let end = self.stopped().await;
+        ShutdownError::check(self.shared.state.lock().held_at_close(), end)
     }
 
     /// Waits until the controller has stopped, and says why. `Ok` means a [`shutdown`](Self::shutdown).

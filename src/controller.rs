@@ -10,7 +10,7 @@ mod roster;
 mod setup;
 
 pub(crate) use access::Access;
-pub(crate) use actor::{Bell, Driver, Step, deadline, now};
+pub(crate) use actor::{Abort, Bell, Driver, Step, deadline, now};
 pub(crate) use link::{Link, Pattern};
 pub(crate) use reporter::Reporter;
 pub(crate) use roster::Roster;

@@ -7,7 +7,7 @@ use crate::{PermissionDenied, id::MessageId};
 /// Something that happened to a flow. None needs an answer: the controllers repair what can be repaired.
 ///
 /// A `peer` is a producer's id or a consumer's run id. Each event is also logged through `tracing`.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each variant explains its fields")]
 pub enum Event {
@@ -32,6 +32,13 @@ pub enum Event {
     /// The server refuses a subject to a controller that has worked before. It goes on once the permission is back.
     #[non_exhaustive]
     Denied { denied: PermissionDenied },
+    /// The handler has [failed](crate::Delivery::fail) this `attempt`, and the message comes again.
+    #[non_exhaustive]
+    DeliveryFailed {
+        id: MessageId,
+        attempt: u32,
+        error: String,
+    },
     /// The dead-letter handler has taken a message.
     #[non_exhaustive]
     DeadLettered { id: MessageId },
@@ -50,8 +57,8 @@ pub enum Event {
     /// This node could not renew its lease on `shard`, and has stopped serving it.
     #[non_exhaustive]
     ShardLost { shard: u32 },
-    /// The entity for `key` did not start and is tried again, or the key's next message cannot be handled and there is
-    /// no dead-letter handler. Other keys go on.
+    /// The entity for `key` did not start, or ended without settling its message, and is tried again. Or the key's
+    /// next message cannot be handled, and there is no dead-letter handler. Other keys go on.
     #[non_exhaustive]
     EntityFailed { key: Vec<u8>, error: String },
     /// JetStream sent an idle heartbeat with the last consumer and stream sequences that it delivered.
@@ -80,6 +87,11 @@ impl fmt::Display for Event {
                 )
             }
             Self::Denied { denied } => denied.fmt(f),
+            Self::DeliveryFailed { id, attempt, error } => write!(
+                f,
+                "attempt {attempt} at message {id} failed: {}",
+                error.escape_debug()
+            ),
             Self::DeadLettered { id } => write!(f, "message {id} is a dead letter"),
             Self::DeadLetterFailed { id, error } => {
                 write!(f, "the dead-letter handler failed on message {id}: {error}")

@@ -35,6 +35,16 @@ impl Headers {
             .map(|(name, value)| (name.as_str(), value.as_str()))
     }
 
+    /// Removes every header under `name`.
+    pub fn remove(&mut self, name: &str) {
+        self.0.retain(|header| header.0 != name);
+    }
+
+    /// How many headers there are.
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
     /// Whether there is no header.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()

@@ -2,9 +2,11 @@
 
 use std::{fmt, str::FromStr};
 
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
+
 /// Names one message for good: it is the same on every redelivery, and no other message has it.
 ///
-/// As text it is the epoch in hexadecimal, a dash and the sequence number, and parses back.
+/// As text it is the epoch in hexadecimal, a dash and the sequence number, and parses back. Serde uses that text.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct MessageId {
     epoch: u64,
@@ -49,6 +51,20 @@ impl FromStr for MessageId {
     }
 }
 
+impl Serialize for MessageId {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&self.to_string())
+    }
+}
+
+impl<'de> Deserialize<'de> for MessageId {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?
+            .parse()
+            .map_err(D::Error::custom)
+    }
+}
+
 /// Some text is not a [`MessageId`].
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("a message id is a hexadecimal epoch, a dash and a sequence number")]
@@ -64,6 +80,8 @@ mod tests {
         let id = MessageId::new(0xabc, 42);
         assert_eq!(id.to_string(), "0000000000000abc-42");
         assert_eq!(id.to_string().parse(), Ok(id));
+        assert_eq!(serde_json::to_value(id).unwrap(), id.to_string());
+        assert_eq!(serde_json::from_value(id.to_string().into()).ok(), Some(id));
         assert!("42".parse::<MessageId>().is_err());
     }
 }

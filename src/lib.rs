@@ -38,6 +38,7 @@ pub mod source;
 pub mod subscription;
 pub mod work_pulling;
 
+mod chain;
 mod controller;
 mod event;
 mod headers;

@@ -1,4 +1,4 @@
-//! The sending side: [`ProducerController`], its permits and its receipts.
+//! The sending side: [`ProducerController`], its permits and its receipts. The [crate's page](crate) shows an actor.
 
 mod builder;
 mod encoder;
@@ -17,7 +17,7 @@ use serde::{Serialize, de::DeserializeOwned};
 
 pub use self::{
     builder::ProducerBuilder,
-    error::{ProducerError, SendError, SendFailure, Stopped, Unconfirmed},
+    error::{ProducerError, SendError, SendErrorKind, ShutdownError, Stopped},
     permit::{RequestBatch, RequestNext},
     receipt::{NotStored, Receipt, ReceiptError},
 };
@@ -92,6 +92,10 @@ impl<T: Send + 'static> ProducerController<T> {
     }
 
     /// Waits for demand, then sends the message. If the future is dropped first, the message is not sent.
+    ///
+    /// Demand is the consumer's, with three exceptions. A plain producer accepts one message before it has a consumer.
+    /// A [sharded](crate::sharding) one cannot know the next message's owner, so it accepts up to 65,536 messages or
+    /// 256 MiB, within each key's window. One with a [store](ProducerBuilder::store) accepts up to its backlog.
     pub async fn send(&self, message: T) -> Result<Receipt<T>, SendError<T>> {
         self.send_with_headers(message, &Headers::new()).await
     }
@@ -114,7 +118,7 @@ impl<T: Send + 'static> ProducerController<T> {
         Permit::reserve(&self.shared, 1).await.map(RequestNext)
     }
 
-    /// Waits for demand, and reserves what there is of it, up to `limit` messages.
+    /// Waits for demand, and reserves what there is of it, up to `limit` messages. A limit of 0 counts as 1.
     pub async fn request_batch(&self, limit: usize) -> Result<RequestBatch<T>, Stopped> {
         Permit::reserve(&self.shared, limit.max(1))
             .await
@@ -123,15 +127,15 @@ impl<T: Send + 'static> ProducerController<T> {
 
     /// Refuses new messages, waits up to `timeout` for the rest to be confirmed, and stops.
     ///
-    /// Telling the consumer can take half a second more. The error holds what is unconfirmed, also if the controller
-    /// had already stopped for another reason.
+    /// Telling the consumer can take half a second more. `Ok` means that all is confirmed and nothing had failed.
+    /// The error holds what is unconfirmed, also if the controller had already stopped for another reason.
     ///
     /// With a store, what is unconfirmed stays in it for the next start. Whatever the timeout, the last messages and
     /// confirmations get up to 5 s to be stored.
-    pub async fn shutdown(&self, timeout: Duration) -> Result<(), Unconfirmed<T>> {
+    pub async fn shutdown(&self, timeout: Duration) -> Result<(), ShutdownError<T>> {
         self.shared.update(|state| state.drain(deadline(timeout)));
         let _ = self.stopped().await;
-        self.shared.unconfirmed()
+        self.shared.outcome()
     }
 
     /// Waits until the controller has stopped, and says why. `Ok` means a [`shutdown`](Self::shutdown).

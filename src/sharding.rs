@@ -8,7 +8,7 @@
 //! use ackline::{
 //!     Delivery, Node,
 //!     ractor::{Actor, ActorProcessingErr, ActorRef},
-//!     sharding::{self, Entity},
+//!     sharding::{self, Entity, Key},
 //! };
 //!
 //! type Deposit = (String, u64);
@@ -37,12 +37,12 @@
 //! let region = sharding::region(&node, "accounts")
 //!     .spawn(|entity| Actor::spawn(None, Account, entity), |delivery| delivery)
 //!     .await?;
-//! let producer = sharding::producer(&node, "accounts", |deposit: &Deposit| deposit.0.clone())
+//! let producer = sharding::producer(&node, "accounts", |deposit: &Deposit| Key::from(&deposit.0))
 //!     .spawn()
 //!     .await?;
 //!
 //! producer.send(("savings".to_owned(), 5)).await?.await?;
-//! assert_eq!(region.entities(), 1);
+//! assert_eq!(region.status().entities, 1);
 //! # Ok(()) }
 //! ```
 
@@ -65,7 +65,7 @@ mod store;
 pub(crate) use self::ownership::fuzzing;
 pub use self::{
     entity::Entity,
-    key::{MAX_KEY_LEN, shard_of},
+    key::{Key, MAX_KEY_LEN, shard_of},
     producer::{Sharded, producer, producer_with_codec},
-    region::{Region, ShardRegion, region, region_with_codec},
+    region::{Hosting, ShardRegion, region, region_with_codec},
 };

@@ -12,7 +12,7 @@ pub(crate) const PATIENCE: Duration = Duration::from_secs(1);
 /// Counts run from the controller's start, and a figure that is not about its [`Role`] is zero. Sequence numbers are
 /// those of [`MessageId`](crate::MessageId)s. A consumer with several producers shows the numbers of the one whose
 /// message it has held longest.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Status {
     /// The flow's name.

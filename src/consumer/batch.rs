@@ -106,7 +106,7 @@ impl<T> Deref for Batch<T> {
 
 impl<T> IntoIterator for Batch<T> {
     type Item = Delivery<T>;
-    type IntoIter = std::vec::IntoIter<Delivery<T>>;
+    type IntoIter = IntoDeliveries<T>;
 
     fn into_iter(mut self) -> Self::IntoIter {
         let incoming = mem::take(&mut self.claims.incoming);
@@ -116,9 +116,27 @@ impl<T> IntoIterator for Batch<T> {
             headers,
             confirmer: Confirmer::new(incoming, self.claims.settler.clone()),
         });
-        deliveries.collect::<Vec<_>>().into_iter()
+        IntoDeliveries(deliveries.collect::<Vec<_>>().into_iter())
     }
 }
+
+/// The messages of a [`Batch`], one by one. Dropped, it retries the rest.
+#[derive(Debug)]
+pub struct IntoDeliveries<T>(std::vec::IntoIter<Delivery<T>>);
+
+impl<T> Iterator for IntoDeliveries<T> {
+    type Item = Delivery<T>;
+
+    fn next(&mut self) -> Option<Delivery<T>> {
+        self.0.next()
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        self.0.size_hint()
+    }
+}
+
+impl<T> ExactSizeIterator for IntoDeliveries<T> {}
 
 impl<T: fmt::Debug> fmt::Debug for Batch<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

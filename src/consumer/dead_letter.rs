@@ -29,6 +29,8 @@ pub struct DeadLetter {
     pub attempts: u32,
     /// Why the consumer gave up.
     pub reason: DeadLetterReason,
+    /// Its key, in a sharded flow.
+    pub key: Option<Vec<u8>>,
     /// Its headers.
     pub headers: Headers,
     /// The message as its codec encoded it.
@@ -42,7 +44,11 @@ pub enum DeadLetterReason {
     /// The handler rejected it, with this text.
     Rejected(String),
     /// It failed `max_attempts` times.
-    OutOfAttempts,
+    #[non_exhaustive]
+    OutOfAttempts {
+        /// What the last attempt gave to [`fail`](super::Delivery::fail), if it called that.
+        last_error: Option<String>,
+    },
     /// It does not decode.
     Undecodable(CodecError),
 }
@@ -51,14 +57,32 @@ impl fmt::Display for DeadLetterReason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Rejected(reason) => write!(f, "rejected: {reason}"),
-            Self::OutOfAttempts => write!(f, "out of attempts"),
-            Self::Undecodable(error) => write!(f, "undecodable: {error}"),
+            Self::OutOfAttempts { last_error: None } => write!(f, "out of attempts"),
+            Self::OutOfAttempts {
+                last_error: Some(error),
+            } => write!(f, "out of attempts: {error}"),
+            Self::Undecodable(error) => write!(f, "undecodable: {error:#}"),
         }
     }
 }
 
 /// Takes responsibility for dead letters. Any `Fn(DeadLetter) -> impl Future<Output = Result<(), BoxError>>` is one,
 /// and so is [`JetStreamDeadLetters`].
+///
+/// ```
+/// # #[tokio::main] async fn main() -> Result<(), ackline::BoxError> {
+/// use ackline::{ConsumerController, Node, consumer::DeadLetter};
+///
+/// let consumer = ConsumerController::<String>::builder(&Node::in_process(), "orders")
+///     .max_attempts(3)
+///     .dead_letters(|letter: DeadLetter| async move {
+///         eprintln!("giving up on {}: {}", letter.id, letter.reason);
+///         Ok(())
+///     })
+///     .spawn()
+///     .await?;
+/// # Ok(()) }
+/// ```
 pub trait DeadLetterHandler: Send + Sync + 'static {
     /// `Ok` settles the message. After an error or a panic it is called again, under the consumer's retry backoff, for
     /// as long as the consumer runs. Meanwhile the message takes up one place of the consumer's concurrency.

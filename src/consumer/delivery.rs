@@ -9,6 +9,8 @@ pub(crate) enum Verdict {
     Confirm,
     /// After this delay, or under the backoff.
     Retry(Option<Duration>),
+    /// A retry under the backoff, with its cause.
+    Fail(String),
     GiveUp(DeadLetterReason),
     /// The dead-letter handler has taken it.
     DeadLettered,
@@ -49,6 +51,16 @@ impl Confirmer {
         self.settle(Verdict::Retry(Some(delay)));
     }
 
+    /// See [`Delivery::fail`].
+    pub fn fail(mut self, error: impl fmt::Display) {
+        self.settle(Verdict::Fail(error.to_string()));
+    }
+
+    /// See [`Delivery::id`].
+    pub fn id(&self) -> MessageId {
+        self.incoming().id()
+    }
+
     /// See [`Delivery::reject`].
     pub fn reject(mut self, reason: impl fmt::Display) {
         self.settle(Verdict::GiveUp(DeadLetterReason::Rejected(
@@ -80,15 +92,15 @@ impl Drop for Confirmer {
 
 impl fmt::Debug for Confirmer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Confirmer")
-            .field(&self.incoming().id())
-            .finish()
+        f.debug_tuple("Confirmer").field(&self.id()).finish()
     }
 }
 
 /// A message, and the duty to settle it. It dereferences to the message.
 ///
 /// There is no time limit. Dropped, as it is by a panic or an early return, it [retries](Self::retry).
+///
+/// Its own methods come before the message's. If the message has an `id` too, that one is `delivery.message().id()`.
 #[must_use = "confirm the delivery, or it comes again"]
 #[derive(Debug)]
 pub struct Delivery<T> {
@@ -137,6 +149,12 @@ impl<T> Delivery<T> {
         self.confirmer.retry_after(delay);
     }
 
+    /// Like [`retry`](Self::retry), and tells why: in an [`Event`](crate::Event) and the log, or after the last
+    /// attempt, in the dead letter.
+    pub fn fail(self, error: impl fmt::Display) {
+        self.confirmer.fail(error);
+    }
+
     /// No attempt can succeed. The message goes to the dead-letter handler; without one, the consumer stops.
     pub fn reject(self, reason: impl fmt::Display) {
         self.confirmer.reject(reason);
@@ -159,7 +177,7 @@ impl<T> Delivery<T> {
 
     /// The message's id, which is the same on every delivery of it.
     pub fn id(&self) -> MessageId {
-        self.confirmer.incoming().id()
+        self.confirmer.id()
     }
 
     /// The message's place in its producer's sequence, from 1.

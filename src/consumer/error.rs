@@ -1,8 +1,8 @@
 //! What can go wrong on the receiving side.
 
-use std::sync::Arc;
+use std::{fmt, sync::Arc};
 
-use crate::{MessageId, PermissionDenied, codec::CodecError};
+use crate::{MessageId, PermissionDenied, chain::Chain, codec::CodecError, controller::Abort};
 
 /// Why a consumer stopped without being shut down.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -11,7 +11,7 @@ use crate::{MessageId, PermissionDenied, codec::CodecError};
 pub enum ConsumerError {
     /// The message `id` from `producer_id` on `flow` does not decode, and there is no dead-letter handler. It stays
     /// unconfirmed.
-    #[error("flow {flow}: message {} from producer {producer_id} does not decode: {error}", id.seq_nr())]
+    #[error("flow {flow}: message {} from producer {producer_id} does not decode: {error:#}", id.seq_nr())]
     #[non_exhaustive]
     Undecodable {
         flow: String,
@@ -38,16 +38,60 @@ pub enum ConsumerError {
     /// The NATS client has closed for good.
     #[error("the NATS connection has closed")]
     ConnectionClosed,
-    /// Its actor was stopped or killed, or its node was closed.
-    #[error("the consumer was stopped from outside")]
+    /// Its node was closed.
+    #[error("the node is closed")]
+    NodeClosed,
+    /// Its actor was stopped or killed.
+    #[error("its actor was stopped from outside")]
     Aborted,
 }
 
-/// A consumer stopped while its handler held deliveries. They go to the next consumer, even if they are confirmed now.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("the handler still held {held} of the consumer's messages")]
-#[non_exhaustive]
-pub struct Unfinished {
-    /// How many messages it held.
-    pub held: usize,
+impl ConsumerError {
+    pub(crate) fn aborted(why: Abort) -> Self {
+        match why {
+            Abort::NodeClosed => Self::NodeClosed,
+            Abort::ActorEnded => Self::Aborted,
+        }
+    }
 }
+
+/// A consumer stopped while its handler held deliveries, or had failed.
+#[derive(Clone, Debug)]
+pub struct ShutdownError {
+    held: usize,
+    error: Option<ConsumerError>,
+}
+
+impl ShutdownError {
+    pub(crate) fn check(held: usize, end: Result<(), ConsumerError>) -> Result<(), Self> {
+        match (held, end.err()) {
+            (0, None) => Ok(()),
+            (held, error) => Err(Self { held, error }),
+        }
+    }
+
+    /// How many messages the handler held. They go to the next consumer, even if they are confirmed now.
+    pub fn held(&self) -> usize {
+        self.held
+    }
+
+    /// What stopped the consumer, unless that was the shutdown.
+    pub fn error(&self) -> Option<&ConsumerError> {
+        self.error.as_ref()
+    }
+}
+
+impl fmt::Display for ShutdownError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.error {
+            Some(error) => write!(f, "the consumer had stopped: {}", Chain(error)),
+            None => write!(
+                f,
+                "the handler still held {} of the consumer's messages",
+                self.held
+            ),
+        }
+    }
+}
+
+impl std::error::Error for ShutdownError {}

@@ -1,6 +1,10 @@
 //! What becomes of a message that its handler does not confirm: another try, the dead-letter handler, or a stop.
 
-use std::{panic::AssertUnwindSafe, sync::Arc, time::Instant};
+use std::{
+    panic::AssertUnwindSafe,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use futures_util::FutureExt;
 use tokio::runtime::Handle;
@@ -10,7 +14,8 @@ use super::{
     ConsumerError, DeadLetter, DeadLetterReason, Settle, Verdict, dead_letter::AnyHandler,
 };
 use crate::{
-    Event, Headers, Status, Stuck,
+    Event, Headers, Role, Status, Stuck,
+    chain::Chain,
     codec::{Codec, CodecError},
     controller::{Reporter, deadline},
     protocol::{Incoming, Outcome, RetryPolicy, envelope::Envelope},
@@ -58,7 +63,7 @@ impl Failures {
     }
 
     /// The pause after so many failures.
-    pub(crate) fn backoff(&self, failures: u32) -> std::time::Duration {
+    pub(crate) fn backoff(&self, failures: u32) -> Duration {
         self.retry.delay(failures)
     }
 
@@ -94,7 +99,8 @@ impl Failures {
         incoming: &Incoming,
     ) -> Result<(T, Headers), Verdict> {
         if self.retry.is_exhausted(incoming.message.attempts) {
-            return Err(Verdict::GiveUp(DeadLetterReason::OutOfAttempts));
+            let reason = DeadLetterReason::OutOfAttempts { last_error: None };
+            return Err(Verdict::GiveUp(reason));
         }
         let body = &incoming.message.body;
         let envelope = Envelope::read(body)
@@ -120,14 +126,21 @@ impl Failures {
                 return Some((incoming, Ruling::Settle(Outcome::DeadLettered)));
             }
             Verdict::Unseen => return Some((incoming, Ruling::PutBack)),
-            Verdict::Retry(delay) => {
-                *attempts = attempts.saturating_add(1);
-                if !self.retry.is_exhausted(*attempts) {
-                    let due = deadline(delay.unwrap_or_else(|| self.retry.delay(*attempts)));
+            Verdict::Retry(delay) => match self.next_try(attempts, delay) {
+                Some(due) => return Some((incoming, Ruling::RetryAt(due))),
+                None => DeadLetterReason::OutOfAttempts { last_error: None },
+            },
+            Verdict::Fail(error) => match self.next_try(attempts, None) {
+                Some(due) => {
+                    let (attempt, id) = (*attempts, incoming.id());
+                    self.reporter
+                        .report([Event::DeliveryFailed { id, attempt, error }]);
                     return Some((incoming, Ruling::RetryAt(due)));
                 }
-                DeadLetterReason::OutOfAttempts
-            }
+                None => DeadLetterReason::OutOfAttempts {
+                    last_error: Some(error),
+                },
+            },
             Verdict::GiveUp(reason) => {
                 *attempts =
                     attempts.saturating_add(matches!(reason, DeadLetterReason::Rejected(_)).into());
@@ -144,6 +157,13 @@ impl Failures {
         }
     }
 
+    /// Counts a failed attempt. `None` if that was the last.
+    fn next_try(&self, attempts: &mut u32, delay: Option<Duration>) -> Option<Instant> {
+        *attempts = attempts.saturating_add(1);
+        let delay = delay.unwrap_or_else(|| self.retry.delay(*attempts));
+        (!self.retry.is_exhausted(*attempts)).then(|| deadline(delay))
+    }
+
     fn letter(&self, incoming: &Incoming, reason: DeadLetterReason) -> DeadLetter {
         let body = &incoming.message.body;
         let envelope = Envelope::read(body).ok();
@@ -153,6 +173,9 @@ impl Failures {
             id: incoming.id(),
             attempts: incoming.message.attempts,
             reason,
+            key: envelope
+                .filter(|_| self.reporter.role() == Role::Region)
+                .and_then(|envelope| Some(envelope.key().ok()?.to_vec())),
             headers: envelope
                 .and_then(|envelope| envelope.headers().ok())
                 .unwrap_or_default(),
@@ -178,7 +201,7 @@ impl Failures {
                         .await
                     {
                         Ok(Ok(())) => break,
-                        Ok(Err(error)) => error.to_string(),
+                        Ok(Err(error)) => Chain(&*error).to_string(),
                         Err(_) => "it panicked".to_owned(),
                     };
                     mark = mark.or_else(|| refused.upgrade());

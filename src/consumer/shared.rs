@@ -14,7 +14,7 @@ use super::{
 use crate::{
     Status,
     codec::Codec,
-    controller::{Bell, Driver, Step},
+    controller::{Abort, Bell, Driver, Step},
     protocol::{Incoming, Outcome},
 };
 
@@ -151,8 +151,8 @@ impl<T: 'static> Driver for Shared<T> {
         step
     }
 
-    fn abort(&self) {
-        let _handler = self.state.lock().abort();
+    fn abort(&self, why: Abort) {
+        let _handler = self.state.lock().abort(why);
         self.failures.stop();
     }
 

@@ -12,7 +12,7 @@ use ractor::{ActorCell, ActorStatus};
 use super::{ConsumerError, Failures, Feed, shared::Shared};
 use crate::{
     Event, Status, Stuck,
-    controller::{Step, now},
+    controller::{Abort, Step, now},
     protocol::{Dispatch, Incoming, Outcome, Ticket, earliest},
 };
 
@@ -258,10 +258,10 @@ impl<T> State<T> {
     }
 
     /// Returns the handler, to be dropped outside the lock.
-    pub(super) fn abort(&mut self) -> Handler<T> {
+    pub(super) fn abort(&mut self, why: Abort) -> Handler<T> {
         let now = now();
         if matches!(self.phase, Phase::Running | Phase::Draining { .. }) {
-            self.error.get_or_insert(ConsumerError::Aborted);
+            self.error.get_or_insert(ConsumerError::aborted(why));
             self.close(now);
         }
         self.phase = Phase::Stopped;

@@ -42,12 +42,19 @@ pub(crate) enum Step {
     Stop(Result<(), BoxError>),
 }
 
+/// Why a controller's actor ends, unless the controller asked for it.
+#[derive(Clone, Copy)]
+pub(crate) enum Abort {
+    NodeClosed,
+    ActorEnded,
+}
+
 pub(crate) trait Driver: Send + Sync + 'static {
     /// Does all that can be done without waiting.
     fn drive(self: Arc<Self>, now: Instant) -> Step;
 
     /// The actor is ending, for whatever reason. May be called twice.
-    fn abort(&self);
+    fn abort(&self, why: Abort);
 
     fn status(&self) -> Status;
 }
@@ -107,19 +114,21 @@ struct State {
 
 impl State {
     fn end(&mut self) {
-        self.driver.abort();
+        self.driver.abort(Abort::ActorEnded);
         self.enrolment = None;
     }
 
-    fn step(&mut self) -> Option<Result<(), BoxError>> {
+    /// Gives the reason for stopping, once it is time to.
+    fn step(&mut self) -> Option<Result<&'static str, BoxError>> {
         self.bell.rung.swap(false, Ordering::AcqRel);
         let mut cx = Context::from_waker(&self.waker);
         if self.node_closed.as_mut().poll(&mut cx).is_ready() {
-            return Some(Ok(()));
+            self.driver.abort(Abort::NodeClosed);
+            return Some(Ok("node closed"));
         }
         let now = now();
         match self.driver.clone().drive(now) {
-            Step::Stop(result) => return Some(result),
+            Step::Stop(result) => return Some(result.map(|()| "shut down")),
             Step::Wait(None) => {}
             Step::Wait(Some(due)) => {
                 let due = if due <= now { now + BLOCKED_PAUSE } else { due }.into();
@@ -165,8 +174,7 @@ impl Controller {
         state: &mut State,
     ) -> Result<(), ActorProcessingErr> {
         if let Some(result) = state.step() {
-            result?;
-            myself.stop(None);
+            myself.stop(Some(result?.to_owned()));
         }
         Ok(())
     }

@@ -44,6 +44,10 @@ impl Reporter {
         &self.flow
     }
 
+    pub(crate) fn role(&self) -> Role {
+        self.role
+    }
+
     /// Says whose figures these are.
     pub(crate) fn label(&self, status: Status) -> Status {
         Status {
@@ -71,9 +75,9 @@ impl Reporter {
             Event::PeerLost { peer }
             | Event::MessagesLost { peer, .. }
             | Event::SlowConsumer { peer, .. } => (Some(peer), None, true),
-            Event::DeadLettered { id } | Event::DeadLetterFailed { id, .. } => {
-                (None, Some(id.seq_nr()), true)
-            }
+            Event::DeliveryFailed { id, .. }
+            | Event::DeadLettered { id }
+            | Event::DeadLetterFailed { id, .. } => (None, Some(id.seq_nr()), true),
             Event::Denied { .. }
             | Event::StoreFailing { .. }
             | Event::EntityFailed { .. }

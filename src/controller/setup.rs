@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use ractor::ActorCell;
 
-use super::{Bell, Driver, Reporter, reporter::Callback};
+use super::{Abort, Bell, Driver, Reporter, reporter::Callback};
 use crate::{
     Node, Role,
     name::{InvalidName, Name},
@@ -113,7 +113,7 @@ impl Setup {
         driver: Arc<dyn Driver>,
     ) -> Result<ActorCell, SpawnError> {
         if self.node.closed().is_cancelled() {
-            driver.abort();
+            driver.abort(Abort::NodeClosed);
             return Err(SpawnError::NodeClosed);
         }
         let spawned =
@@ -138,7 +138,10 @@ macro_rules! common_settings {
             self
         }
 
-        /// Links the controller to a supervisor, which hears of its end or failure, and whose own end kills it.
+        /// Links the controller to a supervisor, whose own end kills it.
+        ///
+        /// A failure reaches the supervisor as `ActorFailed`, with the error that `stopped` gives. Any other end is an
+        /// `ActorTerminated`, with the reason `shut down` or `node closed`. To restart it, spawn a new controller.
         pub fn supervisor(mut self, supervisor: ractor::ActorCell) -> Self {
             self.setup.supervisor = Some(supervisor);
             self

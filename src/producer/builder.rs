@@ -35,6 +35,8 @@ pub struct ProducerBuilder<T, P = PointToPoint> {
     /// In a mutex only so that the builder is `Sync`.
     pub(crate) store: Option<Mutex<AnyStore>>,
     limits: Limits,
+    /// A setting that was given and needs a store.
+    store_setting: Option<&'static str>,
 }
 
 impl<T: Send + 'static, P> ProducerBuilder<T, P> {
@@ -55,6 +57,7 @@ impl<T: Send + 'static, P> ProducerBuilder<T, P> {
             max_message_size: ReceiveSettings::default().max_message_size,
             store: None,
             limits: Limits::default(),
+            store_setting: None,
         }
     }
 
@@ -90,7 +93,7 @@ impl<T: Send + 'static, P> ProducerBuilder<T, P> {
     /// Makes the producer [durable](crate::durable): each message is stored before it is sent, and what the store
     /// still holds is sent first.
     ///
-    /// Permits then follow the [backlog limit](Self::backlog_limit), not the consumer's demand. Spawning waits until
+    /// Permits then follow the [backlog limit](Self::backlog), not the consumer's demand. Spawning waits until
     /// the store is taken over.
     pub fn store(mut self, store: impl Store) -> Self {
         self.store = Some(Mutex::new(AnyStore::new(store)));
@@ -98,8 +101,9 @@ impl<T: Send + 'static, P> ProducerBuilder<T, P> {
     }
 
     /// With a store, how many messages may be unconfirmed before permits are held back. Default: 10 million.
-    pub fn backlog_limit(mut self, messages: u64) -> Self {
+    pub fn backlog(mut self, messages: u64) -> Self {
         self.limits.backlog_messages = messages;
+        self.store_setting = Some("backlog");
         self
     }
 
@@ -108,12 +112,14 @@ impl<T: Send + 'static, P> ProducerBuilder<T, P> {
     /// Permits already given are honoured, and the store has some overhead, so leave it more space than this.
     pub fn backlog_bytes(mut self, bytes: u64) -> Self {
         self.limits.backlog_bytes = bytes;
+        self.store_setting = Some("backlog_bytes");
         self
     }
 
     /// How long a call to the store may hang or keep failing before the producer stops. Default: 30 s.
     pub fn store_timeout(mut self, timeout: Duration) -> Self {
         self.limits.store_timeout = timeout;
+        self.store_setting = Some("store_timeout");
         self
     }
 
@@ -143,12 +149,11 @@ impl<T: Send + 'static, P> ProducerBuilder<T, P> {
             "be at most 1 GiB",
         )?;
 
+        if let Some(setting) = self.store_setting {
+            check(self.store.is_some(), setting, "come with a store")?;
+        }
         let limits = self.limits;
-        check(
-            limits.backlog_messages > 0,
-            "backlog_limit",
-            "be above zero",
-        )?;
+        check(limits.backlog_messages > 0, "backlog", "be above zero")?;
         check(limits.backlog_bytes > 0, "backlog_bytes", "be above zero")?;
         check_duration(limits.store_timeout, "store_timeout")?;
 

@@ -1,13 +1,16 @@
 //! Turns messages into bodies, and bodies that are handed back into messages again.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicUsize, Ordering},
+use std::{
+    borrow::Cow,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
 };
 
 use bytes::Bytes;
 
-use super::SendFailure;
+use super::SendErrorKind;
 use crate::{
     Headers,
     codec::{Codec, CodecError},
@@ -17,8 +20,8 @@ use crate::{
 /// One huge message must not make the next small one allocate as much.
 const MAX_SIZE_HINT: usize = 1 << 20;
 
-/// Appends a message's sharding key to the buffer.
-pub(crate) type KeyOf<T> = Box<dyn Fn(&T, &mut Vec<u8>) + Send + Sync>;
+/// Gives a message's sharding key.
+pub(crate) type KeyOf<T> = Box<dyn Fn(&T) -> Cow<'_, [u8]> + Send + Sync>;
 
 pub(super) struct Encoder<T> {
     codec: Arc<dyn Codec<T>>,
@@ -47,7 +50,7 @@ impl<T: 'static> Encoder<T> {
     }
 
     #[inline]
-    pub(super) fn encode(&self, message: &T, headers: &Headers) -> Result<Bytes, SendFailure> {
+    pub(super) fn encode(&self, message: &T, headers: &Headers) -> Result<Bytes, SendErrorKind> {
         let mut out = self.buffer(1);
         self.append(message, headers, &mut out)?;
         Ok(self.finish(out, 1))
@@ -58,7 +61,7 @@ impl<T: 'static> Encoder<T> {
         &self,
         messages: &[T],
         headers: &Headers,
-    ) -> Result<Vec<Bytes>, SendFailure> {
+    ) -> Result<Vec<Bytes>, SendErrorKind> {
         let mut out = self.buffer(messages.len());
         let lengths = messages
             .iter()
@@ -94,24 +97,20 @@ impl<T: 'static> Encoder<T> {
         message: &T,
         headers: &Headers,
         out: &mut Vec<u8>,
-    ) -> Result<usize, SendFailure> {
-        if headers.iter().len() > Headers::MAX_COUNT {
-            return Err(SendFailure::TooManyHeaders);
+    ) -> Result<usize, SendErrorKind> {
+        if headers.len() > Headers::MAX_COUNT {
+            return Err(SendErrorKind::TooManyHeaders);
         }
         let start = out.len();
-        let key = self.key.as_ref().map(|key_of| {
-            let mut key = Vec::new();
-            key_of(message, &mut key);
-            key
-        });
+        let key = self.key.as_ref().map(|key_of| key_of(message));
         envelope::write(out, key.as_deref(), headers);
         self.codec
             .encode(message, out)
-            .map_err(SendFailure::Encode)?;
+            .map_err(SendErrorKind::Encode)?;
         let len = out.len().saturating_sub(start);
         let (size, limit) = (envelope::message_size(len), self.max_message_size);
         if size > limit {
-            Err(SendFailure::TooLarge { size, limit })
+            Err(SendErrorKind::TooLarge { size, limit })
         } else {
             Ok(len)
         }

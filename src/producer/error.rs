@@ -4,6 +4,7 @@ use std::{fmt, sync::Arc};
 
 use crate::{
     Headers, MessageId, PermissionDenied,
+    chain::Chain,
     codec::{Codec, CodecError},
     durable::DurableError,
     protocol::{Message, Refusal},
@@ -12,17 +13,22 @@ use crate::{
 /// A send that did not happen. It holds the message, or the batch, of type `M`.
 pub struct SendError<M> {
     message: M,
-    failure: SendFailure,
+    kind: SendErrorKind,
 }
 
 impl<M> SendError<M> {
-    pub(super) fn new(message: M, failure: SendFailure) -> Self {
-        Self { message, failure }
+    pub(super) fn new(message: M, kind: SendErrorKind) -> Self {
+        Self { message, kind }
     }
 
     /// Why it was not sent.
-    pub fn failure(&self) -> &SendFailure {
-        &self.failure
+    pub fn kind(&self) -> &SendErrorKind {
+        &self.kind
+    }
+
+    /// Drops the message, for an error that is `Send` and `Sync` whatever the message is.
+    pub fn into_kind(self) -> SendErrorKind {
+        self.kind
     }
 
     /// Takes back what was not sent.
@@ -34,14 +40,14 @@ impl<M> SendError<M> {
 impl<M> fmt::Debug for SendError<M> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("SendError")
-            .field("failure", &self.failure)
+            .field("kind", &self.kind)
             .finish_non_exhaustive()
     }
 }
 
 impl<M> fmt::Display for SendError<M> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.failure.fmt(f)
+        self.kind.fmt(f)
     }
 }
 
@@ -51,12 +57,12 @@ impl<M> std::error::Error for SendError<M> {}
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each variant explains its fields")]
-pub enum SendFailure {
+pub enum SendErrorKind {
     /// The controller has stopped or is shutting down.
-    #[error("{Stopped}")]
-    Stopped,
+    #[error(transparent)]
+    Stopped(Stopped),
     /// The codec failed.
-    #[error("the message does not encode: {0}")]
+    #[error("the message does not encode: {0:#}")]
     Encode(CodecError),
     /// The message has `size` bytes, and the producer or its consumer takes at most `limit`.
     #[error("the message has {size} bytes, and the limit is {limit}")]
@@ -78,7 +84,7 @@ pub enum SendFailure {
     KeyFull,
 }
 
-impl SendFailure {
+impl SendErrorKind {
     pub(super) fn refused(refusal: Refusal) -> Self {
         match refusal {
             Refusal::TooLarge { size, limit } => Self::TooLarge { size, limit },
@@ -88,11 +94,38 @@ impl SendFailure {
     }
 }
 
-/// The producer has stopped or is shutting down, so it gives no permit.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("the producer has stopped")]
-#[non_exhaustive]
-pub struct Stopped;
+/// The producer has stopped or is shutting down. Its text includes the cause.
+#[derive(Clone, Debug)]
+pub struct Stopped(Option<Arc<ProducerError>>);
+
+impl Stopped {
+    pub(super) fn new(cause: Option<ProducerError>) -> Self {
+        Self(cause.map(Arc::new))
+    }
+
+    /// What stopped it, unless that was a shutdown.
+    pub fn error(&self) -> Option<&ProducerError> {
+        self.0.as_deref()
+    }
+}
+
+impl fmt::Display for Stopped {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.error() {
+            Some(error) => write!(f, "the producer has stopped: {}", Chain(error)),
+            None => f.write_str("the producer was shut down"),
+        }
+    }
+}
+
+/// By their texts, so that a test can compare a receipt's outcome.
+impl PartialEq for Stopped {
+    fn eq(&self, other: &Self) -> bool {
+        self.to_string() == other.to_string()
+    }
+}
+
+impl std::error::Error for Stopped {}
 
 /// Why a producer stopped without being shut down.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -104,7 +137,7 @@ pub enum ProducerError {
     #[error("the consumer refuses message {id} as too large")]
     #[non_exhaustive]
     TooLarge {
-        /// The message, which is now among the [`Unconfirmed`].
+        /// The message, which is now among those of the [`ShutdownError`].
         id: MessageId,
     },
     /// Its store has failed, is damaged, or was taken over.
@@ -116,22 +149,31 @@ pub enum ProducerError {
     /// The NATS client has closed for good.
     #[error("the NATS connection has closed")]
     ConnectionClosed,
-    /// Its actor was stopped or killed, or its node was closed.
-    #[error("the producer was stopped from outside")]
+    /// Its node was closed.
+    #[error("the node is closed")]
+    NodeClosed,
+    /// Its actor was stopped or killed.
+    #[error("its actor was stopped from outside")]
     Aborted,
 }
 
-/// The messages that were unconfirmed when a producer stopped. The consumer may have processed some of them.
-pub struct Unconfirmed<T> {
+/// A producer stopped with messages unconfirmed, or had failed. The consumer may have processed some of the messages.
+pub struct ShutdownError<T> {
+    pub(super) error: Option<ProducerError>,
     pub(super) count: u64,
     pub(super) stored: u64,
     pub(super) messages: Vec<Message>,
     pub(super) codec: Arc<dyn Codec<T>>,
 }
 
-impl<T: 'static> Unconfirmed<T> {
-    /// How many there are.
-    pub fn count(&self) -> u64 {
+impl<T: 'static> ShutdownError<T> {
+    /// What stopped the producer, unless that was the shutdown.
+    pub fn error(&self) -> Option<&ProducerError> {
+        self.error.as_ref()
+    }
+
+    /// How many messages are unconfirmed.
+    pub fn unconfirmed(&self) -> u64 {
         self.count
     }
 
@@ -143,7 +185,7 @@ impl<T: 'static> Unconfirmed<T> {
     /// The messages in the order of sending, decoded from the bytes that were kept for resending.
     ///
     /// Those that are [`stored`](Self::stored) are left out. If the store failed, it may hold some of the others too.
-    /// A flow that does not resend keeps nothing that it has sent, so there can be fewer than [`count`](Self::count).
+    /// A flow that does not resend keeps nothing that it has sent, so there can be fewer than are [`unconfirmed`](Self::unconfirmed).
     pub fn messages(&self) -> impl Iterator<Item = Result<T, CodecError>> {
         self.messages
             .iter()
@@ -151,21 +193,29 @@ impl<T: 'static> Unconfirmed<T> {
     }
 }
 
-impl<T> fmt::Debug for Unconfirmed<T> {
+impl<T> fmt::Debug for ShutdownError<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Unconfirmed")
-            .field("count", &self.count)
+        f.debug_struct("ShutdownError")
+            .field("unconfirmed", &self.count)
+            .field("error", &self.error)
             .finish_non_exhaustive()
     }
 }
 
-impl<T> fmt::Display for Unconfirmed<T> {
+impl<T> fmt::Display for ShutdownError<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.count {
-            1 => write!(f, "1 message is unconfirmed"),
-            count => write!(f, "{count} messages are unconfirmed"),
+            1 => write!(f, "1 message is unconfirmed")?,
+            count => write!(f, "{count} messages are unconfirmed")?,
+        }
+        if self.stored > 0 {
+            write!(f, " ({} stored for the next start)", self.stored)?;
+        }
+        match &self.error {
+            Some(error) => write!(f, "; the producer had stopped: {}", Chain(error)),
+            None => Ok(()),
         }
     }
 }
 
-impl<T> std::error::Error for Unconfirmed<T> {}
+impl<T> std::error::Error for ShutdownError<T> {}

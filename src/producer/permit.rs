@@ -4,7 +4,7 @@ use std::{fmt, sync::Arc};
 
 use bytes::Bytes;
 
-use super::{Receipt, SendError, SendFailure, Stopped, shared::Shared};
+use super::{Receipt, SendError, SendErrorKind, Stopped, shared::Shared};
 use crate::Headers;
 
 /// Who a permit was given to.
@@ -49,8 +49,8 @@ impl<T: 'static> Permit<T> {
     #[inline]
     fn spend(
         mut self,
-        bodies: Result<&mut [Bytes], &SendFailure>,
-    ) -> Result<Receipt<T>, SendFailure> {
+        bodies: Result<&mut [Bytes], &SendErrorKind>,
+    ) -> Result<Receipt<T>, SendErrorKind> {
         self.shared.spend(self.holder.take(), bodies)
     }
 }
@@ -102,6 +102,8 @@ impl<T: 'static> RequestBatch<T> {
     }
 
     /// Sends all of the messages or none, without waiting. The consumer need not get them as one batch.
+    ///
+    /// The receipt of an empty batch is ready at once, and has the id that the next message will get.
     pub fn send(self, messages: Vec<T>) -> Result<Receipt<T>, SendError<Vec<T>>> {
         self.send_with_headers(messages, &Headers::new())
     }
@@ -114,7 +116,7 @@ impl<T: 'static> RequestBatch<T> {
     ) -> Result<Receipt<T>, SendError<Vec<T>>> {
         let (len, capacity) = (messages.len(), self.capacity());
         let mut bodies = if len > capacity {
-            Err(SendFailure::OverCapacity { len, capacity })
+            Err(SendErrorKind::OverCapacity { len, capacity })
         } else {
             self.0.shared.encoder.encode_all(&messages, headers)
         };

@@ -9,7 +9,7 @@ use std::{
 };
 
 use super::{
-    encoder,
+    Stopped, encoder,
     ledger::{Mishap, Promise},
     shared::Shared,
     storage::Storage,
@@ -36,11 +36,13 @@ impl<T> Receipt<T> {
     /// Messages are stored in order, so all that were sent before it are stored too.
     pub fn stored(&self) -> impl Future<Output = Result<(), NotStored>> + Send + use<T> {
         let stored_end = self.shared.state.lock().storage().map(Storage::stored_end);
-        let end = self.message_nrs.end;
+        let (end, shared) = (self.message_nrs.end, self.shared.clone());
         async move {
             let mut stored_end = stored_end.ok_or(NotStored::NoStore)?;
             let stored = stored_end.wait_for(|&stored| stored >= end).await;
-            stored.map(drop).map_err(|_| NotStored::Stopped)
+            stored
+                .map(drop)
+                .map_err(|_| NotStored::Stopped(shared.state.lock().stopped()))
         }
     }
 }
@@ -60,7 +62,7 @@ impl<T: 'static> Future for Receipt<T> {
             }
             Some(Mishap::DeadLettered) => Err(ReceiptError::DeadLettered),
             Some(Mishap::Lost) => Err(ReceiptError::Lost),
-            Some(Mishap::Stopped) => Err(ReceiptError::Stopped),
+            Some(Mishap::Stopped) => Err(ReceiptError::Stopped(self.shared.state.lock().stopped())),
             None => Ok(()),
         })
     }
@@ -75,27 +77,27 @@ impl<T> fmt::Debug for Receipt<T> {
 }
 
 /// Why a message is not known to be stored.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[non_exhaustive]
 pub enum NotStored {
     /// The producer has no store.
     #[error("the producer has no store")]
     NoStore,
-    /// The producer stopped first; [`stopped`](super::ProducerController::stopped) says why. A write that was under
-    /// way may have landed, and then the message is sent at the next start.
-    #[error("the producer stopped before the message was stored")]
-    Stopped,
+    /// The producer stopped first. A write that was under way may have landed, and then the message is sent at the
+    /// next start.
+    #[error("the message is not known to be stored; {0}")]
+    Stopped(Stopped),
 }
 
 /// Why a message was not confirmed. For a batch it is the first of these that befell any of its messages.
-#[derive(PartialEq, Eq)]
+#[derive(Clone, PartialEq)]
 #[non_exhaustive]
 pub enum ReceiptError<T> {
     /// The consumer takes no messages this large, and here they are again.
     TooLarge(Vec<T>),
-    /// The producer stopped first. The message may yet be processed, and is among the
-    /// [`Unconfirmed`](super::Unconfirmed).
-    Stopped,
+    /// The producer stopped first. The message may yet be processed, and is among those of the
+    /// [`ShutdownError`](super::ShutdownError).
+    Stopped(Stopped),
     /// The flow does not resend, and the message went missing or its consumer went away without confirming it.
     Lost,
     /// The consumer gave up on it, and its dead-letter handler has taken it.
@@ -106,7 +108,7 @@ impl<T> fmt::Debug for ReceiptError<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::TooLarge(_) => "TooLarge(..)",
-            Self::Stopped => "Stopped",
+            Self::Stopped(stopped) => return stopped.fmt(f),
             Self::Lost => "Lost",
             Self::DeadLettered => "DeadLettered",
         })
@@ -117,7 +119,7 @@ impl<T> fmt::Display for ReceiptError<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::TooLarge(_) => "the message is larger than the consumer's limit",
-            Self::Stopped => "the producer stopped before the message was confirmed",
+            Self::Stopped(stopped) => return write!(f, "the message is not confirmed; {stopped}"),
             Self::Lost => "the message is lost, and the flow does not resend",
             Self::DeadLettered => "the message went to the consumer's dead-letter handler",
         })

@@ -17,14 +17,14 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::{
-    Receipt, SendFailure, Unconfirmed,
+    Receipt, SendErrorKind, ShutdownError,
     encoder::Encoder,
     permit::{Holder, Permit},
     state::{Accepted, Grant, Offer, State},
 };
 use crate::{
     Status,
-    controller::{Bell, Driver, Reporter, Step, now},
+    controller::{Abort, Bell, Driver, Reporter, Step, now},
 };
 
 /// tokio has a task yield after 128 units. A send is cheap, and 128 spread over many sessions make very small frames.
@@ -93,7 +93,7 @@ impl<T: 'static> Shared<T> {
     pub(super) async fn send_on_demand(
         self: &Arc<Self>,
         mut body: Bytes,
-    ) -> Result<Receipt<T>, SendFailure> {
+    ) -> Result<Receipt<T>, SendErrorKind> {
         // A sender that never has to wait must still let the controller run.
         if self
             .sends
@@ -113,8 +113,8 @@ impl<T: 'static> Shared<T> {
     pub(super) fn spend(
         self: &Arc<Self>,
         holder: Option<Holder>,
-        bodies: Result<&mut [Bytes], &SendFailure>,
-    ) -> Result<Receipt<T>, SendFailure> {
+        bodies: Result<&mut [Bytes], &SendErrorKind>,
+    ) -> Result<Receipt<T>, SendErrorKind> {
         // After a batch, the controller gives the next permit, once it has sent this one.
         let is_batch = bodies.as_ref().is_ok_and(|bodies| bodies.len() > 1);
         let (accepted, next) = self.update(|state| {
@@ -152,11 +152,12 @@ impl<T: 'static> Shared<T> {
         }
     }
 
-    pub(super) fn unconfirmed(&self) -> Result<(), Unconfirmed<T>> {
+    pub(super) fn outcome(&self) -> Result<(), ShutdownError<T>> {
         let state = self.state.lock();
-        match state.leftovers() {
-            (0, _) => Ok(()),
-            (count, messages) => Err(Unconfirmed {
+        match (state.leftovers(), state.end().and_then(Result::err)) {
+            ((0, _), None) => Ok(()),
+            ((count, messages), error) => Err(ShutdownError {
+                error,
                 count,
                 stored: state.storage().map_or(0, |_| count - messages.len() as u64),
                 messages,
@@ -178,8 +179,8 @@ impl<T: 'static> Driver for Shared<T> {
         step
     }
 
-    fn abort(&self) {
-        let _actor = self.state.lock().abort();
+    fn abort(&self, why: Abort) {
+        let _actor = self.state.lock().abort(why);
         self.changed.notify_waiters();
     }
 

@@ -13,14 +13,14 @@ use bytes::Bytes;
 
 use self::survey::Clocks;
 use super::{
-    ProducerError, SendFailure, Stopped,
+    ProducerError, SendErrorKind, Stopped,
     ledger::{Ledger, Promise},
     permit::{Holder, Permit},
     storage::Storage,
 };
 use crate::{
     Event, MessageId,
-    controller::{Access, Link, Step, now},
+    controller::{Abort, Access, Link, Step, now},
     durable::Outbox,
     protocol::{Destination, Identity, Message, Outcome, Output, Route, earliest},
     transport::Subscription,
@@ -130,11 +130,11 @@ impl<T> State<T> {
 
     /// Takes the bodies out of the slice if it accepts them.
     #[inline]
-    pub(super) fn accept(&mut self, bodies: &mut [Bytes]) -> Result<Accepted, SendFailure> {
+    pub(super) fn accept(&mut self, bodies: &mut [Bytes]) -> Result<Accepted, SendErrorKind> {
         if self.phase != Phase::Running {
-            return Err(SendFailure::Stopped);
+            return Err(SendErrorKind::Stopped(self.stopped()));
         }
-        self.route.admit(bodies).map_err(SendFailure::refused)?;
+        self.route.admit(bodies).map_err(SendErrorKind::refused)?;
         let message_nrs = self.next_nr..self.next_nr + bodies.len() as u64;
         for (message_nr, body) in message_nrs.clone().zip(&mut *bodies) {
             match &mut self.storage {
@@ -152,19 +152,19 @@ impl<T> State<T> {
     pub(super) fn accept_on_demand(
         &mut self,
         body: &mut Bytes,
-    ) -> Option<Result<Accepted, SendFailure>> {
+    ) -> Option<Result<Accepted, SendErrorKind>> {
         if self.phase == Phase::Running && self.demand() == 0 {
             return None;
         }
         match self.accept(std::slice::from_mut(body)) {
-            Err(SendFailure::KeyFull) => None,
+            Err(SendErrorKind::KeyFull) => None,
             result => Some(result),
         }
     }
 
     pub(super) fn reserve(&mut self, limit: usize) -> Option<Result<usize, Stopped>> {
         if self.phase != Phase::Running {
-            return Some(Err(Stopped));
+            return Some(Err(self.stopped()));
         }
         let reserved = self.demand().min(limit);
         self.reserved += reserved;
@@ -365,13 +365,21 @@ impl<T> State<T> {
     }
 
     /// Returns the actor, to be dropped outside the lock.
-    pub(super) fn abort(&mut self) -> Option<Requester<T>> {
+    pub(super) fn abort(&mut self, why: Abort) -> Option<Requester<T>> {
         let now = now();
-        self.fail(now, ProducerError::Aborted);
+        let error = match why {
+            Abort::NodeClosed => ProducerError::NodeClosed,
+            Abort::ActorEnded => ProducerError::Aborted,
+        };
+        self.fail(now, error);
         self.transmit(now);
         self.storage.iter_mut().for_each(|storage| storage.close());
         (self.phase, self.io) = (Phase::Stopped, None);
         self.requester.take()
+    }
+
+    pub(super) fn stopped(&self) -> Stopped {
+        Stopped::new(self.error.clone())
     }
 
     pub(super) fn end(&self) -> Option<Result<(), ProducerError>> {

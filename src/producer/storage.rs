@@ -1,7 +1,6 @@
 //! A durable producer's outbox, between its permits and its route.
 
 use std::{
-    error::Error,
     ops::Range,
     task::{Context, Poll, Waker},
     time::{Duration, Instant},
@@ -13,6 +12,7 @@ use tokio::{runtime::Handle, sync::watch, task::JoinHandle};
 
 use crate::{
     Event,
+    chain::Chain,
     durable::{Driver, DurableError, Outbox},
     protocol::{Message, Outcome, Output, Route, earliest},
 };
@@ -54,7 +54,9 @@ impl Storage {
 
     /// Why the present call to the store is being repeated.
     pub(super) fn trouble(&self) -> Option<String> {
-        self.outbox().trouble().map(|error| explain(error))
+        self.outbox()
+            .trouble()
+            .map(|error| Chain(error).to_string())
     }
 
     pub(super) fn stored_end(&self) -> watch::Receiver<u64> {
@@ -185,10 +187,4 @@ impl Storage {
             .map(|(nr, body)| Message::new(nr, body.clone()))
             .collect()
     }
-}
-
-fn explain(error: &(dyn Error + 'static)) -> String {
-    let causes = std::iter::successors(Some(error), |&error| error.source());
-    let causes: Vec<_> = causes.map(ToString::to_string).collect();
-    causes.join(": ")
 }

@@ -5,7 +5,10 @@ use std::{fmt, sync::Weak};
 use futures_util::{FutureExt, future::BoxFuture};
 use ractor::{ActorCell, ActorRef, concurrency::JoinHandle};
 
-use super::{key::Key, scheduler::Id};
+use super::{
+    key::{Key, SharedKey},
+    scheduler::Id,
+};
 use crate::{BoxError, Delivery};
 
 pub(super) trait Passivate: Send + Sync {
@@ -15,7 +18,7 @@ pub(super) trait Passivate: Send + Sync {
 /// An entity's key and its place in the region. The factory gets one for each actor that it is to spawn.
 #[derive(Clone)]
 pub struct Entity {
-    pub(super) key: Key,
+    pub(super) key: SharedKey,
     pub(super) shard: u32,
     pub(super) fencing_token: u64,
     pub(super) id: Id,
@@ -49,7 +52,7 @@ impl Entity {
 impl fmt::Debug for Entity {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Entity")
-            .field("key", &format_args!("\"{}\"", self.key.escape_ascii()))
+            .field("key", &Key::from(&self.key))
             .field("shard", &self.shard)
             .field("fencing_token", &self.fencing_token)
             .finish_non_exhaustive()

@@ -1,13 +1,73 @@
 //! Keys, and the shard that each belongs to.
 
-use std::sync::Arc;
+use std::{borrow::Cow, fmt, sync::Arc};
 
 use crate::protocol::envelope::Envelope;
 
 /// The most bytes that a key may have.
 pub const MAX_KEY_LEN: usize = 1024;
 
-pub(super) type Key = Arc<[u8]>;
+pub(super) type SharedKey = Arc<[u8]>;
+
+/// What a message is routed by: any bytes, up to [`MAX_KEY_LEN`], which it may borrow from the message.
+///
+/// Text is its UTF-8, and an integer is its decimal digits, so `42` and `"42"` are one key.
+///
+/// ```
+/// use ackline::sharding::Key;
+///
+/// assert_eq!(Key::from(42).as_ref(), b"42");
+/// assert_eq!(Key::from("ann"), Key::from(b"ann".to_vec()));
+/// ```
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Key<'a>(pub(super) Cow<'a, [u8]>);
+
+impl<'a, K: AsRef<[u8]> + ?Sized> From<&'a K> for Key<'a> {
+    fn from(key: &'a K) -> Self {
+        Self(Cow::Borrowed(key.as_ref()))
+    }
+}
+
+impl From<Vec<u8>> for Key<'_> {
+    fn from(key: Vec<u8>) -> Self {
+        Self(Cow::Owned(key))
+    }
+}
+
+impl<const N: usize> From<[u8; N]> for Key<'_> {
+    fn from(key: [u8; N]) -> Self {
+        key.to_vec().into()
+    }
+}
+
+impl From<String> for Key<'_> {
+    fn from(key: String) -> Self {
+        key.into_bytes().into()
+    }
+}
+
+macro_rules! from_integers {
+    ($($integer:ty)*) => {$(
+        impl From<$integer> for Key<'_> {
+            fn from(key: $integer) -> Self {
+                key.to_string().into()
+            }
+        }
+    )*};
+}
+from_integers!(u8 u16 u32 u64 u128 usize i8 i16 i32 i64 i128 isize);
+
+impl AsRef<[u8]> for Key<'_> {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Key<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "\"{}\"", self.0.escape_ascii())
+    }
+}
 
 /// The shard of `key` among `shards`: the key's CRC-32, as zlib computes it, modulo the count. This never changes.
 ///

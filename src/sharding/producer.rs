@@ -3,6 +3,7 @@
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
+    Key,
     layout::{Layout, layout_settings},
     router::{Load, Router, TOTAL},
 };
@@ -22,20 +23,20 @@ pub struct Sharded {
 }
 
 /// Starts to build a producer for the sharded flow `name`, with messages in [`Bincode`]. Each message goes to the
-/// entity for its `key`: any bytes, up to [`MAX_KEY_LEN`](super::MAX_KEY_LEN).
-pub fn producer<T: Serialize + DeserializeOwned + Send + 'static, K: AsRef<[u8]>>(
+/// entity for its `key`, as in `|order| Key::from(&order.customer)` or `|order| order.number.into()`.
+pub fn producer<T: Serialize + DeserializeOwned + Send + 'static>(
     node: &Node,
     name: &str,
-    key: impl Fn(&T) -> K + Send + Sync + 'static,
+    key: impl Fn(&T) -> Key<'_> + Send + Sync + 'static,
 ) -> ProducerBuilder<T, Sharded> {
     producer_with_codec(node, name, key, Bincode)
 }
 
 /// Like [`producer()`], with another codec.
-pub fn producer_with_codec<T: Send + 'static, K: AsRef<[u8]>>(
+pub fn producer_with_codec<T: Send + 'static>(
     node: &Node,
     name: &str,
-    key: impl Fn(&T) -> K + Send + Sync + 'static,
+    key: impl Fn(&T) -> Key<'_> + Send + Sync + 'static,
     codec: impl Codec<T>,
 ) -> ProducerBuilder<T, Sharded> {
     let pattern = Sharded {
@@ -46,9 +47,7 @@ pub fn producer_with_codec<T: Send + 'static, K: AsRef<[u8]>>(
         },
     };
     let mut builder = ProducerBuilder::new(node, name, codec, Role::ShardedProducer, pattern);
-    builder.key = Some(Box::new(move |message, out| {
-        out.extend_from_slice(key(message).as_ref())
-    }));
+    builder.key = Some(Box::new(move |message| key(message).0));
     builder
 }
 
@@ -58,7 +57,7 @@ impl<T: Send + 'static> ProducerBuilder<T, Sharded> {
     /// With how many unconfirmed messages a key is full. Default: 256; at most 16,384.
     ///
     /// For a full key, a permit's `send` hands the message back with
-    /// [`KeyFull`](crate::producer::SendFailure::KeyFull), and [`ProducerController::send`] waits. Keep this far below
+    /// [`KeyFull`](crate::producer::SendErrorKind::KeyFull), and [`ProducerController::send`] waits. Keep this far below
     /// the regions' window, which all keys of a shard share.
     pub fn key_window(mut self, messages: usize) -> Self {
         self.pattern.key_limit.messages = messages;

@@ -10,12 +10,12 @@ use std::{fmt, sync::Arc, time::Duration};
 use ractor::ActorCell;
 use serde::{Serialize, de::DeserializeOwned};
 
-pub use self::builder::Region;
+pub use self::builder::Hosting;
 use self::shared::Shared;
 use crate::{
     Node, Role, Status,
     codec::{Bincode, Codec},
-    consumer::{ConsumerBuilder, ConsumerError, Unfinished},
+    consumer::{ConsumerBuilder, ConsumerError, ShutdownError},
     controller::{Driver, deadline},
 };
 
@@ -33,7 +33,7 @@ pub struct ShardRegion<T> {
 pub fn region<T: Serialize + DeserializeOwned + Send + 'static>(
     node: &Node,
     name: &str,
-) -> ConsumerBuilder<T, Region> {
+) -> ConsumerBuilder<T, Hosting> {
     region_with_codec(node, name, Bincode)
 }
 
@@ -42,8 +42,8 @@ pub fn region_with_codec<T: Send + 'static>(
     node: &Node,
     name: &str,
     codec: impl Codec<T>,
-) -> ConsumerBuilder<T, Region> {
-    ConsumerBuilder::new(node, name, codec, Role::Region, Region::new())
+) -> ConsumerBuilder<T, Hosting> {
+    ConsumerBuilder::new(node, name, codec, Role::Region, Hosting::new())
 }
 
 impl<T: Send + 'static> ShardRegion<T> {
@@ -51,13 +51,10 @@ impl<T: Send + 'static> ShardRegion<T> {
     ///
     /// Entities that still run after `timeout`, or after the handoff timeout if that is shorter, are killed. If the
     /// server is away, trying to tell the others takes a little over two seconds more.
-    pub async fn shutdown(&self, timeout: Duration) -> Result<(), Unfinished> {
+    pub async fn shutdown(&self, timeout: Duration) -> Result<(), ShutdownError> {
         self.shared.update(|state| state.leave(deadline(timeout)));
-        let _ = self.stopped().await;
-        match self.shared.state.lock().host.unfinished {
-            0 => Ok(()),
-            held => Err(Unfinished { held }),
-        }
+        let end = self.stopped().await;
+        ShutdownError::check(self.shared.state.lock().host.unfinished, end)
     }
 
     /// Waits until the region has stopped, and says why. `Ok` means a [`shutdown`](Self::shutdown).
@@ -67,17 +64,7 @@ impl<T: Send + 'static> ShardRegion<T> {
         self.shared.state.lock().result()
     }
 
-    /// The shards that it serves at this moment, in order.
-    pub fn shards(&self) -> Vec<u32> {
-        self.shared.state.lock().host.serving().collect()
-    }
-
-    /// How many entities live here, with those that are starting or stopping.
-    pub fn entities(&self) -> usize {
-        self.shared.state.lock().host.scheduler.entities()
-    }
-
-    /// The region's figures at this moment.
+    /// The region's figures at this moment, with its shards and entities.
     pub fn status(&self) -> Status {
         self.shared.status()
     }

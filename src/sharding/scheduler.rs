@@ -12,7 +12,7 @@ use std::{
 };
 
 use super::{
-    key::Key,
+    key::SharedKey,
     maps::{NumberMap, shrink},
 };
 use mailbox::{Life, Mailbox};
@@ -33,7 +33,7 @@ pub(super) struct Limits {
 
 #[derive(Debug, PartialEq)]
 pub(super) enum Action<M> {
-    Start { id: Id, shard: u32, key: Key },
+    Start { id: Id, shard: u32, key: SharedKey },
     Deliver(Id, M),
     Stop(Id),
     Kill(Id),
@@ -42,7 +42,7 @@ pub(super) enum Action<M> {
 #[derive(Debug)]
 pub(super) struct Scheduler<M> {
     limits: Limits,
-    shards: Vec<HashMap<Key, Id>>,
+    shards: Vec<HashMap<SharedKey, Id>>,
     mailboxes: NumberMap<Id, Mailbox<M>>,
     last_id: u64,
     /// Keys whose state has changed since they were last looked at.
@@ -104,7 +104,7 @@ impl<M> Scheduler<M> {
         let keys = &mut self.shards[shard as usize];
         let id = keys.get(key).copied().unwrap_or_else(|| {
             self.last_id += 1;
-            let (id, key) = (Id(self.last_id), Key::from(key));
+            let (id, key) = (Id(self.last_id), SharedKey::from(key));
             keys.insert(key.clone(), id);
             self.mailboxes.insert(id, Mailbox::new(now, shard, key));
             id

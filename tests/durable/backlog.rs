@@ -39,7 +39,7 @@ async fn permits_end_at_the_backlog_limit_and_return_with_confirmations() {
         let builder = match in_bytes {
             // A length, an envelope and a one-byte number.
             true => flow.builder().await.backlog_bytes(100 * 6),
-            false => flow.builder().await.backlog_limit(100),
+            false => flow.builder().await.backlog(100),
         };
         let producer = builder.spawn().await.unwrap();
         store(&producer, 1..=100).await;
@@ -56,7 +56,7 @@ async fn permits_end_at_the_backlog_limit_and_return_with_confirmations() {
 async fn limits_that_cannot_work_are_refused() {
     let builder = || ProducerController::<u64>::builder(&Node::in_process(), FLOW);
     for builder in [
-        builder().backlog_limit(0),
+        builder().backlog(0),
         builder().backlog_bytes(0),
         builder().store_timeout(Duration::ZERO),
     ] {

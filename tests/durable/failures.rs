@@ -145,11 +145,11 @@ async fn a_write_that_never_works_stops_the_producer_and_its_messages_come_back(
         let receipt = producer.send(3).await.unwrap();
 
         tokio::time::pause();
-        assert_eq!(receipt.stored().await, Err(NotStored::Stopped));
+        assert!(matches!(receipt.stored().await, Err(NotStored::Stopped(_))));
         assert_says(&producer.stopped().await.unwrap_err(), text);
         tokio::time::resume();
         let left = producer.shutdown(Duration::ZERO).await.unwrap_err();
-        assert_eq!((left.count(), left.stored()), (3, 2));
+        assert_eq!((left.unconfirmed(), left.stored()), (3, 2));
         assert!(left.messages().map(Result::unwrap).eq([3]));
     }
 }

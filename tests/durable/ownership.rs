@@ -35,7 +35,10 @@ async fn in_jetstream_a_second_producer_fences_the_first() {
 
     // It fails here if the first has already noticed.
     if let Ok(receipt) = permit.send(999) {
-        assert_eq!(soon(receipt.stored()).await, Err(NotStored::Stopped));
+        assert!(matches!(
+            soon(receipt.stored()).await,
+            Err(NotStored::Stopped(_))
+        ));
     }
     assert_fenced(soon(first.stopped()).await);
     store(&second, 4..=6).await;

@@ -4,7 +4,7 @@ use ackline::{
     ConsumerController, ProducerController,
     bytes::Bytes,
     codec::{Bincode, Codec, CodecError, Json, Raw},
-    producer::SendFailure,
+    producer::SendErrorKind,
 };
 use serde::{Deserialize, Serialize};
 
@@ -71,7 +71,7 @@ async fn a_message_that_does_not_encode_comes_back_and_leaves_no_gap() {
     );
     let permit = soon(producer.request_next()).await.unwrap();
     let refused = permit.send(256).unwrap_err();
-    assert!(matches!(refused.failure(), SendFailure::Encode(_)));
+    assert!(matches!(refused.kind(), SendErrorKind::Encode(_)));
     assert_eq!(refused.into_message(), 256);
 
     drop(send(&producer, 255).await);

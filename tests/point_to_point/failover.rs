@@ -80,7 +80,10 @@ async fn a_producer_that_restarts_under_its_id_is_not_taken_for_a_duplicate() {
         lost.reaches(1).await;
         epochs.push(unconfirmed.id().epoch());
         producer.actor().kill();
-        assert_eq!(soon(unconfirmed).await, Err(ReceiptError::Stopped));
+        assert!(matches!(
+            soon(unconfirmed).await,
+            Err(ReceiptError::Stopped(_))
+        ));
     }
     epochs.dedup();
     assert_eq!(epochs.len(), 3);

@@ -81,7 +81,7 @@ async fn the_producer_keeps_nothing_that_it_has_sent() {
     rig.let_heartbeats_pass().await;
     let unconfirmed = soon(producer.shutdown(Duration::ZERO)).await.unwrap_err();
     assert_eq!(
-        (unconfirmed.count(), unconfirmed.messages().count()),
+        (unconfirmed.unconfirmed(), unconfirmed.messages().count()),
         (5, 0)
     );
 }

@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, time::Duration};
 
 use ackline::{
     Node,
-    producer::{ReceiptError, SendFailure},
+    producer::{ReceiptError, SendErrorKind},
 };
 use tokio::time::Instant;
 
@@ -22,7 +22,7 @@ async fn a_producer_finishes_what_it_has_and_refuses_more() {
     send_all(&producer, 0..100).await;
     let late = async {
         let refused = producer.send(100).await.unwrap_err();
-        assert!(matches!(refused.failure(), SendFailure::Stopped));
+        assert!(matches!(refused.kind(), SendErrorKind::Stopped(_)));
         assert_eq!(refused.into_message(), 100);
         expect(&mut consumer.deliveries(), 0..100).await;
     };
@@ -46,7 +46,7 @@ async fn a_producer_hands_back_what_is_unconfirmed_at_its_deadline() {
     assert_eq!(unconfirmed.to_string(), "6 messages are unconfirmed");
     assert!(unconfirmed.messages().map(Result::unwrap).eq(4..10));
     for receipt in receipts.split_off(4) {
-        assert_eq!(receipt.await, Err(ReceiptError::Stopped));
+        assert!(matches!(receipt.await, Err(ReceiptError::Stopped(_))));
     }
     all_confirmed(receipts).await;
 }
@@ -102,7 +102,7 @@ async fn what_a_handler_holds_at_the_deadline_goes_to_the_next_consumer() {
     let held = next(&mut deliveries).await;
 
     let start = Instant::now();
-    assert_eq!(first.shutdown(DEADLINE).await.unwrap_err().held, 1);
+    assert_eq!(first.shutdown(DEADLINE).await.unwrap_err().held(), 1);
     assert_eq!(start.elapsed().as_secs(), DEADLINE.as_secs());
     held.confirm();
     let second = consumer(&node).spawn().await.unwrap();

@@ -26,7 +26,9 @@ pub fn register(plan: &mut Plan) {
 }
 
 async fn producer(env: &Env) -> Result<ProducerController<u64>> {
-    let builder = sharding::producer(&env.node().await?, &env.name, |key: &u64| key.to_be_bytes());
+    let builder = sharding::producer(&env.node().await?, &env.name, |key: &u64| {
+        key.to_be_bytes().into()
+    });
     Ok(builder.spawn().await?)
 }
 
@@ -93,7 +95,7 @@ pub async fn play(part: &str, url: &str, name: &str) -> Result<()> {
     let region = builder
         .spawn(|_| Actor::spawn(None, Empty, ()), |delivery| delivery)
         .await?;
-    while region.shards().len() != if part == "half" { 32 } else { 64 } {
+    while region.status().shards.len() != if part == "half" { 32 } else { 64 } {
         sleep(Duration::from_millis(1)).await;
     }
     println!("ready");

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ackline::{Node, durable::DiskStore, producer::SendFailure};
+use ackline::{Node, durable::DiskStore, producer::SendErrorKind};
 
 use crate::{
     fixture::{Act::*, *},
@@ -31,7 +31,10 @@ async fn a_backlog_stored_without_a_region_is_delivered_after_a_restart() {
             }
         }
         let left = producer.shutdown(Duration::ZERO).await.err();
-        assert_eq!(left.map_or(0, |left| left.count()), u64::from(backlog));
+        assert_eq!(
+            left.map_or(0, |left| left.unconfirmed()),
+            u64::from(backlog)
+        );
         sent += backlog;
 
         let region = journal.spawn(region(&node).window(300)).await;
@@ -89,7 +92,7 @@ async fn a_stuck_key_is_full_with_a_store_too() {
         .unwrap()
         .send(order("a", 256, Wait));
     assert!(matches!(
-        refused.unwrap_err().failure(),
-        SendFailure::KeyFull
+        refused.unwrap_err().kind(),
+        SendErrorKind::KeyFull
     ));
 }

@@ -26,7 +26,7 @@ async fn idle_keys_and_departed_producers_leave_nothing_behind() {
         let producer = producer(&node).await;
         deliver(&producer, (0..50).map(|key| order([key], nr, Confirm))).await;
         producer.shutdown(PATIENCE).await.unwrap();
-        until(|| region.entities() == 0 && region.status().peers.is_empty()).await;
+        until(|| region.status().entities == 0 && region.status().peers.is_empty()).await;
         assert_eq!(region.status().unconfirmed, 0);
     }
     for story in journal.pages().keys.values() {
@@ -165,7 +165,11 @@ async fn without_a_dead_letter_handler_a_rejection_stops_only_its_key() {
 
     soon(region.shutdown(PATIENCE)).await.unwrap();
     assert_eq!(
-        producer.shutdown(Duration::ZERO).await.unwrap_err().count(),
+        producer
+            .shutdown(Duration::ZERO)
+            .await
+            .unwrap_err()
+            .unconfirmed(),
         2
     );
 }

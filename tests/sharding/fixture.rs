@@ -6,7 +6,7 @@ use ackline::{
     Delivery, Event, Node, ProducerController, SpawnError,
     consumer::ConsumerBuilder,
     producer::ProducerBuilder,
-    sharding::{self, Entity, Region, ShardRegion, Sharded, shard_of},
+    sharding::{self, Entity, Hosting, ShardRegion, Sharded, shard_of},
 };
 use parking_lot::{Mutex, MutexGuard};
 use ractor::{Actor, ActorProcessingErr, ActorRef};
@@ -124,13 +124,13 @@ impl Journal {
         self.spawn(region(node)).await
     }
 
-    pub async fn spawn(&self, builder: ConsumerBuilder<Order, Region>) -> ShardRegion<Order> {
+    pub async fn spawn(&self, builder: ConsumerBuilder<Order, Hosting>) -> ShardRegion<Order> {
         soon(self.try_spawn(builder)).await.unwrap()
     }
 
     pub async fn try_spawn(
         &self,
-        builder: ConsumerBuilder<Order, Region>,
+        builder: ConsumerBuilder<Order, Hosting>,
     ) -> Result<ShardRegion<Order>, SpawnError> {
         let (journal, events) = (self.clone(), self.clone());
         let factory = move |entity| Actor::spawn(None, Clerk(journal.clone()), entity);
@@ -209,13 +209,15 @@ pub fn assert_in_order(handled: &[u32], count: u32) {
 }
 
 /// With a lease that no test outlasts, so that only a handoff can move a shard.
-pub fn region(node: &Node) -> ConsumerBuilder<Order, Region> {
+pub fn region(node: &Node) -> ConsumerBuilder<Order, Hosting> {
     let builder = sharding::region(node, FLOW).shards(SHARDS);
-    builder.lease(PATIENCE * 2).handoff_timeout(PATIENCE)
+    builder
+        .lease_timeout(PATIENCE * 2)
+        .handoff_timeout(PATIENCE)
 }
 
 pub fn producer_builder(node: &Node) -> ProducerBuilder<Order, Sharded> {
-    sharding::producer(node, FLOW, |order: &Order| order.key.clone()).shards(SHARDS)
+    sharding::producer(node, FLOW, |order: &Order| (&order.key).into()).shards(SHARDS)
 }
 
 pub async fn producer(node: &Node) -> ProducerController<Order> {
@@ -238,7 +240,10 @@ pub async fn deliver(
 
 pub async fn spread(regions: &[&ShardRegion<Order>], shards: u32) {
     until(|| {
-        let counts: Vec<_> = regions.iter().map(|region| region.shards().len()).collect();
+        let counts: Vec<_> = regions
+            .iter()
+            .map(|region| region.status().shards.len())
+            .collect();
         let even = counts
             .iter()
             .all(|a| counts.iter().all(|b| a.abs_diff(*b) <= 1));

@@ -91,9 +91,12 @@ async fn the_new_owner_starts_only_when_the_old_one_has_finished_and_saved() {
     until(|| journal.of(&busy, |story| story.waiting == 1)).await;
 
     let new = journal.region(&server.node().await).await;
-    until(|| new.shards() == [4, 5]).await;
+    until(|| new.status().shards == [4, 5]).await;
     deliver(&producer, [order(key_in(5, 0), 0, Confirm)]).await;
-    assert_eq!((old.shards(), new.shards()), (vec![0, 1, 2, 3], vec![4, 5]));
+    assert_eq!(
+        (old.status().shards, new.status().shards),
+        (vec![0, 1, 2, 3], vec![4, 5])
+    );
 
     journal.open_gate();
     deliver(
@@ -120,7 +123,7 @@ async fn a_confirmed_message_does_not_return_though_its_acks_are_lost_during_a_m
     let receipt = producer.send(order(&key, 0, Wait)).await.unwrap();
     until(|| journal.of(&key, |story| story.waiting == 1)).await;
     let new = journal.region(&server.node().await).await;
-    until(|| !old.shards().contains(&7)).await;
+    until(|| !old.status().shards.contains(&7)).await;
 
     // More than enough for the producer to suspect the old owner, and to offer the message to whoever answers.
     let dropped = Arc::new(AtomicUsize::new(0));
@@ -135,7 +138,7 @@ async fn a_confirmed_message_does_not_return_though_its_acks_are_lost_during_a_m
     journal.open_gate();
     soon(receipt).await.unwrap();
     deliver(&producer, [order(&key, 1, Confirm)]).await;
-    assert!(new.shards().contains(&7) && dropped.load(Ordering::Relaxed) > 12);
+    assert!(new.status().shards.contains(&7) && dropped.load(Ordering::Relaxed) > 12);
     assert_eq!(journal.handled(&key), [0, 1]);
 }
 
@@ -156,7 +159,7 @@ async fn a_handler_that_never_returns_is_cut_off() {
     let _new = journal.region(&node).await;
     until(|| waiting(&moving) == 2).await;
     assert_eq!(
-        soon(old.shutdown(Duration::ZERO)).await.unwrap_err().held,
+        soon(old.shutdown(Duration::ZERO)).await.unwrap_err().held(),
         1
     );
     until(|| waiting(&staying) == 2).await;

@@ -16,8 +16,12 @@ fn lost(journal: &Journal) -> usize {
 #[tokio::test(flavor = "multi_thread")]
 async fn the_shards_of_a_killed_region_move_when_its_lease_ends() {
     let (node, journal) = (Node::in_process(), Journal::default());
-    let doomed = journal.spawn(region(&node).lease(SHORT_LEASE)).await;
-    let heir = journal.spawn(region(&node).lease(SHORT_LEASE)).await;
+    let doomed = journal
+        .spawn(region(&node).lease_timeout(SHORT_LEASE))
+        .await;
+    let heir = journal
+        .spawn(region(&node).lease_timeout(SHORT_LEASE))
+        .await;
     spread(&[&doomed, &heir], SHARDS).await;
     let load = journal.load(&producer(&node).await, 20);
     load.flows().await;
@@ -37,14 +41,14 @@ async fn a_node_that_is_cut_off_stops_before_its_successor_starts_and_comes_back
     let (server, journal) = (Server::start(), Journal::default());
     let proxy = Proxy::start(&server).await;
     let isolated = journal
-        .spawn(region(&proxy.node().await).lease(SHORT_LEASE * 2))
+        .spawn(region(&proxy.node().await).lease_timeout(SHORT_LEASE * 2))
         .await;
     let other = journal
-        .spawn(region(&server.node().await).lease(SHORT_LEASE * 2))
+        .spawn(region(&server.node().await).lease_timeout(SHORT_LEASE * 2))
         .await;
     spread(&[&isolated, &other], SHARDS).await;
     let producer = producer(&server.node().await).await;
-    let key = key_in(isolated.shards()[0], 0);
+    let key = key_in(isolated.status().shards[0], 0);
     for nr in 0..3 {
         producer.send(order(&key, nr, Wait)).await.unwrap();
     }
@@ -52,7 +56,10 @@ async fn a_node_that_is_cut_off_stops_before_its_successor_starts_and_comes_back
 
     proxy.swallow(true);
     until(|| journal.of(&key, |story| story.waiting >= 2)).await;
-    assert_eq!((isolated.shards(), isolated.entities()), (vec![], 0));
+    assert_eq!(
+        (isolated.status().shards, isolated.status().entities),
+        (vec![], 0)
+    );
     until(|| lost(&journal) >= 4).await;
     journal.open_gate();
     proxy.swallow(false);
@@ -68,17 +75,17 @@ async fn a_node_that_is_cut_off_stops_before_its_successor_starts_and_comes_back
 async fn outage(revive: impl AsyncFnOnce(&mut Server)) {
     let (mut server, journal) = (Server::start(), Journal::default());
     let first = journal
-        .spawn(region(&server.node().await).lease(SHORT_LEASE * 2))
+        .spawn(region(&server.node().await).lease_timeout(SHORT_LEASE * 2))
         .await;
     let second = journal
-        .spawn(region(&server.node().await).lease(SHORT_LEASE * 2))
+        .spawn(region(&server.node().await).lease_timeout(SHORT_LEASE * 2))
         .await;
     spread(&[&first, &second], SHARDS).await;
     let load = journal.load(&producer(&server.node().await).await, 20);
     load.flows().await;
 
     server.kill();
-    until(|| first.entities() + second.entities() == 0).await;
+    until(|| first.status().entities + second.status().entities == 0).await;
     revive(&mut server).await;
     spread(&[&first, &second], SHARDS).await;
     load.flows().await;

@@ -49,7 +49,7 @@ async fn node() {
         ["NODE_URLS", "NODE_LOG", "NODE_LEASE"].map(|name| env::var(name).expect(name));
     let log = Arc::new(File::options().append(true).open(path).unwrap());
     let node = Node::connect(&urls).await.unwrap();
-    let builder = region(&node).lease(Duration::from_secs(lease.parse().unwrap()));
+    let builder = region(&node).lease_timeout(Duration::from_secs(lease.parse().unwrap()));
     let factory = move |_| Actor::spawn(None, Scribe(log.clone()), ());
     let region = builder.spawn(factory, |delivery| delivery).await.unwrap();
     let parent_is_done = tokio::task::spawn_blocking(|| std::io::stdin().read(&mut [0]));

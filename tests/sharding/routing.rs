@@ -2,7 +2,7 @@
 
 use ackline::{
     Node,
-    producer::SendFailure,
+    producer::SendErrorKind,
     sharding::{MAX_KEY_LEN, ShardRegion},
 };
 use futures_util::FutureExt;
@@ -38,7 +38,7 @@ async fn any_bytes_are_a_key_with_an_entity_of_its_own() {
     for (nr, key) in (0..).zip(keys) {
         assert_eq!(journal.handled(key), [nr]);
     }
-    assert_eq!(region.entities(), keys.len());
+    assert_eq!(region.status().entities, keys.len() as u64);
 
     let too_long = order([b'x'; MAX_KEY_LEN + 1], 0, Confirm);
     let error = producer.send(too_long.clone()).await.unwrap_err();
@@ -92,7 +92,7 @@ async fn fill(producer: &ackline::ProducerController<Order>, key: &str, padding:
             ..order(key, nr, Wait)
         };
         if let Err(error) = soon(producer.request_next()).await.unwrap().send(order) {
-            assert!(matches!(error.failure(), SendFailure::KeyFull));
+            assert!(matches!(error.kind(), SendErrorKind::KeyFull));
             return error.into_message().nr;
         }
     }

@@ -67,8 +67,11 @@ async fn settings_that_cannot_work_are_refused() {
     assert_refused(&node, 0, "shards must").await;
     assert_refused(&node, 4097, "shards must").await;
     for (builder, setting) in [
-        (region(&node).lease(Duration::from_millis(499)), "lease "),
-        (region(&node).lease(Duration::MAX), "lease "),
+        (
+            region(&node).lease_timeout(Duration::from_millis(499)),
+            "lease ",
+        ),
+        (region(&node).lease_timeout(Duration::MAX), "lease "),
         (region(&node).lease_replicas(0), "lease_replicas"),
         (region(&node).max_entities(0), "max_entities"),
         (region(&node).concurrency(2), "concurrency"),
@@ -119,7 +122,9 @@ async fn a_bucket_that_would_forget_leases_is_refused() {
 async fn a_table_that_is_damaged_or_newer_is_refused_untouched() {
     let (server, journal) = (Server::start(), Journal::default());
     let node = server.node().await;
-    let running = journal.spawn(region(&node).lease(SHORT_LEASE)).await;
+    let running = journal
+        .spawn(region(&node).lease_timeout(SHORT_LEASE))
+        .await;
     spread(&[&running], SHARDS).await;
     let bucket = bucket(&server).await;
     let stranger = r#"{"version":1,"record":{"epoch":1,"members":[],"shards":[{"owner":3,"heir":3,"token":1}]}}"#;
@@ -150,7 +155,7 @@ async fn records_of_the_first_format_are_taken_over() {
     bucket.put("lease.0.orders", lease.into()).await.unwrap();
 
     let _region = journal
-        .spawn(region(&node).shards(1).lease(SHORT_LEASE))
+        .spawn(region(&node).shards(1).lease_timeout(SHORT_LEASE))
         .await;
     let producer = producer_builder(&node).shards(1).spawn().await.unwrap();
     deliver(&producer, [order("a", 0, Confirm)]).await;

@@ -105,7 +105,7 @@ async fn attempts_are_counted_across_workers_and_end_in_a_dead_letter() {
     let letter = soon(buried.recv()).await.unwrap();
     assert!(matches!(
         (letter.attempts, letter.reason),
-        (3, DeadLetterReason::OutOfAttempts)
+        (3, DeadLetterReason::OutOfAttempts { .. })
     ));
     assert_eq!(
         soon(receipt).await.unwrap(),

@@ -5,7 +5,7 @@ use std::{ops::Range, time::Duration};
 use ackline::{
     Batch, ConsumerController, Node, Receipt, RequestBatch,
     consumer::{Batches, ConsumerBuilder},
-    producer::SendFailure,
+    producer::SendErrorKind,
 };
 use parking_lot::Mutex;
 
@@ -70,8 +70,8 @@ async fn a_permit_is_for_the_demand_and_takes_all_of_a_batch_or_none() {
     assert_eq!(permit.capacity(), 7);
     let refused = permit.send(vec![99; 8]).unwrap_err();
     assert!(matches!(
-        refused.failure(),
-        SendFailure::OverCapacity {
+        refused.kind(),
+        SendErrorKind::OverCapacity {
             len: 8,
             capacity: 7,
             ..

@@ -92,7 +92,10 @@ async fn a_message_is_a_dead_letter_after_max_attempts() {
         Err(ReceiptError::DeadLettered)
     );
     let [letter] = letters.take().try_into().unwrap();
-    assert!(matches!(letter.reason, DeadLetterReason::OutOfAttempts));
+    assert!(matches!(
+        letter.reason,
+        DeadLetterReason::OutOfAttempts { .. }
+    ));
     assert_eq!(letter.attempts, 3);
 }
 
@@ -185,7 +188,7 @@ async fn a_letter_that_was_never_taken_goes_to_the_next_consumer() {
             .shutdown(Duration::from_secs(1))
             .await
             .unwrap_err()
-            .held,
+            .held(),
         1
     );
     expect(

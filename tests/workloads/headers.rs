@@ -1,6 +1,6 @@
 //! Text that travels beside a message.
 
-use ackline::{Headers, Node, producer::SendFailure};
+use ackline::{Headers, Node, producer::SendErrorKind};
 
 use crate::{fixture::*, support::soon};
 
@@ -52,8 +52,8 @@ async fn headers_count_toward_the_limits() {
     let producer = producer.spawn().await.unwrap();
     let many = Headers::from_iter([("a", "b"); Headers::MAX_COUNT + 1]);
     let refused = producer.send_with_headers(0, &many).await.unwrap_err();
-    assert!(matches!(refused.failure(), SendFailure::TooManyHeaders));
+    assert!(matches!(refused.kind(), SendErrorKind::TooManyHeaders));
     let long = Headers::from_iter([("a", "b".repeat(2000))]);
     let refused = producer.send_with_headers(0, &long).await.unwrap_err();
-    assert!(matches!(refused.failure(), SendFailure::TooLarge { .. }));
+    assert!(matches!(refused.kind(), SendErrorKind::TooLarge { .. }));
 }

@@ -165,7 +165,7 @@ async fn a_producer_that_dies_in_mid_message_leaves_no_part_of_it() {
         .unwrap();
     let receipt = send_in_part(&rig, &first, &consumer).await;
     first.actor().kill();
-    assert_eq!(soon(receipt).await, Err(ReceiptError::Stopped));
+    assert!(matches!(soon(receipt).await, Err(ReceiptError::Stopped(_))));
     let unconfirmed = soon(first.shutdown(NEVER)).await.unwrap_err();
     assert!(
         unconfirmed

@@ -5,7 +5,7 @@ use ackline::{
     bytes::Bytes,
     codec::Raw,
     consumer::ConsumerError,
-    producer::{ProducerError, ReceiptError, SendFailure},
+    producer::{ProducerError, ReceiptError, SendErrorKind},
 };
 use serde::{Deserialize, Serialize};
 
@@ -17,9 +17,9 @@ use crate::{
 
 async fn assert_refused_at_once(producer: &ProducerController<Bytes>, expected: usize) {
     let refused = soon(producer.send(blob(expected + 1))).await.unwrap_err();
-    let failure = refused.failure();
+    let failure = refused.kind();
     assert!(
-        matches!(*failure, SendFailure::TooLarge { size, limit, .. } if (size, limit) == (expected + 1, expected)),
+        matches!(*failure, SendErrorKind::TooLarge { size, limit, .. } if (size, limit) == (expected + 1, expected)),
         "{failure}"
     );
     assert!(refused.into_message() == blob(expected + 1));

@@ -119,7 +119,7 @@ async fn every_reason_size_and_text_survives_a_small_max_payload() {
     }
     letters[0].reason = DeadLetterReason::Rejected(text.clone());
     letters[1].reason = DeadLetterReason::Undecodable(CodecError::new(text.clone()));
-    letters[2].reason = DeadLetterReason::OutOfAttempts;
+    letters[2].reason = DeadLetterReason::OutOfAttempts { .. };
     letters[3].headers =
         Headers::from_iter([(&*text, &*text), ("Nats-Msg-Id", "1"), ("Nats-Msg-Id", "2")]);
     for letter in &letters {

@@ -14,6 +14,8 @@ struct Description {
     attempts: u32,
     reason: Reason,
     detail: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    key: Option<Vec<u8>>,
     headers: Vec<(String, String)>,
 }
 
@@ -30,8 +32,11 @@ enum Reason {
 pub(super) fn encode(letter: &DeadLetter) -> Bytes {
     let (reason, detail) = match &letter.reason {
         DeadLetterReason::Rejected(text) => (Reason::Rejected, text.clone()),
-        DeadLetterReason::OutOfAttempts => (Reason::OutOfAttempts, String::new()),
-        DeadLetterReason::Undecodable(error) => (Reason::Undecodable, error.to_string()),
+        DeadLetterReason::OutOfAttempts { last_error } => (
+            Reason::OutOfAttempts,
+            last_error.clone().unwrap_or_default(),
+        ),
+        DeadLetterReason::Undecodable(error) => (Reason::Undecodable, format!("{error:#}")),
     };
     let headers = letter.headers.iter();
     let description = Description {
@@ -41,6 +46,7 @@ pub(super) fn encode(letter: &DeadLetter) -> Bytes {
         attempts: letter.attempts,
         reason,
         detail,
+        key: letter.key.clone(),
         headers: headers
             .map(|(name, value)| (name.into(), value.into()))
             .collect(),
@@ -60,11 +66,14 @@ pub(super) fn decode(record: Bytes) -> Result<DeadLetter, BoxError> {
         attempts: description.attempts,
         reason: match description.reason {
             Reason::Rejected => DeadLetterReason::Rejected(description.detail),
-            Reason::OutOfAttempts => DeadLetterReason::OutOfAttempts,
+            Reason::OutOfAttempts => DeadLetterReason::OutOfAttempts {
+                last_error: Some(description.detail).filter(|text| !text.is_empty()),
+            },
             Reason::Undecodable => {
                 DeadLetterReason::Undecodable(CodecError::new(description.detail))
             }
         },
+        key: description.key,
         headers: description.headers.into_iter().collect(),
         payload: record.slice(line_len + 1..),
     })

@@ -26,13 +26,13 @@ const MAX_SESSIONS: usize = 65_536;
 
 /// Marks the builder of a [`ShardRegion`].
 #[derive(Debug)]
-pub struct Region {
+pub struct Hosting {
     layout: Layout,
     lease: Duration,
     limits: Limits,
 }
 
-impl Region {
+impl Hosting {
     pub(super) fn new() -> Self {
         Self {
             layout: Layout::default(),
@@ -46,13 +46,13 @@ impl Region {
     }
 }
 
-impl<T: Send + 'static> ConsumerBuilder<T, Region> {
+impl<T: Send + 'static> ConsumerBuilder<T, Hosting> {
     layout_settings!();
 
     /// How long after its last renewal a node loses its shards. Default: 5 s; from 500 ms to an hour.
     ///
     /// A node renews five times in this time, and stops delivering after three quarters of it.
-    pub fn lease(mut self, time: Duration) -> Self {
+    pub fn lease_timeout(mut self, time: Duration) -> Self {
         self.pattern.lease = time;
         self
     }
@@ -82,7 +82,7 @@ impl<T: Send + 'static> ConsumerBuilder<T, Region> {
     ///
     /// `factory` spawns the actor for a key, and `wrap` makes that actor's message of a [`Delivery`]. An actor that
     /// fails, or does not start, is spawned again under the retry backoff. It should load its state in `pre_start`
-    /// and may save it in `post_stop`, which a crash skips.
+    /// and may save it in `post_stop`, which a crash skips. To learn why an actor failed, link it to a supervisor.
     pub async fn spawn<M, E, F>(
         mut self,
         factory: impl Fn(Entity) -> F + Send + Sync + 'static,
@@ -94,7 +94,7 @@ impl<T: Send + 'static> ConsumerBuilder<T, Region> {
         F: Future<Output = Result<(ActorRef<M>, JoinHandle<()>), E>> + Send + 'static,
     {
         let failures = self.checked()?;
-        let Region {
+        let Hosting {
             layout,
             lease,
             limits,
@@ -106,7 +106,7 @@ impl<T: Send + 'static> ConsumerBuilder<T, Region> {
         )?;
         check(
             LEASES.contains(&lease),
-            "lease",
+            "lease_timeout",
             "be from 500 ms to an hour",
         )?;
         check(limits.max_entities > 0, "max_entities", "be at least 1")?;

@@ -15,6 +15,7 @@ use tokio::task::AbortHandle;
 use super::shared::Shared;
 use crate::{
     Event,
+    chain::Chain,
     consumer::{Ruling, Settle, Verdict},
     controller::deadline,
     protocol::{Incoming, RetryPolicy},
@@ -65,11 +66,18 @@ async fn live<T: Send + 'static>(region: Arc<Shared<T>>, entity: Entity) {
                 id,
                 actor,
                 has_settled: AtomicBool::new(false),
+                has_dropped: AtomicBool::new(false),
             });
-            region.advance(|state, _| state.handle_started(port));
+            region.advance(|state, _| state.handle_started(port.clone()));
             let _ = ended.await;
+            if port.has_dropped.load(Ordering::Relaxed) {
+                region.report_failure(&key, "its entity ended without settling a message".into());
+            }
         }
-        Err(error) => region.report_failure(&key, format!("its entity did not start: {error}")),
+        Err(error) => region.report_failure(
+            &key,
+            format!("its entity did not start: {}", Chain(&*error)),
+        ),
     }
     region.advance(|state, now| state.handle_exit(now, id, |n| region.failures.backoff(n)));
 }
@@ -80,6 +88,8 @@ pub(super) struct Port<T> {
     pub(super) id: Id,
     pub(super) actor: ActorCell,
     has_settled: AtomicBool,
+    /// The last delivery that it saw came back without a word.
+    has_dropped: AtomicBool,
 }
 
 impl<T: Send + 'static> Settle for Port<T> {
@@ -96,6 +106,10 @@ impl<T: Send + 'static> Settle for Port<T> {
             }
             verdict => verdict,
         };
+        if !matches!(verdict, Verdict::Unseen | Verdict::DeadLettered) {
+            let is_dropped = matches!(verdict, Verdict::Retry(None));
+            self.has_dropped.store(is_dropped, Ordering::Relaxed);
+        }
         let (incoming, retry_at) = match region.failures.rule(incoming, verdict, &self) {
             None => return,
             Some((_, Ruling::Settle(outcome))) => {

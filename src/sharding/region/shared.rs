@@ -17,7 +17,7 @@ use crate::{
     Delivery, Status,
     codec::Codec,
     consumer::Failures,
-    controller::{Bell, Driver, Step, now},
+    controller::{Abort, Bell, Driver, Step, now},
     sharding::{
         entity::{Factory, Passivate},
         scheduler::Id,
@@ -90,8 +90,8 @@ impl<T: Send + 'static> Driver for Shared<T> {
         step
     }
 
-    fn abort(&self) {
-        let events = self.state.lock().abort();
+    fn abort(&self, why: Abort) {
+        let events = self.state.lock().abort(why);
         self.failures.reporter().report(events);
         self.failures.stop();
     }

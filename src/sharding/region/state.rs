@@ -16,7 +16,7 @@ use super::{
 use crate::{
     Event, PermissionDenied, Status, Stuck,
     consumer::{ConsumerError, Feed, Sessions},
-    controller::{Step, now},
+    controller::{Abort, Step, now},
     protocol::{ACK_DELAY, Incoming, Outcome, earliest},
     sharding::{
         Entity,
@@ -274,8 +274,8 @@ impl<T: Send + 'static> State<T> {
     }
 
     /// Kills the entities and sends the last acks once. The shards move when the lease runs out, as after a crash.
-    pub(super) fn abort(&mut self) -> Vec<Event> {
-        self.handle_left(Some(ConsumerError::Aborted));
+    pub(super) fn abort(&mut self, why: Abort) -> Vec<Event> {
+        self.handle_left(Some(ConsumerError::aborted(why)));
         let (_, events) = self.end_step(now());
         self.release_io();
         events

@@ -2,7 +2,7 @@
 
 use std::{collections::VecDeque, time::Instant};
 
-use crate::sharding::key::Key;
+use crate::sharding::key::SharedKey;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Life {
@@ -18,7 +18,7 @@ pub(super) enum Life {
 
 #[derive(Debug)]
 pub(super) struct Mailbox<M> {
-    pub(super) key: Key,
+    pub(super) key: SharedKey,
     pub(super) shard: u32,
     pub(super) messages: VecDeque<M>,
     pub(super) life: Life,
@@ -37,7 +37,7 @@ pub(super) struct Mailbox<M> {
 }
 
 impl<M> Mailbox<M> {
-    pub(super) fn new(now: Instant, shard: u32, key: Key) -> Self {
+    pub(super) fn new(now: Instant, shard: u32, key: SharedKey) -> Self {
         Self {
             key,
             shard,

@@ -16,7 +16,7 @@ use crate::{
     },
     sharding::{
         host::{Host, Notice},
-        key::Key,
+        key::SharedKey,
         ownership::{Ownership, Standing},
         scheduler::{Action, Id, Limits},
     },
@@ -54,7 +54,7 @@ pub(super) struct Member {
     lanes: BTreeMap<u32, u64>,
     queues: Vec<(SessionId, Queue)>,
     /// Each entity's shard and key.
-    entities: BTreeMap<Id, (u32, Key)>,
+    entities: BTreeMap<Id, (u32, SharedKey)>,
 }
 
 impl Member {

@@ -136,7 +136,7 @@ impl Cluster {
         while cluster
             .regions
             .iter()
-            .any(|region| region.shards().len() != 32)
+            .any(|region| region.status().shards.len() != 32)
         {
             sleep(Duration::from_millis(1)).await;
         }
@@ -213,7 +213,7 @@ async fn handoff(env: Env) -> Result<f64> {
             if let Some(region) = region {
                 region.shutdown(TIMEOUT).await?;
             }
-            while joiner.shards().len() < shards {
+            while joiner.status().shards.len() < shards {
                 sleep(Duration::from_millis(1)).await;
             }
             // The producer has yet to find the new owner.

@@ -2,7 +2,7 @@
 
 /// Names and values that travel with a message, such as a trace context.
 ///
-/// They may hold any text: they travel inside the frame, not as NATS headers, and count toward the message's size.
+/// In a flow they may hold any text: they travel inside the frame, not as NATS headers, and count toward the message's size.
 /// A message has at most [`Headers::MAX_COUNT`].
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Headers(Vec<(String, String)>);

@@ -144,7 +144,7 @@ pub enum Stuck {
     NoServer,
     /// The server refuses a subject that the controller needs.
     Denied(PermissionDenied),
-    /// A producer's store, or the bucket of a region's leases, fails and is tried again.
+    /// A producer's store, the bucket of a region's leases or a source's stream fails and is tried again.
     #[non_exhaustive]
     StoreFailing {
         /// What the last try gave.

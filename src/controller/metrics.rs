@@ -96,7 +96,7 @@ async fn sample(roster: Arc<Roster>) {
         tokio::time::sleep((PAUSE_PER_CONTROLLER * controllers).clamp(PAUSES.0, PAUSES.1)).await;
         controllers = 0;
         let mut sampled = BTreeSet::new();
-        for (serial, status) in roster.numbered() {
+        for (serial, status) in roster.numbered(0) {
             controllers += 1;
             with_series(&status, |flow, series| {
                 series.update(serial, &status);

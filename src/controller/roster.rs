@@ -21,12 +21,13 @@ pub(crate) struct Roster(Mutex<BTreeMap<u64, Weak<dyn Driver>>>);
 
 impl Roster {
     pub(crate) fn statuses(&self) -> Vec<Status> {
-        self.numbered().map(|(_, status)| status).collect()
+        self.numbered(0).map(|(_, status)| status).collect()
     }
 
-    pub(super) fn numbered(&self) -> impl Iterator<Item = (u64, Status)> {
+    /// The controllers from this serial number on. Each status is read as the iterator gets to it.
+    pub(crate) fn numbered(&self, first: u64) -> impl Iterator<Item = (u64, Status)> + use<> {
         // A status takes its controller's lock, so ours is released first.
-        let drivers = self.0.lock().clone().into_iter();
+        let drivers = self.0.lock().clone().split_off(&first).into_iter();
         drivers.filter_map(|(serial, driver)| Some((serial, driver.upgrade()?.status())))
     }
 }

@@ -36,6 +36,9 @@ pub enum SpawnError {
         /// The count in this controller's settings.
         configured: u32,
     },
+    /// The server refused a subject that spawning needs.
+    #[error(transparent)]
+    Denied(crate::PermissionDenied),
     /// JetStream, which the pattern needs, is off or refused.
     #[error(transparent)]
     JetStream(crate::BoxError),

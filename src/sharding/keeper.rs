@@ -68,7 +68,14 @@ impl Keeper {
             });
             tokio::select! {
                 Some((request, reply)) = replies.next() => {
-                    let trouble = reply.as_ref().err().filter(|error| !matches!(error, StoreError::Conflict));
+                    let trouble = match &reply {
+                        Err(StoreError::Denied(denied)) => {
+                            report(Report::Denied(denied.clone()));
+                            None
+                        }
+                        Ok(_) | Err(StoreError::Conflict) => None,
+                        Err(error) => Some(error),
+                    };
                     if std::mem::replace(&mut was_failing, trouble.is_some()) || was_failing {
                         report(Report::Trouble(trouble.map(StoreError::to_string)));
                     }

@@ -2,7 +2,7 @@
 
 use super::{
     ownership::{MAX_SHARDS, Refusal},
-    store::{OpenError, Store},
+    store::{OpenError, Store, StoreError},
 };
 use crate::{Node, SpawnError, controller::check, name::Name};
 
@@ -42,6 +42,7 @@ impl Layout {
                     flow,
                     configured: self.shards,
                 },
+                OpenError::Store(StoreError::Denied(denied)) => SpawnError::Denied(denied),
                 error => SpawnError::JetStream(error.into()),
             })
     }

@@ -8,7 +8,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use tokio::time::{Instant, sleep};
 
 use super::ownership::{Address, Entry, Format, Refusal, Table};
-use crate::{BoxError, Node, name::Name};
+use crate::{BoxError, Node, PermissionDenied, name::Name};
 use bucket::Bucket;
 use memory::Memory;
 
@@ -39,6 +39,8 @@ pub(super) enum StoreError {
     Conflict,
     #[error("JetStream does not answer")]
     Silent,
+    #[error(transparent)]
+    Denied(PermissionDenied),
     /// Trying again will not help.
     #[error(transparent)]
     Rejected(BoxError),

@@ -168,3 +168,45 @@ async fn each_send_that_races_a_shutdown_is_confirmed_refused_or_handed_back() {
         assert_eq!(handed_back, BTreeSet::new());
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_controller_that_had_failed_does_not_shut_down_well() {
+    let node = Node::in_process();
+    let (producer, consumer) = (
+        producer(&node).spawn().await.unwrap(),
+        consumer(&node).spawn().await.unwrap(),
+    );
+    let receipt = send(&producer, 0).await;
+    next(&mut consumer.deliveries()).await.reject("no stock");
+    let error = soon(consumer.shutdown(NEVER)).await.unwrap_err();
+    assert!(
+        error.held() == 0 && error.to_string().contains("no stock"),
+        "{error}"
+    );
+
+    let idle = crate::fixture::producer(&node).spawn().await.unwrap();
+    node.close().await;
+    let texts = [
+        soon(receipt).await.unwrap_err().to_string(),
+        soon(producer.send(1)).await.unwrap_err().to_string(),
+        soon(producer.request_next()).await.unwrap_err().to_string(),
+        soon(producer.shutdown(NEVER))
+            .await
+            .unwrap_err()
+            .to_string(),
+        soon(idle.shutdown(NEVER)).await.unwrap_err().to_string(),
+    ];
+    assert!(
+        texts
+            .iter()
+            .all(|text| text.ends_with("stopped: the node is closed")),
+        "{texts:?}"
+    );
+}
+
+#[tokio::test]
+async fn a_setting_for_a_store_is_refused_without_one() {
+    let node = Node::in_process();
+    let error = producer(&node).backlog(10).spawn().await.unwrap_err();
+    assert_eq!(error.to_string(), "backlog must come with a store");
+}

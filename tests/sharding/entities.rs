@@ -109,6 +109,8 @@ async fn an_entity_that_panics_or_fails_to_start_keeps_its_order() {
     );
     let names_cause = |event: &Event| event.to_string().contains("the database is away");
     assert_eq!(journal.count(names_cause), 2);
+    let names_end = |event: &Event| event.to_string().contains("ended without settling");
+    assert_eq!(journal.count(names_end), 2);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -127,7 +129,8 @@ async fn dead_letters_are_settled_in_their_keys_order() {
     let (server, journal) = (Server::start(), Journal::default());
     let (letters, mut buried) = tokio::sync::mpsc::unbounded_channel();
     let bury = move |letter: DeadLetter| {
-        std::future::ready(letters.send(letter.id.seq_nr()).map_err(Into::into))
+        let sent = letters.send((letter.key, letter.id.seq_nr()));
+        std::future::ready(sent.map_err(Into::into))
     };
     let builder = region(&server.node().await)
         .dead_letters(bury)
@@ -139,7 +142,8 @@ async fn dead_letters_are_settled_in_their_keys_order() {
     let poisonous = producer.send(order("a", 1, Panic(u32::MAX))).await.unwrap();
     let held = producer.send(order("a", 2, FailHolding)).await.unwrap();
     deliver(&producer, [order("a", 3, Confirm)]).await;
-    assert!(std::iter::from_fn(|| buried.try_recv().ok()).eq(1..=3));
+    let expected = (1..=3).map(|seq_nr| (Some(b"a".to_vec()), seq_nr));
+    assert!(std::iter::from_fn(|| buried.try_recv().ok()).eq(expected));
     for receipt in [rejected, poisonous, held] {
         assert!(matches!(
             soon(receipt).await,

@@ -136,7 +136,7 @@ async fn a_stopping_worker_finishes_what_it_started() {
     soon(soon(producer.send(2)).await.unwrap()).await.unwrap();
     started.unwrap().confirm();
     assert_eq!(soon(receipt.unwrap()).await, Ok(()));
-    assert_eq!(stopping.await.unwrap(), Ok(()));
+    stopping.await.unwrap().unwrap();
     other.shutdown(PATIENCE).await.unwrap();
     assert_eq!(done.await.unwrap(), [2]);
 }

@@ -18,7 +18,7 @@ use tokio::{sync::Semaphore, time::Instant};
 
 use crate::{fixture::*, support::soon};
 
-fn into_log(letters: &Log<DeadLetter>) -> impl DeadLetterHandler + use<> {
+pub fn into_log(letters: &Log<DeadLetter>) -> impl DeadLetterHandler + use<> {
     let record = letters.sink();
     move |letter| {
         record(letter);
@@ -219,4 +219,24 @@ async fn without_a_dead_letter_handler_nothing_is_dropped() {
     )
     .await;
     all_confirmed(receipts).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn why_an_attempt_failed_reaches_the_events_and_the_dead_letter() {
+    let (node, letters, events) = (Node::in_process(), Log::default(), Log::default());
+    let consumer = consumer(&node).max_attempts(2).on_event(events.sink());
+    let consumer = consumer.dead_letters(into_log(&letters)).spawn().await;
+    let mut deliveries = consumer.unwrap().deliveries();
+    let receipt = send(&producer(&node).spawn().await.unwrap(), 0).await;
+    next(&mut deliveries).await.fail("first");
+    next(&mut deliveries).await.fail("second");
+    soon(receipt).await.unwrap_err();
+
+    let is_first = |event: &Event| matches!(event, Event::DeliveryFailed { attempt: 1, error, .. } if error == "first");
+    assert_eq!(events.count(is_first), 1);
+    let [letter] = letters.take().try_into().unwrap();
+    assert_eq!(
+        (letter.reason.to_string(), letter.key),
+        ("out of attempts: second".into(), None)
+    );
 }

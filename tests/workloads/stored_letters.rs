@@ -63,10 +63,11 @@ fn assert_same(found: &[DeadLetter], expected: &[DeadLetter]) {
             id,
             attempts,
             reason,
+            key,
             headers,
             ..
         } = letter;
-        format!("{flow} {producer_id} {id} {attempts} {reason} {headers:?}")
+        format!("{flow} {producer_id} {id} {attempts} {reason} {key:?} {headers:?}")
     };
     assert_eq!(
         Vec::from_iter(found.iter().map(facts)),
@@ -107,6 +108,18 @@ async fn a_rejected_message_above_max_payload_is_read_back_after_a_restart() {
     assert!(letter.payload == blob(3 << 20));
 }
 
+async fn exhausted_letter() -> DeadLetter {
+    let (node, letters) = (Node::in_process(), Log::default());
+    let consumer = consumer(&node)
+        .max_attempts(1)
+        .dead_letters(crate::failures::into_log(&letters));
+    let mut deliveries = consumer.spawn().await.unwrap().deliveries();
+    drop(send(&producer(&node).spawn().await.unwrap(), 0).await);
+    next(&mut deliveries).await.fail("the till is shut");
+    letters.reaches(1).await;
+    letters.take().remove(0)
+}
+
 #[tokio::test]
 async fn every_reason_size_and_text_survives_a_small_max_payload() {
     let server = Server::with_config("max_payload: 1024");
@@ -119,7 +132,8 @@ async fn every_reason_size_and_text_survives_a_small_max_payload() {
     }
     letters[0].reason = DeadLetterReason::Rejected(text.clone());
     letters[1].reason = DeadLetterReason::Undecodable(CodecError::new(text.clone()));
-    letters[2].reason = DeadLetterReason::OutOfAttempts { .. };
+    letters[2] = exhausted_letter().await;
+    letters[2].key = Some(vec![0, 255, b'\n']);
     letters[3].headers =
         Headers::from_iter([(&*text, &*text), ("Nats-Msg-Id", "1"), ("Nats-Msg-Id", "2")]);
     for letter in &letters {

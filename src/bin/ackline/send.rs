@@ -87,6 +87,6 @@ async fn spawn_producer(node: &Node, args: &Args) -> Result<ProducerController<B
     })
 }
 
-fn key(line: &Bytes) -> Bytes {
-    line.slice(..memchr::memchr(b'\t', line).unwrap_or(line.len()))
+fn key(line: &Bytes) -> sharding::Key<'_> {
+    line[..memchr::memchr(b'\t', line).unwrap_or(line.len())].into()
 }

@@ -127,7 +127,7 @@ impl Bucket {
 fn classify(failure: Failure) -> StoreError {
     let code = match &failure {
         Failure::NoResponders => return StoreError::NoJetStream,
-        Failure::Denied(denied) => return StoreError::Rejected(denied.clone().into()),
+        Failure::Denied(denied) => return StoreError::Denied(denied.clone()),
         Failure::Refused(error) => error.error_code(),
         _ => return StoreError::Unavailable(failure.into()),
     };

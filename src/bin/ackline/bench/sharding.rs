@@ -118,10 +118,11 @@ impl Cluster {
     async fn start(env: Env, keys: u64) -> Result<Self> {
         // The run's subject is also its prefix, which gives it a bucket of its own.
         env.delete_afterwards(&format!("KV_{}-shards", env.stream()));
-        let key = move |sample: &Sample| (sample.index() % keys).to_be_bytes();
-        let producer = sharding::producer(&node(&env).await?, "bench", key)
-            .spawn()
-            .await?;
+        let producer = sharding::producer(&node(&env).await?, "bench", move |sample: &Sample| {
+            (sample.index() % keys).to_be_bytes().into()
+        })
+        .spawn()
+        .await?;
         let mut cluster = Self {
             env,
             ledger: Ledger::new(keys),

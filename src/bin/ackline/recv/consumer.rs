@@ -35,8 +35,10 @@ pub async fn receive(
             () = interrupted => {}
         }
     }
-    if let Err(unfinished) = consumer.shutdown(AFTER_SIGNAL).await {
-        output::warn_blocked(unfinished.held);
+    if let Err(unfinished) = consumer.shutdown(AFTER_SIGNAL).await
+        && unfinished.held() > 0
+    {
+        output::warn_blocked(unfinished.held());
     }
     written?;
     Ok(consumer.stopped().await?)

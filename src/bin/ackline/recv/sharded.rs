@@ -64,8 +64,10 @@ pub async fn receive(
         }
     };
     let written = output.run(|output| write_out(lines, output), stop).await;
-    if let Err(unfinished) = region.shutdown(HANDOFF).await {
-        output::warn_blocked(unfinished.held);
+    if let Err(unfinished) = region.shutdown(HANDOFF).await
+        && unfinished.held() > 0
+    {
+        output::warn_blocked(unfinished.held());
     }
     written?;
     Ok(region.stopped().await?)

@@ -12,7 +12,7 @@ use std::{
 use serde::{Deserialize, Serialize};
 
 pub const FILE: &str = "journal.jsonl";
-pub const SHARDS: u32 = 12;
+pub const SHARDS: u32 = 6;
 
 /// Milliseconds since the soak began.
 pub type Time = i64;

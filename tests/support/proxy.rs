@@ -140,7 +140,7 @@ async fn relay(
         body.clear();
         if let ["MSG" | "HMSG" | "PUB" | "HPUB", subject, .., length] = words[..] {
             let length: usize = length.parse().map_err(io::Error::other)?;
-            body.resize(length + 2, 0);
+            body = vec![0; length + 2];
             from.read_exact(&mut body).await?;
             if to_client {
                 fate = link.rule.lock()(subject, &body[..length]);

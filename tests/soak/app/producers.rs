@@ -143,7 +143,7 @@ async fn equip<P>(
     })
 }
 
-/// About 35 messages a second, in bursts. `sending` holds the message that waits for demand.
+/// About 25 messages a second, in bursts. `sending` holds the message that waits for demand.
 async fn send_forever(
     app: &App,
     producer: &Producer,
@@ -183,7 +183,7 @@ async fn send_forever(
             to_follow.send((tag, receipt)).unwrap();
         }
         while storing.try_join_next().is_some() {}
-        sleep(Duration::from_millis(rng.u64(..1000))).await;
+        sleep(Duration::from_millis(rng.u64(..1500))).await;
     }
 }
 

@@ -21,6 +21,8 @@ pub enum ProcessFault {
     Cut,
     /// The connection breaks, with what was in it.
     Reset,
+    /// Single frames go missing on their way to it, as when a route between servers breaks or a subscription overflows.
+    Drops,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -50,51 +52,56 @@ pub struct Schedule {
 }
 
 impl Schedule {
-    /// Every track begins with each of its faults once, however short `length` is.
+    /// Every track opens with each of its faults once, however short `length` is.
     pub fn new(seed: u64, length: Duration) -> Self {
+        use ProcessFault::*;
         let mut rng = Rng::with_seed(seed);
+        // In the opening, consumers are first away while all else works, so that others do take over.
+        let producers = [Reset, Kill, Restart, Drops, Cut, Pause];
+        let consumers = [Cut, Pause, Drops, Kill, Restart, Reset];
         Self {
-            producers: processes(&mut rng.fork(), length, PRODUCERS),
-            consumers: processes(&mut rng.fork(), length, CONSUMERS),
+            producers: processes(&mut rng.fork(), length, producers, PRODUCERS),
+            consumers: processes(&mut rng.fork(), length, consumers, CONSUMERS),
             servers: servers(&mut rng.fork(), length),
         }
     }
 }
 
-fn processes(rng: &mut Rng, length: Duration, count: usize) -> Vec<Step<ProcessFault>> {
+fn processes(
+    rng: &mut Rng,
+    length: Duration,
+    opening: [ProcessFault; 6],
+    count: usize,
+) -> Vec<Step<ProcessFault>> {
     use ProcessFault::*;
-    track(
-        rng,
-        length,
-        [Kill, Restart, Pause, Cut, Reset],
-        |rng, fault, index| {
-            let is_opening = index < 5;
-            let length = match fault {
-                Reset => 0..1,
-                Kill | Restart if is_opening => 0..1000,
-                _ if is_opening => LONG_MS,
-                _ if rng.bool() => 0..1000,
-                _ => 1000..8000,
-            };
-            // The first of each role lives through the whole run, for its memory to be judged.
-            let first_target = usize::from(matches!(fault, Kill | Restart));
-            Step {
-                after: millis(rng, if is_opening { 1000..2000 } else { 500..8000 }),
-                fault,
-                target: rng.usize(first_target..count),
-                length: millis(rng, length),
-            }
-        },
-    )
+    track(rng, length, opening, |rng, fault, index| {
+        let is_opening = index < opening.len();
+        let length = match fault {
+            Reset => 0..1,
+            Kill | Restart if is_opening => 0..1000,
+            Drops if is_opening => 2000..3000,
+            _ if is_opening => LONG_MS,
+            _ if rng.bool() => 0..1000,
+            _ => 1000..8000,
+        };
+        // The first of each role lives through the whole run, for its memory to be judged.
+        let first_target = usize::from(matches!(fault, Kill | Restart));
+        Step {
+            after: millis(rng, if is_opening { 500..1500 } else { 500..8000 }),
+            fault,
+            target: rng.usize(first_target..count),
+            length: millis(rng, length),
+        }
+    })
 }
 
 fn servers(rng: &mut Rng, length: Duration) -> Vec<Step<ServerFault>> {
     use ServerFault::*;
-    track(rng, length, [Kill, Pause, LameDuck], |rng, fault, index| {
+    track(rng, length, [Pause, Kill, LameDuck], |rng, fault, index| {
         // Shards move only while JetStream has a leader, so it is left in peace for much of the time.
         let (after, length) = match index {
-            0 => (9000..10_000, 500..2000),
-            1 | 2 => (500..1500, 500..2000),
+            0 => (11_000..12_000, 500..2000),
+            1 | 2 => (500..1500, 500..1000),
             _ => (3000..30_000, 0..9000),
         };
         Step {
@@ -106,7 +113,7 @@ fn servers(rng: &mut Rng, length: Duration) -> Vec<Step<ServerFault>> {
     })
 }
 
-/// Deals from a deck of `faults` that is shuffled whenever it runs out.
+/// Deals from a deck of `faults`, which is shuffled whenever it runs out.
 fn track<F: Copy, const N: usize>(
     rng: &mut Rng,
     length: Duration,
@@ -116,15 +123,15 @@ fn track<F: Copy, const N: usize>(
     let (mut steps, mut planned) = (Vec::new(), Duration::ZERO);
     loop {
         let index = steps.len();
-        if index % N == 0 {
-            rng.shuffle(&mut faults);
-        }
         let next = step(rng, faults[index % N], index);
         planned += next.after + next.length;
         if index >= N && planned > length {
             return steps;
         }
         steps.push(next);
+        if steps.len() % N == 0 {
+            rng.shuffle(&mut faults);
+        }
     }
 }
 
@@ -138,6 +145,6 @@ fn the_seed_fixes_the_faults_and_a_longer_run_only_adds_to_them() {
     assert_eq!(schedule(7, 900), schedule(7, 900));
     assert_ne!(schedule(7, 900), schedule(8, 900));
     let (short, long) = (schedule(7, 0), schedule(7, 900));
-    assert_eq!((short.consumers.len(), short.servers.len()), (5, 3));
+    assert_eq!((short.consumers.len(), short.servers.len()), (6, 3));
     assert!(long.consumers.starts_with(&short.consumers) && long.consumers.len() > 100);
 }

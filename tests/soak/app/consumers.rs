@@ -31,19 +31,13 @@ async fn consume(app: &App) {
     let builder = ConsumerController::builder(&app.node, FLOW);
     let builder = builder.on_event(app.note_events("consumer".into()));
     // Producers may all have picked others, so it owes no progress.
-    let handler = Handler {
-        journal: app.journal.clone(),
-        pulse: Arc::default(),
-    };
+    let handler = Handler::new(app, Arc::default(), 8);
     serve(app, builder.spawn().await.unwrap(), handler).await;
 }
 
 async fn work(app: &App) {
-    let handler = Handler {
-        journal: app.journal.clone(),
-        pulse: app.pulse(),
-    };
-    let builder = work_pulling::worker(&app.node, FLOW).concurrency(4);
+    let handler = Handler::new(app, app.pulse(), 400);
+    let builder = work_pulling::worker(&app.node, FLOW).concurrency(16);
     let builder = builder.on_event(app.note_events("worker".into()));
     serve(app, builder.spawn().await.unwrap(), handler).await;
 }
@@ -58,10 +52,7 @@ async fn serve(app: &App, consumer: ConsumerController<Parcel>, handler: Handler
 }
 
 async fn host(app: &App) {
-    let handler = Handler {
-        journal: app.journal.clone(),
-        pulse: app.pulse(),
-    };
+    let handler = Handler::new(app, app.pulse(), 150);
     let attempt = async || {
         let handler = handler.clone();
         let factory = move |entity| Actor::spawn(None, Resident(handler.clone()), entity);
@@ -98,13 +89,22 @@ async fn end(
 struct Handler {
     journal: Journal,
     pulse: Arc<Notify>,
+    longest_ms: u64,
 }
 
 impl Handler {
+    fn new(app: &App, pulse: Arc<Notify>, longest_ms: u64) -> Self {
+        Self {
+            journal: app.journal.clone(),
+            pulse,
+            longest_ms,
+        }
+    }
+
     /// Takes a moment now and then, so that faults find messages in hand and queues behind them.
     async fn handle(&self, delivery: Delivery<Parcel>) {
-        if fastrand::u32(..16) == 0 {
-            sleep(Duration::from_millis(fastrand::u64(..30))).await;
+        if fastrand::u32(..4) == 0 {
+            sleep(Duration::from_millis(fastrand::u64(..self.longest_ms))).await;
         }
         if fastrand::u32(..500) == 0 {
             return delivery.retry();

@@ -181,6 +181,10 @@ async fn send_forever(
                 );
             }
             to_follow.send((tag, receipt)).unwrap();
+            // A burst in one frame could lose only its tail, and never show a gap.
+            if rng.u32(..10) == 0 {
+                sleep(Duration::from_millis(1)).await;
+            }
         }
         while storing.try_join_next().is_some() {}
         sleep(Duration::from_millis(rng.u64(..1500))).await;

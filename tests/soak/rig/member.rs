@@ -8,7 +8,7 @@ use crate::{
     app::{Order, PROVEN, Role, Settings},
     journal::Entry,
     schedule::{ProcessFault, Step},
-    support::{Process, Proxy, Server},
+    support::{Fate, Process, Proxy, Server},
 };
 
 pub struct Member<'a> {
@@ -56,6 +56,7 @@ impl<'a> Member<'a> {
             ProcessFault::Pause => self.process.signal("STOP"),
             ProcessFault::Cut => self.links.iter().for_each(|link| link.swallow(true)),
             ProcessFault::Reset => {}
+            ProcessFault::Drops => self.links.iter().for_each(|link| link.set_rule(drop_some)),
         }
         sleep(step.length).await;
         match step.fault {
@@ -63,6 +64,10 @@ impl<'a> Member<'a> {
                 (self.process, self.orders) = launch(self.rig, &mut self.settings);
             }
             ProcessFault::Pause => self.process.signal("CONT"),
+            ProcessFault::Drops => self
+                .links
+                .iter()
+                .for_each(|link| link.set_rule(|_, _| Fate::Pass)),
             ProcessFault::Cut | ProcessFault::Reset => {
                 for link in &self.links {
                     link.cut();
@@ -122,6 +127,15 @@ impl<'a> Member<'a> {
     async fn order(&mut self, order: Order) {
         // It fails only if the process has ended, which `end` reports.
         let _ = self.orders.write_all(&[order as u8]).await;
+    }
+}
+
+/// Spares the answers to probes, so that the process does not count as cut off, and nothing is excused.
+fn drop_some(subject: &str, _: &[u8]) -> Fate {
+    if !subject.starts_with("_INBOX") && fastrand::u32(..8) == 0 {
+        Fate::Drop
+    } else {
+        Fate::Pass
     }
 }
 

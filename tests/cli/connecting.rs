@@ -137,3 +137,19 @@ async fn only_commands_with_the_same_prefix_meet() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_flow_or_an_inbox_may_have_a_name_that_a_prefix_may_not() {
+    let server = Server::without_jetstream();
+    let args = [
+        "recv",
+        "_app.data",
+        "--count",
+        "0",
+        "--inbox-prefix",
+        "_INBOX_app",
+    ];
+    Process::ackline(&server.url(), &args).succeeds().await;
+    let mut refused = recv(&server.url(), &["--prefix", "_app.data"]);
+    crate::assert_exits(&mut refused, 2, "prefix must").await;
+}

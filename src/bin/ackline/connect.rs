@@ -21,7 +21,7 @@ pub struct Connect {
     #[arg(default_value = "nats://127.0.0.1:4222")]
     server: String,
     /// The start of every subject and bucket. Only commands and applications with the same prefix meet
-    #[arg(long, global = true, env = "ACKLINE_PREFIX", value_parser = parse::name)]
+    #[arg(long, global = true, env = "ACKLINE_PREFIX", value_parser = parse::prefix)]
     #[arg(default_value = "ackline")]
     pub prefix: String,
     /// The start of the subjects on which this command gets replies, for a user who may not read all of _INBOX

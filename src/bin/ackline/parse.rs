@@ -2,13 +2,20 @@
 
 use std::time::Duration;
 
-use ackline::Node;
+use ackline::{ConnectError, InvalidName, Node};
 use anyhow::{Context, Result};
 
-/// A flow's name or a prefix, which follow the same rule.
-pub fn name(text: &str) -> Result<String> {
+pub fn prefix(text: &str) -> Result<String, ConnectError> {
     Node::builder().prefix(text).in_process()?;
     Ok(text.to_owned())
+}
+
+/// A name is spelled like a prefix, but has no reserved words.
+pub fn name(text: &str) -> Result<String, InvalidName> {
+    match prefix(text) {
+        Err(ConnectError::InvalidName(error)) => Err(error),
+        _ => Ok(text.to_owned()),
+    }
 }
 
 pub fn seconds(text: &str) -> Result<Duration> {

@@ -37,7 +37,7 @@ async fn stream(env: Env, window: usize, count: u64) -> Result<f64> {
     let requester = Requester::builder(&env.node().await?).build()?;
 
     let start = Instant::now();
-    let request = Request::new(Method::Get, &env.subject(), 0, "samples");
+    let request = Request::new(Method::Get, env.subject(), 0, "samples");
     let mut sections = match requester.request(&request).await? {
         Reply::Sections(sections) => sections,
         Reply::Response(response) => bail!("the reply has status {}", response.status()),

@@ -175,7 +175,7 @@ impl Cluster {
 }
 
 async fn node(env: &Env) -> Result<ackline::Node> {
-    let builder = ackline::Node::builder().prefix(&env.subject());
+    let builder = ackline::Node::builder().prefix(env.subject());
     Ok(builder.from_client(env.client(65_536).await?)?)
 }
 

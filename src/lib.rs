@@ -31,6 +31,7 @@ pub mod durable;
 pub mod fuzzing;
 #[cfg(feature = "ibus")]
 pub mod ibus;
+pub mod monitor;
 pub mod producer;
 pub mod service;
 pub mod sharding;

@@ -6,7 +6,7 @@ use crate::{
     support::{Process, Server},
 };
 
-const COMMANDS: [&str; 4] = ["send", "recv", "bench", "completions"];
+const COMMANDS: [&str; 5] = ["send", "recv", "top", "bench", "completions"];
 
 fn url_with_password(server: &Server) -> String {
     format!("nats://shop:sesame@127.0.0.1:{}", server.port())

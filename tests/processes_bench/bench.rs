@@ -7,12 +7,20 @@
 
 #[path = "../../src/bin/ackline/connect.rs"]
 mod connect;
+#[path = "../../src/bin/ackline/bench/env.rs"]
+mod env;
+#[path = "../../src/bin/ackline/failure.rs"]
+mod failure;
 #[path = "../../src/bin/ackline/bench/flows.rs"]
 mod flows;
 #[path = "../../src/bin/ackline/bench/harness.rs"]
 mod harness;
+#[path = "../../src/bin/ackline/parse.rs"]
+mod parse;
 #[path = "../../src/bin/ackline/bench/peers.rs"]
 mod peers;
+#[path = "../../src/bin/ackline/progress.rs"]
+mod progress;
 #[path = "../../src/bin/ackline/bench/report.rs"]
 mod report;
 #[path = "../../src/bin/ackline/bench/sample.rs"]
@@ -46,7 +54,7 @@ struct Cli {
 }
 
 /// This program again, playing `role` on the server of `env`.
-fn child(role: &str, env: &harness::Env) -> anyhow::Result<support::Process> {
+fn child(role: &str, env: &env::Env) -> anyhow::Result<support::Process> {
     let mut command = tokio::process::Command::new(std::env::current_exe()?);
     command
         .env(ROLE, role)
@@ -78,8 +86,10 @@ async fn main() -> anyhow::Result<()> {
     sharding::register(&mut plan);
     let connect = connect::Connect {
         server: server.url(),
+        prefix: "ackline".into(),
+        inbox_prefix: None,
         creds: None,
         tls_ca: None,
     };
-    plan.run(connect, Cli::parse().args).await
+    plan.run(&connect, Cli::parse().args).await
 }

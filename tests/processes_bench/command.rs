@@ -9,7 +9,8 @@ use anyhow::{Result, ensure};
 use tokio::{io::AsyncWriteExt, time::sleep};
 
 use crate::{
-    harness::{Env, Plan, Target},
+    env::Env,
+    harness::{Plan, Target},
     peers,
     sample::{PER_SECOND, rate},
     support::Process,

@@ -6,7 +6,8 @@ use anyhow::{Result, ensure};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 
 use crate::{
-    harness::{Env, Plan, Target},
+    env::Env,
+    harness::{Plan, Target},
     support::Process,
     usage::memory_kib,
 };

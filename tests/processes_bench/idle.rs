@@ -8,7 +8,8 @@ use futures_util::future::try_join_all;
 use tokio::time::sleep;
 
 use crate::{
-    harness::{Env, Figure, Plan, Target},
+    env::Env,
+    harness::{Figure, Plan, Target},
     usage::{cpu_time, memory_kib},
 };
 

@@ -6,8 +6,9 @@ use ackline::Node;
 use anyhow::Result;
 
 use crate::{
+    env::Env,
     flows::Flow,
-    harness::{Env, Plan, Target},
+    harness::{Plan, Target},
     sample::PER_SECOND,
     support::{Fate, Proxy, Server},
 };

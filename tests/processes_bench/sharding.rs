@@ -11,7 +11,8 @@ use anyhow::Result;
 use tokio::time::sleep;
 
 use crate::{
-    harness::{Env, Plan, Target},
+    env::Env,
+    harness::{Plan, Target},
     usage::memory_kib,
 };
 

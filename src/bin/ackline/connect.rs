@@ -19,20 +19,20 @@ pub struct Connect {
         hide_env_values = true
     )]
     #[arg(default_value = "nats://127.0.0.1:4222")]
-    server: String,
+    pub server: String,
     /// The start of every subject and bucket. Only commands and applications with the same prefix meet
     #[arg(long, global = true, env = "ACKLINE_PREFIX", value_parser = parse::prefix)]
     #[arg(default_value = "ackline")]
     pub prefix: String,
     /// The start of the subjects on which this command gets replies, for a user who may not read all of _INBOX
     #[arg(long, global = true, value_name = "PREFIX", env = "ACKLINE_INBOX_PREFIX", value_parser = parse::name)]
-    inbox_prefix: Option<String>,
+    pub inbox_prefix: Option<String>,
     /// A NATS credentials file
     #[arg(long, global = true, value_name = "FILE")]
-    creds: Option<PathBuf>,
+    pub creds: Option<PathBuf>,
     /// Require TLS, and trust the certificate authority in this PEM file
     #[arg(long, global = true, value_name = "FILE")]
-    tls_ca: Option<PathBuf>,
+    pub tls_ca: Option<PathBuf>,
 }
 
 impl Connect {

@@ -1,5 +1,7 @@
 //! The arguments that `send` and `recv` share.
 
+use ackline::{Node, monitor};
+
 use crate::parse;
 
 #[derive(Debug, clap::Args)]
@@ -13,6 +15,9 @@ pub struct Flow {
     /// Sharding: the receivers share the keys, a key being the text before the first tab. Both ends need it
     #[arg(long, group = "pattern")]
     sharded: bool,
+    /// Do not answer `ackline top`
+    #[arg(long)]
+    no_monitor: bool,
 }
 
 pub enum Pattern {
@@ -22,6 +27,12 @@ pub enum Pattern {
 }
 
 impl Flow {
+    pub fn monitor(&self, node: &Node) {
+        if !self.no_monitor {
+            monitor::serve(node, &format!("{}:{}", host_name(), std::process::id()));
+        }
+    }
+
     pub fn pattern(&self) -> Pattern {
         match (self.work, self.sharded) {
             (true, _) => Pattern::WorkPulling,
@@ -29,4 +40,14 @@ impl Flow {
             _ => Pattern::PointToPoint,
         }
     }
+}
+
+#[cfg(unix)]
+fn host_name() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into()
+}
+
+#[cfg(not(unix))]
+fn host_name() -> String {
+    std::env::var("COMPUTERNAME").unwrap_or_default()
 }

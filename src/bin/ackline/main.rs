@@ -10,6 +10,7 @@ mod progress;
 mod recv;
 mod send;
 mod signal;
+mod top;
 
 use std::process::ExitCode;
 
@@ -20,6 +21,7 @@ const AFTER_HELP: &str = "\
 Examples:
   ackline recv orders > copy.txt &
   ackline send orders orders.txt
+  ackline top
 
 Exit status:
   0  done; for send, every message is confirmed (with --no-wait, stored)
@@ -42,6 +44,8 @@ enum Command {
     Send(send::Args),
     /// Write each message to standard output, and confirm it once it is written
     Recv(recv::Args),
+    /// Show every flow, worker and shard owner, live, and why a flow is stuck
+    Top(top::Args),
     /// Measure ackline beside core NATS and JetStream on one server
     Bench(bench::Args),
     /// Print the script with which a shell completes these commands
@@ -56,12 +60,16 @@ fn main() -> ExitCode {
 }
 
 fn run(Cli { connect, command }: Cli) -> anyhow::Result<()> {
-    log_warnings();
+    // A line of the log would land in the middle of the table.
+    if !matches!(command, Command::Top(_)) {
+        log_warnings();
+    }
     let runtime = tokio::runtime::Runtime::new()?;
     let result = runtime.block_on(async {
         match command {
             Command::Send(args) => send::run(&connect, args).await,
             Command::Recv(args) => recv::run(&connect, args).await,
+            Command::Top(args) => top::run(&connect, args).await,
             Command::Bench(args) => bench::run(&connect, args).await,
             Command::Completions(args) => completions::run(Cli::command(), args),
         }

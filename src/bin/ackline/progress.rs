@@ -31,10 +31,13 @@ impl Progress {
                     peers,
                     confirmed,
                     unconfirmed,
+                    stuck,
                     ..
                 } = status();
                 let pace = if peers.is_empty() {
                     format!("waiting for a {peer}")
+                } else if let Some(stuck) = stuck {
+                    stuck.as_str().replace('_', " ")
                 } else {
                     format!(
                         "{:.0}/s",

@@ -39,6 +39,7 @@ pub struct Args {
 pub async fn run(connect: &Connect, args: Args) -> Result<()> {
     let interrupted = signal::interrupted()?;
     let node = connect.node().await?;
+    args.flow.monitor(&node);
     let (name, output) = (&args.flow.name, Output::new(args.raw, args.count));
     let result = match args.flow.pattern() {
         Pattern::PointToPoint => {

@@ -48,6 +48,7 @@ pub struct Args {
 pub async fn run(connect: &Connect, args: Args) -> Result<()> {
     let input = input::open(args.file.as_deref(), args.whole)?;
     let node = args.store.node(connect).await?;
+    args.flow.monitor(&node);
     let producer = spawn_producer(&node, &args).await?;
     let interrupted = signal::interrupted()?;
     let status = {

@@ -11,7 +11,7 @@ use crate::connect::Connect;
 /// What one run of a case has to work with.
 #[derive(Clone)]
 pub struct Env {
-    connect: Connect,
+    pub connect: Connect,
     /// For flows and stores. No other run has it.
     pub name: String,
     quick: bool,

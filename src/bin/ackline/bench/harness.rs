@@ -6,11 +6,34 @@ use anyhow::{Context, Result, bail, ensure};
 use futures_util::{FutureExt, future::BoxFuture};
 use serde::Serialize;
 
-use super::{Args, env::Env, report::Report};
+use super::{env::Env, report::Report};
 use crate::{connect::Connect, progress, signal};
 
 /// No case takes near this long, unless it has lost a message.
 const CASE_TIMEOUT: Duration = Duration::from_secs(120);
+
+const EXAMPLES: &str = "\
+Examples:
+  ackline bench
+  ackline bench --only sharded --runs 3
+  ackline bench --quick --json";
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// Print the results as JSON
+    #[arg(long)]
+    json: bool,
+    /// How often each case runs
+    #[arg(long, value_name = "N", default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=100))]
+    runs: u32,
+    /// Run only the rows whose name contains this, and their peers; may be repeated
+    #[arg(long, value_name = "TEXT")]
+    only: Vec<String>,
+    /// Use a hundredth of the messages: a check that the cases work, not a measurement
+    #[arg(long)]
+    quick: bool,
+}
 
 #[derive(Clone, Copy, Debug, Serialize)]
 #[serde(rename_all = "snake_case")]

@@ -1,0 +1,179 @@
+//! A controller's status as it travels, in a form that a later release can add to.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Role, Status};
+
+const MAX_TEXT: usize = 256;
+const MAX_PEERS: usize = 32;
+const MAX_SHARDS: usize = 1024;
+
+/// What a node says of one controller. Each field without a note is that of [`Status`].
+///
+/// Roles and reasons are text, as a newer node may have more of them. In a [`Survey`](super::Survey), all text is
+/// printable ASCII of at most 256 bytes.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "`Status` explains them")]
+pub struct Figures {
+    /// Tells the controller from all others that its node has had.
+    pub number: u64,
+    /// When these figures were read, in milliseconds on the node's own clock. Rates come from two such times.
+    pub at_ms: u64,
+    pub flow: String,
+    /// `point_to_point`, `work_pulling`, `sharding` or `source`. Flows of different patterns do not meet.
+    pub pattern: String,
+    /// As [`Role::as_str`] gives it.
+    pub role: String,
+    pub id: String,
+    /// The first 32 peers, or none if the server's `max_payload` is very small.
+    pub peers: Vec<String>,
+    /// How many peers there are.
+    pub peer_count: u64,
+    pub stuck: Option<Obstacle>,
+    pub last_seq_nr: u64,
+    pub confirmed_seq_nr: u64,
+    pub unconfirmed: u64,
+    pub oldest_unconfirmed_ms: Option<u64>,
+    pub backlog: u64,
+    pub in_flight: u64,
+    pub window: u64,
+    pub demand: u64,
+    pub confirmed: u64,
+    pub settled_bytes: u64,
+    pub resends: u64,
+    pub duplicates: u64,
+    pub lost: u64,
+    pub retries: u64,
+    pub dead_letters: u64,
+    pub slow_consumer_signals: u64,
+    pub invalid_frames: u64,
+    /// The first 1,024 shards, or none if the server's `max_payload` is very small.
+    pub shards: Vec<u32>,
+    /// How many shards the region serves.
+    pub shard_count: u64,
+    pub entities: u64,
+    pub last_consumer_seq: u64,
+    pub last_stream_seq: u64,
+}
+
+/// A [`Stuck`](crate::Stuck) as it travels.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Obstacle {
+    /// As [`Stuck::as_str`](crate::Stuck::as_str) gives it.
+    pub reason: String,
+    /// The reason with its details, for people.
+    pub message: String,
+}
+
+impl Figures {
+    pub(super) fn new(number: u64, at_ms: u64, status: Status) -> Self {
+        let pattern = match status.role {
+            Role::Producer | Role::Consumer => "point_to_point",
+            Role::WorkProducer | Role::Worker => "work_pulling",
+            Role::ShardedProducer | Role::Region => "sharding",
+            Role::Source => "source",
+        };
+        let mut figures = Self {
+            number,
+            at_ms,
+            flow: status.flow,
+            pattern: pattern.into(),
+            role: status.role.to_string(),
+            id: status.id,
+            peer_count: status.peers.len() as u64,
+            peers: status.peers,
+            stuck: status.stuck.map(|stuck| Obstacle {
+                reason: stuck.as_str().into(),
+                message: stuck.to_string(),
+            }),
+            last_seq_nr: status.last_seq_nr,
+            confirmed_seq_nr: status.confirmed_seq_nr,
+            unconfirmed: status.unconfirmed,
+            oldest_unconfirmed_ms: status.oldest_unconfirmed.map(|age| age.as_millis() as u64),
+            backlog: status.backlog,
+            in_flight: status.in_flight,
+            window: status.window,
+            demand: status.demand,
+            confirmed: status.confirmed,
+            settled_bytes: status.settled_bytes,
+            resends: status.resends,
+            duplicates: status.duplicates,
+            lost: status.lost,
+            retries: status.retries,
+            dead_letters: status.dead_letters,
+            slow_consumer_signals: status.slow_consumer_signals,
+            invalid_frames: status.invalid_frames,
+            shard_count: status.shards.len() as u64,
+            shards: status.shards,
+            entities: status.entities,
+            last_consumer_seq: status.last_consumer_seq,
+            last_stream_seq: status.last_stream_seq,
+        };
+        figures.tame();
+        figures
+    }
+
+    /// Bounds every list, and makes all text safe to print.
+    pub(super) fn tame(&mut self) {
+        self.peers.truncate(MAX_PEERS);
+        self.peers.shrink_to_fit();
+        self.shards.truncate(MAX_SHARDS);
+        self.shards.shrink_to_fit();
+        let names = [
+            &mut self.flow,
+            &mut self.pattern,
+            &mut self.role,
+            &mut self.id,
+        ];
+        let stuck = self.stuck.iter_mut();
+        let stuck = stuck.flat_map(|stuck| [&mut stuck.reason, &mut stuck.message]);
+        for text in names.into_iter().chain(&mut self.peers).chain(stuck) {
+            *text = printable(text);
+        }
+    }
+}
+
+/// Spells out all but printable ASCII, as in `\u{1b}`, so that no terminal can take any of it for a command.
+pub(super) fn printable(text: &str) -> String {
+    let mut safe = String::new();
+    for character in text.chars() {
+        let before = safe.len();
+        match character {
+            ' '..='~' => safe.push(character),
+            _ => safe.extend(character.escape_unicode()),
+        }
+        if safe.len() > MAX_TEXT {
+            safe.truncate(before);
+            break;
+        }
+    }
+    safe
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn controls_and_bidi_overrides_are_spelled_out() {
+        let text = printable("a \x1b\u{9b}\u{202e}\n");
+        assert_eq!(text, r"a \u{1b}\u{9b}\u{202e}\u{a}");
+    }
+
+    proptest! {
+        /// Both the node and the observer apply it.
+        #[test]
+        fn any_text_ends_short_and_printable_and_then_stays_as_it_is(text in "(?s).{0,300}") {
+            let safe = printable(&text);
+            prop_assert!(safe.len() <= MAX_TEXT);
+            prop_assert!(safe.bytes().all(|byte| (b' '..=b'~').contains(&byte)));
+            prop_assert_eq!(printable(&safe), safe);
+        }
+    }
+}

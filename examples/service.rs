@@ -29,7 +29,7 @@ async fn main() -> Result<(), BoxError> {
         match caller.call(&numbers).await {
             Ok(result) => println!("{subject} {numbers:?} is {result}"),
             Err(CallError::Service(error)) => println!("{subject} {numbers:?} gave {error}"),
-            Err(CallError::NoResponders) => println!("nobody offers {subject}"),
+            Err(CallError::NoResponders { .. }) => println!("nobody offers {subject}"),
             Err(other) => return Err(other.into()),
         }
     }
@@ -38,6 +38,6 @@ async fn main() -> Result<(), BoxError> {
     let stats = monitor.request("$SRV.STATS.calc", "".into()).await?;
     println!("{}", String::from_utf8_lossy(&stats.payload));
 
-    service.drain().await;
+    service.shutdown(std::time::Duration::from_secs(5)).await?;
     Ok(())
 }

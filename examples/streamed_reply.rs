@@ -67,6 +67,6 @@ async fn main() -> Result<(), BoxError> {
     print_report(&requester, "stock").await?;
     print_report(&requester, "weather").await?;
 
-    service.stop().await;
+    service.shutdown(std::time::Duration::from_secs(5)).await?;
     Ok(())
 }

@@ -46,6 +46,6 @@ async fn main() -> Result<(), BoxError> {
     // Nobody answers this; the server's saying so shows that it has the three readings.
     let _ = sensor.request(sensor.new_inbox(), "".into()).await;
 
-    readings.drain().await;
+    readings.drain().await?;
     Ok(())
 }

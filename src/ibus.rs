@@ -35,7 +35,7 @@
 //!         }
 //!     }
 //! }
-//! service.stop().await;
+//! service.shutdown(std::time::Duration::from_secs(5)).await?;
 //! # Ok(())
 //! # }
 //! ```
@@ -51,7 +51,6 @@ mod requester;
 mod response;
 mod service;
 
-pub use link::SetupError;
 pub use packet::{MalformedPacket, OverLimit};
 pub use request::{Method, Request};
 pub use requester::{
@@ -60,6 +59,9 @@ pub use requester::{
 };
 pub use response::Response;
 pub use service::{
-    ArrayWriter, MapWriter, ReplyError, Responder, SectionWriter, SendError, ServeError, Service,
+    ArrayWriter, MapWriter, ReplyError, Responder, SectionWriter, SendError, Service,
     ServiceBuilder,
 };
+
+#[doc(no_inline)]
+pub use crate::subscription::{SetupError, StopError};

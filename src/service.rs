@@ -26,6 +26,7 @@ mod builder;
 mod caller;
 mod endpoint;
 mod error;
+mod replier;
 mod requests;
 
 use std::{collections::HashMap, fmt, sync::Arc, time::Duration};
@@ -40,10 +41,16 @@ pub use caller::Caller;
 pub use endpoint::Endpoint;
 pub use error::{CallError, ServiceError};
 
+#[doc(no_inline)]
+pub use crate::subscription::{
+    ErrorKind, Incoming, Message, SetupError, StopError, SubscriptionError,
+};
+
 use crate::{
     Node,
     codec::{Codec, Json},
-    subscription::{Dispatcher, Intake, Reporter, SubjectUse, SubscribeError, opening, round_trip},
+    inbox::Inboxes,
+    subscription::{Dispatcher, Ending, Life, Reporter, SubjectUse, check, opening},
     transport::Connection,
 };
 use endpoint::AnyEndpoint;
@@ -53,7 +60,8 @@ const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A named set of endpoints that answers `$SRV.PING`, `$SRV.INFO` and `$SRV.STATS`.
 ///
-/// Clones share the service. It runs until it is drained or stopped or its node closes, even if they are all dropped.
+/// Clones share the service. It runs on when they are all dropped. If the server refuses the subject of one of its
+/// endpoints, it answers its backlog and stops.
 #[derive(Clone)]
 pub struct Service {
     node: Node,
@@ -65,14 +73,16 @@ struct State {
     /// `None` once the service has begun to end. Locked while an endpoint is added.
     open: tokio::sync::Mutex<Option<Open>>,
     endpoints: Mutex<HashMap<String, Arc<dyn AnyEndpoint>>>,
-    ending: CancellationToken,
-    ended: CancellationToken,
+    /// Cancelled when no more requests are to be taken.
+    closing: CancellationToken,
+    ending: Ending,
 }
 
 struct Open {
     native: async_nats::service::Service,
     connection: Connection,
     reporter: Reporter,
+    inboxes: Inboxes,
 }
 
 impl Service {
@@ -83,13 +93,14 @@ impl Service {
 
     async fn spawn(node: Node, open: Open) -> Self {
         let id = open.native.info().await.id.into();
+        let life = Life::new(&node);
         let state = Arc::new(State {
             open: Some(open).into(),
             endpoints: Mutex::default(),
-            ending: node.closed().child_token(),
-            ended: CancellationToken::new(),
+            closing: life.aborting().child_token(),
+            ending: life.ending(),
         });
-        tokio::spawn(state.clone().wind_up());
+        tokio::spawn(state.clone().wind_up(life));
         Self { node, id, state }
     }
 
@@ -105,7 +116,7 @@ impl Service {
         &self,
         name: &str,
         subject: &str,
-    ) -> Result<Endpoint<Q, R>, SubscribeError>
+    ) -> Result<Endpoint<Q, R>, SetupError>
     where
         Q: Serialize + DeserializeOwned + Send + 'static,
         R: Serialize + DeserializeOwned + Send + 'static,
@@ -119,24 +130,29 @@ impl Service {
         name: &str,
         subject: &str,
         codec: impl Codec<Q> + Codec<R>,
-    ) -> Result<Endpoint<Q, R>, SubscribeError> {
-        builder::check_name("endpoint name", name)?;
+    ) -> Result<Endpoint<Q, R>, SetupError> {
+        builder::check_name("the endpoint's name", name)?;
         SubjectUse::Subscribe.check(subject)?;
         let codec = Arc::new(codec);
         opening(&self.node, |_| async move {
             let open = self.state.open.lock().await;
-            let open = open.as_ref().filter(|_| !self.state.ending.is_cancelled());
-            let open = open.ok_or(SubscribeError::ServiceStopped)?;
-            if self.state.endpoints.lock().contains_key(name) {
-                let reason = format!("the service already has {name:?}");
-                return Err(SubscribeError::invalid("endpoint name", reason));
-            }
-            let (requests, overflows) = Requests::add(open, name, subject, codec.clone()).await?;
-            let (connection, reporter) = (&open.connection, open.reporter.clone());
-            let intake = Intake::new(requests, overflows, connection, subject.into(), reporter);
-            round_trip(connection.client().clone()).await;
+            let open = open.as_ref().filter(|_| !self.state.closing.is_cancelled());
+            let open = open.ok_or(SetupError::ServiceStopped)?;
+            let is_new = !self.state.endpoints.lock().contains_key(name);
+            check(is_new, "the endpoint's name", "be unique in its service")?;
+            let intake = Requests::add(open, name, subject, codec.clone()).await?;
+            intake.confirm().await?;
 
-            let endpoint = Endpoint(Dispatcher::spawn(intake, codec, self.node.closed().clone()));
+            let endpoint = Endpoint(Dispatcher::spawn(
+                intake,
+                codec,
+                self.state.ending.dependant(),
+            ));
+            let (ending, closing) = (endpoint.0.ending.clone(), self.state.closing.clone());
+            tokio::spawn(async move {
+                let _ = ending.wait().await;
+                closing.cancel();
+            });
             let mut endpoints = self.state.endpoints.lock();
             endpoints.insert(name.to_owned(), Arc::new(endpoint.clone()));
             Ok(endpoint)
@@ -145,37 +161,41 @@ impl Service {
     }
 
     /// Takes no new requests, and returns when every endpoint has answered its backlog. A handler must not await this.
-    pub async fn drain(&self) {
-        self.state.ending.cancel();
-        self.stopped().await;
+    ///
+    /// After `timeout` it discards the backlog and drops the functions that still run. A request that is on its way
+    /// from the server in the very round trip in which the endpoint leaves is lost, and its caller times out.
+    pub async fn shutdown(&self, timeout: Duration) -> Result<(), StopError> {
+        self.state.closing.cancel();
+        self.state.ending.within(timeout).await
     }
 
     /// Discards waiting requests, whose callers time out, and returns at once. Running handlers finish and reply.
     pub fn stop(&self) {
         let endpoints = self.state.endpoints.lock();
         endpoints.values().for_each(|endpoint| endpoint.stop());
-        self.state.ending.cancel();
+        self.state.closing.cancel();
     }
 
-    /// Returns once the service has ended, for whatever reason, and no handler is running.
-    pub async fn stopped(&self) {
-        self.state.ended.cancelled().await;
+    /// Returns once the service has ended and no handler is running. `Ok` means that it was asked to.
+    pub async fn stopped(&self) -> Result<(), StopError> {
+        self.state.ending.wait().await
     }
 }
 
 impl State {
-    async fn wind_up(self: Arc<Self>) {
-        let _ended = self.ended.clone().drop_guard();
-        self.ending.cancelled().await;
+    async fn wind_up(self: Arc<Self>, life: Life) {
+        self.closing.cancelled().await;
         let Some(open) = self.open.lock().await.take() else {
             return;
         };
         let endpoints: Vec<_> = self.endpoints.lock().values().cloned().collect();
-        join_all(endpoints.iter().map(|endpoint| endpoint.drain())).await;
+        let outcomes = join_all(endpoints.iter().map(|endpoint| endpoint.drain())).await;
+        let outcome = life.run(async { outcomes.into_iter().collect() }).await;
         // Only dropping it would leave it answering pings.
         let _ = open.native.stop().await;
         // A connection that loses its last user closes without writing out the last replies.
         let _ = tokio::time::timeout(FLUSH_TIMEOUT, open.connection.client().flush()).await;
+        life.end(outcome);
     }
 }
 

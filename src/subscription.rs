@@ -17,30 +17,46 @@
 //!     Ok::<_, BoxError>(())
 //! });
 //!
-//! readings.drain().await;
+//! readings.drain().await?;
 //! # Ok(()) }
 //! ```
 //!
+//! Payloads are [`Json`](crate::codec::Json) unless you name a codec, as a peer in another language is unlikely to speak
+//! a flow's default.
+//!
 //! Delivery is core NATS's: at most once. A subscription that falls too far behind loses messages, and says so.
 
+mod barrier;
 mod dispatch;
 mod error;
 mod handled;
 mod handler;
 mod incoming;
 mod intake;
-mod link;
+mod life;
+mod limit;
 mod message;
 mod pull;
+mod setup;
+mod subject;
 
-pub use error::{ErrorKind, SubscribeError, SubscriptionError};
+pub use error::{ErrorKind, SubscriptionError};
 pub use handled::{Subscription, SubscriptionBuilder};
 pub use incoming::{Incoming, Responder};
+pub use life::StopError;
 pub use message::Message;
 pub use pull::{OverflowPolicy, PullSubscription, PullSubscriptionBuilder, TakeError};
+pub use setup::SetupError;
 
+pub(crate) use barrier::confirm;
+#[cfg(feature = "ibus")]
+pub(crate) use barrier::{leave, round_trip};
 pub(crate) use dispatch::{Answer, Control, Dispatcher};
 pub(crate) use error::Reporter;
 pub(crate) use handler::Handler;
 pub(crate) use intake::{Arrival, Inlet, Intake};
-pub(crate) use link::{PendingLimit, SubjectUse, check_group, opening, request_within, round_trip};
+pub(crate) use life::{Ending, Life};
+pub(crate) use limit::PendingLimit;
+pub(crate) use message::headers_of;
+pub(crate) use setup::{check, opening};
+pub(crate) use subject::{SubjectUse, check_group, peer_inboxes};

@@ -13,7 +13,8 @@ use tokio_util::sync::CancellationToken;
 use super::allowance::Allowance;
 use crate::{
     Node,
-    inbox::{Inboxes, is_literal},
+    inbox::Inboxes,
+    subscription::{SetupError, check, peer_inboxes},
     transport::Connection,
 };
 
@@ -24,7 +25,7 @@ const RECONNECT_POLL: Duration = Duration::from_millis(20);
 /// The settings that requester and service have in common.
 #[derive(Debug)]
 pub(super) struct LinkBuilder {
-    node: Node,
+    pub(super) node: Node,
     pub(super) allowance: Allowance,
     pub(super) peer_inbox_prefixes: Vec<String>,
 }
@@ -38,23 +39,18 @@ impl LinkBuilder {
         }
     }
 
-    pub(super) fn build(self) -> Result<Arc<Link>, SetupError> {
-        let (allowance, prefixes) = (self.allowance, self.peer_inbox_prefixes);
-        require(
+    pub(super) fn build(&self) -> Result<Arc<Link>, SetupError> {
+        let allowance = self.allowance;
+        check(
             allowance.kbits_per_sec > 0,
-            "allowed_kbits_per_sec must not be zero",
+            "allowed_kbits_per_sec",
+            "be above zero",
         )?;
-        require(!allowance.base.is_zero(), "base_allowance must not be zero")?;
-        require(
-            prefixes.iter().all(|prefix| is_literal(prefix)),
-            "peer_inbox_prefix must be a subject without wildcards or a final dot",
-        )?;
-        let in_process = SetupError("ibus needs a NATS server, but the node is in-process");
-        let connection = self.node.connection().ok_or(in_process)?.clone();
-
+        check(!allowance.base.is_zero(), "base_allowance", "be above zero")?;
+        let connection = self.node.connection().ok_or(SetupError::InProcess)?.clone();
         Ok(Arc::new(Link {
             statistics: connection.client().statistics(),
-            inboxes: Inboxes::new(connection.client(), &prefixes),
+            inboxes: peer_inboxes(&self.node, &self.peer_inbox_prefixes)?,
             connection,
             closed: self.node.closed().clone(),
             allowance,
@@ -154,13 +150,4 @@ impl Link {
         let outcome = timeout(self.allowance.base, command).await;
         outcome.ok().and_then(Result::ok).ok_or(Unpublished)
     }
-}
-
-/// A setting that cannot work, or a node that has no NATS connection.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct SetupError(&'static str);
-
-pub(super) fn require(holds: bool, rule: &'static str) -> Result<(), SetupError> {
-    holds.then_some(()).ok_or(SetupError(rule))
 }

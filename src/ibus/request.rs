@@ -14,15 +14,15 @@ use crate::name::{InvalidName, Name};
 #[non_exhaustive]
 pub enum Method {
     /// `GET`
-    Get = 0,
+    Get,
     /// `POST`
-    Post = 1,
+    Post,
     /// `PUT`
-    Put = 2,
+    Put,
     /// `PATCH`
-    Patch = 3,
+    Patch,
     /// `DELETE`
-    Delete = 4,
+    Delete,
 }
 
 /// A request to one partition of a queue.

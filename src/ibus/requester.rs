@@ -21,11 +21,15 @@ pub use sections::{ArraySection, Element, MapSection, ObjectSection, Section, Se
 use super::{
     Request, Response,
     allowance::deadline_in,
-    link::{Epoch, Link, LinkBuilder, SetupError, link_settings, require},
+    link::{Epoch, Link, LinkBuilder, link_settings},
     packet::{Answer, OverLimit, Packet},
     request::subject,
 };
-use crate::{Node, transport::WatchedSubscriber};
+use crate::{
+    Node,
+    subscription::{SetupError, check},
+    transport::WatchedSubscriber,
+};
 use reader::Reader;
 
 /// Sends requests. Clones are cheap, and any number of requests may run at once.
@@ -71,15 +75,19 @@ impl Requester {
 
     async fn ask(&self, subject: Subject, json: Bytes) -> Result<Reply, RequestError> {
         let deadline = deadline_in(self.timeout);
-        let sent = timeout_at(deadline, self.send(subject.clone(), json)).await;
+        let reply_to = Subject::from(self.link.client().new_inbox());
+        let denials = self.link.connection.denials(&[&subject], &[&reply_to]);
+        let sent = timeout_at(deadline, self.send(subject.clone(), reply_to, json)).await;
         let (inbox, epoch) = sent.ok().flatten().ok_or(RequestError::Disconnected)?;
         let awaited = AwaitedReply {
             inbox: Some(inbox),
             requester: self,
             runtime: Handle::current(),
         };
-        let first = timeout_at(deadline, awaited.first_message()).await;
-        let first = first.map_err(|_| RequestError::TimedOut)?;
+        let first = timeout_at(deadline, denials.unless_denied(awaited.first_message())).await;
+        let first = first
+            .map_err(|_| RequestError::TimedOut)?
+            .map_err(RequestError::Denied)?;
         let (first, inbox) = first.ok_or(RequestError::NodeClosed)?;
         if first.status == Some(StatusCode::NO_RESPONDERS) {
             let subject = subject.into_string();
@@ -98,10 +106,14 @@ impl Requester {
         })
     }
 
-    async fn send(&self, subject: Subject, json: Bytes) -> Option<(WatchedSubscriber, Epoch)> {
+    async fn send(
+        &self,
+        subject: Subject,
+        reply_to: Subject,
+        json: Bytes,
+    ) -> Option<(WatchedSubscriber, Epoch)> {
         let (link, client) = (&self.link, self.link.client());
         let epoch = link.connected().await;
-        let reply_to = Subject::from(client.new_inbox());
         let inbox = link.connection.subscribe(reply_to.clone(), None);
         let inbox = inbox.await.ok()?;
         let published = client.publish_with_reply(subject, reply_to, json).await;
@@ -162,7 +174,7 @@ impl RequesterBuilder {
 
     /// Checks the settings.
     pub fn build(self) -> Result<Requester, SetupError> {
-        require(!self.timeout.is_zero(), "timeout must not be zero")?;
+        check(!self.timeout.is_zero(), "timeout", "be above zero")?;
         Ok(Requester {
             link: self.link.build()?,
             timeout: self.timeout,

@@ -6,21 +6,21 @@ use serde::{Serialize, de::DeserializeOwned};
 use super::{json, packet::Packet};
 use crate::codec::CodecError;
 
-/// A reply in one piece: a status, a content type and data.
+/// A reply in one piece: a status, a content type and a body.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Response {
     status: u16,
     content_type: String,
-    data: Bytes,
+    body: Bytes,
 }
 
 impl Response {
     /// A response with an HTTP status. The content type may have up to 255 bytes.
-    pub fn new(status: u16, content_type: impl Into<String>, data: impl Into<Bytes>) -> Self {
+    pub fn new(status: u16, content_type: impl Into<String>, body: impl Into<Bytes>) -> Self {
         Self {
             status,
             content_type: content_type.into(),
-            data: data.into(),
+            body: body.into(),
         }
     }
 
@@ -31,8 +31,8 @@ impl Response {
 
     /// An `application/json` response.
     pub fn from_json(status: u16, value: &(impl Serialize + ?Sized)) -> Result<Self, CodecError> {
-        let data = json::to_bytes(value)?;
-        Ok(Self::new(status, "application/json", data))
+        let body = json::to_bytes(value)?;
+        Ok(Self::new(status, "application/json", body))
     }
 
     /// The HTTP status.
@@ -45,21 +45,21 @@ impl Response {
         &self.content_type
     }
 
-    /// The data as it was sent.
-    pub fn data(&self) -> &Bytes {
-        &self.data
+    /// The body as it was sent.
+    pub fn body(&self) -> &Bytes {
+        &self.body
     }
 
-    /// Reads the data as JSON.
+    /// Reads the body as JSON.
     pub fn json<T: DeserializeOwned>(&self) -> Result<T, CodecError> {
-        serde_json::from_slice(&self.data).map_err(CodecError::new)
+        serde_json::from_slice(&self.body).map_err(CodecError::new)
     }
 
     pub(super) fn into_packet(self) -> Packet {
         Packet::Response {
             content_type: self.content_type,
             status: self.status,
-            data: self.data,
+            data: self.body,
         }
     }
 }

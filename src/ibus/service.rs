@@ -3,39 +3,43 @@
 mod acceptor;
 mod error;
 mod exchange;
+mod partitions;
 mod responder;
 mod window;
 mod writer;
 
-use std::{collections::BTreeSet, time::Duration};
+use std::{collections::BTreeSet, fmt, time::Duration};
 
-use async_nats::{RequestErrorKind, Subject};
-use tokio::{task::JoinHandle, time::timeout};
-use tokio_util::sync::DropGuard;
+use tokio_util::sync::CancellationToken;
 
-pub use error::{ReplyError, SendError, ServeError};
+pub use error::{ReplyError, SendError};
 pub use responder::Responder;
 pub use writer::{ArrayWriter, MapWriter, SectionWriter};
 
 use super::{
     Request,
-    link::{Link, LinkBuilder, link_settings, require},
+    link::{LinkBuilder, link_settings},
     request::subject,
 };
-use crate::{BoxError, Node};
-use acceptor::{Acceptor, Partition, STOP_LIMIT};
+use crate::{
+    BoxError, Node,
+    subscription::{Ending, Life, SetupError, StopError, check, opening},
+};
+use acceptor::Acceptor;
+use partitions::Partitions;
 
-const SUBSCRIBE_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_PARTITIONS: usize = 4096;
 /// Well within what a requester's subscription holds by default.
 const MAX_WINDOW: usize = 4096;
 
-/// A running handler. Dropping this stops it as [`stop`](Self::stop) does, in the background.
-#[derive(Debug)]
-#[must_use = "dropping a service stops it"]
+/// A running handler. Clones share it, and it runs on when they are all dropped.
+///
+/// If the server refuses the subject of one of its partitions, it [stops](Self::stop).
+#[derive(Clone)]
 pub struct Service {
-    stop_on_drop: DropGuard,
-    acceptor: JoinHandle<()>,
+    closing: CancellationToken,
+    hurrying: CancellationToken,
+    ending: Ending,
 }
 
 impl Service {
@@ -56,14 +60,32 @@ impl Service {
         }
     }
 
-    /// Stops the service, in at most 10 s.
+    /// Takes no new requests, and returns when the running ones have ended. Those that have not started get a 503.
     ///
-    /// Requests that have not started get a 503. Running ones have 9 s to finish; then their handlers are dropped
-    /// and they get a 503, or a close with an error once streaming.
-    pub async fn stop(self) {
-        drop(self.stop_on_drop);
-        // The acceptor keeps the limit by itself, unless a handler blocks its thread.
-        let _ = timeout(STOP_LIMIT, self.acceptor).await;
+    /// After `timeout`, running handlers are dropped. Their requesters get a 503, or a close with an error once
+    /// streaming, which may take half a second more.
+    pub async fn shutdown(&self, timeout: Duration) -> Result<(), StopError> {
+        self.closing.cancel();
+        self.ending.within(timeout).await
+    }
+
+    /// Begins a [`shutdown`](Self::shutdown) of 9 s, and returns at once. The service has stopped within 10 s.
+    pub fn stop(&self) {
+        self.closing.cancel();
+        self.hurrying.cancel();
+    }
+
+    /// Returns once the service has ended and no handler is running. `Ok` means that it was asked to.
+    pub async fn stopped(&self) -> Result<(), StopError> {
+        self.ending.wait().await
+    }
+}
+
+impl fmt::Debug for Service {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Service")
+            .field("stopped", &self.ending.has_come())
+            .finish_non_exhaustive()
     }
 }
 
@@ -96,57 +118,44 @@ impl ServiceBuilder {
 
     link_settings!();
 
-    /// Starts serving, and returns once the server has the subscriptions.
+    /// Starts serving, and returns once the server has the subscriptions, if there is a server.
     ///
     /// `handler` is called with each partition's requests in order, and the futures that it returns run
     /// concurrently. It may pass the [`Responder`] on, to an actor for instance. If it panics or returns an error
     /// before the reply is complete, the requester gets a 500, or a close with an error once streaming. The
-    /// requester sees an error's text, but not a panic's.
-    pub async fn spawn<H, F>(self, handler: H) -> Result<Service, ServeError>
+    /// error's text is only logged: to tell the requester, use [`Responder::respond`] or [`SectionWriter::fail`].
+    pub async fn spawn<H, F>(self, handler: H) -> Result<Service, SetupError>
     where
         H: FnMut(Request, Responder) -> F + Send + 'static,
         F: Future<Output = Result<(), BoxError>> + Send + 'static,
     {
-        require(
-            (1..=MAX_PARTITIONS).contains(&self.partitions.len()),
-            "a service has 1 to 4,096 partitions",
-        )?;
-        require(
+        let count_fits = (1..=MAX_PARTITIONS).contains(&self.partitions.len());
+        check(count_fits, "partitions", "number from 1 to 4,096")?;
+        check(
             (1..=MAX_WINDOW).contains(&self.window),
-            "window must be 1 to 4,096",
+            "window",
+            "be from 1 to 4,096",
         )?;
-        require(
-            self.max_concurrent_requests > 0,
-            "max_concurrent_requests must not be zero",
-        )?;
+        let max_running = self.max_concurrent_requests;
+        check(max_running > 0, "max_concurrent_requests", "be above zero")?;
         let partitions = BTreeSet::from_iter(self.partitions).into_iter();
         let subjects = partitions.map(|partition| subject(&self.queue, partition));
-        let subjects = subjects.collect::<Result<_, _>>()?;
-        let link = self.link.build()?;
-
-        let subscribing = timeout(SUBSCRIBE_TIMEOUT, subscribe(&link, subjects));
-        let subscribed = link.closed.run_until_cancelled(subscribing).await;
-        let subscribed = subscribed.ok_or(ServeError::NodeClosed)?;
-        let partitions = subscribed.ok().flatten().ok_or(ServeError::Unconfirmed)?;
-
-        let acceptor = Acceptor::new(link, partitions, self.window, self.max_concurrent_requests);
-        Ok(Service {
-            stop_on_drop: acceptor.stopping().drop_guard(),
-            acceptor: tokio::spawn(acceptor.run(handler)),
+        let subjects = subjects.collect::<Result<_, _>>();
+        let subjects = subjects.map_err(SetupError::InvalidName)?;
+        let (link, node) = (self.link.build()?, &self.link.node);
+        let partitions = opening(node, |connection| {
+            Partitions::subscribe(connection, subjects)
         })
-    }
-}
+        .await?;
 
-async fn subscribe(link: &Link, subjects: Vec<Subject>) -> Option<Vec<Partition>> {
-    let mut partitions = Vec::new();
-    for subject in subjects {
-        partitions.push(Partition::subscribe(link, subject).await?);
-    }
-    // Only a round trip shows that the server has them. A client without echo hears "no responders" instead.
-    let inbox = link.client().new_inbox();
-    let echo = async_nats::Request::new().inbox(inbox.clone());
-    match link.client().send_request(inbox, echo.timeout(None)).await {
-        Err(error) if error.kind() != RequestErrorKind::NoResponders => None,
-        _ => Some(partitions),
+        let life = Life::new(node);
+        let service = Service {
+            closing: CancellationToken::new(),
+            hurrying: CancellationToken::new(),
+            ending: life.ending(),
+        };
+        let acceptor = Acceptor::new(link, partitions, &life, self.window, max_running);
+        tokio::spawn(acceptor.run(service.clone(), life, handler));
+        Ok(service)
     }
 }

@@ -1,14 +1,18 @@
 //! Settings for a service.
 
+use std::collections::HashMap;
+
 use async_nats::service::{Config, ServiceExt};
 
 use super::{Open, Service};
 use crate::{
-    Node,
+    Node, Operation,
     name::Name,
     subscription::{
-        PendingLimit, Reporter, SubscribeError, SubscriptionError, check_group, opening, round_trip,
+        PendingLimit, Reporter, SetupError, SubscriptionError, check, check_group, confirm,
+        opening, peer_inboxes,
     },
+    transport::{Connection, Denials},
 };
 
 /// Settings for a [`Service`].
@@ -16,7 +20,12 @@ use crate::{
 #[must_use]
 pub struct ServiceBuilder {
     node: Node,
-    config: Config,
+    name: String,
+    version: String,
+    description: Option<String>,
+    metadata: Option<HashMap<String, String>>,
+    queue_group: Option<String>,
+    peer_inbox_prefixes: Vec<String>,
     limit: PendingLimit,
 }
 
@@ -24,34 +33,42 @@ impl ServiceBuilder {
     pub(super) fn new(node: &Node, name: &str, version: &str) -> Self {
         Self {
             node: node.clone(),
-            config: Config {
-                name: name.to_owned(),
-                version: version.to_owned(),
-                description: None,
-                stats_handler: None,
-                metadata: None,
-                queue_group: None,
-            },
+            name: name.to_owned(),
+            version: version.to_owned(),
+            description: None,
+            metadata: None,
+            queue_group: None,
+            peer_inbox_prefixes: Vec::new(),
             limit: PendingLimit::default(),
         }
     }
 
     /// A line for people, shown by `$SRV.INFO`.
     pub fn description(mut self, description: &str) -> Self {
-        self.config.description = Some(description.to_owned());
+        self.description = Some(description.to_owned());
         self
     }
 
     /// Adds an entry to what `$SRV.PING` and `$SRV.INFO` show.
     pub fn metadata(mut self, key: &str, value: &str) -> Self {
-        let metadata = self.config.metadata.get_or_insert_default();
+        let metadata = self.metadata.get_or_insert_default();
         metadata.insert(key.to_owned(), value.to_owned());
         self
     }
 
     /// The queue group in which instances of the service share requests. Default: `q`, as in other NATS clients.
     pub fn queue_group(mut self, group: &str) -> Self {
-        self.config.queue_group = Some(group.to_owned());
+        self.queue_group = Some(group.to_owned());
+        self
+    }
+
+    /// Also serves callers whose client has this custom inbox prefix. May be called more than once.
+    ///
+    /// A caller names the subject for its reply, so it could make an endpoint publish anywhere. A request is therefore
+    /// reported and ignored unless that subject starts with such a prefix, `_INBOX.`, `_INBOX_`, `_R_.` or this node's
+    /// own inbox prefix.
+    pub fn peer_inbox_prefix(mut self, prefix: &str) -> Self {
+        self.peer_inbox_prefixes.push(prefix.to_owned());
         self
     }
 
@@ -70,23 +87,33 @@ impl ServiceBuilder {
         self
     }
 
-    /// Starts the service, with no endpoints yet.
-    pub async fn spawn(self) -> Result<Service, SubscribeError> {
-        check_name("service name", &self.config.name)?;
-        check_group(self.config.queue_group.as_deref())?;
+    /// Starts the service, with no endpoints yet. The user must be allowed to subscribe to its `$SRV` subjects.
+    pub async fn spawn(self) -> Result<Service, SetupError> {
+        check_name("the service's name", &self.name)?;
+        check_group(self.queue_group.as_deref())?;
+        let inboxes = peer_inboxes(&self.node, &self.peer_inbox_prefixes)?;
         let node = self.node.clone();
         opening(&self.node, |shared| async move {
             let connection = self.limit.apply(&shared).await?;
-            let client = connection.client().clone();
+            let denials = discovery_denials(&connection, self.name.clone());
+            let native = connection.client().add_service(Config {
+                name: self.name,
+                version: self.version,
+                description: self.description,
+                metadata: self.metadata,
+                queue_group: self.queue_group,
+                stats_handler: None,
+            });
             let open = Open {
-                native: client.add_service(self.config).await.map_err(refusal)?,
-                connection,
+                native: native.await.map_err(refusal)?,
+                connection: connection.clone(),
                 reporter: self.limit.reporter,
+                inboxes,
             };
             let service = Service::spawn(node, open).await;
-            // If the caller gives up here, nobody could stop the service.
-            let abandoned = service.state.ending.clone().drop_guard();
-            round_trip(client).await;
+            // If this fails or the caller gives up, nobody could stop the service.
+            let abandoned = service.state.closing.clone().drop_guard();
+            confirm(&connection, &denials).await?;
             abandoned.disarm();
             Ok(service)
         })
@@ -94,18 +121,29 @@ impl ServiceBuilder {
     }
 }
 
-pub(super) fn check_name(setting: &'static str, name: &str) -> Result<(), SubscribeError> {
-    if Name::new(name).is_ok() && !name.contains('.') {
-        return Ok(());
-    }
-    let reason = "it must have 1 to 128 ASCII letters, digits, '-' and '_'";
-    Err(SubscribeError::invalid(setting, reason))
+fn discovery_denials(connection: &Connection, name: String) -> Denials {
+    connection.denials_if(move |denied| {
+        let words: Vec<_> = denied.subject().split('.').collect();
+        denied.operation() == Operation::Subscribe
+            && matches!(words[..], ["$SRV", "PING" | "INFO" | "STATS", ..])
+            && words.get(2).is_none_or(|word| *word == name)
+    })
+}
+
+pub(super) fn check_name(setting: &'static str, name: &str) -> Result<(), SetupError> {
+    let is_word = Name::new(name).is_ok() && !name.contains('.');
+    check(
+        is_word,
+        setting,
+        "have 1 to 128 ASCII letters, digits, '-' and '_'",
+    )
 }
 
 /// All but the version has been checked by now.
-fn refusal(error: async_nats::Error) -> SubscribeError {
+fn refusal(error: async_nats::Error) -> SetupError {
+    let (setting, rule) = ("version", "be a semantic version, such as 1.0.0");
     match error.is::<std::io::Error>() {
-        true => SubscribeError::invalid("version", "it must be a semantic version, such as 1.0.0"),
-        false => SubscribeError::NodeClosed,
+        true => SetupError::InvalidSetting { setting, rule },
+        false => SetupError::NodeClosed,
     }
 }

@@ -2,20 +2,21 @@
 
 use std::{fmt, sync::Arc, time::Duration};
 
-use async_nats::{Client, HeaderMap, Request, RequestErrorKind, Subject};
+use async_nats::{HeaderMap, HeaderName, HeaderValue, Request, RequestErrorKind, Subject};
 use serde::{Serialize, de::DeserializeOwned};
 use tokio_util::sync::CancellationToken;
 
 use super::{CallError, ServiceError};
 use crate::{
-    Node,
+    Headers, Node,
     codec::{Codec, Json},
-    subscription::{SubjectUse, SubscribeError, request_within},
+    subscription::{SetupError, SubjectUse},
+    transport::Connection,
 };
 
 /// Sends a `Q` to a NATS service, written with any client, and gets an `R` back. Calls may overlap.
 pub struct Caller<Q, R> {
-    client: Client,
+    connection: Connection,
     closed: CancellationToken,
     subject: Subject,
     encoder: Arc<dyn Codec<Q>>,
@@ -27,7 +28,7 @@ impl<Q: 'static, R: 'static> Caller<Q, R> {
     /// A caller of the endpoint on `subject`, whose requests and replies are [`Json`].
     ///
     /// It fails if that is no subject to publish to, or the node is in-process.
-    pub fn new(node: &Node, subject: &str) -> Result<Self, SubscribeError>
+    pub fn new(node: &Node, subject: &str) -> Result<Self, SetupError>
     where
         Q: Serialize + DeserializeOwned,
         R: Serialize + DeserializeOwned,
@@ -40,11 +41,11 @@ impl<Q: 'static, R: 'static> Caller<Q, R> {
         node: &Node,
         subject: &str,
         codec: impl Codec<Q> + Codec<R>,
-    ) -> Result<Self, SubscribeError> {
+    ) -> Result<Self, SetupError> {
         SubjectUse::Publish.check(subject)?;
         let codec = Arc::new(codec);
         Ok(Self {
-            client: node.client().ok_or(SubscribeError::InProcess)?.clone(),
+            connection: node.connection().ok_or(SetupError::InProcess)?.clone(),
             closed: node.closed().clone(),
             subject: subject.into(),
             encoder: codec.clone(),
@@ -55,35 +56,45 @@ impl<Q: 'static, R: 'static> Caller<Q, R> {
 
     /// How long a whole call may take, with or without a server. Default: 10 s.
     #[must_use]
-    pub fn timeout(mut self, timeout: Duration) -> Self {
+    pub fn with_timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
         self
     }
 
     /// Sends the request once, and waits for the reply.
     pub async fn call(&self, request: &Q) -> Result<R, CallError> {
-        self.call_with_headers(request, HeaderMap::new()).await
+        self.call_with_headers(request, &Headers::new()).await
     }
 
-    /// Like [`call`](Self::call), with headers.
-    pub async fn call_with_headers(&self, request: &Q, headers: HeaderMap) -> Result<R, CallError> {
+    /// Like [`call`](Self::call), with NATS headers.
+    pub async fn call_with_headers(&self, request: &Q, headers: &Headers) -> Result<R, CallError> {
         let mut payload = Vec::new();
         let encoded = self.encoder.encode(request, &mut payload);
         encoded.map_err(CallError::Encode)?;
+        let size = payload.len();
         let request = Request {
             payload: Some(payload.into()),
-            headers: Some(headers).filter(|headers| !headers.is_empty()),
+            headers: Some(to_nats(headers)?).filter(|headers| !headers.is_empty()),
             ..Request::default()
         };
-        let reply = request_within(self.timeout, &self.client, self.subject.clone(), request);
+        let reply = self.connection.request(self.subject.clone(), request);
+        let reply = tokio::time::timeout(self.timeout, reply);
         let reply = self.closed.run_until_cancelled(reply).await;
-        let reply = reply.ok_or(CallError::NodeClosed)?;
-        let reply = reply.map_err(|error| match error.kind() {
-            RequestErrorKind::TimedOut => CallError::TimedOut,
-            RequestErrorKind::NoResponders => CallError::NoResponders,
-            RequestErrorKind::MaxPayloadExceeded => CallError::TooLarge,
-            _ => CallError::NodeClosed,
-        })?;
+        let reply = reply
+            .ok_or(CallError::NodeClosed)?
+            .map_err(|_| CallError::TimedOut)?;
+        let reply = reply
+            .map_err(CallError::Denied)?
+            .map_err(|error| match error.kind() {
+                RequestErrorKind::NoResponders => CallError::NoResponders {
+                    subject: self.subject.to_string(),
+                },
+                RequestErrorKind::MaxPayloadExceeded => CallError::TooLarge {
+                    size,
+                    limit: self.connection.client().max_payload(),
+                },
+                _ => CallError::NodeClosed,
+            })?;
         if let Some(error) = reply.headers.as_ref().and_then(ServiceError::from_headers) {
             return Err(CallError::Service(error));
         }
@@ -92,10 +103,21 @@ impl<Q: 'static, R: 'static> Caller<Q, R> {
     }
 }
 
+fn to_nats(headers: &Headers) -> Result<HeaderMap, CallError> {
+    let mut map = HeaderMap::new();
+    for (name, value) in headers.iter() {
+        match (name.parse::<HeaderName>(), value.parse::<HeaderValue>()) {
+            (Ok(name), Ok(value)) => map.append(name, value),
+            _ => return Err(CallError::InvalidHeader { name: name.into() }),
+        }
+    }
+    Ok(map)
+}
+
 impl<Q, R> Clone for Caller<Q, R> {
     fn clone(&self) -> Self {
         Self {
-            client: self.client.clone(),
+            connection: self.connection.clone(),
             closed: self.closed.clone(),
             subject: self.subject.clone(),
             encoder: self.encoder.clone(),

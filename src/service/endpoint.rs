@@ -1,13 +1,13 @@
 //! The application's handle on one endpoint.
 
-use std::fmt;
+use std::{fmt, time::Duration};
 
 use futures_util::future::BoxFuture;
 use ractor::ActorRef;
 
 use crate::{
     BoxError,
-    subscription::{Control, Handler, Incoming, Message},
+    subscription::{Control, Handler, Incoming, Message, StopError},
 };
 
 /// One subject of a [`Service`](super::Service), whose handler takes a `Q` and replies with an `R`.
@@ -16,8 +16,9 @@ use crate::{
 /// |---|---|
 /// | does not decode | error 400 |
 /// | fails with a [`ServiceError`](super::ServiceError) | that error |
-/// | fails with any other error | error 500, with the error's text |
-/// | panics, or is dropped by the actor | error 500 |
+/// | fails with any other error, panics, or is dropped by the actor | error 500, which tells no details |
+///
+/// An `anyhow::Error` hides the `ServiceError` that it is made from, so return that in a [`BoxError`].
 ///
 /// Each of these counts in `num_errors` and goes to `on_error`. The endpoint lasts as long as its service.
 pub struct Endpoint<Q, R>(pub(super) Control<Q, R>);
@@ -58,13 +59,13 @@ impl<Q, R> fmt::Debug for Endpoint<Q, R> {
 
 /// What a service needs of an endpoint, whatever its types.
 pub(super) trait AnyEndpoint: Send + Sync {
-    fn drain(&self) -> BoxFuture<'_, ()>;
+    fn drain(&self) -> BoxFuture<'_, Result<(), StopError>>;
     fn stop(&self);
 }
 
 impl<Q, R> AnyEndpoint for Endpoint<Q, R> {
-    fn drain(&self) -> BoxFuture<'_, ()> {
-        Box::pin(self.0.drain())
+    fn drain(&self) -> BoxFuture<'_, Result<(), StopError>> {
+        Box::pin(self.0.drain(Duration::MAX))
     }
 
     fn stop(&self) {

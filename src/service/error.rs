@@ -5,7 +5,7 @@ use async_nats::{
     service::{NATS_SERVICE_ERROR, NATS_SERVICE_ERROR_CODE},
 };
 
-use crate::codec::CodecError;
+use crate::{PermissionDenied, codec::CodecError};
 
 /// An error reply, as the headers `Nats-Service-Error-Code` and `Nats-Service-Error` carry it.
 ///
@@ -54,14 +54,34 @@ pub enum CallError {
     #[error("no reply came in time")]
     TimedOut,
     /// Nothing subscribes to the subject, so the request was not handled.
-    #[error("no service listens on the subject")]
-    NoResponders,
+    #[error("no service listens on {subject}")]
+    #[non_exhaustive]
+    NoResponders {
+        /// Where the request went.
+        subject: String,
+    },
+    /// The server refused the subject, so the request was not handled. Or it refused the inbox for the reply.
+    #[error(transparent)]
+    Denied(PermissionDenied),
+    /// A header's name is not printable ASCII without a colon, or its value has a line break. Nothing was sent.
+    #[error("NATS cannot carry the header {name:?}")]
+    #[non_exhaustive]
+    InvalidHeader {
+        /// Its name.
+        name: String,
+    },
     /// The request did not encode, and was not sent.
     #[error("the request does not encode")]
     Encode(#[source] CodecError),
-    /// The request is larger than the server's `max_payload`, and was not sent.
-    #[error("the request is larger than the server's max_payload")]
-    TooLarge,
+    /// The request and its headers are larger than the server's `max_payload`, and were not sent.
+    #[error("a request of {size} bytes and its headers exceed the server's max_payload of {limit}")]
+    #[non_exhaustive]
+    TooLarge {
+        /// The encoded request's size in bytes.
+        size: usize,
+        /// The server's `max_payload`.
+        limit: usize,
+    },
     /// The service answered with something else than the expected type.
     #[error("the reply does not decode")]
     Undecodable(#[source] CodecError),

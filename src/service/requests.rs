@@ -1,41 +1,28 @@
-//! async-nats' endpoint as an inlet: where requests come from, and how each result becomes a reply.
+//! async-nats' endpoint as an inlet: where requests come from.
 
 use std::{
-    panic::{AssertUnwindSafe, catch_unwind},
     sync::Arc,
     task::{Context, Poll, ready},
 };
 
-use async_nats::{
-    Client,
-    service::{Request, endpoint::Endpoint, error::Error as WireError},
-};
-use bytes::Bytes;
+use async_nats::service::{Request, endpoint::Endpoint};
 use futures_util::StreamExt;
 
-use super::{Open, ServiceError};
+use super::{Open, replier::Replier};
 use crate::{
-    BoxError,
+    Operation,
     codec::Codec,
-    subscription::{Answer, Arrival, ErrorKind, Inlet, SubscribeError},
-    transport::Overflows,
+    subscription::{Answer, Arrival, ErrorKind, Inlet, Intake, SetupError},
 };
 
-/// Keeps an error's header, and the statistics that repeat it, small.
-const MAX_DESCRIPTION_LEN: usize = 512;
 const ADD_ATTEMPTS: usize = 64;
 
 pub(super) struct Requests<R> {
     endpoint: Endpoint,
-    encoder: Arc<Encoder<R>>,
+    replier: Arc<Replier<R>>,
 }
 
-pub(super) struct Encoder<R> {
-    codec: Arc<dyn Codec<R>>,
-    client: Client,
-}
-
-impl<R> Requests<R> {
+impl<R: 'static> Requests<R> {
     /// An endpoint hides its subscription's id, which slow-consumer events go by. Ids are given out in order, so it is
     /// the one between two of ours, unless another thread subscribed just then.
     pub(super) async fn add(
@@ -43,35 +30,44 @@ impl<R> Requests<R> {
         name: &str,
         subject: &str,
         codec: Arc<dyn Codec<R>>,
-    ) -> Result<(Self, Overflows), SubscribeError> {
+    ) -> Result<Intake<Self>, SetupError> {
         let (connection, client) = (&service.connection, service.connection.client());
+        let replier = Arc::new(Replier::new(codec, client, &service.inboxes));
+        let (own_subject, own_replier) = (subject.to_owned(), replier.clone());
+        let denials = connection.denials_if(move |denied| match denied.operation() {
+            Operation::Subscribe => denied.subject() == own_subject,
+            Operation::Publish => own_replier.has_replied_to(denied.subject()),
+        });
         let next_id = || async {
             let marker = connection.subscribe(client.new_inbox().into(), None).await;
             let id = marker.map(|marker| marker.overflows.sid());
-            id.map_err(|_| SubscribeError::NodeClosed)
+            id.map_err(|_| SetupError::NodeClosed)
         };
         for _ in 0..ADD_ATTEMPTS {
             let builder = service.native.endpoint_builder().name(name);
             let before = next_id().await?;
             let endpoint = builder.add(subject).await;
-            let endpoint = endpoint.map_err(|_| SubscribeError::NodeClosed)?;
+            let endpoint = endpoint.map_err(|_| SetupError::NodeClosed)?;
             if next_id().await? <= before + 2 {
-                let client = client.clone();
-                let encoder = Arc::new(Encoder { codec, client });
-                return Ok((Self { endpoint, encoder }, connection.watch(before + 1)));
+                let (requests, overflows) =
+                    (Self { endpoint, replier }, connection.watch(before + 1));
+                let (subject, reporter) = (subject.into(), service.reporter.clone());
+                return Ok(Intake::new(
+                    requests, overflows, denials, connection, subject, reporter,
+                ));
             }
             tokio::task::yield_now().await;
         }
-        Err(SubscribeError::TimedOut)
+        Err(SetupError::TimedOut)
     }
 }
 
 impl<R: 'static> Inlet for Requests<R> {
-    type Ticket = (Request, Arc<Encoder<R>>);
+    type Ticket = (Request, Arc<Replier<R>>);
 
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Arrival<Self>>> {
         let request = ready!(self.endpoint.poll_next_unpin(cx));
-        let arrival = |request: Request| (request.message.clone(), (request, self.encoder.clone()));
+        let arrival = |request: Request| (request.message.clone(), (request, self.replier.clone()));
         Poll::Ready(request.map(arrival))
     }
 
@@ -81,58 +77,14 @@ impl<R: 'static> Inlet for Requests<R> {
 }
 
 impl<R: Send + 'static> Answer<R> for Requests<R> {
+    fn admit((request, replier): &Self::Ticket) -> Result<(), ErrorKind> {
+        replier.admit(request)
+    }
+
     async fn answer(
-        (request, encoder): Self::Ticket,
+        (request, replier): Self::Ticket,
         result: Result<R, ErrorKind>,
     ) -> Result<(), ErrorKind> {
-        if request.message.reply.is_none() {
-            return result.map(drop);
-        }
-        match result.and_then(|reply| encoder.encode(&reply).map_err(ErrorKind::Reply)) {
-            Ok(payload) => {
-                let sent = request.respond(Ok(payload)).await;
-                sent.map_err(|error| ErrorKind::Reply(error.into()))
-            }
-            Err(failure) => {
-                // If this cannot be sent either, the first failure is still the one to report.
-                let _ = request.respond(Err(wire_error(&failure))).await;
-                Err(failure)
-            }
-        }
-    }
-}
-
-impl<R: 'static> Encoder<R> {
-    fn encode(&self, reply: &R) -> Result<Bytes, BoxError> {
-        let mut payload = Vec::new();
-        catch_unwind(AssertUnwindSafe(|| self.codec.encode(reply, &mut payload)))
-            .map_err(|_| "the codec panicked")??;
-        let (size, limit) = (payload.len(), self.client.max_payload());
-        if size > limit {
-            return Err(format!("it has {size} bytes, and the server takes {limit}").into());
-        }
-        Ok(payload.into())
-    }
-}
-
-fn wire_error(failure: &ErrorKind) -> WireError {
-    let (code, text) = match failure {
-        ErrorKind::Undecodable { .. } => (400, failure.to_string()),
-        ErrorKind::Handler(error) => match error.downcast_ref::<ServiceError>() {
-            Some(error) => (error.code(), error.description().to_owned()),
-            None => (500, error.to_string()),
-        },
-        // A panic's text was not written for callers.
-        ErrorKind::Panic(_) => (500, "the handler panicked".to_owned()),
-        _ => (500, failure.to_string()),
-    };
-    let text = &text[..text.floor_char_boundary(MAX_DESCRIPTION_LEN)];
-    let text = text.replace(char::is_control, " ");
-    WireError {
-        code: code as usize,
-        // Other clients take an empty description for success.
-        status: Some(text)
-            .filter(|text| !text.trim().is_empty())
-            .unwrap_or_else(|| "error".to_owned()),
+        replier.reply(request, result).await
     }
 }

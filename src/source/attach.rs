@@ -21,6 +21,8 @@ use crate::{
 const DELETE_TIMEOUT: Duration = Duration::from_secs(1);
 /// Around an election, a replica that is still catching up may answer for the stream.
 const REPLICA_LAG: Duration = Duration::from_secs(2);
+/// A stream that is being stopped, as when its server shuts down, may describe itself as empty.
+const STOP_LAG: Duration = Duration::from_millis(250);
 /// The server removes a consumer this long after its subscription has gone.
 const ABANDONED_AFTER: Duration = Duration::from_secs(30);
 /// Acknowledgements only open the window. However long a handler takes, the server must not send a message again.
@@ -108,8 +110,9 @@ impl Target {
 
     pub(super) async fn attach(&self, position: Position) -> Result<Attachment, SourceError> {
         let mut stream = self.stream_info().await?;
-        if position.is_lost_in(&stream) && stream.config.num_replicas > 1 {
-            tokio::time::sleep(REPLICA_LAG).await;
+        if position.is_lost_in(&stream) {
+            let is_replicated = stream.config.num_replicas > 1;
+            tokio::time::sleep(if is_replicated { REPLICA_LAG } else { STOP_LAG }).await;
             stream = self.stream_info().await?;
         }
         if position.is_lost_in(&stream) {
@@ -149,6 +152,11 @@ impl Target {
             json!({ "stream_name": self.api.stream, "config": config.into_consumer_config() });
         let created = self.api.call::<Created>("CONSUMER.CREATE", &body).await;
         let created = created.map_err(|failure| self.error(failure))?;
+        // The name becomes part of a subject.
+        if !is_word(&created.name) {
+            let reason = "it gave the consumer a name that no consumer can have".to_owned();
+            return Err(SourceError::Refused { reason });
+        }
         Ok(Attachment {
             subscription,
             consumer: created.name,
@@ -181,4 +189,10 @@ impl Target {
     fn error(&self, failure: Failure) -> SourceError {
         SourceError::from_failure(&self.api.stream, failure)
     }
+}
+
+/// Whether JetStream takes `text` as a name.
+pub(super) fn is_word(text: &str) -> bool {
+    let is_special = |c: char| c.is_whitespace() || c.is_control() || ".*>".contains(c);
+    (1..=255).contains(&text.len()) && !text.contains(is_special)
 }

@@ -4,7 +4,12 @@ use std::time::Duration;
 
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::{SourceError, attach::Target, feed::StreamFeed, reader::Reader};
+use super::{
+    SourceError,
+    attach::{Target, is_word},
+    feed::StreamFeed,
+    reader::Reader,
+};
 use crate::{
     ConsumerController, Node, Role, SpawnError,
     codec::{Codec, Json},
@@ -100,11 +105,6 @@ impl JetStreamSource {
         let liveness_is_unset = receive.liveness_timeout == default.liveness_timeout;
         check(liveness_is_unset, "liveness_timeout", UNSET)
     }
-}
-
-fn is_word(text: &str) -> bool {
-    let is_special = |c: char| c.is_whitespace() || c.is_control() || ".*>".contains(c);
-    (1..=255).contains(&text.len()) && !text.contains(is_special)
 }
 
 impl<T: Send + 'static> ConsumerBuilder<T, JetStreamSource> {

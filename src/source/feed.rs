@@ -1,7 +1,7 @@
 //! A stream as a consumer's feed.
 
 use std::{
-    collections::VecDeque,
+    collections::{BTreeMap, VecDeque},
     future::poll_fn,
     pin::pin,
     sync::Arc,
@@ -15,10 +15,12 @@ use super::{SUBJECT_HEADER, SourceError, reader::Reader};
 use crate::{
     Headers, Status,
     consumer::{ConsumerError, Feed},
+    controller::{now, random},
     name::Name,
     protocol::{
         Dispatch, Incoming, Lineage, Message, Origin, Outcome, Output, Supply, Ticket, envelope,
     },
+    subscription::headers_of,
 };
 
 pub(super) struct StreamFeed {
@@ -29,6 +31,8 @@ pub(super) struct StreamFeed {
     ready_bytes: usize,
     /// The most messages and bytes in `ready`. The last message may exceed the bytes.
     limits: (usize, usize),
+    /// When each unsettled message was taken.
+    held: BTreeMap<u64, Instant>,
     lineage: Lineage,
     origin: Arc<Origin>,
     waker: Waker,
@@ -38,17 +42,20 @@ pub(super) struct StreamFeed {
 impl StreamFeed {
     pub(super) fn new(
         reader: Reader,
-        out: Output,
+        mut out: Output,
         flow: Name,
         waker: Waker,
         limits: (usize, usize),
     ) -> Self {
         let epoch = reader.epoch();
+        out.status.id = format!("{:016x}", random());
+        out.status.last_seq_nr = reader.last_read();
         Self {
             reader: Some(reader),
             ready: VecDeque::new(),
             ready_bytes: 0,
             limits,
+            held: BTreeMap::new(),
             lineage: Lineage { epoch, lane: 0 },
             origin: Arc::new(Origin {
                 producer_id: flow,
@@ -74,13 +81,8 @@ impl StreamFeed {
 }
 
 fn body(stored: &async_nats::Message) -> Vec<u8> {
-    let mut headers = Headers::new();
-    headers.append(SUBJECT_HEADER, stored.subject.as_str());
-    for (name, values) in stored.headers.iter().flat_map(|headers| headers.iter()) {
-        for value in values {
-            headers.append(name.to_string(), value.as_str());
-        }
-    }
+    let subject = (SUBJECT_HEADER, stored.subject.as_str());
+    let headers: Headers = [subject].into_iter().chain(headers_of(stored)).collect();
     let mut body = Vec::with_capacity(stored.length + 32);
     envelope::write(&mut body, None, &headers);
     body.extend_from_slice(&stored.payload);
@@ -94,7 +96,8 @@ impl Supply for StreamFeed {
         }
         let message = self.ready.pop_front()?;
         self.ready_bytes -= message.body.len();
-        self.out.status.unconfirmed += 1;
+        self.held.insert(message.message_nr, now());
+        self.out.status.last_seq_nr = message.message_nr;
         self.out.wants_poll |= self.ready.is_empty();
         Some(Incoming {
             ticket: Ticket {
@@ -106,8 +109,8 @@ impl Supply for StreamFeed {
         })
     }
 
-    fn settle(&mut self, _: Ticket, outcome: Outcome) {
-        self.out.status.unconfirmed -= 1;
+    fn settle(&mut self, ticket: Ticket, outcome: Outcome) {
+        self.held.remove(&ticket.number);
         self.out.status.confirmed += u64::from(outcome == Outcome::Processed);
     }
 
@@ -144,10 +147,21 @@ impl Feed for StreamFeed {
     }
 
     fn status(&self) -> Status {
-        let consumer = self.reader.as_ref().and_then(Reader::consumer_name);
+        let (reader, counts) = (self.reader.as_ref(), &self.out.status);
+        let (oldest, unconfirmed) = (self.held.first_key_value(), self.held.len() as u64);
+        let backlog = reader
+            .map_or(0, Reader::pending)
+            .saturating_add(self.ready.len() as u64);
         Status {
-            peers: consumer.into_iter().collect(),
-            ..self.out.status.clone()
+            peers: reader.and_then(Reader::consumer_name).into_iter().collect(),
+            stuck: reader.and_then(Reader::trouble),
+            confirmed_seq_nr: oldest.map_or(counts.last_seq_nr, |(sequence, _)| sequence - 1),
+            unconfirmed,
+            oldest_unconfirmed: oldest.map(|(_, &taken)| now() - taken),
+            backlog,
+            // The server sends all that the window allows.
+            in_flight: backlog.saturating_add(unconfirmed).min(counts.window),
+            ..counts.clone()
         }
     }
 

@@ -12,9 +12,12 @@ use tokio::time::{Sleep, sleep};
 
 use super::{
     attach::{Attachment, Target},
-    signal::{Heartbeat, Parser, Signal},
+    signal::{ACK, FLOW_CONTROL, Heartbeat, Parser, Signal, is_answer},
 };
-use crate::transport::WatchedSubscriber;
+use crate::{
+    PermissionDenied,
+    transport::{Denials, WatchedSubscriber},
+};
 
 /// Why a consumer can no longer be trusted.
 #[derive(Debug, thiserror::Error)]
@@ -30,12 +33,17 @@ pub(super) enum Pushed {
         message: Message,
         sequence: u64,
         stored: DateTime,
+        pending: u64,
     },
     Heartbeat {
         heartbeat: Heartbeat,
         shows: Option<Interruption>,
     },
     Interrupted(Interruption),
+    /// The server refused an answer. It is sent again at the next heartbeat.
+    Denied(PermissionDenied),
+    /// The client dropped at least this many messages.
+    Overflowed(u64),
     /// The connection has closed for good.
     Closed,
 }
@@ -43,6 +51,7 @@ pub(super) enum Pushed {
 pub(super) struct PushConsumer {
     pub(super) name: String,
     subscription: WatchedSubscriber,
+    denials: Denials,
     parser: Parser,
     /// The last consumer sequence that arrived.
     received: u64,
@@ -56,10 +65,16 @@ pub(super) struct PushConsumer {
 
 impl PushConsumer {
     pub(super) fn new(attachment: Attachment, target: &Target) -> Self {
+        let (connection, name) = (&target.api.connection, attachment.consumer.clone());
         Self {
+            parser: Parser::new(connection.client(), &name),
+            denials: connection.denials_if(move |denied| {
+                [ACK, FLOW_CONTROL]
+                    .iter()
+                    .any(|kind| is_answer(kind, denied.subject(), &name))
+            }),
             name: attachment.consumer,
             subscription: attachment.subscription,
-            parser: Parser::new(target.api.connection.client()),
             received: 0,
             ack_every: (target.window as u64).div_ceil(4),
             ack_subject: None,
@@ -81,6 +96,11 @@ impl PushConsumer {
                 Poll::Ready(Some(message)) => message,
                 Poll::Ready(None) => return Poll::Ready(Pushed::Closed),
                 Poll::Pending => {
+                    if let Some(denied) = self.denials.take(cx.waker()) {
+                        return Poll::Ready(Pushed::Denied(denied));
+                    } else if let dropped @ 1.. = self.subscription.overflows.take(cx.waker()) {
+                        return Poll::Ready(Pushed::Overflowed(dropped));
+                    }
                     ready!(self.silence.poll_too_long(cx));
                     return Poll::Ready(Pushed::Interrupted(Interruption::HeartbeatsMissed));
                 }
@@ -101,6 +121,7 @@ impl PushConsumer {
                 consumer_sequence,
                 stream_sequence,
                 stored,
+                pending,
             } => {
                 if consumer_sequence > self.received + 1 {
                     return Some(Pushed::Interrupted(self.lost(consumer_sequence)));
@@ -114,6 +135,7 @@ impl PushConsumer {
                     message,
                     sequence: stream_sequence,
                     stored,
+                    pending,
                 })
             }
             Signal::Heartbeat { heartbeat, stalled } => {

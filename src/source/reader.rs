@@ -4,7 +4,7 @@ use std::{
     fmt,
     sync::Arc,
     task::{Context, Poll, ready},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use async_nats::Message;
@@ -18,7 +18,8 @@ use super::{
     push::{Interruption, PushConsumer, Pushed},
 };
 use crate::{
-    Event,
+    Event, PermissionDenied, Stuck,
+    controller::now,
     protocol::Output,
     transport::{Publisher, Transport},
 };
@@ -43,6 +44,11 @@ pub(super) struct Reader {
     publisher: Publisher,
     /// Consumers tried since one last made progress or was in step.
     attempts: u32,
+    /// Why the last of them could not be made.
+    refusal: Option<String>,
+    last_denial: Option<(PermissionDenied, Instant)>,
+    /// How many messages the stream had behind the last one read, when that was sent.
+    pending: u64,
     runtime: Handle,
 }
 
@@ -61,6 +67,9 @@ impl Reader {
             gapless_from: 0,
             link: Link::Failed(SourceError::NodeClosed.into()),
             attempts: 0,
+            refusal: None,
+            last_denial: None,
+            pending: 0,
             runtime: Handle::current(),
         };
         let mut out = Output::default();
@@ -70,6 +79,41 @@ impl Reader {
 
     pub(super) fn epoch(&self) -> u64 {
         self.position.epoch
+    }
+
+    /// The sequence up to which the stream has been read.
+    pub(super) fn last_read(&self) -> u64 {
+        self.position.next - 1
+    }
+
+    pub(super) fn pending(&self) -> u64 {
+        self.pending
+    }
+
+    pub(super) fn trouble(&self) -> Option<Stuck> {
+        if !self.target.api.connection.is_connected() {
+            return Some(Stuck::NoServer);
+        }
+        let failing = || {
+            self.refusal
+                .clone()
+                .map(|error| Stuck::StoreFailing { error })
+        };
+        self.denial().cloned().map(Stuck::Denied).or_else(failing)
+    }
+
+    /// One that lasts comes again with each heartbeat or attempt.
+    fn denial(&self) -> Option<&PermissionDenied> {
+        let (denied, at) = self.last_denial.as_ref()?;
+        (now() < *at + 2 * self.target.idle_heartbeat + LONGEST_RETRY).then_some(denied)
+    }
+
+    fn denied(&mut self, denied: PermissionDenied, out: &mut Output) {
+        if self.denial().is_none() {
+            let denied = denied.clone();
+            out.events.push(Event::Denied { denied });
+        }
+        self.last_denial = Some((denied, now()));
     }
 
     pub(super) fn consumer_name(&self) -> Option<String> {
@@ -91,7 +135,13 @@ impl Reader {
                 Link::Attaching(attaching) => match ready!(attaching.poll_unpin(cx)) {
                     Ok(attachment) => self.attached(attachment, out),
                     Err(error) if error.is_final() => self.link = Link::Failed(error.into()),
-                    Err(error) => self.attach_again(error, out),
+                    Err(error) => {
+                        match &error {
+                            SourceError::Denied(denied) => self.denied(denied.clone(), out),
+                            _ => self.refusal = Some(error.to_string()),
+                        }
+                        self.attach_again(error, out);
+                    }
                 },
                 Link::Attached(consumer) => {
                     let pushed = consumer.poll_next(cx);
@@ -114,11 +164,12 @@ impl Reader {
                 message,
                 sequence,
                 stored,
+                pending,
             } => {
                 self.skip_to(sequence, self.gapless_from, out);
                 self.position.next = sequence.saturating_add(1);
                 self.position.last_stored = self.position.last_stored.max(stored);
-                self.attempts = 0;
+                (self.attempts, self.pending) = (0, pending);
                 return Some((sequence, message));
             }
             Pushed::Heartbeat { heartbeat, shows } => {
@@ -134,6 +185,8 @@ impl Reader {
                 }
             }
             Pushed::Interrupted(interruption) => self.interrupted(interruption, out),
+            Pushed::Denied(denied) => self.denied(denied, out),
+            Pushed::Overflowed(dropped) => out.status.slow_consumer_signals += dropped,
             Pushed::Closed => self.link = Link::Failed(SourceError::NodeClosed.into()),
         }
         None
@@ -156,7 +209,7 @@ impl Reader {
             None => 0,
         };
         self.skip_to(attachment.first_sequence, lost_from, out);
-        self.gapless_from = attachment.gapless_from;
+        (self.gapless_from, self.refusal, self.pending) = (attachment.gapless_from, None, 0);
         let peer = attachment.consumer.clone();
         out.events.push(Event::Connected { peer });
         self.link = Link::Attached(Box::new(PushConsumer::new(attachment, &self.target)));

@@ -7,6 +7,10 @@ use async_nats::{
     jetstream,
 };
 
+use crate::inbox::is_literal;
+
+pub(super) const ACK: &str = "$JS.ACK.";
+pub(super) const FLOW_CONTROL: &str = "$JS.FC.";
 const CONSUMER_STALLED: &str = "Nats-Consumer-Stalled";
 
 #[derive(Clone, Copy)]
@@ -22,6 +26,8 @@ pub(super) enum Signal {
         consumer_sequence: u64,
         stream_sequence: u64,
         stored: DateTime,
+        /// How many more the stream had for us when this was sent.
+        pending: u64,
     },
     Heartbeat {
         heartbeat: Heartbeat,
@@ -31,37 +37,56 @@ pub(super) enum Signal {
     FlowControl(Subject),
 }
 
-/// Reads messages with async-nats' parser, which wants a context beside each one. This lends it the same one each time.
-pub(super) struct Parser(Option<jetstream::Context>);
+/// Reads the messages of one consumer. Whoever can publish to its subject may send others, to have us answer elsewhere.
+pub(super) struct Parser {
+    /// async-nats' parser wants a context beside each message. It is lent this one each time.
+    context: Option<jetstream::Context>,
+    consumer: String,
+}
 
 impl Parser {
-    pub(super) fn new(client: &Client) -> Self {
-        Self(Some(jetstream::new(client.clone())))
+    pub(super) fn new(client: &Client, consumer: &str) -> Self {
+        Self {
+            context: Some(jetstream::new(client.clone())),
+            consumer: consumer.to_owned(),
+        }
     }
 
-    /// `None` for what no consumer sends.
+    /// `None` for what our consumer does not send.
     pub(super) fn parse(&mut self, message: Message) -> Option<Signal> {
-        let context = self.0.take()?;
+        let context = self.context.take()?;
         let lent = jetstream::Message { message, context };
-        let info = lent.info().ok();
-        let info = info.map(|info| (info.consumer_sequence, info.stream_sequence, info.published));
+        let info = lent
+            .info()
+            .ok()
+            .filter(|info| info.consumer == self.consumer);
+        let info = info.map(|info| {
+            (
+                info.consumer_sequence,
+                info.stream_sequence,
+                info.published,
+                info.pending,
+            )
+        });
         let message = lent.message;
-        self.0 = Some(lent.context);
+        self.context = Some(lent.context);
 
         // Data comes first: a publisher can put any status into a stored message.
-        if let Some((consumer_sequence, stream_sequence, stored)) = info {
+        if let Some((consumer_sequence, stream_sequence, stored, pending)) = info {
             return Some(Signal::Data {
                 message,
                 consumer_sequence,
                 stream_sequence,
                 stored,
+                pending,
             });
         }
         if message.status != Some(StatusCode::IDLE_HEARTBEAT) {
             return None;
         }
+        let is_ours = |subject: &Subject| is_answer(FLOW_CONTROL, subject, &self.consumer);
         if let Some(reply) = message.reply {
-            return Some(Signal::FlowControl(reply));
+            return Some(reply).filter(is_ours).map(Signal::FlowControl);
         }
         let headers = message.headers?;
         let number = |name| headers.get(name)?.as_str().parse().ok();
@@ -70,7 +95,17 @@ impl Parser {
                 last_consumer_seq: number(NATS_LAST_CONSUMER)?,
                 last_stream_seq: number(NATS_LAST_STREAM)?,
             },
-            stalled: headers.get(CONSUMER_STALLED).map(|to| to.as_str().into()),
+            stalled: headers
+                .get(CONSUMER_STALLED)
+                .map(|to| to.as_str().into())
+                .filter(is_ours),
         })
     }
+}
+
+/// Whether the server waits on `subject` for this `kind` of answer about `consumer`. The layout varies with its version.
+pub(super) fn is_answer(kind: &str, subject: &str, consumer: &str) -> bool {
+    subject.starts_with(kind)
+        && subject.split('.').any(|word| word == consumer)
+        && is_literal(subject)
 }

@@ -6,17 +6,26 @@ use std::{
     pin::pin,
     sync::Arc,
     task::{Context, Poll},
+    time::Duration,
 };
 
 use async_nats::Subscriber;
+use futures_util::FutureExt;
 use tokio::sync::mpsc;
-use tokio_util::sync::CancellationToken;
 
-use super::{ErrorKind, Handler, Inlet, Intake, Message, SubscriptionError, handler::Outcome};
+use super::{
+    Ending, ErrorKind, Handler, Inlet, Intake, Life, Message, StopError, SubscriptionError,
+    handler::Outcome,
+};
 use crate::codec::Codec;
 
 /// An inlet whose messages are answered with an `R`.
 pub(crate) trait Answer<R>: Inlet {
+    /// Refuses a message that must be neither handled nor answered.
+    fn admit(_: &Self::Ticket) -> Result<(), ErrorKind> {
+        Ok(())
+    }
+
     /// Tells the sender how its message fared, and returns what `on_error` should hear.
     fn answer(
         ticket: Self::Ticket,
@@ -40,6 +49,7 @@ enum Command<T, R> {
 pub(crate) struct Control<T, R> {
     /// Read whenever the dispatcher's task runs, however long the handler takes.
     commands: mpsc::UnboundedSender<Command<T, R>>,
+    pub(crate) ending: Ending,
 }
 
 impl<T, R> Control<T, R> {
@@ -47,34 +57,31 @@ impl<T, R> Control<T, R> {
         let _ = self.commands.send(Command::Start(handler));
     }
 
-    pub(crate) async fn drain(&self) {
+    /// Aborts the handler after `timeout`.
+    pub(crate) async fn drain(&self, timeout: Duration) -> Result<(), StopError> {
         let _ = self.commands.send(Command::Drain);
-        self.stopped().await;
+        self.ending.within(timeout).await
     }
 
     pub(crate) fn unsubscribe(&self) {
         let _ = self.commands.send(Command::Unsubscribe);
     }
-
-    pub(crate) async fn stopped(&self) {
-        self.commands.closed().await;
-    }
-
-    pub(crate) fn has_ended(&self) -> bool {
-        self.commands.is_closed()
-    }
 }
 
 impl<T, R> Clone for Control<T, R> {
     fn clone(&self) -> Self {
-        let commands = self.commands.clone();
-        Self { commands }
+        let (commands, ending) = (self.commands.clone(), self.ending.clone());
+        Self { commands, ending }
     }
 }
 
 impl<T, R> fmt::Debug for Control<T, R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(if self.has_ended() { "ended" } else { "running" })
+        f.write_str(if self.ending.has_come() {
+            "stopped"
+        } else {
+            "running"
+        })
     }
 }
 
@@ -86,17 +93,12 @@ pub(crate) struct Dispatcher<I, T, R> {
     unsubscribed: bool,
     /// Every [`Control`] is gone, so no successor can come.
     orphaned: bool,
-    /// Last, so that the subscription is gone when a [`Control`] sees the end.
     commands: mpsc::UnboundedReceiver<Command<T, R>>,
 }
 
 impl<I: Answer<R>, T: Send + 'static, R: Send + 'static> Dispatcher<I, T, R> {
-    /// Runs until the subscription ends or `closed` is cancelled, which cuts a running handler short.
-    pub(crate) fn spawn(
-        intake: Intake<I>,
-        codec: Arc<dyn Codec<T>>,
-        closed: CancellationToken,
-    ) -> Control<T, R> {
+    /// Runs until the subscription ends or `life` is aborted, which cuts a running handler short.
+    pub(crate) fn spawn(intake: Intake<I>, codec: Arc<dyn Codec<T>>, life: Life) -> Control<T, R> {
         let (sender, commands) = mpsc::unbounded_channel();
         let mut dispatcher = Self {
             intake,
@@ -106,14 +108,18 @@ impl<I: Answer<R>, T: Send + 'static, R: Send + 'static> Dispatcher<I, T, R> {
             orphaned: false,
             commands,
         };
+        let ending = life.ending();
         tokio::spawn(async move {
-            tokio::select! {
-                biased;
-                () = closed.cancelled() => {}
-                () = dispatcher.run() => {}
-            }
+            let outcome = life.run(dispatcher.run().map(Ok)).await;
+            let outcome = dispatcher.intake.outcome().and(outcome);
+            // The subscription is gone when a handle sees the end.
+            drop(dispatcher);
+            life.end(outcome);
         });
-        Control { commands: sender }
+        Control {
+            commands: sender,
+            ending,
+        }
     }
 
     async fn run(&mut self) {
@@ -121,6 +127,11 @@ impl<I: Answer<R>, T: Send + 'static, R: Send + 'static> Dispatcher<I, T, R> {
             return self.give_up(0).await;
         };
         while let Some((raw, ticket)) = self.next_message().await {
+            if let Err(kind) = I::admit(&ticket) {
+                self.intake
+                    .report(SubscriptionError::new(raw.subject, kind));
+                continue;
+            }
             let (subject, result) = match Message::decode(raw, &*self.codec) {
                 Ok(message) => {
                     let subject = message.subject.clone();
@@ -135,9 +146,7 @@ impl<I: Answer<R>, T: Send + 'static, R: Send + 'static> Dispatcher<I, T, R> {
                 self.intake.report(SubscriptionError::new(subject, kind));
             }
         }
-        if self.intake.is_open() {
-            self.intake.report_own(ErrorKind::ConnectionClosed);
-        }
+        self.intake.handle_end();
     }
 
     /// `None` if the handler is gone and no other will come.

@@ -1,4 +1,4 @@
-//! What can go wrong when subscribing and afterwards, and who is told.
+//! What can go wrong in a running subscription, and who is told.
 
 use std::{
     any::Any,
@@ -10,55 +10,7 @@ use std::{
 use async_nats::Subject;
 use bytes::Bytes;
 
-use crate::{BoxError, codec::CodecError};
-
-/// Why a subscription, a service or an endpoint could not be set up.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum SubscribeError {
-    /// A subject, a name or a limit cannot be used.
-    #[error("invalid {setting}: {reason}")]
-    #[non_exhaustive]
-    InvalidSetting {
-        /// Which one.
-        setting: &'static str,
-        /// What is wrong with it.
-        reason: String,
-    },
-    /// The limit needs a connection of its own, which a node made with [`from_client`](crate::Node::from_client) cannot
-    /// open.
-    #[error(
-        "{setting} needs a connection with that limit, and a node on a borrowed client cannot open one; \
-         use Node::connect, or set subscription_capacity on the client"
-    )]
-    #[non_exhaustive]
-    BorrowedClient {
-        /// The setting that asked for the limit.
-        setting: &'static str,
-    },
-    /// The connection for a limit of its own could not be opened.
-    #[error("cannot open a connection with the subscription's limit")]
-    Connect(#[source] async_nats::ConnectError),
-    /// The node has no NATS connection.
-    #[error("this needs a NATS server, and the node is in-process")]
-    InProcess,
-    /// The client was too backed up to take the subscription, as it is after a long time without a server.
-    #[error("the NATS client did not take the subscription in time")]
-    TimedOut,
-    /// The node or its connection has closed.
-    #[error("the node is closed")]
-    NodeClosed,
-    /// The service was drained or stopped before the endpoint was added.
-    #[error("the service has stopped")]
-    ServiceStopped,
-}
-
-impl SubscribeError {
-    pub(crate) fn invalid(setting: &'static str, reason: impl fmt::Display) -> Self {
-        let reason = reason.to_string();
-        Self::InvalidSetting { setting, reason }
-    }
-}
+use crate::{BoxError, PermissionDenied, codec::CodecError};
 
 /// Something that went wrong in a running subscription or endpoint.
 #[derive(Debug)]
@@ -104,7 +56,7 @@ impl std::error::Error for SubscriptionError {
     }
 }
 
-/// The kinds of [`SubscriptionError`]. The subscription carries on after all but the last two.
+/// The kinds of [`SubscriptionError`]. The subscription carries on after all but the last three.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum ErrorKind {
@@ -136,9 +88,19 @@ pub enum ErrorKind {
     /// The actor has stopped. The backlog waits for the next call to `start`.
     #[error("the actor has stopped; messages wait for another")]
     ActorStopped,
-    /// An endpoint's reply did not encode, or could not be sent.
+    /// An endpoint's reply did not encode, could not be sent, or was refused with a [`PermissionDenied`].
     #[error("cannot send the reply: {0}")]
     Reply(BoxError),
+    /// An endpoint ignored a request whose reply subject is no inbox. See
+    /// [`peer_inbox_prefix`](crate::service::ServiceBuilder::peer_inbox_prefix).
+    #[error(
+        "ignored a request whose reply subject {reply_subject:?} is no inbox; see `peer_inbox_prefix`"
+    )]
+    #[non_exhaustive]
+    NotAnInbox {
+        /// Where the caller wanted the reply.
+        reply_subject: String,
+    },
     /// A drain found no handler to give the backlog to.
     #[error("drained with no handler: discarded {discarded} messages")]
     #[non_exhaustive]
@@ -146,6 +108,9 @@ pub enum ErrorKind {
         /// The size of that backlog.
         discarded: u64,
     },
+    /// The server refused or dropped the subscription. What had arrived is still delivered.
+    #[error(transparent)]
+    Denied(PermissionDenied),
     /// The connection has closed for good.
     #[error("the connection has closed")]
     ConnectionClosed,

@@ -1,13 +1,13 @@
 //! A subscription that calls a handler.
 
-use std::{fmt, sync::Arc};
+use std::{fmt, sync::Arc, time::Duration};
 
 use ractor::ActorRef;
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
-    Control, Dispatcher, Handler, Incoming, Intake, Message, PendingLimit, Reporter, SubjectUse,
-    SubscribeError, SubscriptionError, check_group, opening, round_trip,
+    Control, Dispatcher, Handler, Incoming, Intake, Life, Message, PendingLimit, Reporter,
+    SetupError, StopError, SubjectUse, SubscriptionError, check_group, opening,
 };
 use crate::{
     BoxError, Node,
@@ -66,10 +66,15 @@ impl<T: Send + 'static> Subscription<T> {
 
     /// Takes no new messages, and returns when the handler has finished the backlog.
     ///
-    /// The backlog includes all that the server had accepted before the call. A handler must not await this, as it
-    /// would wait for itself.
-    pub async fn drain(&self) {
-        self.0.drain().await;
+    /// The backlog includes all that the server has sent to this subscription, so a queue group loses nothing. A handler
+    /// must not await this, as it would wait for itself. The result is that of [`stopped`](Self::stopped).
+    pub async fn drain(&self) -> Result<(), StopError> {
+        self.shutdown(Duration::MAX).await
+    }
+
+    /// Like [`drain`](Self::drain), but after `timeout` it discards the backlog and drops a function that still runs.
+    pub async fn shutdown(&self, timeout: Duration) -> Result<(), StopError> {
+        self.0.drain(timeout).await
     }
 
     /// Discards the backlog and returns at once. A running handler finishes its message. Further calls do nothing.
@@ -77,9 +82,9 @@ impl<T: Send + 'static> Subscription<T> {
         self.0.unsubscribe();
     }
 
-    /// Returns once the subscription has ended, for whatever reason, and its handler is no longer running.
-    pub async fn stopped(&self) {
-        self.0.stopped().await;
+    /// Returns once the subscription has ended and its handler is no longer running. `Ok` means that it was asked to.
+    pub async fn stopped(&self) -> Result<(), StopError> {
+        self.0.ending.wait().await
     }
 }
 
@@ -135,18 +140,18 @@ impl<T: Send + 'static> SubscriptionBuilder<T> {
 
     /// Subscribes, and waits until the server has the subscription, if there is a server. Messages wait for
     /// [`start`](Subscription::start) or [`start_fn`](Subscription::start_fn).
-    pub async fn spawn(self) -> Result<Subscription<T>, SubscribeError> {
+    pub async fn spawn(self) -> Result<Subscription<T>, SetupError> {
         SubjectUse::Subscribe.check(&self.subject)?;
         check_group(self.group.as_deref())?;
         let intake = opening(&self.node, |shared| async move {
             let connection = self.limit.apply(&shared).await?;
             let (subject, reporter) = (self.subject.into(), self.limit.reporter);
             let intake = Intake::subscribe(&connection, subject, self.group, reporter).await?;
-            round_trip(connection.client().clone()).await;
+            intake.confirm().await?;
             Ok(intake)
         });
-        let (intake, closed) = (intake.await?, self.node.closed().clone());
-        Ok(Subscription(Dispatcher::spawn(intake, self.codec, closed)))
+        let (intake, life) = (intake.await?, Life::new(&self.node));
+        Ok(Subscription(Dispatcher::spawn(intake, self.codec, life)))
     }
 }
 

@@ -5,12 +5,15 @@ use std::{
     time::Duration,
 };
 
-use async_nats::{Client, Subject, Subscriber};
+use async_nats::{Subject, Subscriber};
 use futures_util::{FutureExt, StreamExt, future::BoxFuture};
 use tokio::task::coop;
 
-use super::{ErrorKind, Reporter, SubscribeError, SubscriptionError, link};
-use crate::transport::{Connection, Overflows};
+use super::{ErrorKind, Reporter, SetupError, StopError, SubscriptionError, barrier};
+use crate::{
+    Operation, PermissionDenied,
+    transport::{Connection, Denials, Overflows},
+};
 
 /// How long an ended subscription still claims its slow-consumer events, which the client delivers from another task.
 const LATE_SIGNALS: Duration = Duration::from_secs(5);
@@ -21,6 +24,9 @@ pub(crate) trait Inlet: Send + 'static {
     type Ticket: Send;
 
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Arrival<Self>>>;
+
+    /// Has the server send nothing more, if that can be done without losing what is on its way.
+    fn leave(&mut self) {}
 
     /// Unsubscribes and keeps the backlog. Cancel-safe.
     fn stop(&mut self) -> impl Future;
@@ -34,6 +40,11 @@ impl Inlet for Subscriber {
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Arrival<Self>>> {
         let message = ready!(self.poll_next_unpin(cx));
         Poll::Ready(message.map(|message| (message, ())))
+    }
+
+    fn leave(&mut self) {
+        // A client that has no room for this has no server either.
+        let _ = coop::unconstrained(barrier::leave(self)).now_or_never();
     }
 
     fn stop(&mut self) -> impl Future {
@@ -55,7 +66,11 @@ pub(crate) struct Intake<I> {
     inlet: Option<I>,
     phase: Phase,
     overflows: Option<Overflows>,
-    client: Client,
+    /// Of the subscription, and of its replies.
+    denials: Denials,
+    /// Why it ends, if not because it was asked to.
+    fault: Option<StopError>,
+    connection: Connection,
     subject: Subject,
     reporter: Reporter,
 }
@@ -66,11 +81,14 @@ impl Intake<Subscriber> {
         subject: Subject,
         group: Option<String>,
         reporter: Reporter,
-    ) -> Result<Self, SubscribeError> {
+    ) -> Result<Self, SetupError> {
+        let denials = connection.denials(&[], &[&subject]);
         let watched = connection.subscribe(subject.clone(), group).await;
-        let watched = watched.map_err(|_| SubscribeError::NodeClosed)?;
+        let watched = watched.map_err(|_| SetupError::NodeClosed)?;
         let (inlet, overflows) = (watched.subscriber, watched.overflows);
-        Ok(Self::new(inlet, overflows, connection, subject, reporter))
+        Ok(Self::new(
+            inlet, overflows, denials, connection, subject, reporter,
+        ))
     }
 }
 
@@ -78,6 +96,7 @@ impl<I: Inlet> Intake<I> {
     pub(crate) fn new(
         inlet: I,
         overflows: Overflows,
+        denials: Denials,
         connection: &Connection,
         subject: Subject,
         reporter: Reporter,
@@ -86,16 +105,24 @@ impl<I: Inlet> Intake<I> {
             inlet: Some(inlet),
             phase: Phase::Open,
             overflows: Some(overflows),
-            client: connection.client().clone(),
+            denials,
+            fault: None,
+            connection: connection.clone(),
             subject,
             reporter,
         }
     }
 
+    /// Waits until the server has the subscription, if there is a server.
+    pub(crate) fn confirm(&self) -> impl Future<Output = Result<(), SetupError>> + Send + '_ {
+        barrier::confirm(&self.connection, &self.denials)
+    }
+
     /// Begins to end: [`poll_next`](Self::poll_next) gives the backlog, then `None`.
     pub(super) fn drain(&mut self) {
         if self.is_open() {
-            self.phase = Phase::CatchingUp(link::round_trip(self.client.clone()).boxed());
+            self.inlet.iter_mut().for_each(I::leave);
+            self.phase = Phase::CatchingUp(barrier::round_trip(self.connection.clone()).boxed());
         }
     }
 
@@ -113,12 +140,27 @@ impl<I: Inlet> Intake<I> {
         matches!(self.phase, Phase::Stopping | Phase::Stopped)
     }
 
+    /// Call it when the messages have run out. If nobody asked for that, the connection has closed.
+    pub(super) fn handle_end(&mut self) {
+        if self.is_open() {
+            self.fault = Some(StopError::ConnectionClosed);
+            self.report_own(ErrorKind::ConnectionClosed);
+        }
+    }
+
+    pub(super) fn outcome(&self) -> Result<(), StopError> {
+        self.fault.clone().map_or(Ok(()), Err)
+    }
+
     pub(super) fn inlet(&mut self) -> Option<&mut I> {
         self.inlet.as_mut()
     }
 
     /// Does all that must go on while no message is taken. Returns how many drops it has just reported.
     pub(super) fn tend(&mut self, cx: &mut Context<'_>) -> u64 {
+        if let Some(denied) = self.denials.take(cx.waker()) {
+            self.handle_denial(denied);
+        }
         if let Phase::CatchingUp(barrier) = &mut self.phase
             && barrier.poll_unpin(cx).is_ready()
         {
@@ -136,10 +178,20 @@ impl<I: Inlet> Intake<I> {
         dropped
     }
 
+    #[cold]
+    fn handle_denial(&mut self, denied: PermissionDenied) {
+        if denied.operation() == Operation::Publish {
+            self.report_own(ErrorKind::Reply(denied.into()));
+        } else if !self.is_ending() {
+            (self.phase, self.fault) = (Phase::Stopping, Some(StopError::Denied(denied.clone())));
+            self.report_own(ErrorKind::Denied(denied));
+        }
+    }
+
     pub(super) fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Arrival<I>>> {
         while let Some(inlet) = &mut self.inlet {
             match inlet.poll_next(cx) {
-                Poll::Ready(Some((message, _))) if link::is_probe(&message) => {}
+                Poll::Ready(Some((message, _))) if barrier::is_probe(&message) => {}
                 Poll::Ready(Some(arrival)) => return Poll::Ready(Some(arrival)),
                 Poll::Ready(None) => self.inlet = None,
                 // With budget left, `Pending` means empty: a drain need not wait for a client that has no server.

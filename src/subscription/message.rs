@@ -2,17 +2,20 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use async_nats::{HeaderMap, Subject};
+use async_nats::Subject;
 
 use super::{ErrorKind, SubscriptionError, error::panic_text};
-use crate::codec::{Codec, CodecError};
+use crate::{
+    Headers,
+    codec::{Codec, CodecError},
+};
 
 /// A message from a NATS peer.
 #[derive(Clone, Debug)]
 pub struct Message<T> {
     pub(super) subject: Subject,
     reply: Option<Subject>,
-    headers: Option<HeaderMap>,
+    headers: Headers,
     payload: T,
 }
 
@@ -27,9 +30,9 @@ impl<T> Message<T> {
         self.reply.as_deref()
     }
 
-    /// Its headers, if it has any.
-    pub fn headers(&self) -> Option<&HeaderMap> {
-        self.headers.as_ref()
+    /// Its NATS headers. Those with different names are in no particular order.
+    pub fn headers(&self) -> &Headers {
+        &self.headers
     }
 
     /// The decoded payload.
@@ -55,9 +58,12 @@ impl<T: 'static> Message<T> {
         });
         match decoded {
             Ok(payload) => Ok(Self {
+                headers: match &raw.headers {
+                    Some(_) => headers_of(&raw).collect(),
+                    None => Headers::new(),
+                },
                 subject: raw.subject,
                 reply: raw.reply,
-                headers: raw.headers,
                 payload,
             }),
             Err(error) => {
@@ -67,4 +73,9 @@ impl<T: 'static> Message<T> {
             }
         }
     }
+}
+
+pub(crate) fn headers_of(message: &async_nats::Message) -> impl Iterator<Item = (&str, &str)> {
+    let headers = message.headers.iter().flat_map(|headers| headers.iter());
+    headers.flat_map(|(name, values)| values.iter().map(|value| (name.as_ref(), value.as_str())))
 }

@@ -16,9 +16,9 @@ use serde::{Serialize, de::DeserializeOwned};
 pub use buffer::OverflowPolicy;
 pub use builder::PullSubscriptionBuilder;
 
-use super::{Message, SubscriptionError};
+use super::{ErrorKind, Message, SubscriptionError};
 use crate::{
-    Node,
+    Node, PermissionDenied,
     codec::{Codec, Json},
 };
 use buffer::{Buffer, Shared};
@@ -64,10 +64,19 @@ impl<T: 'static> PullSubscription<T> {
 
     /// Waits for the oldest message. Cancel-safe.
     ///
-    /// `None` is the end, and every later call gives it too. An error is a payload that did not decode: read on.
+    /// `None` is the end, and every later call gives it too. An error is a payload that did not decode, after which
+    /// there may be more, or the server's [refusal](ErrorKind::Denied) of the subscription, after which comes the end.
     pub async fn next_message(&self) -> Option<Result<Message<T>, SubscriptionError>> {
-        let raw = self.shared.take().await?;
-        Some(Message::decode(raw, &*self.codec))
+        Some(match self.shared.take().await {
+            Ok(raw) => Message::decode(raw, &*self.codec),
+            Err(cause) => {
+                let denied = cause?;
+                Err(SubscriptionError::new(
+                    denied.subject().into(),
+                    ErrorKind::Denied(denied),
+                ))
+            }
+        })
     }
 
     /// Blocks this thread until there is a message, for at most `timeout`. Zero takes only what is already there.
@@ -93,7 +102,7 @@ impl<T: 'static> PullSubscription<T> {
         self.shared.update(|buffer| buffer.arm(max));
     }
 
-    /// Takes no new messages. The reader gets those that the server had accepted, then the end. Returns at once.
+    /// Takes no new messages. The reader gets those that the server has sent, then the end. Returns at once.
     pub fn drain(&self) {
         self.shared.update(|buffer| buffer.draining = true);
     }
@@ -143,6 +152,9 @@ pub enum TakeError {
     /// The subscription has ended and its buffer is empty. Every later call says the same.
     #[error("the subscription has ended")]
     Ended,
+    /// The server refused or dropped the subscription. The next call gives [`Ended`](Self::Ended).
+    #[error(transparent)]
+    Denied(PermissionDenied),
     /// The oldest message did not decode. The next call gives the one after it.
     #[error(transparent)]
     Undecodable(SubscriptionError),

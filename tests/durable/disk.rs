@@ -60,6 +60,7 @@ async fn a_newer_layout_is_refused_untouched() {
     let before = fs::read(&file).unwrap();
     let error = DiskStore::open(&directory).await.unwrap_err();
     assert!(matches!(error, StoreError::Unusable { .. }));
+    assert_says(&error, "cannot open \"");
     assert_says(&error, "layout version 2");
     assert!(fs::read(&file).unwrap() == before);
 }

@@ -20,6 +20,7 @@ use tokio::sync::watch;
 
 use crate::{
     assert_says,
+    election::once_elected,
     fixture::*,
     support::{Fate, PATIENCE, Proxy, kill_leader, round_trip, soon, until},
 };
@@ -210,7 +211,12 @@ async fn a_replicated_store_outlives_its_leader() {
     store(&first, 1..=1000).await;
 
     let context = jetstream::new(node.client().unwrap().clone());
-    let stream = context.get_stream("ackline~outbox~a").await.unwrap();
+    let has_leader = |stream: &jetstream::stream::Stream| {
+        let cluster = stream.cached_info().cluster.as_ref();
+        cluster.is_some_and(|cluster| cluster.leader.is_some())
+    };
+    let stream = async || context.get_stream("ackline~outbox~a").await.ok();
+    let stream = once_elected(async || stream().await.filter(has_leader).ok_or(())).await;
     kill_leader(&mut servers, &stream).await;
     store(&first, 1001..=2000).await;
     crash(first).await;
@@ -219,6 +225,20 @@ async fn a_replicated_store_outlives_its_leader() {
     let consumer = ackline::ConsumerController::builder(&node, FLOW);
     expect(&consumer.spawn().await.unwrap(), 1..=2000).await;
     finish(second).await;
+}
+
+#[tokio::test]
+async fn on_a_cluster_a_new_stream_gets_three_replicas_where_that_is_safe() {
+    let servers = crate::support::Server::cluster(3);
+    let node = servers[0].node().await;
+    let context = jetstream::new(node.client().unwrap().clone());
+    let replicas = async || {
+        let store = JetStreamStore::open(&node, "a").await?;
+        let stream = context.get_stream(store.stream_name()).await?;
+        Ok::<_, ackline::BoxError>(stream.cached_info().config.num_replicas)
+    };
+    let is_safe = node.client().unwrap().is_server_compatible(2, 9, 21);
+    assert_eq!(once_elected(replicas).await, if is_safe { 3 } else { 1 });
 }
 
 #[tokio::test]

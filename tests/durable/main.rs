@@ -2,6 +2,10 @@
 
 #![cfg(feature = "disk")]
 
+#[path = "../jetstream_source/election.rs"]
+mod election;
+#[path = "../subscriptions/limited.rs"]
+mod limited;
 #[path = "../support/mod.rs"]
 mod support;
 
@@ -10,6 +14,7 @@ mod backlog;
 mod command;
 mod conformance;
 mod damage;
+mod denied;
 mod disk;
 mod failures;
 mod fixture;

@@ -41,8 +41,8 @@ async fn a_panic_gives_a_500_or_a_close_with_an_error() {
 }
 
 #[tokio::test]
-async fn a_returned_error_gives_its_text() {
-    assert_reported(|| Err("no shelf".into()), "no shelf").await;
+async fn a_returned_error_keeps_its_text_from_the_requester() {
+    assert_reported(|| Err("a secret".into()), "the handler failed").await;
 }
 
 #[tokio::test]
@@ -94,7 +94,7 @@ async fn a_writer_that_outlives_its_failed_handler_sends_nothing() {
     });
     let _service = serving.await.unwrap();
     let (_, outcome) = numbers(&mut sections(ask(&node).await)).await;
-    assert_eq!(outcome, handler_error("gave up"));
+    assert_eq!(outcome, handler_error("the handler failed"));
     let sent = soon(writers.recv().await.unwrap().object("n", &[], &0)).await;
     assert!(matches!(sent, Err(SendError::Stopped)), "{sent:?}");
 }
@@ -110,10 +110,14 @@ async fn an_error_without_text_does_not_pass_for_success() {
 }
 
 #[tokio::test]
-async fn a_returned_error_is_cut_to_fit_a_packet() {
-    let (_server, node) = start_with("max_payload: 1001").await;
-    let serving = service(&node).spawn(|_, _| async { Err("é".repeat(1000).into()) });
-    let _service = serving.await.unwrap();
-    let cut = Response::from_text(500, "é".repeat(492));
-    assert_eq!(response(ask(&node).await), cut);
+async fn an_error_that_quotes_the_request_is_cut_to_fit_a_packet() {
+    let (server, node) = start_with("max_payload: 1001").await;
+    let _desk = Desk::open(service(&node)).await;
+    let json = format!(r#"{{"WSID":"{}"}}"#, "é".repeat(490));
+    let packet = Peer::asking_with(&server, json.as_bytes())
+        .await
+        .next()
+        .await;
+    let text = packet.strip_prefix(b"\x00\x0atext/plain\x90\x01").unwrap();
+    assert!(str::from_utf8(text).unwrap().ends_with('é'));
 }

@@ -130,6 +130,12 @@ impl Desk {
     }
 }
 
+impl Drop for Desk {
+    fn drop(&mut self) {
+        self.service.stop();
+    }
+}
+
 /// The other side of one request, played by the test.
 pub struct Peer {
     pub client: Client,

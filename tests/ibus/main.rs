@@ -2,10 +2,13 @@
 
 #![cfg(feature = "ibus")]
 
+#[path = "../subscriptions/limited.rs"]
+mod limited;
 #[path = "../support/mod.rs"]
 mod support;
 
 mod bad_input;
+mod denied;
 mod handler_failures;
 mod harness;
 mod limits;

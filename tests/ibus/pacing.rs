@@ -224,6 +224,6 @@ async fn a_long_stream_fits_through_a_subscription_as_small_as_the_window() {
         );
         sent.unwrap();
         assert_eq!(received, ((0..1000).collect(), Ok(())));
-        desk.service.stop().await;
+        desk.service.shutdown(NEVER).await.unwrap();
     }
 }

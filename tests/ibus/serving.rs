@@ -4,14 +4,17 @@ use std::time::Duration;
 
 use ackline::{
     Node,
-    ibus::{Method, ReplyError, Request, RequestError, Response, SendError, Service, StreamError},
+    ibus::{
+        Method, ReplyError, Request, RequestError, Response, SendError, Service, StopError,
+        StreamError,
+    },
 };
 use futures_util::{FutureExt, StreamExt};
 use tokio::time::Instant;
 
 use crate::{
     harness::*,
-    support::{Server, round_trip, soon},
+    support::{Proxy, Server, round_trip, soon},
 };
 
 const OK: &[u8] = b"\x00\x00\xc8\x00";
@@ -95,7 +98,8 @@ async fn a_stop_lets_running_requests_finish_and_refuses_the_rest() {
     let mut waiting = Peer::asking(&server).await;
     waiting.reach(&node).await;
 
-    let stopping = tokio::spawn(desk.service.stop());
+    let running_service = desk.service.clone();
+    let stopping = tokio::spawn(async move { running_service.shutdown(NEVER).await });
     assert_eq!(waiting.next().await, STOPPED);
     let late = requester(&node).build().unwrap().request(&request()).await;
     assert!(matches!(late, Err(RequestError::NoResponders { .. })));
@@ -103,7 +107,7 @@ async fn a_stop_lets_running_requests_finish_and_refuses_the_rest() {
 
     responder.respond(ok()).await.unwrap();
     assert_eq!(running.next().await, OK);
-    soon(stopping).await.unwrap();
+    soon(stopping).await.unwrap().unwrap();
 }
 
 #[tokio::test]
@@ -127,7 +131,8 @@ async fn a_stop_ends_stuck_handlers_within_ten_seconds() {
 
     tokio::time::pause();
     let started = Instant::now();
-    service.stop().await;
+    service.stop();
+    assert!(matches!(service.stopped().await, Err(StopError::TimedOut)));
     let took = started.elapsed();
     tokio::time::resume();
     assert!((9..10).contains(&took.as_secs()), "{took:?}");
@@ -153,20 +158,55 @@ async fn a_stop_without_a_server_also_takes_at_most_ten_seconds() {
 
     tokio::time::pause();
     let started = Instant::now();
-    desk.service.stop().await;
+    desk.service.stop();
+    desk.service.stopped().await.unwrap_err();
     assert!(started.elapsed() <= Duration::from_secs(10));
 }
 
 #[tokio::test]
-async fn dropping_the_service_stops_it() {
+async fn a_shutdown_cuts_a_stuck_handler_short_at_its_timeout() {
     let (server, node) = start().await;
-    let mut desk = Desk::open(service(&node).max_concurrent_requests(1)).await;
-    let _running = Peer::asking(&server).await;
+    let mut desk = Desk::open(service(&node)).await;
+    let mut running = Peer::asking(&server).await;
     let _held = desk.next().await;
-    let mut waiting = Peer::asking(&server).await;
-    waiting.reach(&node).await;
-    drop(desk.service);
-    assert_eq!(waiting.next().await, STOPPED);
+    let ending = soon(desk.service.shutdown(BRIEF)).await;
+    assert!(matches!(ending, Err(StopError::TimedOut)));
+    assert_eq!(running.next().await, STOPPED);
+}
+
+#[tokio::test]
+async fn a_request_that_is_on_its_way_during_a_stop_is_refused() {
+    let (server, _) = start().await;
+    let proxy = Proxy::start(&server).await;
+    let desk = Desk::open(service(&proxy.node().await)).await;
+    proxy.pause(true);
+    let mut late = Peer::asking(&server).await;
+    round_trip(&late.client).await;
+
+    desk.service.stop();
+    let impatient = requester(&server.node().await)
+        .timeout(BRIEF)
+        .build()
+        .unwrap();
+    let is_gone = async || {
+        matches!(
+            impatient.request(&request()).await,
+            Err(RequestError::NoResponders { .. })
+        )
+    };
+    soon(async { while !is_gone().await {} }).await;
+    proxy.pause(false);
+    assert_eq!(late.next().await, STOPPED);
+}
+
+#[tokio::test]
+async fn it_runs_on_without_its_handles() {
+    let (_server, node) = start().await;
+    let serving = service(&node).spawn(|_, responder| async { Ok(responder.respond(ok()).await?) });
+    drop(serving.await.unwrap());
+    for _ in 0..2 {
+        assert_eq!(response(ask(&node).await), ok());
+    }
 }
 
 #[tokio::test]

@@ -4,22 +4,10 @@ use ackline::{Node, source};
 use async_nats::jetstream::{self, message::PublishMessage, stream};
 
 use crate::{
+    election::once_elected,
     fixture::{HEARTBEAT, STREAM},
     support::{Server, soon},
 };
-
-/// JetStream refuses or ignores requests while it elects a leader.
-async fn once_elected<T, E>(mut request: impl AsyncFnMut() -> Result<T, E>) -> T {
-    soon(async {
-        loop {
-            match request().await {
-                Ok(answer) => return answer,
-                Err(_) => tokio::time::sleep(Duration::from_millis(50)).await,
-            }
-        }
-    })
-    .await
-}
 
 #[tokio::test]
 async fn it_resumes_on_another_replica_when_its_consumers_server_dies() {

@@ -1,11 +1,11 @@
 use std::time::Duration;
 
 use ackline::{
-    BoxError,
+    BoxError, Headers,
     codec::Raw,
     service::{CallError, Caller, ServiceError},
 };
-use async_nats::{HeaderMap, service::ServiceExt};
+use async_nats::service::ServiceExt;
 use futures_util::{FutureExt, StreamExt, future::join_all};
 
 use crate::{
@@ -25,10 +25,10 @@ async fn a_service_error_a_timeout_and_no_responders_are_told_apart() {
 
     let failed = nats.caller("failing").call(&0).await;
     assert!(matches!(failed, Err(CallError::Service(e)) if e == ServiceError::new(503, "busy")));
-    let late = nats.caller("stuck").timeout(BRIEF).call(&0).await;
+    let late = nats.caller("stuck").with_timeout(BRIEF).call(&0).await;
     assert!(matches!(late, Err(CallError::TimedOut)));
     let unheard = nats.caller("nobody").call(&0).await;
-    assert!(matches!(unheard, Err(CallError::NoResponders)));
+    assert!(matches!(unheard, Err(CallError::NoResponders { .. })));
 }
 
 #[tokio::test]
@@ -60,13 +60,12 @@ async fn it_calls_a_service_written_with_another_client() {
 async fn overlapping_calls_each_get_their_own_reply_and_carry_headers() {
     let nats = Fixture::new().await;
     nats.endpoint("add").await.start_fn(|request| async move {
-        let addend = request.headers().unwrap().get("Addend").unwrap();
-        Ok::<_, BoxError>(request.payload() + addend.as_str().parse::<u32>()?)
+        let addend = request.headers().get("Addend").unwrap();
+        Ok::<_, BoxError>(request.payload() + addend.parse::<u32>()?)
     });
-    let (caller, mut headers) = (nats.caller("add"), HeaderMap::new());
-    headers.insert("Addend", "100");
+    let (caller, headers) = (nats.caller("add"), Headers::from_iter([("Addend", "100")]));
 
-    let call = async |n| caller.call_with_headers(&n, headers.clone()).await.unwrap();
+    let call = async |n| caller.call_with_headers(&n, &headers).await.unwrap();
     let sums = join_all((0..50).map(call)).await;
     assert_eq!(sums, (100..150).collect::<Vec<_>>());
 }
@@ -80,7 +79,7 @@ async fn the_timeout_holds_with_no_server_and_a_full_client() {
     let publish = || tokio::task::coop::unconstrained(client.publish("x", "".into()));
     while publish().now_or_never().is_some() {}
 
-    let late = soon(nats.caller("any").timeout(BRIEF).call(&0)).await;
+    let late = soon(nats.caller("any").with_timeout(BRIEF).call(&0)).await;
     assert!(matches!(late, Err(CallError::TimedOut)));
 }
 
@@ -92,5 +91,14 @@ async fn what_cannot_be_sent_is_refused() {
     }
     let caller = Caller::<Vec<u8>, String>::with_codec(&nats.node, "any", Raw).unwrap();
     let refused = caller.call(&vec![0; 2 << 20]).await;
-    assert!(matches!(refused, Err(CallError::TooLarge)));
+    assert!(matches!(refused, Err(CallError::TooLarge { size, .. }) if size == 2 << 20));
+    for header in [("a: b", "c"), ("a", "b\r\nc: d"), ("", "a")] {
+        let refused = caller
+            .call_with_headers(&vec![], &Headers::from_iter([header]))
+            .await;
+        assert!(
+            matches!(refused, Err(CallError::InvalidHeader { .. })),
+            "{header:?}"
+        );
+    }
 }

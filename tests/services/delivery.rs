@@ -1,7 +1,7 @@
 use ackline::{
     Node,
     service::{CallError, Service, ServiceError},
-    subscription::{ErrorKind, Incoming, SubscribeError},
+    subscription::{ErrorKind, Incoming, SetupError},
 };
 use async_nats::{ConnectOptions, Event};
 use ractor::Actor;
@@ -75,10 +75,7 @@ async fn a_borrowed_client_cannot_have_a_limit_of_its_own() {
     let nats = Fixture::new().await;
     let service = Service::builder(&Node::from_client(nats.peer), "other", "1.0.0");
     let refused = service.max_pending(4).on_error(drop).spawn().await;
-    assert!(matches!(
-        refused,
-        Err(SubscribeError::BorrowedClient { .. })
-    ));
+    assert!(matches!(refused, Err(SetupError::BorrowedClient { .. })));
 }
 
 struct Halver;

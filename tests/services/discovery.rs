@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use ackline::{BoxError, Node, service::Service, subscription::SubscribeError};
+use ackline::{BoxError, Node, service::Service, subscription::SetupError};
 use async_nats::ConnectOptions;
 use serde_json::json;
 
@@ -58,7 +58,7 @@ async fn processing_time_includes_the_awaited_handler() {
 async fn bad_names_are_refused() {
     let (nats, long) = (Fixture::new().await, "x".repeat(5000));
     let setting = |error| match error {
-        SubscribeError::InvalidSetting { setting, .. } => setting,
+        SetupError::InvalidSetting { setting, .. } => setting,
         other => panic!("{other}"),
     };
     let service = async |name, version| {
@@ -70,17 +70,14 @@ async fn bad_names_are_refused() {
         setting(refused.unwrap_err())
     };
     for name in ["", "a.b", "a b", &long] {
-        assert_eq!(service(name, "1.0.0").await, "service name");
-        assert_eq!(endpoint(name, "fine").await, "endpoint name");
+        assert_eq!(service(name, "1.0.0").await, "the service's name");
+        assert_eq!(endpoint(name, "fine").await, "the endpoint's name");
     }
     assert_eq!(service("fine", "1.0").await, "version");
     assert_eq!(endpoint("fine", "a..b").await, "subject");
     nats.endpoint("twice").await;
-    assert_eq!(endpoint("twice", "other").await, "endpoint name");
+    assert_eq!(endpoint("twice", "other").await, "the endpoint's name");
 
     let offline = Service::builder(&Node::in_process(), "calc", "1.0.0");
-    assert!(matches!(
-        offline.spawn().await,
-        Err(SubscribeError::InProcess)
-    ));
+    assert!(matches!(offline.spawn().await, Err(SetupError::InProcess)));
 }

@@ -27,7 +27,7 @@ async fn each_failure_is_answered_counted_and_reported_and_the_endpoint_carries_
     });
 
     for (request, code, description) in [
-        ("0", "500", "out of paper"),
+        ("0", "500", "the handler failed"),
         ("1", "500", "the handler panicked"),
         ("2", "404", "no such page"),
     ] {
@@ -53,11 +53,14 @@ async fn an_errors_text_stays_one_short_header() {
     let nats = Fixture::new().await;
     let endpoint = nats.service.endpoint::<u32, u32>("work", "work").await;
     endpoint.unwrap().start_fn(|request| async move {
-        Err(match request.into_payload() {
-            0 => "one\r\nTwo: 2".to_owned(),
-            1 => "€".repeat(1 << 20),
-            _ => String::new(),
-        })
+        Err(ServiceError::new(
+            500,
+            match request.into_payload() {
+                0 => "one\r\nTwo: 2".to_owned(),
+                1 => "€".repeat(1 << 20),
+                _ => String::new(),
+            },
+        ))
     });
     assert_eq!(error_reply(&nats, "0").await.1, "one  Two: 2");
     assert_eq!(error_reply(&nats, "1").await.1, "€".repeat(170));

@@ -62,7 +62,7 @@ impl Fixture {
 
     pub fn caller(&self, subject: &str) -> Caller<u32, u32> {
         let caller = Caller::new(&self.node, subject).unwrap();
-        caller.timeout(PATIENCE)
+        caller.with_timeout(PATIENCE)
     }
 
     /// Sends requests without waiting for their replies, and returns once the server has them.

@@ -1,5 +1,7 @@
 //! Service endpoints and their callers, checked with a plain NATS client.
 
+#[path = "../subscriptions/limited.rs"]
+mod limited;
 #[path = "../subscriptions/probe.rs"]
 mod probe;
 #[path = "../support/mod.rs"]
@@ -8,6 +10,7 @@ mod support;
 mod calling;
 mod client_facts;
 mod delivery;
+mod denied;
 mod discovery;
 mod ending;
 mod failures;

@@ -83,7 +83,7 @@ async fn the_mailbox_never_holds_more_than_one() {
     gate.open();
     assert_eq!(soon(handled).await.unwrap(), [0]);
 
-    soon(subscription.drain()).await;
+    soon(subscription.drain()).await.unwrap();
     assert_eq!(gate.finished(), numbers(0..50));
 }
 
@@ -106,7 +106,7 @@ async fn a_failed_or_dropped_message_is_reported_and_the_next_follows() {
 
     nats.publish(FAILS..DROPS + 1).await;
     nats.publish(0..1).await;
-    soon(subscription.drain()).await;
+    soon(subscription.drain()).await.unwrap();
 
     assert_eq!(gate.finished(), [0]);
     let kinds: Vec<_> = errors.take().into_iter().map(|e| e.into_kind()).collect();
@@ -131,7 +131,7 @@ async fn an_actor_that_dies_loses_only_the_message_that_killed_it() {
         assert!(matches!(kind, ErrorKind::ActorStopped), "{kind:?}");
 
         attach(&subscription, &gate).await;
-        soon(subscription.drain()).await;
+        soon(subscription.drain()).await.unwrap();
         assert_eq!((gate.finished(), errors.take().len()), (numbers(0..5), 0));
     }
 }
@@ -148,7 +148,7 @@ async fn a_message_left_in_a_mailbox_goes_to_the_next_actor() {
     let kind = errors.next().await.into_kind();
     assert!(matches!(kind, ErrorKind::ActorStopped), "{kind:?}");
     attach(&subscription, &second).await;
-    soon(subscription.drain()).await;
+    soon(subscription.drain()).await.unwrap();
     assert_eq!(first.finished(), [STOPS]);
     assert_eq!(second.finished(), numbers(0..3));
 }
@@ -161,7 +161,7 @@ async fn drain_does_not_wait_for_an_actor_that_is_gone() {
     actor.stop_and_wait(None, None).await.unwrap();
     nats.publish(0..3).await;
 
-    soon(subscription.drain()).await;
+    soon(subscription.drain()).await.unwrap();
     let kind = errors.take().pop().unwrap().into_kind();
     assert!(matches!(kind, ErrorKind::NoHandler { discarded: 3, .. }));
 }

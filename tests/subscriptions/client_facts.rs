@@ -62,6 +62,22 @@ async fn its_drain_cuts_off_what_is_on_its_way() {
 }
 
 #[tokio::test]
+async fn a_huge_maximum_ends_a_subscription_on_the_server_and_not_in_the_client() {
+    let nats = Fixture::new().await;
+    let proxy = Proxy::start(&nats.server).await;
+    let client = async_nats::connect(proxy.url()).await.unwrap();
+    let mut subscriber = client.subscribe(SUBJECT).await.unwrap();
+    round_trip(&client).await;
+
+    proxy.pause(true);
+    publish(&nats.peer, SUBJECT, 7..8).await;
+    subscriber.unsubscribe_after(u64::MAX).await.unwrap();
+    nats.has_no_subscriber().await;
+    proxy.pause(false);
+    assert_eq!(soon(subscriber.next()).await.unwrap().payload, "7");
+}
+
+#[tokio::test]
 async fn with_no_echo_a_request_to_oneself_gets_no_responders() {
     let nats = Fixture::with_options(ConnectOptions::new().no_echo()).await;
     let client = nats.node.client().unwrap();

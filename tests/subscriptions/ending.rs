@@ -1,10 +1,10 @@
-use ackline::subscription::{ErrorKind, SubscribeError, Subscription};
+use ackline::subscription::{ErrorKind, SetupError, StopError, Subscription};
 use futures_util::FutureExt;
 
 use crate::{
     fixture::{Fixture, SUBJECT, numbers, publish, read_to_end},
     probe::{Gate, Heard},
-    support::{Proxy, soon, until},
+    support::{Fate, Proxy, soon, until},
 };
 
 #[tokio::test]
@@ -21,11 +21,11 @@ async fn drain_leaves_the_server_at_once_and_ends_after_the_backlog() {
     assert!((&mut drained).now_or_never().is_none());
 
     gate.open();
-    soon(drained).await;
+    soon(drained).await.unwrap();
     let mut finished = gate.finished();
     finished.retain(|&number| number != 0);
     assert_eq!(finished, numbers(1..500));
-    soon(subscription.drain()).await;
+    soon(subscription.drain()).await.unwrap();
 }
 
 #[tokio::test]
@@ -42,8 +42,49 @@ async fn drain_delivers_what_was_still_on_its_way() {
     publish(&nats.peer, "elsewhere", 0..1).await;
     proxy.pause(false);
 
-    soon(subscription.stopped()).await;
+    soon(subscription.stopped()).await.unwrap();
     assert_eq!(gate.finished(), numbers(0..100));
+}
+
+#[tokio::test]
+async fn a_queue_group_loses_nothing_while_a_member_drains() {
+    let (nats, gate, probes) = (Fixture::new().await, Gate::opened(), Heard::new());
+    let proxy = Proxy::start(&nats.server).await;
+    let leaving = Subscription::<u32>::builder(&proxy.node().await, SUBJECT);
+    let leaving = leaving.queue_group("team").spawn().await.unwrap();
+    let staying = nats.handled().queue_group("team").spawn().await.unwrap();
+    leaving.start_fn(gate.handler());
+    staying.start_fn(gate.handler());
+
+    // The numbers are sent after the server has answered the drain, and before the answer arrives.
+    let hear = probes.callback();
+    proxy.set_rule(move |_, _| {
+        hear(());
+        Fate::Pass
+    });
+    proxy.pause(true);
+    assert!(leaving.drain().now_or_never().is_none());
+    probes.next().await;
+    nats.publish(0..100).await;
+    soon(staying.drain()).await.unwrap();
+    assert_eq!(gate.finished(), numbers(0..100));
+}
+
+#[tokio::test]
+async fn shutdown_gives_up_on_a_stuck_handler() {
+    let (nats, gate) = (Fixture::new().await, Gate::shut());
+    let subscription = nats.handled().spawn().await.unwrap();
+    subscription.start_fn(gate.handler());
+    nats.publish(0..3).await;
+    gate.has_started(1).await;
+
+    let ending = soon(subscription.shutdown(std::time::Duration::from_millis(10))).await;
+    assert!(matches!(ending, Err(StopError::TimedOut)));
+    assert!(matches!(
+        subscription.stopped().await,
+        Err(StopError::TimedOut)
+    ));
+    assert_eq!((gate.started(), gate.finished()), (vec![0], vec![]));
 }
 
 #[tokio::test]
@@ -61,7 +102,7 @@ async fn drain_needs_neither_a_server_nor_room_in_the_client() {
 
     assert!(subscription.drain().now_or_never().is_none());
     gate.open();
-    soon(subscription.stopped()).await;
+    soon(subscription.stopped()).await.unwrap();
     assert_eq!(gate.finished(), numbers(0..500));
 }
 
@@ -72,7 +113,7 @@ async fn drain_with_no_handler_says_what_it_discards() {
     let subscription = subscription.spawn().await.unwrap();
     nats.publish(0..3).await;
 
-    soon(subscription.drain()).await;
+    soon(subscription.drain()).await.unwrap();
     let kind = errors.next().await.into_kind();
     assert!(matches!(kind, ErrorKind::NoHandler { discarded: 3, .. }));
 }
@@ -91,7 +132,7 @@ async fn unsubscribe_discards_the_backlog_and_may_be_called_twice() {
     nats.has_no_subscriber().await;
 
     gate.open();
-    soon(subscription.stopped()).await;
+    soon(subscription.stopped()).await.unwrap();
     subscription.unsubscribe();
     assert_eq!((gate.finished(), errors.take().len()), (vec![0], 0));
 }
@@ -109,7 +150,7 @@ async fn a_handler_can_unsubscribe_and_gets_nothing_more() {
         handler(message)
     });
 
-    soon(subscription.stopped()).await;
+    soon(subscription.stopped()).await.unwrap();
     assert_eq!(gate.finished(), numbers(0..301));
 }
 
@@ -138,12 +179,15 @@ async fn closing_the_node_ends_every_loop() {
 
     nats.node.close().await;
     for subscription in [stuck, limited, unstarted] {
-        soon(subscription.stopped()).await;
+        assert!(matches!(
+            soon(subscription.stopped()).await,
+            Err(StopError::NodeClosed)
+        ));
     }
     assert_eq!(read_to_end(&pulled).await, numbers(0..3));
     nats.has_no_subscriber().await;
     let late = nats.handled().spawn().await;
-    assert!(matches!(late, Err(SubscribeError::NodeClosed)));
+    assert!(matches!(late, Err(SetupError::NodeClosed)));
 }
 
 #[tokio::test]
@@ -156,7 +200,10 @@ async fn a_connection_that_closes_for_good_is_reported() {
     let pulled = pulled.spawn().await.unwrap();
 
     nats.node.client().unwrap().drain().await.unwrap();
-    soon(handled.stopped()).await;
+    assert!(matches!(
+        soon(handled.stopped()).await,
+        Err(StopError::ConnectionClosed)
+    ));
     assert!(read_to_end(&pulled).await.is_empty());
     for _ in 0..2 {
         let kind = errors.next().await.into_kind();

@@ -29,7 +29,7 @@ async fn run_failures(nats: &Fixture, builder: SubscriptionBuilder<u32>) {
     });
     nats.peer.publish(SUBJECT, "junk".into()).await.unwrap();
     nats.publish(0..4).await;
-    soon(subscription.drain()).await;
+    soon(subscription.drain()).await.unwrap();
     assert_eq!(gate.finished(), [3]);
 }
 

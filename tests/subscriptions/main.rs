@@ -5,9 +5,11 @@ mod support;
 
 mod actors;
 mod client_facts;
+mod denied;
 mod ending;
 mod failures;
 mod fixture;
+mod limited;
 mod order;
 mod overflow;
 mod probe;

@@ -32,7 +32,7 @@ async fn each_publishers_order_is_kept() {
         publish(&nats.peer, SUBJECT, 0..5_000),
         publish(&other, SUBJECT, 5_000..10_000)
     );
-    soon(subscription.drain()).await;
+    soon(subscription.drain()).await.unwrap();
 
     let (low, high): (Vec<_>, Vec<_>) = gate.finished().into_iter().partition(|&n| n < 5_000);
     assert_eq!((low, high), (numbers(0..5_000), numbers(5_000..10_000)));
@@ -62,8 +62,8 @@ async fn a_wildcard_shows_the_subject_the_reply_and_the_headers() {
     let message = heard.next().await;
     assert_eq!(message.subject(), "rooms.hall.heat");
     assert_eq!(message.reply_subject(), Some("back"));
-    let unit = message.headers().unwrap().get("Unit").unwrap();
-    assert_eq!((unit.as_str(), *message.payload()), ("C", 21));
+    let unit = message.headers().get("Unit");
+    assert_eq!((unit, *message.payload()), (Some("C"), 21));
 }
 
 #[tokio::test]
@@ -75,7 +75,7 @@ async fn the_widest_wildcard_sees_nothing_of_our_own() {
 
     nats.peer.publish(SUBJECT, "7".into()).await.unwrap();
     gate.has_finished(1).await;
-    soon(all.drain()).await;
+    soon(all.drain()).await.unwrap();
     assert_eq!((gate.finished(), errors.take().len()), (vec![7], 0));
 }
 
@@ -93,7 +93,7 @@ async fn a_queue_group_shares_the_messages() {
     nats.publish(0..200).await;
     let mut all = Vec::new();
     for (member, gate) in members {
-        soon(member.drain()).await;
+        soon(member.drain()).await.unwrap();
         assert!(!gate.finished().is_empty() && gate.finished().is_sorted());
         all.extend(gate.finished());
     }
@@ -112,7 +112,7 @@ async fn messages_wait_for_the_first_handler_and_a_later_one_takes_over() {
     subscription.start_fn(second.handler());
     first.open();
 
-    soon(subscription.drain()).await;
+    soon(subscription.drain()).await.unwrap();
     assert_eq!((first.finished(), second.finished()), (vec![0], vec![1, 2]));
 }
 

@@ -1,4 +1,4 @@
-use ackline::subscription::{ErrorKind, SubscribeError, Subscription};
+use ackline::subscription::{ErrorKind, SetupError, Subscription};
 use async_nats::{ConnectOptions, Event};
 
 use crate::{
@@ -37,7 +37,7 @@ async fn overflow_is_reported_while_the_handler_is_stuck_and_drops_the_newest() 
     gate.open();
     gate.has_finished(5).await;
     nats.publish(99..100).await;
-    soon(subscription.drain()).await;
+    soon(subscription.drain()).await.unwrap();
     assert_eq!(gate.finished(), [0, 1, 2, 3, 4, 99]);
     assert_eq!((total, errors.take().len()), (6, 0));
     // Not even the extra connection's coming and going shows.
@@ -52,7 +52,7 @@ async fn a_backlog_of_exactly_max_pending_is_no_overflow() {
     let gate = stall(&nats, &subscription, 4).await;
 
     gate.open();
-    soon(subscription.drain()).await;
+    soon(subscription.drain()).await.unwrap();
     assert_eq!((gate.finished(), errors.take().len()), (numbers(0..5), 0));
 }
 
@@ -75,7 +75,7 @@ async fn on_a_shared_connection_only_the_slow_subscription_hears() {
     assert!(matches!(error.kind(), ErrorKind::SlowConsumer { .. }));
 
     publish(&nats.peer, "other", 0..3).await;
-    soon(other.drain()).await;
+    soon(other.drain()).await.unwrap();
     assert_eq!(other_gate.finished(), numbers(0..3));
     assert!(other_errors.take().is_empty());
     assert_eq!(nats.events.take(), [Event::Connected]);
@@ -100,7 +100,7 @@ async fn without_on_error_max_pending_drops_nothing() {
     let gate = stall(&nats, &subscription, 999).await;
 
     gate.open();
-    soon(subscription.drain()).await;
+    soon(subscription.drain()).await.unwrap();
     assert_eq!(gate.finished(), numbers(0..1000));
 }
 
@@ -109,7 +109,7 @@ async fn a_borrowed_client_serves_all_but_a_limit_of_its_own() {
     let nats = Fixture::borrowed(100).await;
     let limited = nats.handled().max_pending(4).on_error(drop);
     let error = limited.spawn().await.unwrap_err();
-    assert!(matches!(error, SubscribeError::BorrowedClient { .. }));
+    assert!(matches!(error, SetupError::BorrowedClient { .. }));
     assert!(
         error.to_string().starts_with("max_pending needs"),
         "{error}"
@@ -118,6 +118,6 @@ async fn a_borrowed_client_serves_all_but_a_limit_of_its_own() {
     let subscription = nats.handled().on_error(drop).spawn().await.unwrap();
     let gate = stall(&nats, &subscription, 9).await;
     gate.open();
-    soon(subscription.drain()).await;
+    soon(subscription.drain()).await.unwrap();
     assert_eq!(gate.finished(), numbers(0..10));
 }

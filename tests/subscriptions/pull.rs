@@ -1,6 +1,6 @@
 use std::{sync::Arc, time::Duration};
 
-use ackline::subscription::{ErrorKind, OverflowPolicy, SubscribeError, TakeError};
+use ackline::subscription::{ErrorKind, OverflowPolicy, SetupError, TakeError};
 use async_nats::{ConnectOptions, Event};
 use futures_util::StreamExt;
 use tokio::task::spawn_blocking;
@@ -110,10 +110,7 @@ async fn a_capacity_above_the_connections_limit_is_honoured() {
 async fn a_borrowed_client_refuses_a_capacity_above_its_limit() {
     let nats = Fixture::borrowed(4).await;
     let refused = nats.pulled().capacity(5).spawn().await;
-    assert!(matches!(
-        refused,
-        Err(SubscribeError::BorrowedClient { .. })
-    ));
+    assert!(matches!(refused, Err(SetupError::BorrowedClient { .. })));
     nats.pulled().capacity(4).spawn().await.unwrap();
 }
 

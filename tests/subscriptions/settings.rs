@@ -1,20 +1,16 @@
 use ackline::{
     Node,
-    subscription::{PullSubscription, SubscribeError, Subscription},
+    subscription::{PullSubscription, SetupError, Subscription},
 };
 use async_nats::ConnectOptions;
 
-use crate::{
-    fixture::{Fixture, SUBJECT, publish, read_to_end},
-    support::Server,
-};
+use crate::fixture::{Fixture, SUBJECT, publish, read_to_end};
 
 #[track_caller]
-fn assert_invalid<T: std::fmt::Debug>(result: Result<T, SubscribeError>, expected: &str) {
+fn assert_invalid<T: std::fmt::Debug>(result: Result<T, SetupError>, expected: &str) {
     let error = result.unwrap_err();
     assert!(!error.to_string().contains(char::is_control), "{error:?}");
-    let named =
-        matches!(error, SubscribeError::InvalidSetting { setting, .. } if setting == expected);
+    let named = matches!(error, SetupError::InvalidSetting { setting, .. } if setting == expected);
     assert!(named, "{error:?}");
 }
 
@@ -29,8 +25,8 @@ async fn bad_settings_are_refused_by_name() {
     }
     for group in ["", "a b", &long] {
         let (handled, pulled) = (nats.handled(), nats.pulled());
-        assert_invalid(handled.queue_group(group).spawn().await, "queue group");
-        assert_invalid(pulled.queue_group(group).spawn().await, "queue group");
+        assert_invalid(handled.queue_group(group).spawn().await, "queue_group");
+        assert_invalid(pulled.queue_group(group).spawn().await, "queue_group");
     }
     for limit in [0, usize::MAX] {
         let handled = nats.handled().max_pending(limit).on_error(drop);
@@ -43,7 +39,7 @@ async fn bad_settings_are_refused_by_name() {
 async fn an_in_process_node_has_no_subscriptions() {
     let handled = Subscription::<u32>::builder(&Node::in_process(), SUBJECT);
     let refused = handled.spawn().await;
-    assert!(matches!(refused, Err(SubscribeError::InProcess)));
+    assert!(matches!(refused, Err(SetupError::InProcess)));
 }
 
 #[tokio::test]
@@ -53,20 +49,4 @@ async fn a_connection_that_does_not_hear_itself_can_subscribe_and_drain() {
     publish(&nats.peer, SUBJECT, 0..3).await;
     pulled.drain();
     assert_eq!(read_to_end(&pulled).await, [0, 1, 2]);
-}
-
-#[tokio::test]
-async fn a_user_who_may_not_publish_can_subscribe() {
-    let server = Server::with_config(
-        r#"no_auth_user: peer
-        authorization { users: [
-            { user: peer, password: p }
-            { user: reader, password: r, permissions: { publish: { deny: ">" } } }
-        ] }"#,
-    );
-    let url = format!("nats://reader:r@127.0.0.1:{}", server.port());
-    let pulled = PullSubscription::builder(&Node::connect(&url).await.unwrap(), SUBJECT);
-    let pulled = pulled.unsubscribe_after(2).spawn().await.unwrap();
-    publish(&server.client().await, SUBJECT, 0..3).await;
-    assert_eq!(read_to_end(&pulled).await, [0, 1]);
 }

@@ -20,6 +20,7 @@ const BASE64: GeneralPurpose = GeneralPurpose::new(
     GeneralPurposeConfig::new().with_decode_allow_trailing_bits(true),
 );
 
+/// A method's number is its place here.
 const METHODS: [Method; 5] = [
     Method::Get,
     Method::Post,
@@ -32,7 +33,7 @@ const METHODS: [Method; 5] = [
 #[derive(Serialize)]
 #[serde(rename_all = "PascalCase")]
 struct Fields<'a> {
-    method: u8,
+    method: Option<usize>,
     #[serde(rename = "QueueID")]
     queue: &'a str,
     #[serde(rename = "WSID")]
@@ -52,7 +53,7 @@ struct Fields<'a> {
 impl Request {
     pub(in crate::ibus) fn encode(&self) -> Bytes {
         let fields = Fields {
-            method: self.method as u8,
+            method: METHODS.iter().position(|&method| method == self.method),
             queue: &self.queue,
             wsid: self.wsid,
             partition_number: self.partition,
@@ -124,8 +125,10 @@ fn lists(map: BTreeMap<String, Option<Vec<Option<String>>>>) -> BTreeMap<String,
 }
 
 fn method<E: Error>(number: i64) -> Result<Method, E> {
-    let method = METHODS.into_iter().find(|&method| method as i64 == number);
-    method.ok_or_else(|| E::custom(format_args!("Method is {number}, not 0 to 4")))
+    let method = usize::try_from(number).ok().and_then(|at| METHODS.get(at));
+    method
+        .copied()
+        .ok_or_else(|| E::custom(format_args!("Method is {number}, not 0 to 4")))
 }
 
 fn body<E: Error>(mut base64: String) -> Result<Bytes, E> {

@@ -1,7 +1,7 @@
 //! How a request or its stream can fail.
 
 use crate::{
-    InvalidName,
+    InvalidName, PermissionDenied,
     ibus::{MalformedPacket, OverLimit},
 };
 
@@ -19,12 +19,15 @@ pub enum RequestError {
     #[error("the request was not sent: no connection to NATS")]
     Disconnected,
     /// No service has this partition of the queue.
-    #[error("no handler serves {subject}")]
+    #[error("no service listens on {subject}")]
     #[non_exhaustive]
     NoResponders {
         /// The subject that the request went to.
         subject: String,
     },
+    /// The server refused the partition's subject, or the inbox for the reply.
+    #[error(transparent)]
+    Denied(PermissionDenied),
     /// Nothing came back within the timeout. The handler may have run.
     #[error("no reply within the timeout")]
     TimedOut,
@@ -49,6 +52,9 @@ pub enum StreamError {
     /// The next packet did not come within the timeout.
     #[error("the handler sent nothing within the timeout")]
     TimedOut,
+    /// The server refused our answers on the handler's control inbox.
+    #[error(transparent)]
+    Denied(PermissionDenied),
     /// The connection broke, so a packet may be missing.
     #[error("the connection to NATS broke, and a packet may be lost")]
     ConnectionLost,

@@ -19,7 +19,7 @@ use crate::{
         link::Epoch,
         packet::{Answer, Entry, Flaw, Heading, Kind, MalformedPacket, Packet},
     },
-    transport::WatchedSubscriber,
+    transport::{Denials, WatchedSubscriber},
 };
 
 pub(super) struct Reader {
@@ -28,6 +28,7 @@ pub(super) struct Reader {
     /// `None` once the stream has ended.
     inbox: Option<WatchedSubscriber>,
     control: Option<Subject>,
+    denials: Denials,
     /// The kind of the latest section that has arrived.
     open: Option<Kind>,
     /// A section that the application has yet to take. `entry` is its first element.
@@ -74,6 +75,7 @@ impl Reader {
             epoch,
             inbox: Some(inbox),
             control: None,
+            denials: Denials::default(),
             open: None,
             heading: None,
             entry: None,
@@ -162,7 +164,7 @@ impl Reader {
             _ if inbox.overflows.take(waker) > 0 => self.give_up(StreamError::Overflow),
             Poll::Ready(Some(message)) => return Some(message.payload),
             Poll::Ready(None) => self.give_up(StreamError::NodeClosed),
-            Poll::Pending => {}
+            Poll::Pending => self.give_up(StreamError::Denied(self.denials.take(waker)?)),
         }
         None
     }
@@ -188,7 +190,10 @@ impl Reader {
             Packet::ControlInbox(subject) if !self.requester.link.inboxes.contains(&subject) => {
                 return malformed(Flaw::NotAnInbox);
             }
-            Packet::ControlInbox(subject) => self.control = Some(subject.into()),
+            Packet::ControlInbox(subject) => {
+                self.denials = self.requester.link.connection.denials(&[&subject], &[]);
+                self.control = Some(subject.into());
+            }
             Packet::Section(..) if self.control.is_none() => {
                 return malformed(Flaw::Misplaced("a section before the control inbox"));
             }

@@ -2,93 +2,115 @@
 
 use std::{
     panic::{AssertUnwindSafe, catch_unwind},
-    pin::Pin,
     sync::Arc,
-    task::{Context, Poll},
     time::Duration,
 };
 
-use async_nats::{Message, Subject};
-use futures_util::{FutureExt, Stream, StreamExt, stream::SelectAll};
-use tokio::{task::JoinSet, time::timeout};
+use async_nats::Message;
+use futures_util::FutureExt;
+use tokio::{
+    task::JoinSet,
+    time::{sleep, timeout},
+};
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Responder,
+    Responder, Service,
     exchange::{Exchange, Failure},
+    partitions::Partitions,
 };
 use crate::{
     BoxError,
     ibus::{Request, link::Link},
-    transport::WatchedSubscriber,
+    subscription::{Life, StopError},
 };
 
 /// How long running requests may go on after a stop.
 const GRACE: Duration = Duration::from_secs(9);
 /// How long it may take after that to tell their requesters.
 const FAREWELL: Duration = Duration::from_millis(500);
-/// Leaves room for late timers within the promised 10 s.
-pub(super) const STOP_LIMIT: Duration = Duration::from_millis(9750);
 
 pub(super) struct Acceptor {
     link: Arc<Link>,
-    partitions: SelectAll<Partition>,
+    partitions: Partitions,
     window: usize,
     max_running: usize,
     running: JoinSet<()>,
-    /// Ends the running requests. Closing the node cancels it.
+    /// Ends the running requests.
     aborting: CancellationToken,
-    /// Ends the taking of requests. `aborting` cancels it.
-    stopping: CancellationToken,
 }
 
 impl Acceptor {
     pub(super) fn new(
         link: Arc<Link>,
-        partitions: Vec<Partition>,
+        partitions: Partitions,
+        life: &Life,
         window: usize,
         max_running: usize,
     ) -> Self {
-        let aborting = link.closed.child_token();
         Self {
             link,
-            partitions: partitions.into_iter().collect(),
+            partitions,
             window,
             max_running,
             running: JoinSet::new(),
-            stopping: aborting.child_token(),
-            aborting,
+            aborting: life.aborting().clone(),
         }
     }
 
-    pub(super) fn stopping(&self) -> CancellationToken {
-        self.stopping.clone()
-    }
-
-    pub(super) async fn run<F>(mut self, mut handler: impl FnMut(Request, Responder) -> F)
-    where
+    pub(super) async fn run<F>(
+        mut self,
+        service: Service,
+        life: Life,
+        handler: impl FnMut(Request, Responder) -> F,
+    ) where
         F: Future<Output = Result<(), BoxError>> + Send + 'static,
     {
-        loop {
-            tokio::select! {
-                biased;
-                () = self.stopping.cancelled() => break,
-                Some(_) = self.running.join_next() => {}
-                message = self.partitions.next(), if self.running.len() < self.max_running => {
-                    let Some(message) = message else { break };
-                    self.start(message, &mut handler);
-                }
-            }
+        let served = life.run(self.serve(&service.closing, handler)).await;
+        if let Err(error @ (StopError::Denied(_) | StopError::ConnectionClosed)) = &served {
+            tracing::warn!(%error, "an ibus service stops");
+            service.stop();
         }
-        let _ = timeout(GRACE, async {
-            self.refuse_the_waiting().await;
-            self.drain().await;
-        })
-        .await;
+        let wound_up = life.run(self.wind_up(&service.hurrying)).await;
         self.aborting.cancel();
         if timeout(FAREWELL, self.drain()).await.is_err() {
             let replies = self.running.len();
             tracing::warn!(replies, "stopped with replies open; they will time out");
+        }
+        drop(self);
+        life.end(served.and(wound_up));
+    }
+
+    async fn serve<F>(
+        &mut self,
+        closing: &CancellationToken,
+        mut handler: impl FnMut(Request, Responder) -> F,
+    ) -> Result<(), StopError>
+    where
+        F: Future<Output = Result<(), BoxError>> + Send + 'static,
+    {
+        let denials = self.partitions.denials();
+        loop {
+            tokio::select! {
+                biased;
+                () = closing.cancelled() => return Ok(()),
+                denied = denials.next() => return Err(StopError::Denied(denied)),
+                Some(_) = self.running.join_next() => {}
+                message = self.partitions.next(), if self.running.len() < self.max_running => {
+                    self.start(message.ok_or(StopError::ConnectionClosed)?, &mut handler);
+                }
+            }
+        }
+    }
+
+    async fn wind_up(&mut self, hurrying: &CancellationToken) -> Result<(), StopError> {
+        let finishing = async {
+            self.refuse_the_waiting().await;
+            self.drain().await;
+        };
+        tokio::select! {
+            () = finishing => Ok(()),
+            () = hurrying.cancelled().then(|()| sleep(GRACE)) => Err(StopError::TimedOut),
         }
     }
 
@@ -133,9 +155,7 @@ impl Acceptor {
     }
 
     async fn refuse_the_waiting(&mut self) {
-        for partition in self.partitions.iter_mut() {
-            let _ = partition.requests.subscriber.unsubscribe().await;
-        }
+        self.partitions.close().await;
         while let Some(message) = self.partitions.next().await {
             if let Some(exchange) = self.exchange(&message) {
                 exchange.fail(Failure::Stopped).await;
@@ -149,32 +169,5 @@ impl Acceptor {
         if self.link.connection.is_connected() {
             let _ = self.link.client().flush().await;
         }
-    }
-}
-
-/// The requests to one partition.
-pub(super) struct Partition {
-    subject: Subject,
-    requests: WatchedSubscriber,
-}
-
-impl Partition {
-    pub(super) async fn subscribe(link: &Link, subject: Subject) -> Option<Self> {
-        let group = Some(subject.to_string());
-        let requests = link.connection.subscribe(subject.clone(), group);
-        let requests = requests.await.ok()?;
-        Some(Self { subject, requests })
-    }
-}
-
-impl Stream for Partition {
-    type Item = Message;
-
-    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Message>> {
-        let dropped = self.requests.overflows.take(cx.waker());
-        if dropped > 0 {
-            tracing::warn!(subject = %self.subject, dropped, "too many waiting requests; some will time out");
-        }
-        self.requests.subscriber.poll_next_unpin(cx)
     }
 }

@@ -1,28 +1,10 @@
-//! How serving, sending an element and ending a reply can fail.
+//! How sending an element and ending a reply can fail.
 
 use crate::{
-    InvalidName,
+    PermissionDenied,
     codec::CodecError,
-    ibus::{MalformedPacket, OverLimit, SetupError, link::Unpublished},
+    ibus::{MalformedPacket, OverLimit, link::Unpublished},
 };
-
-/// Why a [`Service`](super::Service) did not start.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum ServeError {
-    /// A setting cannot work, or the node is in-process.
-    #[error(transparent)]
-    Setup(#[from] SetupError),
-    /// The queue's name cannot be part of a subject.
-    #[error(transparent)]
-    InvalidQueue(#[from] InvalidName),
-    /// No round trip to the server succeeded within 10 s.
-    #[error("NATS did not confirm the subscriptions: it is away, or denies us our own inboxes")]
-    Unconfirmed,
-    /// The node was closed.
-    #[error("the node is closed")]
-    NodeClosed,
-}
 
 /// Why an element was not sent, or not taken.
 ///
@@ -43,6 +25,9 @@ pub enum SendError {
     /// The connection broke while an element was unanswered, or stayed away for the base allowance.
     #[error("the handler's connection to NATS broke, and a packet may be lost")]
     ConnectionLost,
+    /// The server refused the requester's inbox, or our own control inbox.
+    #[error(transparent)]
+    Denied(PermissionDenied),
     /// The requester broke the protocol.
     #[error(transparent)]
     Malformed(#[from] MalformedPacket),

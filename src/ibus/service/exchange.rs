@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 use super::{ReplyError, SendError};
 use crate::{
     BoxError,
-    ibus::{Response, link::Link, packet::Packet},
+    ibus::{OverLimit, Response, link::Link, packet::Packet},
 };
 
 /// Room for all of a plain-text response but its text.
@@ -49,6 +49,20 @@ pub(super) enum Failure {
 }
 
 impl Failure {
+    /// The application's own errors were not written for requesters.
+    fn text_for_requester(&self) -> String {
+        match self {
+            Self::Returned(error)
+                if !(error.is::<SendError>()
+                    || error.is::<ReplyError>()
+                    || error.is::<OverLimit>()) =>
+            {
+                "the handler failed".to_owned()
+            }
+            _ => self.to_string(),
+        }
+    }
+
     /// An everyday event, which a handler's `?` turns into an error.
     fn is_requester_leaving(&self) -> bool {
         let Self::Returned(error) = self else {
@@ -122,7 +136,7 @@ impl Exchange {
         if phase == Phase::Ended && matches!(failure, Failure::Dropped | Failure::Stopped) {
             return;
         }
-        let mut text = failure.to_string();
+        let mut text = failure.text_for_requester();
         let max_payload = self.link.client().max_payload();
         text.truncate(text.floor_char_boundary(max_payload.saturating_sub(RESPONSE_OVERHEAD)));
         let status = match failure {
@@ -131,7 +145,7 @@ impl Exchange {
             Failure::Returned(_) | Failure::Panicked | Failure::Dropped => 500,
         };
         if status == 500 && !failure.is_requester_leaving() {
-            tracing::warn!(%subject, cause = ?text, "a handler failed");
+            tracing::warn!(%subject, cause = ?failure.to_string(), "a handler failed");
         }
         let last = match phase {
             Phase::Unanswered => Response::from_text(status, text).into_packet(),

@@ -8,9 +8,12 @@ use futures_util::{FutureExt, StreamExt};
 use tokio::time::sleep;
 
 use super::{SendError, exchange::Exchange};
-use crate::ibus::{
-    link::Epoch,
-    packet::{Answer, Flaw, Packet},
+use crate::{
+    ibus::{
+        link::Epoch,
+        packet::{Answer, Flaw, Packet},
+    },
+    transport::Denials,
 };
 
 /// Keeps a window of large elements far from the server's `max_pending`.
@@ -22,6 +25,7 @@ const ANSWER_TRAVEL: Duration = Duration::from_millis(500);
 pub(super) struct Window {
     exchange: Arc<Exchange>,
     answers: Subscriber,
+    denials: Denials,
     /// When the oldest unanswered packet was sent.
     epoch: Epoch,
     size: usize,
@@ -35,6 +39,7 @@ impl Window {
     pub(super) async fn open(exchange: Arc<Exchange>, size: usize) -> Result<Self, SendError> {
         let (link, client) = (&exchange.link, exchange.link.client());
         let inbox = client.new_inbox();
+        let denials = link.connection.denials(&[&exchange.reply_to], &[&inbox]);
         let packet = Packet::ControlInbox(inbox.clone()).encode(client.max_payload())?;
         let answers = link.within_base_allowance(client.subscribe(inbox)).await;
         let answers = answers.map_err(SendError::unpublished)?;
@@ -44,6 +49,7 @@ impl Window {
             epoch: link.epoch(),
             exchange,
             answers,
+            denials,
             size,
             unanswered: VecDeque::new(),
             bytes: 0,
@@ -95,6 +101,7 @@ impl Window {
         let answer = tokio::select! {
             biased;
             answer = self.answers.next() => answer,
+            denied = self.denials.next() => return Err(SendError::Denied(denied)),
             () = self.exchange.aborting.cancelled() => return Err(SendError::Stopped),
             () = link.broken(self.epoch) => return Err(SendError::ConnectionLost),
             () = sleep(allowance.saturating_add(ANSWER_TRAVEL)) => return Err(SendError::TimedOut),

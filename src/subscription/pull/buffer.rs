@@ -8,6 +8,10 @@ use parking_lot::{Condvar, Mutex};
 use tokio::sync::Notify;
 
 use super::TakeError;
+use crate::PermissionDenied;
+
+/// A message, or the end: with its cause, the first time that a denial is the cause.
+type Taken = Result<Message, Option<PermissionDenied>>;
 
 /// What a full [`PullSubscription`](super::PullSubscription) does with a new message.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -33,6 +37,7 @@ pub(super) struct Buffer {
     pub(super) dropped: u64,
     pub(super) draining: bool,
     pub(super) ended: bool,
+    pub(super) denied: Option<PermissionDenied>,
 }
 
 impl Buffer {
@@ -98,10 +103,12 @@ impl Buffer {
     }
 
     /// `None` while there is neither a message nor the end.
-    fn take(&mut self) -> Option<Option<Message>> {
-        let message = self.messages.pop_front();
-        self.taken += u64::from(message.is_some());
-        (message.is_some() || self.ended).then_some(message)
+    fn take(&mut self) -> Option<Taken> {
+        let Some(message) = self.messages.pop_front() else {
+            return self.ended.then(|| Err(self.denied.take()));
+        };
+        self.taken += 1;
+        Some(Ok(message))
     }
 }
 
@@ -141,7 +148,7 @@ impl Shared {
         self.pump.wake();
     }
 
-    pub(super) async fn take(&self) -> Option<Message> {
+    pub(super) async fn take(&self) -> Taken {
         // Lets a reader that is never short of messages share its thread with the pump.
         tokio::task::coop::consume_budget().await;
         loop {
@@ -157,7 +164,7 @@ impl Shared {
         let mut buffer = self.buffer.lock();
         loop {
             if let Some(taken) = buffer.take() {
-                return taken.ok_or(TakeError::Ended);
+                return taken.map_err(|cause| cause.map_or(TakeError::Ended, TakeError::Denied));
             }
             match deadline {
                 Some(deadline) if Instant::now() >= deadline => return Err(TakeError::TimedOut),

@@ -10,7 +10,11 @@ use super::{
 use crate::{
     Node,
     codec::Codec,
-    subscription::{Intake, Reporter, SubjectUse, SubscribeError, SubscriptionError, link},
+    subscription::{
+        Intake, Reporter, SetupError, SubjectUse, SubscriptionError, barrier, check_group,
+        limit::{check_limit, connect_with_limit},
+        opening,
+    },
     transport::Connection,
 };
 
@@ -54,6 +58,8 @@ impl<T: 'static> PullSubscriptionBuilder<T> {
 
     /// How many messages may wait for the reader. Default: 1,024, or a borrowed client's limit if that is less.
     ///
+    /// Unlike a handler's `max_pending`, it is this crate's own buffer, and needs no `on_error`.
+    ///
     /// A capacity above the connection's limit (65,536 unless you changed it) opens a connection with that limit. On a
     /// borrowed client it is an error.
     pub fn capacity(mut self, messages: usize) -> Self {
@@ -73,16 +79,16 @@ impl<T: 'static> PullSubscriptionBuilder<T> {
         self
     }
 
-    /// Hears of overflow and of a closed connection, which are otherwise logged. It must not block.
+    /// Hears of overflow, a denied subject and a closed connection, which are otherwise logged. It must not block.
     pub fn on_error(mut self, hear: impl Fn(SubscriptionError) + Send + Sync + 'static) -> Self {
         self.settings.reporter = Reporter::new(hear);
         self
     }
 
     /// Subscribes, and waits until the server has the subscription, if there is a server.
-    pub async fn spawn(self) -> Result<PullSubscription<T>, SubscribeError> {
+    pub async fn spawn(self) -> Result<PullSubscription<T>, SetupError> {
         let open = |connection| self.settings.open(connection);
-        let (mut pump, shared) = link::opening(&self.node, open).await?;
+        let (mut pump, shared) = opening(&self.node, open).await?;
         let closed = self.node.closed().clone();
         tokio::spawn(closed.run_until_cancelled_owned(poll_fn(move |cx| pump.poll(cx))));
         let codec = self.codec;
@@ -91,9 +97,9 @@ impl<T: 'static> PullSubscriptionBuilder<T> {
 }
 
 impl Settings {
-    async fn open(self, shared: Connection) -> Result<(Pump, Arc<Shared>), SubscribeError> {
+    async fn open(self, shared: Connection) -> Result<(Pump, Arc<Shared>), SetupError> {
         SubjectUse::Subscribe.check(&self.subject)?;
-        link::check_group(self.group.as_deref())?;
+        check_group(self.group.as_deref())?;
         let (connection, capacity) = self.connect(shared).await?;
         let client = connection.client();
 
@@ -102,7 +108,7 @@ impl Settings {
             buffer.arm(max);
         }
         let buffer = Arc::new(Shared::new(buffer));
-        let server_counts = !link::catches_probes(client, &self.subject);
+        let server_counts = !barrier::catches_probes(client, &self.subject);
         let subject = self.subject.into();
         let intake = Intake::subscribe(&connection, subject, self.group, self.reporter).await?;
         let mut pump = Pump::new(
@@ -112,20 +118,20 @@ impl Settings {
             server_counts,
         );
         pump.arm();
-        link::round_trip(client.clone()).await;
+        pump.intake.confirm().await?;
         Ok((pump, buffer))
     }
 
     /// A burst reaches the client's buffer before ours, so that must be no smaller.
-    async fn connect(&self, shared: Connection) -> Result<(Connection, usize), SubscribeError> {
+    async fn connect(&self, shared: Connection) -> Result<(Connection, usize), SetupError> {
         let capacity = self.capacity.unwrap_or(DEFAULT_CAPACITY);
-        link::check_limit("capacity", capacity)?;
+        check_limit("capacity", capacity)?;
         let limit = shared.pending_limit();
         if capacity <= limit {
             return Ok((shared, capacity));
         }
-        match link::connect_with_limit(&shared, "capacity", capacity).await {
-            Err(SubscribeError::BorrowedClient { .. }) if self.capacity.is_none() => {
+        match connect_with_limit(&shared, "capacity", capacity).await {
+            Err(SetupError::BorrowedClient { .. }) if self.capacity.is_none() => {
                 Ok((shared, limit))
             }
             connection => Ok((connection?, capacity)),

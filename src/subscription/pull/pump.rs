@@ -15,7 +15,7 @@ use tokio::{
 };
 
 use super::buffer::Shared;
-use crate::subscription::{ErrorKind, Intake};
+use crate::subscription::{ErrorKind, Intake, StopError};
 
 /// How long an armed subscription that has lost count waits for another message.
 const QUIET: Duration = Duration::from_secs(1);
@@ -25,7 +25,7 @@ const RETRY: Duration = Duration::from_millis(50);
 const SERVER_MAX: u64 = 999_999_999;
 
 pub(super) struct Pump {
-    intake: Intake<Subscriber>,
+    pub(super) intake: Intake<Subscriber>,
     shared: Arc<Shared>,
     /// Off where the server would count our own probes towards the maximum.
     server_counts: bool,
@@ -64,7 +64,8 @@ impl Pump {
     /// Passes a new maximum on to the server. Returns false if the client has no room for that now.
     pub(super) fn arm(&mut self) -> bool {
         let max = self.shared.read(|buffer| buffer.max);
-        if let (Some(new), Some(subscriber)) = (max, self.intake.inlet())
+        if self.intake.is_open()
+            && let (Some(new), Some(subscriber)) = (max, self.intake.inlet())
             && self.server_counts
             && new <= SERVER_MAX
             && self.armed != max
@@ -91,8 +92,8 @@ impl Pump {
         }
         let closed = self.transfer(cx).is_ready();
         let (ended, max) = self.shared.read(|buffer| (buffer.ended, buffer.max));
-        if closed && !ended && self.intake.is_open() {
-            self.intake.report_own(ErrorKind::ConnectionClosed);
+        if closed && !ended {
+            self.intake.handle_end();
         }
         if closed || ended {
             return Poll::Ready(());
@@ -137,6 +138,11 @@ impl Pump {
 /// However the pump stops, even with its runtime, no reader is left waiting.
 impl Drop for Pump {
     fn drop(&mut self) {
-        self.shared.fill(|buffer| buffer.ended = true);
+        self.shared.fill(|buffer| {
+            if let (false, Err(StopError::Denied(denied))) = (buffer.ended, self.intake.outcome()) {
+                buffer.denied = Some(denied);
+            }
+            buffer.ended = true;
+        });
     }
 }

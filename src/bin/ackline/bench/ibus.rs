@@ -50,6 +50,7 @@ async fn stream(env: Env, window: usize, count: u64) -> Result<f64> {
     }
     let rate = rate(count, start);
     ensure!(tally.is_complete(), "the reply ended early");
-    service.stop().await;
+    service.stop();
+    service.stopped().await?;
     Ok(rate)
 }

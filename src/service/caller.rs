@@ -107,7 +107,7 @@ fn to_nats(headers: &Headers) -> Result<HeaderMap, CallError> {
     let mut map = HeaderMap::new();
     for (name, value) in headers.iter() {
         match (name.parse::<HeaderName>(), value.parse::<HeaderValue>()) {
-            (Ok(name), Ok(value)) => map.append(name, value),
+            (Ok(parsed), Ok(value)) if !name.is_empty() => map.append(parsed, value),
             _ => return Err(CallError::InvalidHeader { name: name.into() }),
         }
     }

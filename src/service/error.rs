@@ -63,7 +63,7 @@ pub enum CallError {
     /// The server refused the subject, so the request was not handled. Or it refused the inbox for the reply.
     #[error(transparent)]
     Denied(PermissionDenied),
-    /// A header's name is not printable ASCII without a colon, or its value has a line break. Nothing was sent.
+    /// A header's name is empty or not printable ASCII without a colon, or its value has a line break. Nothing was sent.
     #[error("NATS cannot carry the header {name:?}")]
     #[non_exhaustive]
     InvalidHeader {

@@ -14,6 +14,7 @@ mod backlog;
 mod command;
 mod conformance;
 mod damage;
+mod dead_letters;
 mod denied;
 mod disk;
 mod failures;

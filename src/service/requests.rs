@@ -16,6 +16,8 @@ use crate::{
 };
 
 const ADD_ATTEMPTS: usize = 64;
+/// A subject that every service may subscribe to.
+const MARKER: &str = "$SRV.PING";
 
 pub(super) struct Requests<R> {
     endpoint: Endpoint,
@@ -39,7 +41,7 @@ impl<R: 'static> Requests<R> {
             Operation::Publish => own_replier.has_replied_to(denied.subject()),
         });
         let next_id = || async {
-            let marker = connection.subscribe(client.new_inbox().into(), None).await;
+            let marker = connection.subscribe(MARKER.into(), None).await;
             let id = marker.map(|marker| marker.overflows.sid());
             id.map_err(|_| SetupError::NodeClosed)
         };

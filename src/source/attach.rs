@@ -172,7 +172,11 @@ impl Target {
     /// Frees a consumer's place sooner than the server would by itself, as a stream may allow only so many.
     pub(super) async fn delete(&self, consumer: &str) {
         let deleted = self.api.delete_consumer(consumer);
-        let _ = tokio::time::timeout(DELETE_TIMEOUT, deleted).await;
+        if let Ok(Err(Failure::Denied(denied))) =
+            tokio::time::timeout(DELETE_TIMEOUT, deleted).await
+        {
+            tracing::warn!(%denied, "a source leaves its consumer for the server to remove");
+        }
     }
 
     async fn stream_info(&self) -> Result<Stream, SourceError> {

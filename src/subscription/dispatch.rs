@@ -172,6 +172,7 @@ impl<I: Answer<R>, T: Send + 'static, R: Send + 'static> Dispatcher<I, T, R> {
 
     async fn next_handler(&mut self) -> Option<Handler<T, R>> {
         poll_fn(|cx| {
+            self.intake.hear_denials(cx);
             self.tend(cx);
             match self.successor.take() {
                 _ if self.unsubscribed => Poll::Ready(None),
@@ -208,6 +209,7 @@ impl<I: Answer<R>, T: Send + 'static, R: Send + 'static> Dispatcher<I, T, R> {
         poll_fn(|cx| {
             let poll = work.as_mut().poll(cx);
             if poll.is_pending() {
+                self.intake.hear_denials(cx);
                 self.tend(cx);
             }
             poll

@@ -11,7 +11,7 @@ use tokio::task::coop;
 
 use super::{ErrorKind, Reporter, SetupError, StopError, SubscriptionError, barrier};
 use crate::{
-    Operation, PermissionDenied,
+    Operation,
     transport::{Connection, Denials, Overflows},
 };
 
@@ -158,9 +158,6 @@ impl<I: Inlet> Intake<I> {
 
     /// Does all that must go on while no message is taken. Returns how many drops it has just reported.
     pub(super) fn tend(&mut self, cx: &mut Context<'_>) -> u64 {
-        if let Some(denied) = self.denials.take(cx.waker()) {
-            self.handle_denial(denied);
-        }
         if let Phase::CatchingUp(barrier) = &mut self.phase
             && barrier.poll_unpin(cx).is_ready()
         {
@@ -178,8 +175,11 @@ impl<I: Inlet> Intake<I> {
         dropped
     }
 
-    #[cold]
-    fn handle_denial(&mut self, denied: PermissionDenied) {
+    /// It takes a lock, so call it before waiting and not for each message.
+    pub(super) fn hear_denials(&mut self, cx: &mut Context<'_>) {
+        let Some(denied) = self.denials.take(cx.waker()) else {
+            return;
+        };
         if denied.operation() == Operation::Publish {
             self.report_own(ErrorKind::Reply(denied.into()));
         } else if !self.is_ending() {
@@ -190,7 +190,11 @@ impl<I: Inlet> Intake<I> {
 
     pub(super) fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Arrival<I>>> {
         while let Some(inlet) = &mut self.inlet {
-            match inlet.poll_next(cx) {
+            let polled = inlet.poll_next(cx);
+            if polled.is_pending() {
+                self.hear_denials(cx);
+            }
+            match polled {
                 Poll::Ready(Some((message, _))) if barrier::is_probe(&message) => {}
                 Poll::Ready(Some(arrival)) => return Poll::Ready(Some(arrival)),
                 Poll::Ready(None) => self.inlet = None,

@@ -88,31 +88,38 @@ impl History {
             history.life(run).last_seen = at;
             history.record(Mark { line, at, run }, entry, report);
         }
-        report.count("seconds", history.life(0).last_seen as u64 / 1000);
-        for (Source(_, pattern, store), output) in &history.outputs {
+        history.summarise(report);
+        history
+    }
+
+    fn summarise(&self, report: &mut Report) {
+        report.count("seconds", self.lives[&0].last_seen as u64 / 1000);
+        for (Source(_, pattern, store), output) in &self.outputs {
             let sent = output.messages.len() as u64;
             report.count("messages", sent);
             report.count(format!("messages: {pattern:?}, store {store:?}"), sent);
         }
-        for message in history.messages() {
-            let wait = message
-                .handlings
-                .first()
-                .map_or(0, |first| first.mark.at - message.sent);
-            let longest = report
-                .counts
-                .entry(format!("longest wait in ms: {:?}", message.pattern()));
-            let longest = longest.or_default();
-            *longest = (wait.max(0) as u64).max(*longest);
-        }
-        for life in history.lives.values() {
-            let away: Time = life.absences.iter().map(Spell::len).sum();
+        for pattern in [Pattern::Direct, Pattern::Work, Pattern::Sharded] {
+            let messages = self
+                .messages()
+                .filter(|message| message.pattern() == pattern);
+            let waits = messages
+                .filter_map(|message| Some(message.handlings.first()?.mark.at - message.sent));
             report.count(
-                "seconds that a process was stalled or cut off",
-                away as u64 / 1000,
+                format!("longest wait in ms: {pattern:?}"),
+                waits.fold(0, Time::max) as u64,
             );
         }
-        history
+        let lives = || self.lives.range(1..).map(|(_, life)| life);
+        let lived: Time = lives().map(|life| life.last_seen - life.started).sum();
+        let away: Time = lives()
+            .flat_map(|life| life.absences.iter())
+            .map(Spell::len)
+            .sum();
+        report.count(
+            "percent of the processes' time stalled or cut off",
+            (away * 100 / lived.max(1)) as u64,
+        );
     }
 
     fn record(&mut self, mark: Mark, entry: Entry, report: &mut Report) {

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use ackline::{
     ConsumerController, Delivery,
-    consumer::{ConsumerError, Unfinished},
+    consumer::{ConsumerError, ShutdownError},
     sharding::{self, Entity},
     work_pulling,
 };
@@ -58,7 +58,7 @@ async fn host(app: &App) {
         let factory = move |entity| Actor::spawn(None, Resident(handler.clone()), entity);
         sharding::region(&app.node, FLOW)
             .shards(SHARDS)
-            .lease(LEASE)
+            .lease_timeout(LEASE)
             .passivate_after(PASSIVATE_AFTER)
             .on_event(app.note_events("region".into()))
             .spawn(factory, |delivery| delivery)
@@ -75,7 +75,7 @@ async fn host(app: &App) {
 async fn end(
     app: &App,
     stopped: impl Future<Output = Result<(), ConsumerError>>,
-    shut_down: impl AsyncFnOnce() -> Result<(), Unfinished>,
+    shut_down: impl AsyncFnOnce() -> Result<(), ShutdownError>,
 ) {
     tokio::select! {
         cause = stopped => app.journal.fail(format_args!("a controller stopped: {cause:?}")),

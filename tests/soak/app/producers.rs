@@ -110,8 +110,10 @@ async fn spawn(
             equip(app, builder, store, name).await?.spawn().await?
         }
         Pattern::Sharded => {
-            let key = |parcel: &Parcel| parcel.key.to_be_bytes();
-            let builder = sharding::producer(node, FLOW, key).shards(SHARDS);
+            let builder = sharding::producer(node, FLOW, |parcel: &Parcel| {
+                parcel.key.to_be_bytes().into()
+            })
+            .shards(SHARDS);
             equip(app, builder, store, name).await?.spawn().await?
         }
     })
@@ -206,7 +208,7 @@ async fn follow(
                 app.journal.write(Entry::Confirmed(tag));
                 on_confirmed();
             }
-            Err(ReceiptError::Stopped) => {}
+            Err(ReceiptError::Stopped(_)) => {}
             Err(error) => app.journal.fail(format_args!("{tag}: {error}")),
         }
     }

@@ -1,22 +1,31 @@
 //! How `send` fails.
 
 use ackline::{ConsumerController, ProducerController, codec::Raw, consumer::ConsumerBuilder};
+use tempfile::NamedTempFile;
 
 use crate::{
     assert_fails,
     fixture::{FLOW, next},
     numbered, send,
-    support::{Server, soon, until},
+    support::{Process, Server, soon, until},
 };
 
 async fn consumer(server: &Server) -> ConsumerBuilder<String> {
     ConsumerController::builder_with_codec(&server.node().await, FLOW, Raw)
 }
 
+/// A file is all there from the start, however late this process gets to run.
+fn send_file(server: &Server, timeout: &str, lines: u32) -> (Process, NamedTempFile) {
+    let file = NamedTempFile::new().unwrap();
+    std::fs::write(&file, numbered(0..lines)).unwrap();
+    let options = [file.path().to_str().unwrap(), "--timeout", timeout];
+    (send(&server.url(), &options, ""), file)
+}
+
 #[tokio::test]
 async fn with_no_consumer_it_times_out_and_counts_all_of_its_input() {
     let server = Server::without_jetstream();
-    let mut sender = send(&server.url(), &["--timeout", "0.2"], numbered(0..5));
+    let (mut sender, _file) = send_file(&server, "0.2", 5);
     assert_fails(&mut sender, "no consumer: 5 unconfirmed, 0 confirmed").await;
 }
 
@@ -31,7 +40,7 @@ async fn a_consumer_that_stops_confirming_is_given_up_on_with_all_input_accounte
         }
         (next(&mut deliveries).await, deliveries)
     });
-    let mut sender = send(&server.url(), &["--timeout", "1"], numbered(0..40));
+    let (mut sender, _file) = send_file(&server, "1", 40);
     assert_fails(&mut sender, "gave up after 1s").await;
     let said = sender.stderr();
     let counts = |done| format!(" {} unconfirmed, {done} confirmed", 40 - done);

@@ -3,7 +3,9 @@
 #[path = "../support/mod.rs"]
 mod support;
 
-use ackline::Node;
+use std::time::Duration;
+
+use ackline::{ConnectError, Node};
 use support::{Proxy, Server, round_trip, soon};
 
 #[tokio::test]
@@ -36,4 +38,41 @@ async fn the_application_hears_connection_events() {
     for expected in [Connected, Disconnected, Connected] {
         assert_eq!(soon(heard.recv()).await, Some(expected));
     }
+}
+
+#[tokio::test]
+async fn each_way_to_make_a_node_checks_the_settings() {
+    let server = Server::without_jetstream();
+    for (builder, cause) in [
+        (Node::builder().prefix("a b"), "not a valid name"),
+        (Node::builder().prefix("a.data"), "prefix must"),
+        (
+            Node::builder().ping_interval(Duration::ZERO),
+            "ping_interval",
+        ),
+        (
+            Node::builder().ping_interval(Duration::MAX),
+            "ping_interval",
+        ),
+    ] {
+        for made in [
+            builder.clone().connect(&server.url()).await,
+            builder.clone().from_client(server.client().await),
+            builder.in_process(),
+        ] {
+            let error = made.unwrap_err();
+            assert!(error.to_string().contains(cause), "{error}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_list_of_servers_needs_only_one_that_answers() {
+    let (server, mut gone) = (Server::without_jetstream(), Server::without_jetstream());
+    gone.kill();
+    let list = format!("{}, 127.0.0.1:{}", gone.url(), server.port());
+    round_trip(Node::connect(&list).await.unwrap().client().unwrap()).await;
+
+    let error = Node::connect(&format!("{list},")).await.unwrap_err();
+    assert!(matches!(error, ConnectError::InvalidUrl { .. }), "{error}");
 }

@@ -21,6 +21,7 @@ const MAX_FLOWS: usize = 256;
 const OTHER_FLOWS: &str = "*";
 /// The pause between samples grows with the controllers, so that sampling takes a fixed share of the time.
 const PAUSE_PER_CONTROLLER: Duration = Duration::from_millis(10);
+/// The shortest and the longest. While nothing changes, the pause doubles.
 const PAUSES: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(10));
 
 /// One for the process, as the recorder is: two nodes must not overwrite each other's gauges.
@@ -91,18 +92,22 @@ impl Drop for Meter {
 }
 
 async fn sample(roster: Arc<Roster>) {
-    let mut controllers = 0;
+    let mut pause = PAUSES.0;
     loop {
-        tokio::time::sleep((PAUSE_PER_CONTROLLER * controllers).clamp(PAUSES.0, PAUSES.1)).await;
-        controllers = 0;
+        tokio::time::sleep(pause).await;
+        let (mut controllers, mut has_changed) = (0, false);
         let mut sampled = BTreeSet::new();
         for (serial, status) in roster.numbered(0) {
             controllers += 1;
             with_series(&status, |flow, series| {
-                series.update(serial, &status);
+                has_changed |= series.update(serial, &status);
                 sampled.insert((flow.to_owned(), status.role));
             });
         }
+        let least = if has_changed { PAUSES.0 } else { pause * 2 };
+        pause = (PAUSE_PER_CONTROLLER * controllers)
+            .max(least)
+            .min(PAUSES.1);
         // Each time, as the recorder may have been installed since the last.
         series::describe();
         let flows = FLOWS.lock();

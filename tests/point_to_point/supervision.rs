@@ -108,7 +108,7 @@ async fn closing_a_node_stops_its_controllers_and_starts_no_more() {
     rig.sending.close().await;
     assert!(matches!(
         soon(running.stopped()).await,
-        Err(ProducerError::Aborted)
+        Err(ProducerError::NodeClosed)
     ));
     let late = producer(&rig.sending).spawn().await;
     assert!(matches!(late, Err(SpawnError::NodeClosed)));

@@ -69,9 +69,9 @@ async fn settings_that_cannot_work_are_refused() {
     for (builder, setting) in [
         (
             region(&node).lease_timeout(Duration::from_millis(499)),
-            "lease ",
+            "lease_timeout",
         ),
-        (region(&node).lease_timeout(Duration::MAX), "lease "),
+        (region(&node).lease_timeout(Duration::MAX), "lease_timeout"),
         (region(&node).lease_replicas(0), "lease_replicas"),
         (region(&node).max_entities(0), "max_entities"),
         (region(&node).concurrency(2), "concurrency"),

@@ -62,7 +62,7 @@ pub(super) fn describe() {
     describe_gauge!(STUCK, "Controllers whose messages do not move");
 }
 
-#[derive(Default)]
+#[derive(Default, PartialEq)]
 struct Sample {
     counts: [u64; COUNTERS.len()],
     sums: [u64; SUMS.len()],
@@ -85,17 +85,19 @@ impl Series {
         self.live.insert(serial, Box::default());
     }
 
-    /// Does nothing if the controller has ended since the status was taken.
-    pub(super) fn update(&mut self, serial: u64, status: &Status) {
-        if let Some(sample) = self.live.get_mut(&serial) {
-            **sample = Sample {
-                counts: COUNTERS.map(|(_, _, value)| value(status)),
-                sums: SUMS.map(|(_, _, value)| value(status)),
-                peaks: PEAKS.map(|(_, _, value)| value(status)),
-                stuck: status.stuck.as_ref().map(Stuck::as_str),
-            };
-            self.reasons.extend(sample.stuck);
-        }
+    /// Returns whether a figure has changed. Does nothing if the controller has ended since the status was taken.
+    pub(super) fn update(&mut self, serial: u64, status: &Status) -> bool {
+        let Some(known) = self.live.get_mut(&serial) else {
+            return false;
+        };
+        let sample = Sample {
+            counts: COUNTERS.map(|(_, _, value)| value(status)),
+            sums: SUMS.map(|(_, _, value)| value(status)),
+            peaks: PEAKS.map(|(_, _, value)| value(status)),
+            stuck: status.stuck.as_ref().map(Stuck::as_str),
+        };
+        self.reasons.extend(sample.stuck);
+        std::mem::replace(&mut **known, sample) != **known
     }
 
     pub(super) fn retire(&mut self, serial: u64, status: &Status) {

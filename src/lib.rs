@@ -11,6 +11,89 @@
 //! | share jobs among workers | [`work_pulling`] |
 //! | keep order per key across nodes | [`sharding`] |
 //! | talk to peers that do not use ackline | [`subscription`], [`service`], [`source`], `ibus` |
+//! | see what a flow is doing | [`Status`], [`Event`], [`monitor`] |
+//!
+//! # Actors
+//!
+//! An actor keeps its own message type, and says how a permit or a delivery wraps into it. Code that is no actor calls
+//! [`ProducerController::send`] and reads [`ConsumerController::deliveries`].
+//!
+//! ```
+//! use std::time::Duration;
+//!
+//! use ackline::{ConsumerController, Delivery, Node, ProducerController, RequestNext};
+//! use ractor::{Actor, ActorProcessingErr, ActorRef};
+//!
+//! struct Counter;
+//! enum CounterMsg {
+//!     RequestNext(RequestNext<u32>),
+//! }
+//!
+//! #[ractor::actor(message = CounterMsg, state = u32)]
+//! impl Counter {
+//!     async fn pre_start(&self, _: ActorRef<CounterMsg>, _: ()) -> Result<u32, ActorProcessingErr> {
+//!         Ok(0)
+//!     }
+//!
+//!     async fn handle(
+//!         &self,
+//!         myself: ActorRef<CounterMsg>,
+//!         CounterMsg::RequestNext(next): CounterMsg,
+//!         count: &mut u32,
+//!     ) -> Result<(), ActorProcessingErr> {
+//!         *count += 1;
+//!         next.send(*count)?;
+//!         if *count == 3 {
+//!             myself.stop(None);
+//!         }
+//!         Ok(())
+//!     }
+//! }
+//!
+//! struct Printer;
+//! enum PrinterMsg {
+//!     Number(Delivery<u32>),
+//! }
+//!
+//! #[ractor::actor(message = PrinterMsg)]
+//! impl Printer {
+//!     #[ractor::message(PrinterMsg::Number(number))]
+//!     fn print(&self, number: Delivery<u32>) {
+//!         println!("{}", *number);
+//!         number.confirm();
+//!     }
+//! }
+//! # #[cfg(feature = "cluster")] impl ractor::Message for CounterMsg {}
+//! # #[cfg(feature = "cluster")] impl ractor::Message for PrinterMsg {}
+//!
+//! # #[tokio::main] async fn main() -> Result<(), ackline::BoxError> {
+//! let node = Node::in_process(); // or Node::connect(url).await?
+//!
+//! let (printer, _) = Actor::spawn(None, Printer, ()).await?;
+//! let consumer = ConsumerController::builder(&node, "numbers").spawn().await?;
+//! consumer.start(printer, PrinterMsg::Number);
+//!
+//! let (counter, counted) = Actor::spawn(None, Counter, ()).await?;
+//! let producer = ProducerController::builder(&node, "numbers").spawn().await?;
+//! producer.start(counter, CounterMsg::RequestNext);
+//! counted.await?;
+//!
+//! // End a pipeline from its head, and the node last.
+//! producer.shutdown(Duration::from_secs(10)).await?;
+//! consumer.shutdown(Duration::from_secs(10)).await?;
+//! node.close().await;
+//! assert_eq!(consumer.status().confirmed, 3);
+//! # Ok(()) }
+//! ```
+//!
+//! Each pattern has its own names: a plain producer never meets a worker. The `design` folder of the source package is
+//! the manual; start with `guarantees.md`.
+//!
+//! # Compatibility
+//!
+//! Later releases keep this API, the wire format and the stored formats. They may add methods, fields, variants and
+//! settings, and raise limits. Types of [`ractor`], [`async_nats`] and [`bytes`] appear in the API, so use the versions
+//! that are re-exported here.
 //!
 //! # Features
 //!

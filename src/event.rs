@@ -29,7 +29,7 @@ pub enum Event {
     /// The subscription for `peer`'s messages overflowed, so at most `window` of them are asked for at a time for now.
     #[non_exhaustive]
     SlowConsumer { peer: String, window: usize },
-    /// The server refuses a subject to a controller that has worked before. It goes on once the permission is back.
+    /// The server refuses a subject that the controller has had. It goes on once the permission is back.
     #[non_exhaustive]
     Denied { denied: PermissionDenied },
     /// The handler has [failed](crate::Delivery::fail) this `attempt`, and the message comes again.
@@ -90,13 +90,17 @@ impl fmt::Display for Event {
             Self::DeliveryFailed { id, attempt, error } => write!(
                 f,
                 "attempt {attempt} at message {id} failed: {}",
-                error.escape_debug()
+                Loggable(error)
             ),
             Self::DeadLettered { id } => write!(f, "message {id} is a dead letter"),
             Self::DeadLetterFailed { id, error } => {
-                write!(f, "the dead-letter handler failed on message {id}: {error}")
+                write!(
+                    f,
+                    "the dead-letter handler failed on message {id}: {}",
+                    Loggable(error)
+                )
             }
-            Self::StoreFailing { error } => write!(f, "the store is failing: {error}"),
+            Self::StoreFailing { error } => write!(f, "the store is failing: {}", Loggable(error)),
             Self::ShardAcquired {
                 shard,
                 fencing_token,
@@ -109,7 +113,12 @@ impl fmt::Display for Event {
             Self::ShardReleased { shard } => write!(f, "handed over shard {shard}"),
             Self::ShardLost { shard } => write!(f, "lost the lease on shard {shard}"),
             Self::EntityFailed { key, error } => {
-                write!(f, "key \"{}\" is held back: {error}", key.escape_ascii())
+                write!(
+                    f,
+                    "key \"{}\" is held back: {}",
+                    key.escape_ascii(),
+                    Loggable(error)
+                )
             }
             Self::SourceHeartbeat {
                 last_stream_seq, ..
@@ -117,8 +126,41 @@ impl fmt::Display for Event {
                 write!(f, "JetStream is idle after sequence {last_stream_seq}")
             }
             Self::SourceRestarting { reason } => {
-                write!(f, "replacing the JetStream consumer: {reason}")
+                write!(f, "replacing the JetStream consumer: {}", Loggable(reason))
             }
         }
+    }
+}
+
+/// An error's text may quote a payload, so it is cut short and kept to one line.
+struct Loggable<'a>(&'a str);
+
+impl fmt::Display for Loggable<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const MAX_CHARS: usize = 500;
+        let mut chars = self.0.chars();
+        for c in chars.by_ref().take(MAX_CHARS) {
+            match c {
+                '"' | '\'' | '\\' => write!(f, "{c}")?,
+                _ => write!(f, "{}", c.escape_debug())?,
+            }
+        }
+        chars.next().map_or(Ok(()), |_| f.write_str("..."))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_error_that_quotes_a_payload_stays_one_short_line() {
+        let error = "\"é\"\n\x1b[2J\u{202e}".repeat(10_000);
+        let text = Event::StoreFailing { error }.to_string();
+        assert!(
+            text.starts_with(r#"the store is failing: "é"\n\u{1b}[2J\u{202e}"#),
+            "{text}"
+        );
+        assert!(text.len() < 2000 && text.ends_with("..."));
     }
 }

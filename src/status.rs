@@ -37,7 +37,7 @@ pub struct Status {
     /// It may be overstated by 10 ms, or after a long backlog, by a sixteenth of that backlog's age.
     pub oldest_unconfirmed: Option<Duration>,
     /// Messages that wait their turn: a producer's that are not sent yet, or those that a consumer knows to be sent
-    /// and has not taken.
+    /// and has not taken. A consumer counts each chunk of those.
     pub backlog: u64,
     /// Messages that are sent and not settled. This is how much of the `window` is in use.
     pub in_flight: u64,

@@ -32,7 +32,7 @@ pub enum ConsumerError {
     /// JetStream, on which a source or a shard's lease rests, failed for good.
     #[error(transparent)]
     JetStream(Arc<dyn std::error::Error + Send + Sync>),
-    /// The server refused a subject before any message was settled. Later, that is only an [`Event`](crate::Event).
+    /// The server refuses a subject that it has never had. Losing a permission is only an [`Event`](crate::Event).
     #[error(transparent)]
     Denied(PermissionDenied),
     /// The NATS client has closed for good.

@@ -67,14 +67,22 @@ impl Failures {
         self.retry.delay(failures)
     }
 
-    /// Says which handler holds the messages up, unless something else is known to.
-    pub(crate) fn diagnose(&self, mut status: Status, is_retrying: bool) -> Status {
+    /// Says which handler holds the messages up, unless something else is known to. `is_moving` means that old messages
+    /// only wait their turn.
+    pub(crate) fn diagnose(
+        &self,
+        mut status: Status,
+        is_retrying: bool,
+        is_moving: bool,
+    ) -> Status {
         let reason = if Arc::strong_count(&self.refused) > 1 {
             Stuck::DeadLettersFailing
         } else if !status.is_waiting() {
             return status;
         } else if is_retrying {
             Stuck::HandlerFailing
+        } else if is_moving {
+            return status;
         } else {
             Stuck::HandlerBusy
         };

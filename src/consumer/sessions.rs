@@ -91,7 +91,7 @@ impl Sessions {
     pub(crate) fn handle_denial(&mut self, denied: PermissionDenied) -> Result<(), ConsumerError> {
         let handled = self
             .access
-            .handle_denial(now(), denied, &mut self.intake.out);
+            .handle_denial(now(), &self.link, denied, &mut self.intake.out);
         handled.map_err(ConsumerError::Denied)
     }
 

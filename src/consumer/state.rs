@@ -287,6 +287,6 @@ impl<T> State<T> {
         if self.phase == Phase::Running && !self.has_handler() {
             status.stuck.get_or_insert(Stuck::NoHandler);
         }
-        failures.diagnose(status, self.dispatch.is_retrying())
+        failures.diagnose(status, self.dispatch.is_retrying(), false)
     }
 }

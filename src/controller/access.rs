@@ -1,20 +1,24 @@
 //! What a controller does when the server refuses it a subject.
 //!
-//! One that has never worked is set up wrongly, and ends at once. One that has worked may hold messages, and the
-//! permission may come back, so it waits.
+//! One that has never had the permission is set up wrongly, and ends at once. One that has lost it may hold messages
+//! or be a standby, and the permission may come back, so it waits.
 
 use std::time::{Duration, Instant};
 
 use super::Link;
-use crate::{Event, PermissionDenied, Stuck, protocol::Output};
+use crate::{Event, Operation, PermissionDenied, Stuck, protocol::Output};
 
 /// A controller that has something to send or to hear is refused more often than this.
 const STUCK_FOR: Duration = Duration::from_secs(2);
 /// An idle one is refused with each heartbeat, which is not news.
 const NEWS_AFTER: Duration = Duration::from_secs(15);
 
+/// A wrong set-up has its subscriptions refused well within this time of connecting.
+const TRIAL: Duration = Duration::from_secs(10);
+
 #[derive(Default)]
 pub(crate) struct Access {
+    connected_at: Option<Instant>,
     last_denial: Option<Box<(PermissionDenied, Instant)>>,
 }
 
@@ -26,17 +30,22 @@ impl Access {
         link: &Link,
         out: &mut Output,
     ) -> Result<(), PermissionDenied> {
+        if self.connected_at.is_none() && link.node().transport().is_connected() {
+            self.connected_at = Some(now);
+        }
         link.take_denial()
-            .map_or(Ok(()), |denied| self.handle_denial(now, denied, out))
+            .map_or(Ok(()), |denied| self.handle_denial(now, link, denied, out))
     }
 
     pub(crate) fn handle_denial(
         &mut self,
         now: Instant,
+        link: &Link,
         denied: PermissionDenied,
         out: &mut Output,
     ) -> Result<(), PermissionDenied> {
-        if out.status.confirmed + out.status.dead_letters == 0 {
+        let has_worked = out.status.confirmed + out.status.dead_letters > 0;
+        if !has_worked && self.last_denial.is_none() && !self.had_held(&denied, link, now) {
             return Err(denied);
         }
         if self.denial_within(NEWS_AFTER, now).is_none() {
@@ -45,6 +54,14 @@ impl Access {
         }
         self.last_denial = Some(Box::new((denied, now)));
         Ok(())
+    }
+
+    /// Whether this is a subscription that it has had for some time. Only a session's is made late.
+    fn had_held(&self, denied: &PermissionDenied, link: &Link, now: Instant) -> bool {
+        let sessions = format!("{}.data.", link.node().prefix());
+        denied.operation() == Operation::Subscribe
+            && !denied.subject().starts_with(&sessions)
+            && self.connected_at.is_some_and(|at| now >= at + TRIAL)
     }
 
     fn denial_within(&self, time: Duration, now: Instant) -> Option<&PermissionDenied> {

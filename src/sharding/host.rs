@@ -71,7 +71,8 @@ pub(super) struct Host {
     pub(super) unfinished: usize,
     shards: Vec<Shard>,
     standing: Standing,
-    in_hand: NumberMap<Id, Ticket>,
+    /// What each entity holds, and since when.
+    in_hand: NumberMap<Id, (Ticket, Instant)>,
     handoff_timeout: Duration,
     leave_by: Option<Instant>,
     /// How many shards are draining.
@@ -108,6 +109,11 @@ impl Host {
 
     pub(super) fn has_in_hand(&self) -> bool {
         !self.in_hand.is_empty()
+    }
+
+    /// When the delivery that has been out longest was made.
+    pub(super) fn busy_since(&self) -> Option<Instant> {
+        self.in_hand.values().map(|&(_, since)| since).min()
     }
 
     /// Whether a delivery's end may be what a handoff waits for.
@@ -227,7 +233,7 @@ impl Host {
 
     fn cut_off(&mut self, shard: u32) {
         for id in self.scheduler.cut_off(shard) {
-            let held = self.in_hand.remove(&id);
+            let held = self.in_hand.remove(&id).map(|(ticket, _)| ticket);
             self.unfinished += usize::from(held.is_some() && self.leave_by.is_some());
             self.shards[shard as usize].unhandled.extend(held);
             self.notices.push(Notice::CutOff(id));
@@ -274,7 +280,7 @@ impl Host {
         }
         let action = self.scheduler.poll_action(now)?;
         if let Action::Deliver(id, incoming) = &action {
-            self.in_hand.insert(*id, incoming.ticket);
+            self.in_hand.insert(*id, (incoming.ticket, now));
         }
         Some(action)
     }
@@ -286,7 +292,7 @@ impl Host {
         outcome: Outcome,
         intake: &mut Intake<impl Backlog>,
     ) {
-        if let Some(ticket) = self.in_hand.remove(&id) {
+        if let Some((ticket, _)) = self.in_hand.remove(&id) {
             shrink(&mut self.in_hand);
             intake.out.status.dead_letters += u64::from(outcome == Outcome::DeadLettered);
             intake.settle(ticket, outcome);
@@ -302,7 +308,7 @@ impl Host {
         incoming: Incoming,
         retry_at: Option<Instant>,
     ) {
-        let Some(ticket) = self.in_hand.remove(&id) else {
+        let Some((ticket, _)) = self.in_hand.remove(&id) else {
             return;
         };
         let shard = &mut self.shards[ticket.lineage.lane as usize];

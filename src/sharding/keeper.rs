@@ -88,7 +88,7 @@ impl Keeper {
                     ownership.handle_reply(now(), &request, entry)?;
                 }
                 frame = announced => {
-                    if let Some(revision) = str::from_utf8(&frame).ok().and_then(|text| text.parse().ok()) {
+                    if let Some(revision) = announced_revision(&frame) {
                         ownership.handle_announcement(now(), revision);
                     }
                 }
@@ -120,6 +120,12 @@ impl Keeper {
     }
 }
 
+/// What follows a space is left to later releases.
+fn announced_revision(frame: &[u8]) -> Option<u64> {
+    let digits = frame.split(|&byte| byte == b' ').next()?;
+    str::from_utf8(digits).ok()?.parse().ok()
+}
+
 async fn execute(
     store: &Store,
     request: Request,
@@ -133,4 +139,18 @@ async fn execute(
     };
     let reply = timeout(patience, reply).await;
     (request, reply.unwrap_or(Err(StoreError::Silent)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_announcement_may_say_more_than_its_revision() {
+        let frames = [&b"41"[..], b"41 \xff more", b"", b"x"];
+        assert_eq!(
+            frames.map(announced_revision),
+            [Some(41), Some(41), None, None]
+        );
+    }
 }

@@ -118,7 +118,7 @@ async fn play_producer(
     let feed = async {
         while !matches!(
             numbers(&hear(&mut answers, REQUEST).await.payload)[..],
-            [2.., 1, 1.., ..]
+            [(2..), 1, (1..), ..]
         ) {}
         let data = format!("ackline.data.{consumer}-{RUN_AS_TEXT}-{lane}-1.orders");
         publish(

@@ -261,7 +261,7 @@ pub fn confirm_into(log: &Log<u64>) -> impl Fn(Delivery<u64>) -> Job + Send + Sy
     })
 }
 
-struct Runner;
+pub struct Runner;
 
 #[ractor::actor(message = Job)]
 impl Runner {

@@ -175,3 +175,20 @@ async fn flows_under_different_prefixes_do_not_meet() {
         spread(&[&region], shards).await;
     }
 }
+
+#[tokio::test]
+async fn a_later_releases_fields_outlast_a_write_of_the_table() {
+    let (server, journal) = (Server::start(), Journal::default());
+    let node = server.node().await;
+    producer(&node).await;
+    let table = r#"{"version":1,"record":{"epoch":41,"zones":{"7":"eu"},"members":[],
+        "shards":[{"owner":null,"heir":null,"token":41}]}}"#;
+    let bucket = bucket(&server).await;
+    bucket.put("table.orders", table.into()).await.unwrap();
+
+    spread(&[&journal.spawn(region(&node).shards(1)).await], 1).await;
+    let table = bucket.get("table.orders").await.unwrap().unwrap();
+    let table: serde_json::Value = serde_json::from_slice(&table).unwrap();
+    assert_eq!(table["record"]["shards"][0]["owner"], 0);
+    assert_eq!(table["record"]["zones"]["7"], "eu");
+}

@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use ackline::{Node, Stuck, consumer::DeadLetter, work_pulling};
+use ackline::{Delivery, Node, Stuck, consumer::DeadLetter, sharding, work_pulling};
 use tokio::time::sleep;
 
 use crate::{
@@ -133,4 +133,50 @@ async fn a_region_says_that_it_cannot_renew_its_lease() {
     until(|| matches!(region.status().stuck, Some(Stuck::StoreFailing { .. }))).await;
     proxy.set_rule(|_, _| Fate::Pass);
     until(|| region.status().stuck.is_none()).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_key_with_a_long_queue_is_not_stuck_while_it_moves() {
+    let node = Node::in_process();
+    let (relay, mut deliveries) = tokio::sync::mpsc::unbounded_channel();
+    let factory = async |_| ractor::Actor::spawn(None, Runner, ()).await;
+    let wrap = job(move |delivery: Delivery<u64>| relay.send(delivery).unwrap());
+    let region = sharding::region(&node, FLOW)
+        .spawn(factory, wrap)
+        .await
+        .unwrap();
+    let producer = sharding::producer(&node, FLOW, |_| "hot".into())
+        .spawn()
+        .await
+        .unwrap();
+    send_all(&producer, 0..21).await;
+    for _ in 0..20 {
+        let delivery = soon(deliveries.recv()).await.unwrap();
+        sleep(Duration::from_millis(300)).await;
+        assert_eq!(region.status().stuck, None);
+        delivery.confirm();
+    }
+    sleep(A_WHILE).await;
+    assert_eq!(region.status().stuck, Some(Stuck::HandlerBusy));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_handler_that_hangs_is_named_after_its_producer_has_left() {
+    let node = Node::in_process();
+    let consumer = consumer(&node).spawn().await.unwrap();
+    let mut deliveries = consumer.deliveries();
+    let mut held = None;
+    for _ in 0..2 {
+        let producer = producer(&node).spawn().await.unwrap();
+        drop(send(&producer, 0).await);
+        if held.is_none() {
+            held = Some(next(&mut deliveries).await);
+        }
+        soon(producer.shutdown(A_WHILE)).await.unwrap_err();
+    }
+    let status = consumer.status();
+    assert_eq!(
+        (status.unconfirmed, status.stuck),
+        (1, Some(Stuck::HandlerBusy))
+    );
 }

@@ -13,8 +13,25 @@ use crate::{
 #[derive(Default)]
 pub(super) struct Clocks {
     ages: Ages,
-    /// How many bytes were settled at the last step, and since when.
-    settled: Option<(u64, Instant)>,
+    settled_bytes: Standstill,
+    /// The first message that waits for the store.
+    unstored: Standstill,
+}
+
+/// A number, and since when it has been the same.
+#[derive(Default)]
+struct Standstill(Option<(u64, Instant)>);
+
+impl Standstill {
+    fn observe(&mut self, number: Option<u64>, now: Instant) {
+        if self.0.map(|(before, _)| before) != number {
+            self.0 = number.map(|number| (number, now));
+        }
+    }
+
+    fn is_long(&self, now: Instant) -> bool {
+        self.0.is_some_and(|(_, since)| now >= since + PATIENCE)
+    }
 }
 
 fn oldest(route: &dyn Route, storage: Option<&Storage>) -> Option<u64> {
@@ -26,14 +43,17 @@ fn oldest(route: &dyn Route, storage: Option<&Storage>) -> Option<u64> {
 
 impl<T> State<T> {
     pub(super) fn keep_time(&mut self, now: Instant) {
-        let Clocks { ages, settled } = &mut self.clocks;
-        ages.handle_time(now, self.next_nr, || {
-            oldest(&*self.route, self.storage.as_deref())
-        });
-        let bytes = self.out.status.settled_bytes;
-        if settled.is_none_or(|(before, _)| before != bytes) {
-            *settled = Some((bytes, now));
-        }
+        let (clocks, storage) = (&mut self.clocks, self.storage.as_deref());
+        clocks
+            .ages
+            .handle_time(now, self.next_nr, || oldest(&*self.route, storage));
+        clocks
+            .settled_bytes
+            .observe(Some(self.out.status.settled_bytes), now);
+        let stored_end = storage.map(|storage| storage.outbox().stored_end());
+        clocks
+            .unstored
+            .observe(stored_end.filter(|&end| end < self.next_nr), now);
     }
 
     pub(in crate::producer) fn status(&self, now: Instant) -> Status {
@@ -57,15 +77,17 @@ impl<T> State<T> {
             .io
             .as_ref()
             .and_then(|(link, _)| self.access.trouble(now, link));
-        let is_quiet = |(_, since)| now >= since + PATIENCE;
         status.stuck = if trouble.is_some() {
             trouble
         } else if let Some(error) = self.storage().and_then(Storage::trouble) {
             Some(Stuck::StoreFailing { error })
+        } else if self.clocks.unstored.is_long(now) {
+            let error = "a write has taken more than a second".to_owned();
+            Some(Stuck::StoreFailing { error })
         } else if lacks_peer {
             Some(Stuck::NoConsumer)
         } else {
-            let is_stalled = status.is_waiting() && self.clocks.settled.is_some_and(is_quiet);
+            let is_stalled = status.is_waiting() && self.clocks.settled_bytes.is_long(now);
             is_stalled.then_some(Stuck::ConsumerBusy)
         };
         status

@@ -10,22 +10,26 @@ impl<B: Backlog> Intake<B> {
         let mut status = self.out.status.clone();
         status.id = self.run.to_string();
         for receiver in &self.receivers {
-            status.unconfirmed += receiver.progress.held() as u64;
             status.backlog += receiver.untaken();
             if receiver.lost_since().is_none() {
                 status.peers.push(receiver.peer());
-                status.window += receiver.window() as u64;
+                status.window += receiver.asked_for() as u64;
             }
         }
-        status.in_flight = status.unconfirmed + status.backlog;
         status.peers.sort_unstable();
         status.peers.dedup();
 
-        // The producers that have left still count, so that the numbers outlast a session.
+        // A producer that has left counts while its messages are held, and the last one so that its numbers stay.
         let present = self.receivers.iter().map(|r| (r.lineage, &r.progress));
-        let departed = self.remembered.iter().max_by_key(|(_, m)| m.stamp);
+        let departed = self.remembered.iter();
+        let departed = departed.filter(|(_, m)| m.progress.held() > 0 || m.stamp == self.stamps);
         let departed = departed.map(|(&lineage, memory)| (lineage, &memory.progress));
-        let lineages = departed.into_iter().chain(present);
+        let lineages = departed.chain(present);
+        status.unconfirmed = lineages
+            .clone()
+            .map(|(_, progress)| progress.held() as u64)
+            .sum();
+        status.in_flight = status.unconfirmed + status.backlog;
         let ages = lineages
             .clone()
             .map(|(lineage, progress)| (progress.oldest(now).map(|(_, age)| age), lineage.epoch));

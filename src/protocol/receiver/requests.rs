@@ -179,6 +179,12 @@ impl<B: Backlog> Receiver<B> {
         }
     }
 
+    /// How many messages its producer may have in flight.
+    pub(in crate::protocol) fn asked_for(&self) -> usize {
+        self.window()
+            .min(self.requests.wanted.saturating_add(self.progress.held()))
+    }
+
     /// Whether it has sent no request yet.
     pub(in crate::protocol) fn is_new(&self) -> bool {
         self.requests.request_nr == 1

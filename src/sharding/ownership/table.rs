@@ -16,6 +16,9 @@ pub(crate) struct Table {
     /// In order of slot.
     pub(super) members: Vec<Member>,
     pub(super) shards: Vec<Shard>,
+    /// Fields of a later release. Every member writes the whole table, so one that dropped them would erase them.
+    #[serde(flatten)]
+    later: serde_json::Map<String, serde_json::Value>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -50,6 +53,7 @@ impl Table {
             epoch,
             members: Vec::new(),
             shards: vec![Shard::default(); shards as usize],
+            later: serde_json::Map::new(),
         }
     }
 

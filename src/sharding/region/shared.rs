@@ -22,6 +22,7 @@ use crate::{
         entity::{Factory, Passivate},
         scheduler::Id,
     },
+    status::PATIENCE,
 };
 
 pub(super) struct Shared<T> {
@@ -99,7 +100,13 @@ impl<T: Send + 'static> Driver for Shared<T> {
     fn status(&self) -> Status {
         let state = self.state.lock();
         let is_retrying = state.host.scheduler.is_holding_back();
-        let status = self.failures.diagnose(state.status(), is_retrying);
+        let is_moving = state
+            .host
+            .busy_since()
+            .is_some_and(|since| now() < since + PATIENCE);
+        let status = self
+            .failures
+            .diagnose(state.status(), is_retrying, is_moving);
         self.failures.reporter().label(status)
     }
 }

@@ -1,5 +1,8 @@
 //! Entities that do as their messages say, and a journal of all that they did.
 
+// Each target uses a part of this.
+#![allow(dead_code)]
+
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use ackline::{

@@ -1,6 +1,19 @@
 //! Each reason for which a flow stands still, as `top --once --json` gives it.
 
-use ackline::{BoxError, Headers, ProducerController, codec::Raw, durable::JetStreamStore};
+use std::{
+    ops::Range,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+};
+
+use ackline::{
+    BoxError, Headers, ProducerController,
+    bytes::Bytes,
+    codec::Raw,
+    durable::{Store, StoreError},
+};
 use futures_util::StreamExt;
 use serde_json::Value;
 use tokio::io::AsyncWriteExt;
@@ -110,37 +123,51 @@ async fn a_consumer_with_no_handler_and_then_a_failing_one() {
     blamed_for(&server.url(), "handler_failing").await;
 }
 
+/// A store that keeps only its end, and takes no more once `is_loose` is set.
+struct Cable {
+    end: u64,
+    is_loose: Arc<AtomicBool>,
+}
+
+impl Store for Cable {
+    async fn end(&mut self) -> Result<u64, StoreError> {
+        Ok(self.end)
+    }
+
+    async fn append(&mut self, _: u64, records: &[Bytes]) -> Result<(), StoreError> {
+        if self.is_loose.load(SeqCst) {
+            return Err(StoreError::unavailable("the cable is loose"));
+        }
+        self.end += records.len() as u64;
+        Ok(())
+    }
+
+    async fn read(&mut self, _: u64) -> Result<Option<(u64, Bytes)>, StoreError> {
+        Ok(None)
+    }
+
+    async fn remove(&mut self, _: &[Range<u64>]) -> Result<(), StoreError> {
+        Ok(())
+    }
+}
+
 #[tokio::test]
 async fn a_failing_store_with_its_error() {
-    let server = Server::start();
+    let server = Server::without_jetstream();
     let node = monitored(&server, "shop").await;
-    let store = JetStreamStore::builder(&node, "outbox")
-        .open()
-        .await
-        .unwrap();
-    let producer = producer(&node).store(store).spawn().await.unwrap();
-    let jetstream = async_nats::jetstream::new(server.client().await);
-    let name = soon(jetstream.stream_names().next())
-        .await
-        .unwrap()
-        .unwrap();
-    let mut config = jetstream
-        .get_stream(name)
-        .await
-        .unwrap()
-        .cached_info()
-        .config
-        .clone();
-    config.max_bytes = 1;
-    jetstream.update_stream(config).await.unwrap();
+    let is_loose = Arc::<AtomicBool>::default();
+    let store = Cable {
+        end: 1,
+        is_loose: is_loose.clone(),
+    };
+    let producer = producer(&node).store(store).store_timeout(NEVER);
+    let producer = soon(producer.spawn()).await.unwrap();
+    is_loose.store(true, SeqCst);
     let _receipt = send(&producer, 1).await;
 
     let flow = stuck_for(&server.url(), "store_failing").await;
     let message = flow["stuck"]["message"].as_str().unwrap();
-    assert!(
-        message.starts_with("store failing: ") && message.contains("bytes"),
-        "{message}"
-    );
+    assert!(message.contains("the cable is loose"), "{message}");
 }
 
 /// The handler's and the dead-letter handler's errors quote the message, as errors do.

@@ -87,3 +87,16 @@ async fn it_fits_any_size_and_leaves_the_terminal_as_it_was() {
         check(1, 1, b"q")
     );
 }
+
+#[tokio::test]
+async fn it_says_when_the_server_is_lost_and_still_quits() {
+    let mut server = Server::without_jetstream();
+    let mut top = top(&server, 24, 80);
+    let mut keys = top.stdin();
+    until(|| output(&top).contains("0 nodes")).await;
+    server.kill();
+    until(|| output(&top).contains("lost the NATS server")).await;
+    keys.write_all(b"q").await.unwrap();
+    top.succeeds().await;
+    assert!(output(&top).ends_with("exit 0\r\nrestored\r\n"));
+}

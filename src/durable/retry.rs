@@ -15,7 +15,9 @@ const FEW_TRIES: u32 = 8;
 pub(super) struct Retry {
     started: Instant,
     timeout: Duration,
-    failures: u32,
+    outages: u32,
+    /// Counted apart, so that an outage does not use up their few tries.
+    refusals: u32,
     last_error: Option<DurableError>,
 }
 
@@ -24,7 +26,8 @@ impl Retry {
         Self {
             started: now,
             timeout,
-            failures: 0,
+            outages: 0,
+            refusals: 0,
             last_error: None,
         }
     }
@@ -52,13 +55,36 @@ impl Retry {
         now: Instant,
         error: DurableError,
     ) -> Result<Instant, DurableError> {
-        self.failures = self.failures.saturating_add(1);
-        match error.store_error() {
-            Some(StoreError::Unavailable { .. }) => {}
-            Some(StoreError::Full { .. } | StoreError::Denied(_)) if self.failures < FEW_TRIES => {}
+        let failures = match error.store_error() {
+            Some(StoreError::Unavailable { .. }) => &mut self.outages,
+            Some(StoreError::Full { .. } | StoreError::Denied(_))
+                if self.refusals + 1 < FEW_TRIES =>
+            {
+                &mut self.refusals
+            }
             _ => return Err(error),
-        }
+        };
+        let delay = (FIRST_DELAY * (1 << (*failures).min(16))).min(MAX_DELAY);
+        *failures = failures.saturating_add(1);
         self.last_error = Some(error);
-        Ok(now + (FIRST_DELAY * (1 << (self.failures - 1).min(16))).min(MAX_DELAY))
+        Ok(now + delay)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_store_gets_the_same_tries_after_an_outage() {
+        let now = Instant::now();
+        for outages in [0, 20] {
+            let mut retry = Retry::new(now, Duration::MAX);
+            let mut fail = |error: StoreError| retry.handle_failure(now, error.into());
+            (0..outages).for_each(|_| _ = fail(StoreError::unavailable("away")).unwrap());
+            let repeats = std::iter::from_fn(|| fail(StoreError::full("no space")).ok());
+            let waited: Duration = repeats.map(|at| at - now).sum();
+            assert_eq!(waited, Duration::from_millis(1270));
+        }
     }
 }

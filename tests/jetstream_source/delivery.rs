@@ -184,6 +184,6 @@ async fn shutting_down_or_closing_the_node_removes_the_consumer() {
     nats.has_consumers(1).await;
     nats.node.close().await;
     let ending = soon(second.controller.stopped()).await;
-    assert!(matches!(ending, Err(ConsumerError::Aborted)));
+    assert!(matches!(ending, Err(ConsumerError::NodeClosed)));
     nats.has_consumers(0).await;
 }

@@ -124,6 +124,7 @@ pub mod work_pulling;
 
 mod chain;
 mod controller;
+mod denied;
 mod event;
 mod headers;
 mod id;
@@ -141,6 +142,7 @@ pub use {async_nats, bytes, ractor};
 
 pub use consumer::{Batch, ConsumerController, Delivery};
 pub use controller::SpawnError;
+pub use denied::{Operation, PermissionDenied};
 pub use event::Event;
 pub use headers::Headers;
 pub use id::{InvalidMessageId, MessageId};
@@ -148,7 +150,6 @@ pub use name::InvalidName;
 pub use node::{ConnectError, Node, NodeBuilder};
 pub use producer::{ProducerController, Receipt, RequestBatch, RequestNext};
 pub use status::{Role, Status, Stuck};
-pub use transport::{Operation, PermissionDenied};
 
 /// Marks the builders of the plain pattern: each producer sends to one consumer.
 #[derive(Debug)]

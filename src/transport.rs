@@ -4,7 +4,6 @@
 
 mod budget;
 mod denials;
-mod denied;
 mod diagnosis;
 mod events;
 mod in_process;
@@ -21,9 +20,9 @@ use async_nats::{Client, Subject, message::OutboundMessage};
 use bytes::Bytes;
 use futures_util::SinkExt;
 
+use crate::PermissionDenied;
 pub(crate) use budget::{Budget, Grant};
 pub(crate) use denials::{Denials, matches};
-pub use denied::{Operation, PermissionDenied};
 pub(crate) use diagnosis::describe;
 pub(crate) use events::EventCallback;
 pub(crate) use in_process::Bus;

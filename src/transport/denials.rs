@@ -11,7 +11,7 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::{Operation, PermissionDenied};
+use crate::{Operation, PermissionDenied};
 
 /// Half of what the client's event channel holds. With this many in a second, it may have dropped some.
 const FLOOD: u32 = 64;
@@ -72,8 +72,7 @@ impl DenialRoutes {
             let concerns = (watcher.concerns)(denied);
             concerns_anyone |= concerns;
             if concerns || is_flood {
-                let doubts = is_flood || denied.operation() == Operation::Subscribe;
-                watcher.tell(concerns.then_some(denied), doubts);
+                watcher.tell(concerns.then_some(denied), is_flood);
             }
         }
         concerns_anyone
@@ -105,15 +104,26 @@ struct Watcher {
 #[derive(Default)]
 struct Heard {
     denied: Option<PermissionDenied>,
-    doubts: u32,
+    doubts: Doubts,
     waker: Option<Waker>,
 }
 
+/// Counts the reasons to think that the server has dropped one of a watcher's subscriptions. The counts wrap.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Doubts {
+    /// It said so.
+    pub(super) refusals: u32,
+    /// It may have said so among more denials than the client could pass on.
+    pub(super) floods: u32,
+}
+
 impl Watcher {
-    fn tell(&self, denied: Option<&PermissionDenied>, doubts: bool) {
+    fn tell(&self, denied: Option<&PermissionDenied>, is_flood: bool) {
         let mut heard = self.heard.lock();
         heard.denied = heard.denied.take().or_else(|| denied.cloned());
-        heard.doubts = heard.doubts.wrapping_add(doubts.into());
+        let is_refusal = denied.is_some_and(|denied| denied.operation() == Operation::Subscribe);
+        heard.doubts.refusals = heard.doubts.refusals.wrapping_add(is_refusal.into());
+        heard.doubts.floods = heard.doubts.floods.wrapping_add(is_flood.into());
         let waker = heard.waker.clone();
         drop(heard);
         waker.into_iter().for_each(Waker::wake);
@@ -155,15 +165,14 @@ impl Denials {
         }
     }
 
-    /// A number that changes whenever the server may have dropped one of the watcher's subscriptions.
-    pub(crate) fn doubts(&self, waker: &Waker) -> u32 {
-        self.read(waker, |heard| heard.doubts).unwrap_or(0)
+    pub(super) fn doubts(&self, waker: &Waker) -> Doubts {
+        self.read(waker, |heard| heard.doubts).unwrap_or_default()
     }
 
     /// Like [`doubts`](Self::doubts), but leaves the waker as it is.
-    pub(super) fn doubts_so_far(&self) -> u32 {
+    pub(super) fn doubts_so_far(&self) -> Doubts {
         let watcher = self.0.as_ref();
-        watcher.map_or(0, |watcher| watcher.heard.lock().doubts)
+        watcher.map_or_else(Doubts::default, |watcher| watcher.heard.lock().doubts)
     }
 
     fn read<T>(&self, waker: &Waker, read: impl FnOnce(&mut Heard) -> T) -> Option<T> {

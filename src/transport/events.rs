@@ -5,9 +5,8 @@ use std::sync::Arc;
 use async_nats::{ClientError, Event, ServerError};
 use parking_lot::Mutex;
 
-use super::{
-    PermissionDenied, denials::DenialRoutes, diagnosis::is_vague, overflow::OverflowRoutes,
-};
+use super::{denials::DenialRoutes, diagnosis::is_vague, overflow::OverflowRoutes};
+use crate::PermissionDenied;
 
 pub(crate) type EventCallback = Arc<dyn Fn(Event) + Send + Sync>;
 

@@ -1,16 +1,21 @@
 //! A NATS connection whose slow-consumer events and denials go to whoever they are about.
 
-use std::{fmt, sync::Arc};
+use std::{fmt, pin::Pin, sync::Arc, time::Duration};
 
 use async_nats::{
     Client, ConnectError, ConnectOptions, Message, Request, RequestError, ServerAddr, Subject,
     SubscribeError, Subscriber, connection::State,
 };
+use tokio::{
+    runtime::Handle,
+    time::{Sleep, sleep},
+};
 
 use super::{
-    Denials, EventCallback, Operation, Overflows, PermissionDenied, denials::DenialRoutes,
-    diagnosis::Diagnosis, events::Router, matches,
+    Denials, EventCallback, Overflows, denials::DenialRoutes, diagnosis::Diagnosis, events::Router,
+    matches,
 };
+use crate::{Operation, PermissionDenied};
 
 /// All that it takes to open a connection, kept so that a node can open more of the same kind.
 #[derive(Clone)]
@@ -34,6 +39,7 @@ impl Dialer {
             client: options.connect(self.servers.as_slice()).await?,
             router,
             dialer: Some(self),
+            runtime: Some(Handle::current()),
         })))
     }
 }
@@ -46,6 +52,8 @@ struct Shared {
     router: Arc<Router>,
     /// `None` for a borrowed client, whose events we cannot hear.
     dialer: Option<Dialer>,
+    /// Where the client runs, unless it is borrowed.
+    runtime: Option<Handle>,
 }
 
 impl Connection {
@@ -54,6 +62,7 @@ impl Connection {
             client,
             router: Arc::default(),
             dialer: None,
+            runtime: None,
         }))
     }
 
@@ -118,6 +127,12 @@ impl Connection {
         let request = request.inbox(inbox).timeout(None);
         let reply = self.client().send_request(subject, request);
         denials.unless_denied(reply).await
+    }
+
+    /// A timer for a thread that may have no runtime. `None` for a borrowed client, which has no denial to wait out.
+    pub(super) fn timer(&self, duration: Duration) -> Option<Pin<Box<Sleep>>> {
+        let _entered = self.0.runtime.as_ref()?.enter();
+        Some(Box::pin(sleep(duration)))
     }
 
     pub(super) fn denial_routes(&self) -> &DenialRoutes {

@@ -1,9 +1,11 @@
 //! A controller's subscription on NATS, which comes back after the server has refused or dropped it.
 //!
-//! The server never says that it has accepted a subscription, and its refusal may be lost. So one that is in doubt is
-//! made anew until a frame shows that it works, or until some renewals in a row have raised no new doubt.
+//! The server never says that it has accepted a subscription, and its refusal may be lost. So one that was refused is
+//! made anew until a frame shows that it works, or until some renewals in a row have not been refused. After a flood of
+//! other denials, one that stays silent for long is made anew once.
 
 use std::{
+    ops::Range,
     pin::Pin,
     task::{Context, Poll, Waker, ready},
     time::Duration,
@@ -12,11 +14,13 @@ use std::{
 use async_nats::Subject;
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, future::BoxFuture};
-use tokio::time::{Sleep, sleep};
+use tokio::time::Sleep;
 
-use super::{Connection, Denials, WatchedSubscriber, unconstrained};
+use super::{Connection, Denials, WatchedSubscriber, denials::Doubts, unconstrained};
 
-const PAUSE_MILLIS: std::ops::Range<u64> = 500..1000;
+const AFTER_REFUSAL_MILLIS: Range<u64> = 500..1000;
+/// Long, as a renewal drops the frames that are on their way, and this one most likely hits a sound subscription.
+const AFTER_FLOOD_MILLIS: Range<u64> = 10_000..20_000;
 const QUIET_RENEWALS: u8 = 3;
 
 pub(crate) struct Renewing {
@@ -25,7 +29,8 @@ pub(crate) struct Renewing {
     group: Option<&'static str>,
     state: State,
     denials: Denials,
-    doubts_seen: u32,
+    doubts_seen: Doubts,
+    /// How many quick renewals are still to come.
     renewals_left: u8,
     next_renewal: Option<Pin<Box<Sleep>>>,
 }
@@ -80,7 +85,7 @@ impl Renewing {
             };
             match watched.subscriber.poll_next_unpin(cx) {
                 Poll::Ready(Some(message)) => {
-                    self.next_renewal = None;
+                    (self.next_renewal, self.renewals_left) = (None, 0);
                     return Poll::Ready(Some(message.payload));
                 }
                 Poll::Ready(None) => self.state = State::Ended,
@@ -94,19 +99,29 @@ impl Renewing {
     }
 
     fn poll_renewal_due(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        let pause = || Box::pin(sleep(Duration::from_millis(fastrand::u64(PAUSE_MILLIS))));
+        let pause = |millis| {
+            self.connection
+                .timer(Duration::from_millis(fastrand::u64(millis)))
+        };
         let doubts = self.denials.doubts(cx.waker());
-        if doubts != self.doubts_seen {
-            self.doubts_seen = doubts;
+        let seen = std::mem::replace(&mut self.doubts_seen, doubts);
+        if doubts.refusals != seen.refusals {
+            if self.renewals_left == 0 {
+                self.next_renewal = pause(AFTER_REFUSAL_MILLIS);
+            }
             self.renewals_left = QUIET_RENEWALS;
-            self.next_renewal.get_or_insert_with(pause);
+        } else if doubts.floods != seen.floods && self.next_renewal.is_none() {
+            self.next_renewal = pause(AFTER_FLOOD_MILLIS);
         }
         let Some(renewal) = &mut self.next_renewal else {
             return Poll::Pending;
         };
         ready!(renewal.poll_unpin(cx));
-        self.renewals_left -= 1;
-        self.next_renewal = (self.renewals_left > 0).then(pause);
+        self.renewals_left = self.renewals_left.saturating_sub(1);
+        self.next_renewal = match self.renewals_left {
+            0 => None,
+            _ => pause(AFTER_REFUSAL_MILLIS),
+        };
         Poll::Ready(())
     }
 

@@ -34,7 +34,6 @@ impl Trial {
 pub struct Role {
     heading: &'static str,
     only_logged: &'static [&'static str],
-    tidying: Option<&'static str>,
     optional: &'static str,
 }
 
@@ -50,7 +49,6 @@ impl Role {
         Self {
             heading,
             only_logged: &[],
-            tidying: None,
             optional: "-ackline-probe",
         }
     }
@@ -58,12 +56,6 @@ impl Role {
     /// Without these patterns the role does its work, so their denial is no error but a warning.
     pub fn only_logs(mut self, patterns: &'static [&'static str]) -> Self {
         self.only_logged = patterns;
-        self
-    }
-
-    /// This pattern is used only once the role has ended, so only the connection is there to hear of its denial.
-    pub fn tidies_with(mut self, pattern: &'static str) -> Self {
-        self.tidying = Some(pattern);
         self
     }
 
@@ -128,9 +120,7 @@ impl Role {
         let start = pattern.split(['*', '>']).next().unwrap();
         let denial = format!("may not {operation} to \"{start}");
         let is_named = || {
-            if self.tidying == Some(pattern) {
-                by_server.has(start)
-            } else if self.only_logged.contains(&pattern) {
+            if self.only_logged.contains(&pattern) {
                 logs::warnings_with(&denial) > 0
             } else {
                 heard.has(&denial)

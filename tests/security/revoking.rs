@@ -1,7 +1,11 @@
 //! Permissions that go and come back while flows run.
 
-use ackline::{ConsumerController, Node, Operation, ProducerController, Stuck};
+use ackline::{
+    ConsumerController, Delivery, Node, Operation, ProducerController, Stuck,
+    ractor::{Actor, ActorProcessingErr, ActorRef},
+};
 use futures_util::future::join_all;
+use tokio::sync::mpsc;
 
 use crate::{
     fixture::*,
@@ -100,7 +104,7 @@ async fn subscriptions_come_back_even_if_their_denial_was_lost() {
     nats.reload(&users("", &denying(Operation::Subscribe, "ackline.>")));
     // So that the denials are all in the socket before the client reads any.
     std::thread::sleep(std::time::Duration::from_millis(300));
-    until(|| flows.iter().all(|(_, heard)| heard[1].has("denied"))).await;
+    until(|| flows.iter().any(|(_, heard)| heard[1].has("denied"))).await;
 
     nats.reload(&users("", ""));
     for passed in join_all(flows.iter().map(|(flow, _)| flow.pass(3..5))).await {
@@ -121,4 +125,40 @@ async fn a_borrowed_client_leaves_denials_to_its_owner() {
         nats.reload(&users("", ""));
     };
     tokio::join!(flow.pass(0..3), operator).0.unwrap();
+}
+
+struct Relay(mpsc::UnboundedSender<Delivery<u32>>);
+
+#[ractor::actor(message = Delivery<u32>)]
+impl Relay {
+    async fn handle(
+        &self,
+        _: ActorRef<Delivery<u32>>,
+        delivery: Delivery<u32>,
+        _: &mut (),
+    ) -> Result<(), ActorProcessingErr> {
+        Ok(self.0.send(delivery)?)
+    }
+}
+
+/// A confirmation looks for the next message, and so finds the subscription in doubt.
+#[tokio::test]
+async fn a_thread_without_a_runtime_can_confirm_while_a_subscription_is_denied() {
+    let nats = Secured::start(&users("", ""));
+    let node = nats.node("shop").await;
+    let (flow, heard) = heard_flow(&node, &node, "orders").await;
+    let (relay, mut relayed) = mpsc::unbounded_channel();
+    let (relay, _) = Actor::spawn(None, Relay(relay), ()).await.unwrap();
+    flow.consumer.start(relay, |delivery| delivery);
+    let receipt = soon(flow.producer.send(3)).await.unwrap();
+    let held = soon(relayed.recv()).await.unwrap();
+
+    nats.reload(&users(&denying(Operation::Subscribe, "ackline.data.>"), ""));
+    until(|| heard[1].has("denied")).await;
+    std::thread::spawn(|| held.confirm()).join().unwrap();
+    soon(receipt).await.unwrap();
+
+    nats.reload(&users("", ""));
+    drop(soon(flow.producer.send(4)).await.unwrap());
+    assert_eq!(*soon(relayed.recv()).await.unwrap(), 4);
 }

@@ -71,7 +71,7 @@ fn dead_letter_reader() {
 fn source() {
     /// Enough for the server to ask for flow control.
     const MESSAGES: usize = 24;
-    let role = Role::new("Source").tidies_with("$JS.API.CONSUMER.DELETE.EVENTS.*");
+    let role = Role::new("Source").only_logs(&["$JS.API.CONSUMER.DELETE.EVENTS.*"]);
     role.check(async |trial| {
         let jetstream = async_nats::jetstream::new(trial.peer.client().unwrap().clone());
         let stream = jetstream.create_stream("EVENTS").await?;

@@ -34,7 +34,7 @@ impl PermissionDenied {
     }
 
     /// Reads the text of a server's `-ERR`, in which the subject is quoted as Go does it.
-    pub(super) fn parse(error: &str) -> Option<Self> {
+    pub(crate) fn parse(error: &str) -> Option<Self> {
         let (what, quoted) = error
             .strip_prefix("Permissions Violation for ")?
             .split_once('"')?;

@@ -74,7 +74,10 @@ async fn stored_jobs_go_to_workers() {
     let mut worker = Process::ackline(&setting.server.url(), &args);
     setting.send(&lines(5..6), &["--work"]).succeeds().await;
     worker.succeeds().await;
-    assert_eq!(worker.stdout(), lines(0..6).as_bytes());
+    let done = String::from_utf8(worker.stdout()).unwrap();
+    let mut jobs: Vec<_> = done.split_inclusive('\n').collect();
+    jobs.sort_unstable();
+    assert_eq!(jobs.concat(), lines(0..6));
 }
 
 #[tokio::test]

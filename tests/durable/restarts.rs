@@ -1,9 +1,9 @@
 //! A producer ends, and another goes on with its store.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use ackline::{
-    ConsumerController, Headers, ProducerController, bytes::Bytes, codec::Raw,
+    ConsumerController, Delivery, Headers, ProducerController, bytes::Bytes, codec::Raw,
     producer::ProducerError, work_pulling,
 };
 use futures_util::StreamExt;
@@ -54,7 +54,16 @@ async fn a_pool_of_workers_gets_the_unconfirmed_jobs_and_no_others() {
                 .spawn()
                 .await
                 .unwrap();
-            expect(&worker, next..=next + unconfirmed).await;
+            // Jobs have no order: a worker that is held up for a moment hands back what it has fetched.
+            let (mut jobs, mut owed) = (
+                worker.deliveries(),
+                BTreeSet::from_iter(next..=next + unconfirmed),
+            );
+            while !owed.is_empty() {
+                let job: Delivery<u64> = soon(jobs.next()).await.unwrap();
+                assert!(*job == job.seq_nr() && owed.remove(&*job), "{}", *job);
+                job.confirm();
+            }
             finish(second).await;
             worker.shutdown(Duration::ZERO).await.unwrap();
             next += unconfirmed + 1;

@@ -35,9 +35,7 @@ impl Router {
             Event::ServerError(ServerError::Other(text))
                 if let Some(denied) = PermissionDenied::parse(text) =>
             {
-                if !self.denials.signal(&denied) {
-                    self.warn("the NATS server refused a subject", denied.to_string());
-                }
+                self.route_denial(&denied);
             }
             Event::ServerError(error) => {
                 let error = error.to_string().escape_debug().to_string();
@@ -52,6 +50,12 @@ impl Router {
         }
         if let Some(on_event) = &self.on_event {
             on_event(event);
+        }
+    }
+
+    fn route_denial(&self, denied: &PermissionDenied) {
+        if !self.denials.signal(denied) {
+            self.warn("the NATS server refused a subject", denied.to_string());
         }
     }
 

@@ -117,7 +117,10 @@ async fn a_borrowed_client_leaves_denials_to_its_owner() {
     let nats = Secured::start(&users(&denying(Operation::Publish, "ackline.>"), ""));
     let heard = Heard::default();
     let sink = heard.sink();
-    let options = login("shop").event_callback(move |event| std::future::ready(sink(event)));
+    let options = login("shop").event_callback(move |event| {
+        sink(event);
+        std::future::ready(())
+    });
     let borrowing = Node::from_client(options.connect(nats.url()).await.unwrap());
     let flow = Flow::start(&borrowing, &nats.node("warehouse").await, "orders").await;
     let operator = async {

@@ -40,8 +40,7 @@ async fn call_calc(node: &Node) -> Result<(), BoxError> {
 
 #[test]
 fn service() {
-    let role = Role::new("Service").may_be_refused("Subscription to \"_INBOX");
-    role.check(async |trial| {
+    Role::new("Service").check(async |trial| {
         let service = start_calc(&trial.node, &trial.heard).await?;
         call_calc(&trial.peer).await?;
         for scope in ["", ".calc", &format!(".calc.{}", service.id())] {

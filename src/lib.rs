@@ -105,6 +105,7 @@
 //! | `metrics` | yes | each controller's [`Status`] in the `metrics` facade, version 0.25 |
 //! | `cluster` | no | what an application that turns on `ractor/cluster` needs |
 
+#![cfg_attr(docsrs, feature(doc_cfg))]
 #![warn(missing_docs, unreachable_pub)]
 
 pub mod codec;

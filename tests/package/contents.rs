@@ -10,7 +10,7 @@ fn it_is_small_holds_no_key_and_its_pages_link_only_to_what_it_holds() {
     let size = fs::metadata(outside.archive()).unwrap().len();
     assert!(size < 512 << 10, "it has {size} bytes");
 
-    let files = output(&mut outside.cargo(CHECKOUT, "package --list --allow-dirty"));
+    let files = output(&mut outside.cargo(CHECKOUT, "package --frozen --list --allow-dirty"));
     assert!(files.lines().any(|file| file == "LICENSE"), "{files}");
     let mut links = 0;
     for file in files.lines() {

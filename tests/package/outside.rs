@@ -30,7 +30,7 @@ impl Outside {
     pub fn new() -> Self {
         let root = tempfile::tempdir().unwrap();
         let outside = Self { root };
-        let mut package = outside.cargo(CHECKOUT, "package --locked --no-verify --allow-dirty");
+        let mut package = outside.cargo(CHECKOUT, "package --frozen --no-verify --allow-dirty");
         output(package.arg("--target-dir").arg(outside.path("")));
         fs::create_dir(outside.path("ackline")).unwrap();
         let mut tar = Command::new("tar");

@@ -103,7 +103,13 @@
 //! | `disk` | yes | `durable::DiskStore` |
 //! | `ibus` | yes | streamed replies in the ibus wire format |
 //! | `metrics` | yes | each controller's [`Status`] in the `metrics` facade, version 0.25 |
+//! | `nkeys` | yes | logging in with a `.creds` file or an NKey |
+//! | `ring` | yes | TLS through ring |
 //! | `cluster` | no | what an application that turns on `ractor/cluster` needs |
+//!
+//! For TLS, rustls needs exactly one provider among the features of the whole build, or one that the application has
+//! installed as the default. Otherwise it panics on connecting. To use aws-lc-rs, turn our default features off and
+//! async-nats' `aws-lc-rs` on.
 
 #![cfg_attr(docsrs, feature(doc_cfg))]
 #![warn(missing_docs, unreachable_pub)]

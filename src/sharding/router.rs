@@ -223,8 +223,11 @@ impl Route for Router {
     }
 
     fn survey(&self, status: &mut Status) -> bool {
-        let shards = self.shards.iter();
-        shards.fold(false, |lacks, shard| shard.binding.survey(status) || lacks)
+        let mut lacks_peer = false;
+        for shard in &self.shards {
+            lacks_peer |= shard.binding.survey(status);
+        }
+        lacks_peer
     }
 
     fn oldest(&self) -> Option<u64> {

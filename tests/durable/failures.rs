@@ -10,7 +10,7 @@ use std::{
 };
 
 use ackline::{
-    Event, Node, ProducerController,
+    Event, Node, ProducerController, Stuck,
     async_nats::jetstream,
     bytes::Bytes,
     durable::{DiskStore, JetStreamStore, Store, StoreError},
@@ -146,6 +146,7 @@ async fn a_write_that_never_works_stops_the_producer_and_its_messages_come_back(
         let receipt = producer.send(3).await.unwrap();
 
         tokio::time::pause();
+        until(|| matches!(producer.status().stuck, Some(Stuck::StoreFailing { .. }))).await;
         assert!(matches!(receipt.stored().await, Err(NotStored::Stopped(_))));
         assert_says(&producer.stopped().await.unwrap_err(), text);
         tokio::time::resume();

@@ -1,5 +1,7 @@
 //! Permissions that go and come back while flows run.
 
+use std::time::Duration;
+
 use ackline::{
     ConsumerController, Delivery, Node, Operation, ProducerController, Stuck,
     ractor::{Actor, ActorProcessingErr, ActorRef},
@@ -9,7 +11,7 @@ use tokio::sync::mpsc;
 
 use crate::{
     fixture::*,
-    support::{soon, until},
+    support::{round_trip, soon, until},
 };
 
 fn users(producer: &str, consumer: &str) -> String {
@@ -92,6 +94,25 @@ async fn a_consumer_outlasts_the_loss_of_a_permission() {
     );
 }
 
+#[tokio::test]
+async fn a_standby_that_has_never_had_a_message_outlasts_it_too() {
+    let nats = Secured::start(&users("", ""));
+    let (sending, receiving) = (nats.node("shop").await, nats.node("warehouse").await);
+    let consumer = ConsumerController::builder(&receiving, "orders");
+    let consumer = consumer.spawn().await.unwrap();
+    round_trip(receiving.client().unwrap()).await;
+    tokio::time::pause();
+    tokio::time::advance(Duration::from_secs(11)).await;
+    tokio::time::resume();
+
+    nats.reload(&users("", &denying(Operation::Subscribe, "ackline.>")));
+    until(|| matches!(consumer.status().stuck, Some(Stuck::Denied(_)))).await;
+    nats.reload(&users("", ""));
+    let producer = ProducerController::builder(&sending, "orders");
+    let producer = producer.spawn().await.unwrap();
+    Flow { producer, consumer }.pass(0..3).await.unwrap();
+}
+
 /// The server drops 600 subscriptions at once, and the client has room for 128 events.
 #[tokio::test]
 async fn subscriptions_come_back_even_if_their_denial_was_lost() {
@@ -103,7 +124,7 @@ async fn subscriptions_come_back_even_if_their_denial_was_lost() {
 
     nats.reload(&users("", &denying(Operation::Subscribe, "ackline.>")));
     // So that the denials are all in the socket before the client reads any.
-    std::thread::sleep(std::time::Duration::from_millis(300));
+    std::thread::sleep(Duration::from_millis(300));
     until(|| flows.iter().any(|(_, heard)| heard[1].has("denied"))).await;
 
     nats.reload(&users("", ""));

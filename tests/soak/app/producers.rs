@@ -54,14 +54,9 @@ async fn produce(app: &App, source: Source) {
     let attempt = async || {
         let spawned = spawn(app, source, &name).await;
         spawned.inspect_err(|error| {
-            if let Some(SpawnError::Store(error)) = error.downcast_ref()
-                && !matches!(
-                    error,
-                    DurableError::Store(_) | DurableError::TimedOut { .. }
-                )
-            {
+            if let Some(error) = error.downcast_ref().filter(|error| !may_pass(error)) {
                 app.journal
-                    .fail(format_args!("{name} refuses its store: {error}"));
+                    .fail(format_args!("{name} does not start: {error}"));
             }
         })
     };
@@ -92,6 +87,15 @@ async fn produce(app: &App, source: Source) {
         pulse.notify_waiters();
     });
     tokio::join!(send, follow);
+}
+
+/// Whether a fault can explain it.
+fn may_pass(error: &SpawnError) -> bool {
+    matches!(
+        error,
+        SpawnError::JetStream { .. }
+            | SpawnError::Store(DurableError::Store { .. } | DurableError::TimedOut { .. })
+    )
 }
 
 async fn spawn(
@@ -127,11 +131,9 @@ async fn equip<P>(
 ) -> Result<ProducerBuilder<Parcel, P>, BoxError> {
     let builder = builder
         .producer_id(name)
-        .on_event(app.note_events(name.to_owned()))
-        // Faults in a row can keep a store away for longer than the default.
-        .store_timeout(PATIENCE * 2);
-    Ok(match store {
-        Store::None => builder,
+        .on_event(app.note_events(name.to_owned()));
+    let builder = match store {
+        Store::None => return Ok(builder),
         Store::Disk => builder.store(DiskStore::open(app.settings.directory.join(name)).await?),
         Store::JetStream => {
             let can_replicate = app.node.client().unwrap().is_server_compatible(2, 9, 21);
@@ -142,7 +144,9 @@ async fn equip<P>(
             });
             builder.store(store.open().await?)
         }
-    })
+    };
+    // Faults in a row can keep a store away for longer than the default.
+    Ok(builder.store_timeout(PATIENCE * 2))
 }
 
 /// About 25 messages a second, in bursts. `sending` holds the message that waits for demand.

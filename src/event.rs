@@ -29,7 +29,7 @@ pub enum Event {
     /// The subscription for `peer`'s messages overflowed, so at most `window` of them are asked for at a time for now.
     #[non_exhaustive]
     SlowConsumer { peer: String, window: usize },
-    /// The server refuses a subject that the controller has had. It goes on once the permission is back.
+    /// The server refuses a subject to a controller that has been at work. It goes on once the subject is allowed.
     #[non_exhaustive]
     Denied { denied: PermissionDenied },
     /// The handler has [failed](crate::Delivery::fail) this `attempt`, and the message comes again.

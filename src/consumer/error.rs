@@ -32,7 +32,8 @@ pub enum ConsumerError {
     /// JetStream, on which a source or a shard's lease rests, failed for good.
     #[error(transparent)]
     JetStream(Arc<dyn std::error::Error + Send + Sync>),
-    /// The server refuses a subject that it has never had. Losing a permission is only an [`Event`](crate::Event).
+    /// The server refused a subject before any message was settled. After that, or for a subscription that it has had
+    /// for 10 s, a refusal is only an [`Event`](crate::Event).
     #[error(transparent)]
     Denied(PermissionDenied),
     /// The NATS client has closed for good.

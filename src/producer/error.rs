@@ -143,7 +143,8 @@ pub enum ProducerError {
     /// Its store has failed, is damaged, or was taken over.
     #[error(transparent)]
     Store(DurableError),
-    /// The server refuses a subject that it has never had. Losing a permission is only an [`Event`](crate::Event).
+    /// The server refused a subject before any message was settled. After that, or for a subscription that it has had
+    /// for 10 s, a refusal is only an [`Event`](crate::Event).
     #[error(transparent)]
     Denied(PermissionDenied),
     /// The NATS client has closed for good.

@@ -37,7 +37,7 @@ async fn the_option_wins_over_the_environment() {
 
 #[tokio::test]
 async fn a_password_in_the_url_is_used_and_never_shown() {
-    let server = Server::with_config("authorization { user: shop, password: sesame }");
+    let server = Server::with_config("authorization { timeout: 60, user: shop, password: sesame }");
     let url = |password| format!("nats://shop:{password}@127.0.0.1:{}", server.port());
     assert_connects(&url("sesame"), &[]).await;
     let said = assert_refused(&url("barley"), &[], "authorization").await;
@@ -74,7 +74,8 @@ async fn no_wait_excuses_only_a_server_that_cannot_be_reached() {
         let storing = ["--no-wait", "--store", store.to_str().unwrap()];
         send(url, &[&storing, options].concat(), "hello\n")
     };
-    let mut guarded = Server::with_config("authorization { user: shop, password: sesame }");
+    let mut guarded =
+        Server::with_config("authorization { timeout: 60, user: shop, password: sesame }");
     let tls = Server::with_config(TLS);
     let at = |start| format!("{start}127.0.0.1:{}", guarded.port());
     for (url, options, cause) in [

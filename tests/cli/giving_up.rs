@@ -82,6 +82,18 @@ async fn a_line_over_the_consumers_limit_fails_after_those_before_it() {
 }
 
 #[tokio::test]
+async fn a_producer_that_fails_still_accounts_for_a_long_input() {
+    let server = Server::without_jetstream();
+    let consumer = consumer(&server).await.max_message_size(0);
+    let _deliveries = consumer.spawn().await.unwrap().deliveries();
+    let (mut sender, _file) = send_file(&server, "600", 60_000);
+    assert_fails(&mut sender, " 0 confirmed").await;
+    let said = sender.stderr();
+    let is_whole = said.contains(" 60000 unconfirmed, 0 confirmed");
+    assert!(is_whole || said.contains("there is more input"), "{said}");
+}
+
+#[tokio::test]
 async fn input_that_cannot_be_read_is_named() {
     let server = Server::without_jetstream();
     for (file, cause) in [("no-such-file", "no-such-file"), ("src", "\"src\"")] {

@@ -81,8 +81,11 @@ async fn a_wrong_command_line_exits_with_2_and_names_the_mistake() {
 async fn a_url_in_the_wrong_place_is_quoted_without_its_password() {
     let server = Server::without_jetstream();
     let url = url_with_password(&server);
+    let long = url.replace("sesame", &"sesame".repeat(50));
     for (args, code) in [
         (&[url.as_str()][..], 2),
+        (&["recv", &long], 2),
+        (&["top", "--prefix", &long], 2),
         (&["send", &url], 2),
         (&["recv", FLOW, &url], 2),
         (&["send", FLOW, &url], 1),

@@ -226,7 +226,7 @@ async fn closing_the_node_ends_its_replies_at_once() {
 #[tokio::test]
 async fn each_side_needs_only_the_partitions_and_inboxes() {
     let server = Server::with_config(
-        r#"authorization { users: [
+        r#"authorization { timeout: 60, users: [
             { user: asks, password: p, permissions: { publish: [parts0, "_INBOX.>"], subscribe: "_INBOX.>" } }
             { user: serves, password: p, permissions: { publish: "_INBOX.>", subscribe: [parts0, "_INBOX.>"] } }
         ] }"#,

@@ -42,7 +42,9 @@ impl Guarded {
 
 fn write_users(file: &NamedTempFile, permissions: &str) {
     let app = format!("{{ user: app, password: sesame, permissions: {{ {permissions} }} }}");
-    let users = format!("authorization {{ users: [{{ user: admin, password: sesame }}, {app}] }}");
+    let users = format!(
+        "authorization {{ timeout: 60, users: [{{ user: admin, password: sesame }}, {app}] }}"
+    );
     fs::write(file, users).unwrap();
 }
 
@@ -96,7 +98,11 @@ async fn a_permission_that_is_taken_away_shows_at_both_ends_until_it_returns() {
     let mut sender = Process::ackline(&admin, &["send", FLOW]);
     let mut input = sender.stdin();
     input.write_all(b"1\n").await.unwrap();
-    receiver.has_written(2).await;
+    // The producer comes first, and hears of a confirmation last.
+    top_until(&admin, &[], |top| {
+        top["flows"][0]["controllers"][0]["confirmed"] == 1
+    })
+    .await;
 
     server.reload(&deny("publish", "ackline.producer.>"));
     until(|| receiver.stderr().contains("permission denied")).await;

@@ -21,6 +21,8 @@ fn top(server: &Server, rows: usize, columns: usize) -> Process {
     command.args([env!("CARGO_BIN_EXE_ackline"), "top", "--interval", "0.1"]);
     command
         .env("NATS_URL", server.url())
+        .env_remove("ACKLINE_PREFIX")
+        .env_remove("ACKLINE_INBOX_PREFIX")
         .env("TERM", "xterm")
         .env("NO_COLOR", "1");
     Process::spawn(command)

@@ -10,7 +10,8 @@ use support::{Proxy, Server, round_trip, soon};
 
 #[tokio::test]
 async fn credentials_in_the_url_are_used_and_never_shown() {
-    let server = Server::with_config("authorization { user: app, password: \"s3cr@t\" }");
+    let server =
+        Server::with_config("authorization { timeout: 60, user: app, password: \"s3cr@t\" }");
     let url = |password| format!("nats://app:{password}@127.0.0.1:{}", server.port());
 
     let node = Node::connect(&url("s3cr%40t")).await.unwrap();

@@ -13,7 +13,7 @@ use futures_util::{StreamExt, TryStreamExt, future::join_all};
 use crate::{
     fixture::*,
     roles::{deposit, large_letter, sharded, start_region},
-    support::{Server, soon},
+    support::{Server, soon, until},
 };
 
 /// Uses every pattern and store, under the same names whatever the prefix. `own` marks this node's messages.
@@ -37,10 +37,9 @@ async fn use_everything(node: &Node, own: u32) {
     let accounts = sharded(node).spawn().await.unwrap();
     deposit(&accounts).await.unwrap();
     letters.handle(large_letter().await.unwrap()).await.unwrap();
-    assert_eq!(
-        (region.status().shards.len(), region.status().entities),
-        (2, 8)
-    );
+    // No other prefix's region took a shard, or a deposit.
+    until(|| region.status().shards.len() == 2).await;
+    assert_eq!(region.status().confirmed, 8);
     assert_eq!(letters.letters().count().await, 1);
 }
 

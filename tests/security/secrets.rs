@@ -88,7 +88,7 @@ async fn a_credentials_file_stays_hidden_even_when_it_is_damaged() {
 #[tokio::test]
 async fn a_url_that_is_refused_is_not_quoted() {
     logs::capture(tracing::Level::TRACE);
-    let server = Server::with_config("authorization { user: shop, password: other }");
+    let server = Server::with_config("authorization { timeout: 60, user: shop, password: other }");
     let at = format!("127.0.0.1:{}", server.port());
     for (url, is_valid) in [
         (format!("nats://shop:sesame@{at}"), true),

@@ -127,7 +127,8 @@ async fn a_lost_server_is_named_on_both_ends() {
 async fn a_region_says_that_it_cannot_renew_its_lease() {
     let (server, journal) = (Server::start(), Journal::default());
     let proxy = Proxy::start(&server).await;
-    let region = journal.region(&proxy.node().await).await;
+    let region = sharded::region(&proxy.node().await).lease_timeout(Duration::from_secs(4));
+    let region = journal.spawn(region).await;
     sharded::spread(&[&region], sharded::SHARDS).await;
     proxy.set_rule(|_, _| Fate::Drop);
     until(|| matches!(region.status().stuck, Some(Stuck::StoreFailing { .. }))).await;

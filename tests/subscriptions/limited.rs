@@ -47,7 +47,7 @@ impl Limited {
 
 fn authorization(operation: Operation, subject: &str) -> String {
     format!(
-        "authorization {{ users: [
+        "authorization {{ timeout: 60, users: [
             {{ user: peer, password: p }}
             {{ user: limited, password: p, permissions: {{ {operation}: {{ deny: {subject:?} }} }} }}
         ] }}"

@@ -28,6 +28,9 @@ impl Process {
         let mut command = Command::new(env!("CARGO_BIN_EXE_ackline"));
         command.args(args).env("NATS_URL", url);
         command
+            .env_remove("ACKLINE_PREFIX")
+            .env_remove("ACKLINE_INBOX_PREFIX");
+        command
     }
 
     pub fn ackline(url: &str, args: &[&str]) -> Self {

@@ -2,18 +2,24 @@
 
 use std::time::Duration;
 
-use ackline::{ConnectError, InvalidName, Node};
-use anyhow::{Context, Result};
+use ackline::{ConnectError, Node};
+use anyhow::{Context, Result, ensure};
 
-pub fn prefix(text: &str) -> Result<String, ConnectError> {
+pub fn prefix(text: &str) -> Result<String> {
+    // The library would quote it cut short, and so perhaps without the `@` by which a credential is found.
+    ensure!(
+        !text.contains("://"),
+        "it is a URL, which belongs after --server"
+    );
     Node::builder().prefix(text).in_process()?;
     Ok(text.to_owned())
 }
 
 /// A name is spelled like a prefix, but has no reserved words.
-pub fn name(text: &str) -> Result<String, InvalidName> {
+pub fn name(text: &str) -> Result<String> {
+    let is_reserved = |error: &ConnectError| !matches!(error, ConnectError::InvalidName(_));
     match prefix(text) {
-        Err(ConnectError::InvalidName(error)) => Err(error),
+        Err(error) if !error.downcast_ref().is_some_and(is_reserved) => Err(error),
         _ => Ok(text.to_owned()),
     }
 }

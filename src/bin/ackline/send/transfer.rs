@@ -19,6 +19,8 @@ pub struct Transfer {
     input: Input,
     /// Read, and waiting for demand.
     unsent: std::vec::IntoIter<Bytes>,
+    /// Read only to be counted. Giving up can be cut short and done again.
+    skipped: u64,
     /// For the newest message. Its receipt would take a refusal that has to stop the producer instead.
     stored: BoxFuture<'static, Result<(), NotStored>>,
 }
@@ -29,6 +31,7 @@ impl Transfer {
             producer,
             input,
             unsent: Vec::new().into_iter(),
+            skipped: 0,
             stored: Box::pin(async { Ok(()) }),
         }
     }
@@ -99,15 +102,15 @@ impl Transfer {
             stored => format!(" ({stored} of them stored)"),
         };
         let status = self.producer.status();
-        let mut unconfirmed = status.unconfirmed + self.unsent.len() as u64;
         let count_rest = async {
             while let Some(Ok(messages)) = self.input.recv().await {
-                unconfirmed += messages.len() as u64;
+                self.skipped += messages.len() as u64;
             }
         };
         let rest = timeout(COUNTING_TIME, count_rest)
             .await
             .map_or(", and there is more input", |()| "");
+        let unconfirmed = status.unconfirmed + self.unsent.len() as u64 + self.skipped;
         anyhow!(
             "{}: {unconfirmed} unconfirmed{stored}, {} confirmed{rest}",
             describe(&cause),

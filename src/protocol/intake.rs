@@ -21,6 +21,9 @@ const LINGER: Duration = Duration::from_secs(3600);
 /// For how many departed producers duplicates are still recognised.
 const MAX_REMEMBERED: usize = 16_384;
 
+/// How many of the sessions that were turned away are kept from starting after all.
+const MAX_REFUSED: usize = 256;
+
 /// An `Open` that we have answered. Its message is not delivered until the producer says that it chose us, as the
 /// same `Open` may have reached another consumer.
 #[derive(Debug)]
@@ -53,6 +56,8 @@ pub(crate) struct Intake<B> {
     speaker: usize,
     remembered: BTreeMap<Lineage, Memory>,
     stamps: u64,
+    /// The `Closed` that one of these got may still be on its way, and would end it with its work unreported.
+    refused: VecDeque<SessionId>,
 }
 
 impl<B: Backlog> Intake<B> {
@@ -68,6 +73,7 @@ impl<B: Backlog> Intake<B> {
             speaker: 0,
             remembered: BTreeMap::new(),
             stamps: 0,
+            refused: VecDeque::new(),
         }
     }
 
@@ -90,7 +96,6 @@ impl<B: Backlog> Intake<B> {
             consumer,
             body,
         } = frame;
-        let producer = Destination::Producer(session.producer);
         match body {
             Body::Open(open) => self.handle_open(now, session, open, subscribe),
             _ if consumer != self.run => {}
@@ -99,7 +104,7 @@ impl<B: Backlog> Intake<B> {
                 .or_else(|| self.accept_offer(session))
             {
                 Some(index) => self.receivers[index].handle_heartbeat(now, beat, &mut self.out),
-                None => self.out.reply_closed(producer, session, consumer),
+                None => self.refuse(session),
             },
             Body::Close(_) | Body::Closed => {
                 self.offers.retain(|offer| offer.session != session);
@@ -107,11 +112,20 @@ impl<B: Backlog> Intake<B> {
                     self.end(index);
                 }
                 if body != Body::Closed {
-                    self.out.reply_closed(producer, session, consumer);
+                    self.refuse(session);
                 }
             }
             Body::Data(_) | Body::Request(_) | Body::Resend(_) => {}
         }
+    }
+
+    fn refuse(&mut self, session: SessionId) {
+        if !self.refused.contains(&session) {
+            self.refused.truncate(MAX_REFUSED - 1);
+            self.refused.push_front(session);
+        }
+        let producer = Destination::Producer(session.producer);
+        self.out.reply_closed(producer, session, self.run);
     }
 
     fn position(&self, session: SessionId) -> Option<usize> {
@@ -130,6 +144,7 @@ impl<B: Backlog> Intake<B> {
             .map(|receiver| &receiver.progress)
             .or_else(remembered);
         progress.is_some_and(|progress| progress.has_had(session))
+            || self.refused.contains(&session)
     }
 
     fn handle_open(

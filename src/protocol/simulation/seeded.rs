@@ -142,6 +142,13 @@ fn work_pulling_keeps_its_promises() {
     check_seeds(false);
 }
 
+/// A worker's offer runs out, so it answers a heartbeat with `Closed`. That frame is slow, and a repeat of the `Open`
+/// arrives meanwhile.
+#[test]
+fn a_session_that_was_refused_does_not_start_after_all() {
+    assert_eq!(simulate(660_892, false, None).err(), None);
+}
+
 #[test]
 fn a_seed_replays_exactly() {
     for seed in 0..20 {

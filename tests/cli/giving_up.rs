@@ -85,7 +85,8 @@ async fn a_line_over_the_consumers_limit_fails_after_those_before_it() {
 async fn a_producer_that_fails_still_accounts_for_a_long_input() {
     let server = Server::without_jetstream();
     let consumer = consumer(&server).await.max_message_size(0);
-    let _deliveries = consumer.spawn().await.unwrap().deliveries();
+    let mut deliveries = consumer.spawn().await.unwrap().deliveries();
+    let _reader = tokio::spawn(async move { deliveries.next().await });
     let (mut sender, _file) = send_file(&server, "600", 60_000);
     assert_fails(&mut sender, " 0 confirmed").await;
     let said = sender.stderr();

@@ -73,6 +73,12 @@ mod tests {
     use super::*;
 
     #[test]
+    fn what_the_fuzzer_has_found_stays_mended() {
+        TARGETS[0].check(include_bytes!("../tests/fuzz/found/answer-numbered-zero"));
+        TARGETS[1].check(include_bytes!("../tests/fuzz/found/bytes-understated"));
+    }
+
+    #[test]
     fn the_seeds_pass_every_check_and_so_do_damaged_ones() {
         for target in TARGETS {
             for sound in target.seeds() {

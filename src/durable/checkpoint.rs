@@ -23,13 +23,14 @@ pub(super) struct Checkpoint {
 }
 
 impl Checkpoint {
-    pub(super) fn encode(&self) -> Bytes {
+    /// Even if a store understated `written_bytes`, this writes nothing that [`decode`](Self::decode) refuses.
+    pub(super) fn encode(&self, written_bytes: u64) -> Bytes {
         let mut out = Vec::new();
         for name in [&self.owner.flow, &self.owner.pattern, &self.owner.producer] {
             out.put_u8(u8::try_from(name.as_str().len()).expect("a name has at most 128 bytes"));
             out.put_slice(name.as_str().as_bytes());
         }
-        out.put_u64_le(self.released_bytes);
+        out.put_u64_le(self.released_bytes.min(written_bytes));
         for run in self.confirmed.iter() {
             out.put_u64_le(run.start);
             out.put_u64_le(run.end);

@@ -80,7 +80,11 @@ impl Writer {
             checkpoint: self.next_position(),
             ..self.tip
         };
-        self.write(Kind::Checkpoint, &checkpoint.encode(), tip)
+        self.write(
+            Kind::Checkpoint,
+            &checkpoint.encode(self.tip.written_bytes),
+            tip,
+        )
     }
 
     /// Only the last part carries the new tip, so an entry that is half stored counts for nothing.

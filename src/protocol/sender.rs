@@ -62,12 +62,18 @@ impl Sender {
         round_trip: Duration,
         out: &mut Output,
     ) -> Self {
+        // What was not kept cannot be resent, so this holds for the whole session.
+        let resend_lost =
+            matches!(&answer.body, Body::Request(request) if request.demand.resend_lost);
         let mut sender = Self {
             session: answer.session,
             consumer: answer.consumer,
             timing,
             state: State::Alive,
-            demand: Demand::default(),
+            demand: Demand {
+                resend_lost,
+                ..Demand::default()
+            },
             heard: Heard::default(),
             waiting: VecDeque::new(),
             waiting_bytes: 0,
@@ -215,15 +221,13 @@ impl Sender {
         if request.request_nr <= self.heard.request_nr {
             return;
         }
-        let first = self.heard.request_nr == 0;
         self.heard.request_nr = request.request_nr;
         self.demand = Demand {
             window_bytes: request
                 .demand
                 .window_bytes
                 .clamp(MIN_WINDOW_BYTES, MAX_WINDOW_BYTES),
-            // What was not kept cannot be resent, so this holds for the whole session.
-            resend_lost: if first { request.demand } else { self.demand }.resend_lost,
+            resend_lost: self.demand.resend_lost,
             ..request.demand
         };
         self.window.settle(&request.ack, out);

@@ -3,6 +3,7 @@
 //! The [crate's page](crate) shows an actor.
 
 mod batch;
+mod blame;
 mod builder;
 mod dead_letter;
 mod delivery;
@@ -33,6 +34,7 @@ pub use self::{
     stream::{Batches, Deliveries},
 };
 pub(crate) use self::{
+    blame::{Blame, Circumstances, Dropped, cast},
     delivery::{Settle, Verdict},
     failures::{Failures, Ruling},
     feed::Feed,
@@ -75,17 +77,15 @@ impl<T: Send + 'static> ConsumerController<T> {
 
     /// Sends `actor` each [`Delivery`], wrapped by `wrap`. It holds at most the builder's `concurrency` at a time.
     ///
-    /// If the actor ends, what it held is delivered again to the next handler.
+    /// If the actor ends, what it held is delivered again to the next handler. `wrap` runs for one delivery at a time
+    /// and in no span. It may settle the delivery, and a panic in it is a failed attempt.
     pub fn start<M: ractor::Message>(
         &self,
         actor: ActorRef<M>,
         wrap: impl Fn(Delivery<T>) -> M + Send + Sync + 'static,
     ) {
-        let cell = actor.get_cell();
-        self.start_with(cell, move |shared, turn| {
-            shared
-                .next_delivery(turn)
-                .is_some_and(|delivery| actor.cast(wrap(delivery)).is_ok())
+        self.start_with(actor.get_cell(), move |shared, turn| {
+            cast(&actor, || shared.next_delivery(turn), &wrap)
         });
     }
 
@@ -96,18 +96,15 @@ impl<T: Send + 'static> ConsumerController<T> {
         limit: usize,
         wrap: impl Fn(Batch<T>) -> M + Send + Sync + 'static,
     ) {
-        let cell = actor.get_cell();
-        self.start_with(cell, move |shared, turn| {
-            shared
-                .next_batch(turn, limit)
-                .is_some_and(|batch| actor.cast(wrap(batch)).is_ok())
+        self.start_with(actor.get_cell(), move |shared, turn| {
+            cast(&actor, || shared.next_batch(turn, limit), &wrap)
         });
     }
 
     fn start_with(
         &self,
         cell: ActorCell,
-        hand_over: impl Fn(&Arc<Shared<T>>, u64) -> bool + Send + Sync + 'static,
+        hand_over: impl Fn(&Arc<Shared<T>>, u64) -> Option<bool> + Send + Sync + 'static,
     ) {
         self.shared
             .attach(Handler::Actor(cell, Arc::new(hand_over)));

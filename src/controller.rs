@@ -2,6 +2,7 @@
 
 mod access;
 mod actor;
+mod callback;
 mod link;
 #[cfg(feature = "metrics")]
 mod metrics;
@@ -11,6 +12,7 @@ mod setup;
 
 pub(crate) use access::Access;
 pub(crate) use actor::{Abort, Bell, Driver, Step, deadline, now};
+pub(crate) use callback::{Serial, isolated};
 pub(crate) use link::{Link, Pattern};
 pub(crate) use reporter::Reporter;
 pub(crate) use roster::Roster;

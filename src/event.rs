@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::{PermissionDenied, id::MessageId};
+use crate::{PermissionDenied, Stuck, id::MessageId};
 
 /// Something that happened to a flow. None needs an answer: the controllers repair what can be repaired.
 ///
@@ -45,6 +45,13 @@ pub enum Event {
     /// The dead-letter handler failed, and gets the message again after a pause.
     #[non_exhaustive]
     DeadLetterFailed { id: MessageId, error: String },
+    /// The stored message `id` has `size` bytes, and its consumer takes at most `limit`. It waits for one that takes it.
+    #[non_exhaustive]
+    TooLarge {
+        id: MessageId,
+        size: usize,
+        limit: usize,
+    },
     /// A producer's store, or the bucket of a region's leases, failed and is tried again after a pause.
     #[non_exhaustive]
     StoreFailing { error: String },
@@ -100,6 +107,7 @@ impl fmt::Display for Event {
                     Loggable(error)
                 )
             }
+            &Self::TooLarge { id, size, limit } => Stuck::TooLarge { id, size, limit }.fmt(f),
             Self::StoreFailing { error } => write!(f, "the store is failing: {}", Loggable(error)),
             Self::ShardAcquired {
                 shard,

@@ -19,7 +19,8 @@ impl MessageId {
         Self { epoch, seq_nr }
     }
 
-    /// A random number drawn when the producer starts or, if it has a store, when that store is first used.
+    /// A random number drawn when the producer starts or, if it has a store, when that store is first used or is
+    /// given a [new epoch](crate::producer::ProducerBuilder::new_epoch).
     pub fn epoch(self) -> u64 {
         self.epoch
     }

@@ -1,5 +1,6 @@
 //! The sending side: [`ProducerController`], its permits and its receipts. The [crate's page](crate) shows an actor.
 
+mod backoff;
 mod builder;
 mod encoder;
 mod error;
@@ -70,7 +71,8 @@ impl<T: Send + 'static> ProducerController<T> {
 
     /// Sends `actor` a [`RequestNext`], wrapped by `wrap`, whenever there is demand and it holds none.
     ///
-    /// Calling this again replaces the actor. A permit that the earlier one holds stays good.
+    /// Calling this again replaces the actor. A permit that the earlier one holds stays good. `wrap` runs for one
+    /// permit at a time and in no span, and may use the permit.
     pub fn start<M: ractor::Message>(
         &self,
         actor: ActorRef<M>,
@@ -123,6 +125,22 @@ impl<T: Send + 'static> ProducerController<T> {
         Permit::reserve(&self.shared, limit.max(1))
             .await
             .map(RequestBatch)
+    }
+
+    /// Waits until the [sharding](crate::sharding) key of `message` is not [full](SendErrorKind::KeyFull). It reserves
+    /// nothing, and in the other patterns it is ready at once.
+    ///
+    /// The future borrows nothing, so an actor can keep the refused message, go on with other keys, and spawn this to
+    /// tell itself when to try again.
+    pub fn key_ready(
+        &self,
+        message: &T,
+    ) -> impl Future<Output = Result<(), Stopped>> + Send + use<T> {
+        let (shared, key) = (
+            self.shared.clone(),
+            self.shared.encoder.key(message).into_owned(),
+        );
+        async move { shared.wait_for(|state| state.check_key(&key)).await }
     }
 
     /// Refuses new messages, waits up to `timeout` for the rest to be confirmed, and stops.

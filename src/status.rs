@@ -2,7 +2,7 @@
 
 use std::{fmt, time::Duration};
 
-use crate::PermissionDenied;
+use crate::{MessageId, PermissionDenied};
 
 /// A flow that has waited for less than this is not called stuck.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(1);
@@ -162,6 +162,17 @@ pub enum Stuck {
     HandlerFailing,
     /// A message has been with the handler for a second.
     HandlerBusy,
+    /// A stored message is too large for its consumer. It waits for one with a higher `max_message_size` or with a
+    /// dead-letter handler, and so do the messages that must follow it. It comes before `NoConsumer`.
+    #[non_exhaustive]
+    TooLarge {
+        /// The message.
+        id: MessageId,
+        /// Its bytes, encoded and with its headers.
+        size: usize,
+        /// The consumer's `max_message_size`.
+        limit: usize,
+    },
 }
 
 impl Stuck {
@@ -177,6 +188,7 @@ impl Stuck {
             Self::DeadLettersFailing => "dead_letters_failing",
             Self::HandlerFailing => "handler_failing",
             Self::HandlerBusy => "handler_busy",
+            Self::TooLarge { .. } => "too_large",
         }
     }
 }
@@ -186,6 +198,10 @@ impl fmt::Display for Stuck {
         match self {
             Self::Denied(denied) => denied.fmt(f),
             Self::StoreFailing { error } => write!(f, "store failing: {error}"),
+            Self::TooLarge { id, size, limit } => write!(
+                f,
+                "stored message {id} has {size} bytes, over the consumer's limit of {limit}"
+            ),
             _ => f.write_str(&self.as_str().replace('_', " ")),
         }
     }

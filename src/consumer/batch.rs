@@ -1,20 +1,34 @@
 //! Many messages in the hands of the application.
 
-use std::{fmt, mem, ops::Deref, sync::Arc};
+use std::{fmt, iter::Zip, mem, ops::Deref, sync::Arc, vec};
 
-use super::{Confirmer, Delivery, Failures, Settle, Verdict};
+use super::{Confirmer, Delivery, Failures, Settle, Verdict, delivery::ReadMark};
 use crate::{Headers, MessageId, codec::Codec, protocol::Incoming};
 
 /// The duty to settle some messages. Dropped, it retries them.
 struct Claims {
-    incoming: Vec<Incoming>,
+    incoming: vec::IntoIter<Incoming>,
     settler: Arc<dyn Settle>,
+    read: ReadMark,
+    /// The handler was given more than one.
+    is_several: bool,
+    /// The handler takes them one by one, and has not come to these.
+    is_rest: bool,
+}
+
+impl Claims {
+    fn settle(&mut self, verdict: impl Fn(&ReadMark) -> Verdict) {
+        for incoming in &mut self.incoming {
+            self.settler.clone().settle(incoming, verdict(&self.read));
+        }
+    }
 }
 
 impl Drop for Claims {
     fn drop(&mut self) {
-        for incoming in self.incoming.drain(..) {
-            self.settler.clone().settle(incoming, Verdict::Retry(None));
+        match (self.is_rest, self.is_several) {
+            (true, _) => self.settle(|_| Verdict::Unseen),
+            (false, is_several) => self.settle(|read| read.on_drop(is_several)),
         }
     }
 }
@@ -22,8 +36,8 @@ impl Drop for Claims {
 /// Messages that were ready together, and the duty to settle them. It dereferences to a slice of the messages.
 ///
 /// Iterate over it to get each message as a [`Delivery`], with its headers and a verdict of its own. Dropped, it
-/// retries all that it holds; a message that has failed then comes in a batch of one, so that a poisonous message does
-/// not use up the attempts of its neighbours.
+/// retries all that it holds. Each of those then comes in a batch of one, and a batch of several never uses up a last
+/// attempt, so a poisonous message takes no neighbour with it.
 #[must_use = "confirm the batch, or its messages come again"]
 pub struct Batch<T> {
     messages: Vec<T>,
@@ -42,37 +56,44 @@ impl<T> Batch<T> {
     where
         T: 'static,
     {
-        let mut batch = Self {
-            messages: Vec::with_capacity(incoming.len()),
-            headers: Vec::with_capacity(incoming.len()),
-            claims: Claims { incoming, settler },
+        let mut messages = Vec::with_capacity(incoming.len());
+        let mut headers = Vec::with_capacity(incoming.len());
+        // Made first, so that a codec's panic cannot lose the messages.
+        let mut claims = Claims {
+            is_several: incoming.len() > 1,
+            incoming: incoming.into_iter(),
+            settler,
+            read: ReadMark::new(true),
+            is_rest: false,
         };
-        let opened = batch.claims.incoming.iter().try_for_each(|incoming| {
-            let (message, headers) = failures.open(codec, incoming)?;
-            batch.messages.push(message);
-            batch.headers.push(headers);
+        let opened = claims.incoming.as_slice().iter().try_for_each(|incoming| {
+            let (message, its_headers) = failures.open(codec, incoming)?;
+            messages.push(message);
+            headers.push(its_headers);
             Ok(())
         });
         if let Err(verdict) = opened {
-            let Claims { incoming, settler } = &mut batch.claims;
-            let mut rest = incoming.split_off(batch.messages.len());
+            let good: Vec<_> = claims.incoming.by_ref().take(messages.len()).collect();
             // The bad one is judged only once all before it are done with.
-            let bad = incoming.is_empty().then(|| rest.remove(0));
-            rest.into_iter()
-                .for_each(|unseen| settler.clone().settle(unseen, Verdict::Unseen));
+            let bad = good.is_empty().then(|| claims.incoming.next()).flatten();
+            claims.settle(|_| Verdict::Unseen);
             if let Some(bad) = bad {
-                settler.clone().settle(bad, verdict);
+                claims.settler.clone().settle(bad, verdict);
             }
+            (claims.is_several, claims.incoming) = (good.len() > 1, good.into_iter());
         }
-        (!batch.is_empty()).then_some(batch)
+        claims.read = ReadMark::new(false);
+        (!messages.is_empty()).then_some(Self {
+            messages,
+            headers,
+            claims,
+        })
     }
 
     /// All of the messages have been processed.
     pub fn confirm(mut self) {
-        self.claims
-            .settler
-            .clone()
-            .confirm_all(mem::take(&mut self.claims.incoming));
+        let all = mem::take(&mut self.claims.incoming);
+        self.claims.settler.clone().confirm_all(all.collect());
     }
 
     /// The first `count` messages have been processed. Returns the rest, which may be none.
@@ -80,19 +101,20 @@ impl<T> Batch<T> {
         let count = count.min(self.len());
         self.messages.drain(..count);
         self.headers.drain(..count);
-        self.claims
-            .settler
-            .clone()
-            .confirm_all(self.claims.incoming.drain(..count).collect());
+        let first = self.claims.incoming.by_ref().take(count).collect();
+        self.claims.settler.clone().confirm_all(first);
         self
     }
 
     /// The attempt failed for all of the messages. They come again after the consumer's retry backoff.
-    pub fn retry(self) {}
+    pub fn retry(mut self) {
+        self.claims.settle(|_| Verdict::Retry(None));
+    }
 
     /// The messages' ids, in their order.
     pub fn ids(&self) -> impl DoubleEndedIterator<Item = MessageId> + ExactSizeIterator {
-        self.claims.incoming.iter().map(Incoming::id)
+        self.claims.read.set();
+        self.claims.incoming.as_slice().iter().map(Incoming::id)
     }
 }
 
@@ -100,6 +122,7 @@ impl<T> Deref for Batch<T> {
     type Target = [T];
 
     fn deref(&self) -> &[T] {
+        self.claims.read.set();
         &self.messages
     }
 }
@@ -108,39 +131,52 @@ impl<T> IntoIterator for Batch<T> {
     type Item = Delivery<T>;
     type IntoIter = IntoDeliveries<T>;
 
-    fn into_iter(mut self) -> Self::IntoIter {
-        let incoming = mem::take(&mut self.claims.incoming);
-        let parts = self.messages.into_iter().zip(self.headers).zip(incoming);
-        let deliveries = parts.map(|((message, headers), incoming)| Delivery {
-            message,
-            headers,
-            confirmer: Confirmer::new(incoming, self.claims.settler.clone()),
-        });
-        IntoDeliveries(deliveries.collect::<Vec<_>>().into_iter())
+    fn into_iter(self) -> Self::IntoIter {
+        IntoDeliveries {
+            messages: self.messages.into_iter().zip(self.headers),
+            claims: self.claims,
+        }
     }
 }
 
-/// The messages of a [`Batch`], one by one. Dropped, it retries the rest.
-#[derive(Debug)]
-pub struct IntoDeliveries<T>(std::vec::IntoIter<Delivery<T>>);
+/// The messages of a [`Batch`], one by one. Dropped part way, it hands the rest back, which costs them no attempt.
+pub struct IntoDeliveries<T> {
+    messages: Zip<vec::IntoIter<T>, vec::IntoIter<Headers>>,
+    claims: Claims,
+}
 
 impl<T> Iterator for IntoDeliveries<T> {
     type Item = Delivery<T>;
 
     fn next(&mut self) -> Option<Delivery<T>> {
-        self.0.next()
+        let (message, headers) = self.messages.next()?;
+        let (incoming, settler) = (self.claims.incoming.next()?, self.claims.settler.clone());
+        self.claims.is_rest = true;
+        Some(Delivery {
+            message,
+            headers,
+            confirmer: Confirmer::new(incoming, settler, self.claims.is_several),
+        })
     }
 
     fn size_hint(&self) -> (usize, Option<usize>) {
-        self.0.size_hint()
+        self.messages.size_hint()
     }
 }
 
 impl<T> ExactSizeIterator for IntoDeliveries<T> {}
 
+impl<T: fmt::Debug> fmt::Debug for IntoDeliveries<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("IntoDeliveries")
+            .field(&self.messages)
+            .finish()
+    }
+}
+
 impl<T: fmt::Debug> fmt::Debug for Batch<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Batch").field(&self.messages).finish()
+        f.debug_tuple("Batch").field(&&**self).finish()
     }
 }
 

@@ -67,6 +67,9 @@ impl<T: Send + 'static, P> ConsumerBuilder<T, P> {
     }
 
     /// The size of the largest message, encoded and with its headers. Default: 64 MiB; at most 1 GiB.
+    ///
+    /// A [durable](crate::durable) producer may have stored a larger one before it knew. That goes to the
+    /// [dead-letter handler](Self::dead_letters) if it has at most 64 MiB or twice this limit, and otherwise waits.
     pub fn max_message_size(mut self, bytes: usize) -> Self {
         self.receive.max_message_size = bytes;
         self
@@ -109,6 +112,7 @@ impl<T: Send + 'static, P> ConsumerBuilder<T, P> {
     /// error, and stays unconfirmed. In sharding it stops only its key.
     pub fn dead_letters(mut self, handler: impl DeadLetterHandler) -> Self {
         self.dead_letters = Some(Arc::new(handler));
+        self.receive.takes_dead_letters = true;
         self
     }
 
@@ -156,9 +160,15 @@ impl<T: Send + 'static, P> ConsumerBuilder<T, P> {
                 "come with a dead-letter handler",
             )?;
         }
+        let reporter = self.setup.reporter(None)?;
+        let max_message_size = match reporter.role() {
+            Role::Source => usize::MAX,
+            _ => receive.max_message_size,
+        };
         Ok(Failures::new(
-            self.setup.reporter(None)?,
+            reporter,
             retry,
+            max_message_size,
             self.dead_letters.clone(),
         ))
     }
@@ -179,6 +189,7 @@ impl<T: Send + 'static, P> ConsumerBuilder<T, P> {
             self.codec,
             failures,
             bell.clone(),
+            self.setup.node.closed().clone(),
             self.concurrency,
         ));
         let actor = self.setup.spawn(bell, shared.clone()).await?;

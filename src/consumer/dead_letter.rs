@@ -51,6 +51,8 @@ pub enum DeadLetterReason {
     },
     /// It does not decode.
     Undecodable(CodecError),
+    /// It is over the consumer's `max_message_size`, and a durable producer had stored it before it knew.
+    TooLarge,
 }
 
 impl fmt::Display for DeadLetterReason {
@@ -62,6 +64,7 @@ impl fmt::Display for DeadLetterReason {
                 last_error: Some(error),
             } => write!(f, "out of attempts: {error}"),
             Self::Undecodable(error) => write!(f, "undecodable: {error:#}"),
+            Self::TooLarge => write!(f, "larger than the consumer's max_message_size"),
         }
     }
 }

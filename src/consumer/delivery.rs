@@ -1,9 +1,24 @@
 //! One message in the hands of the application.
 
-use std::{fmt, ops::Deref, sync::Arc, time::Duration};
+use std::{
+    fmt,
+    ops::Deref,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
 
-use super::{DeadLetterReason, Failures};
-use crate::{Headers, MessageId, codec::Codec, protocol::Incoming};
+use super::{
+    DeadLetterReason, Failures,
+    blame::{Blame, Dropped, Stage},
+};
+use crate::{
+    Headers, MessageId,
+    codec::Codec,
+    protocol::{Custody, Incoming, Ticket},
+};
 
 pub(crate) enum Verdict {
     Confirm,
@@ -16,11 +31,48 @@ pub(crate) enum Verdict {
     DeadLettered,
     /// It never reached the handler.
     Unseen,
+    Dropped(Dropped),
+}
+
+/// Notes whether a handler has looked at a delivery or a batch.
+#[derive(Debug)]
+pub(super) struct ReadMark(AtomicBool);
+
+impl ReadMark {
+    pub(super) fn new(was_read: bool) -> Self {
+        Self(AtomicBool::new(was_read))
+    }
+
+    #[inline]
+    pub(super) fn set(&self) {
+        if !self.0.load(Ordering::Relaxed) && Stage::current() != Stage::Wrapping {
+            self.0.store(true, Ordering::Relaxed);
+        }
+    }
+
+    pub(super) fn is_set(&self) -> bool {
+        self.0.load(Ordering::Relaxed)
+    }
+
+    /// What it means that the message is dropped now.
+    pub(super) fn on_drop(&self, was_batched: bool) -> Verdict {
+        match Stage::current() {
+            Stage::Casting => Verdict::Unseen,
+            stage => Verdict::Dropped(Dropped {
+                was_read: self.is_set() || stage == Stage::Wrapping,
+                was_batched,
+            }),
+        }
+    }
 }
 
 /// The controller that a delivery reports back to. It is called on the handler's thread.
 pub(crate) trait Settle: Send + Sync + 'static {
     fn settle(self: Arc<Self>, incoming: Incoming, verdict: Verdict);
+
+    fn blame(&self, incoming: &Incoming, dropped: Dropped) -> Blame;
+
+    fn custody(&self, ticket: Ticket) -> Custody;
 
     fn confirm_all(self: Arc<Self>, batch: Vec<Incoming>) {
         for incoming in batch {
@@ -31,11 +83,20 @@ pub(crate) trait Settle: Send + Sync + 'static {
 
 /// The duty to settle one message, without the message. Dropped, it [retries](Self::retry).
 #[must_use = "confirm the message, or it is delivered again"]
-pub struct Confirmer(Option<(Incoming, Arc<dyn Settle>)>);
+pub struct Confirmer {
+    /// `None` once it is settled.
+    claim: Option<(Incoming, Arc<dyn Settle>)>,
+    read: ReadMark,
+    was_batched: bool,
+}
 
 impl Confirmer {
-    pub(super) fn new(incoming: Incoming, settler: Arc<dyn Settle>) -> Self {
-        Self(Some((incoming, settler)))
+    pub(super) fn new(incoming: Incoming, settler: Arc<dyn Settle>, was_batched: bool) -> Self {
+        Self {
+            claim: Some((incoming, settler)),
+            read: ReadMark::new(false),
+            was_batched,
+        }
     }
 
     /// See [`Delivery::confirm`].
@@ -44,7 +105,9 @@ impl Confirmer {
     }
 
     /// See [`Delivery::retry`].
-    pub fn retry(self) {}
+    pub fn retry(mut self) {
+        self.settle(Verdict::Retry(None));
+    }
 
     /// See [`Delivery::retry_after`].
     pub fn retry_after(mut self, delay: Duration) {
@@ -70,22 +133,23 @@ impl Confirmer {
 
     #[inline]
     fn settle(&mut self, verdict: Verdict) {
-        if let Some((incoming, settler)) = self.0.take() {
+        if let Some((incoming, settler)) = self.claim.take() {
             settler.settle(incoming, verdict);
         }
     }
 
     #[inline]
     fn incoming(&self) -> &Incoming {
-        &self.0.as_ref().expect("settling consumes the confirmer").0
+        self.read.set();
+        &self.claim.as_ref().expect("settling consumes it").0
     }
 }
 
 impl Drop for Confirmer {
     #[inline]
     fn drop(&mut self) {
-        if self.0.is_some() {
-            self.settle(Verdict::Retry(None));
+        if self.claim.is_some() {
+            self.settle(self.read.on_drop(self.was_batched && !self.read.is_set()));
         }
     }
 }
@@ -98,7 +162,8 @@ impl fmt::Debug for Confirmer {
 
 /// A message, and the duty to settle it. It dereferences to the message.
 ///
-/// There is no time limit. Dropped, as it is by a panic or an early return, it [retries](Self::retry).
+/// There is no time limit. Dropped, as it is by a panic or an early return, it [retries](Self::retry). That uses up an
+/// attempt only if the handler had begun it, and not if it merely waited in the mailbox of an actor that ended.
 ///
 /// Its own methods come before the message's. If the message has an `id` too, that one is `delivery.message().id()`.
 #[must_use = "confirm the delivery, or it comes again"]
@@ -122,8 +187,10 @@ impl<T> Delivery<T> {
         T: 'static,
     {
         // Made first, so that a codec's panic cannot lose the message.
-        let mut confirmer = Confirmer::new(incoming, settler);
-        match failures.open(codec, confirmer.incoming()) {
+        let mut confirmer = Confirmer::new(incoming, settler, false);
+        let opened = failures.open(codec, confirmer.incoming());
+        confirmer.read = ReadMark::new(false);
+        match opened {
             Ok((message, headers)) => Some(Self {
                 message,
                 headers,
@@ -142,7 +209,9 @@ impl<T> Delivery<T> {
     }
 
     /// The attempt failed. The message comes again after the consumer's retry backoff.
-    pub fn retry(self) {}
+    pub fn retry(self) {
+        self.confirmer.retry();
+    }
 
     /// The attempt failed. The message comes again after `delay`.
     pub fn retry_after(self, delay: Duration) {
@@ -156,22 +225,27 @@ impl<T> Delivery<T> {
     }
 
     /// No attempt can succeed. The message goes to the dead-letter handler; without one, the consumer stops.
+    ///
+    /// Neither happens if the message is known to have gone to another consumer meanwhile.
     pub fn reject(self, reason: impl fmt::Display) {
         self.confirmer.reject(reason);
     }
 
     /// Takes the message out, and leaves the duty to settle it.
     pub fn into_parts(self) -> (T, Confirmer) {
+        self.confirmer.read.set();
         (self.message, self.confirmer)
     }
 
     /// The message.
     pub fn message(&self) -> &T {
+        self.confirmer.read.set();
         &self.message
     }
 
     /// The headers that it was sent with.
     pub fn headers(&self) -> &Headers {
+        self.confirmer.read.set();
         &self.headers
     }
 
@@ -211,7 +285,7 @@ impl<T> Deref for Delivery<T> {
     type Target = T;
 
     fn deref(&self) -> &T {
-        &self.message
+        self.message()
     }
 }
 

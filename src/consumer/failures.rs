@@ -11,15 +11,21 @@ use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    ConsumerError, DeadLetter, DeadLetterReason, Settle, Verdict, dead_letter::AnyHandler,
+    Blame, ConsumerError, DeadLetter, DeadLetterReason, Settle, Verdict, dead_letter::AnyHandler,
 };
 use crate::{
     Event, Headers, Role, Status, Stuck,
     chain::Chain,
     codec::{Codec, CodecError},
     controller::{Reporter, deadline},
-    protocol::{Incoming, Outcome, RetryPolicy, envelope::Envelope},
+    protocol::{
+        Custody, Incoming, Outcome, RetryPolicy,
+        envelope::{Envelope, message_size},
+    },
 };
+
+/// How often a dead letter that waits for word from its producer looks again.
+const CUSTODY_CHECK: Duration = Duration::from_millis(100);
 
 /// What the controller is to do with a message.
 pub(crate) enum Ruling {
@@ -27,6 +33,8 @@ pub(crate) enum Ruling {
     RetryAt(Instant),
     /// Offer it again at once. It has not used an attempt.
     PutBack,
+    /// The same, though it may have failed.
+    Doubt,
     /// Leave it unconfirmed, and stop.
     Stop(ConsumerError),
 }
@@ -34,6 +42,7 @@ pub(crate) enum Ruling {
 pub(crate) struct Failures {
     reporter: Arc<Reporter>,
     retry: RetryPolicy,
+    max_message_size: usize,
     dead_letters: Option<Arc<dyn AnyHandler>>,
     /// A delivery may be settled on a thread outside the runtime.
     runtime: Handle,
@@ -46,11 +55,13 @@ impl Failures {
     pub(super) fn new(
         reporter: Reporter,
         retry: RetryPolicy,
+        max_message_size: usize,
         dead_letters: Option<Arc<dyn AnyHandler>>,
     ) -> Self {
         Self {
             reporter: Arc::new(reporter),
             retry,
+            max_message_size,
             dead_letters,
             runtime: Handle::current(),
             stopped: CancellationToken::new(),
@@ -111,6 +122,9 @@ impl Failures {
             return Err(Verdict::GiveUp(reason));
         }
         let body = &incoming.message.body;
+        if message_size(body.len()) > self.max_message_size {
+            return Err(Verdict::GiveUp(DeadLetterReason::TooLarge));
+        }
         let envelope = Envelope::read(body)
             .and_then(|envelope| Ok((envelope.payload_start, envelope.headers()?)));
         envelope
@@ -127,20 +141,33 @@ impl Failures {
         verdict: Verdict,
         settler: &Arc<S>,
     ) -> Option<(Incoming, Ruling)> {
-        let attempts = &mut incoming.message.attempts;
+        let ticket = incoming.ticket;
+        let has_moved = || settler.custody(ticket) == Custody::Moved;
         let reason = match verdict {
             Verdict::Confirm => return Some((incoming, Ruling::Settle(Outcome::Processed))),
             Verdict::DeadLettered => {
                 return Some((incoming, Ruling::Settle(Outcome::DeadLettered)));
             }
             Verdict::Unseen => return Some((incoming, Ruling::PutBack)),
-            Verdict::Retry(delay) => match self.next_try(attempts, delay) {
+            Verdict::Dropped(dropped) => {
+                let attempts = incoming.message.attempts.saturating_add(1);
+                let is_last = self.retry.is_exhausted(attempts);
+                return match (settler.blame(&incoming, dropped), is_last) {
+                    (Blame::None, _) => Some((incoming, Ruling::PutBack)),
+                    (Blame::Unknown, _) | (Blame::Likely, true) => Some((incoming, Ruling::Doubt)),
+                    _ => self.rule(incoming, Verdict::Retry(None), settler),
+                };
+            }
+            Verdict::Retry(delay) => match self.next_try(&mut incoming, delay) {
                 Some(due) => return Some((incoming, Ruling::RetryAt(due))),
                 None => DeadLetterReason::OutOfAttempts { last_error: None },
             },
-            Verdict::Fail(error) => match self.next_try(attempts, None) {
+            Verdict::Fail(_) | Verdict::GiveUp(_) if has_moved() => {
+                return Some((incoming, Ruling::PutBack));
+            }
+            Verdict::Fail(error) => match self.next_try(&mut incoming, None) {
                 Some(due) => {
-                    let (attempt, id) = (*attempts, incoming.id());
+                    let (attempt, id) = (incoming.message.attempts, incoming.id());
                     self.reporter
                         .report([Event::DeliveryFailed { id, attempt, error }]);
                     return Some((incoming, Ruling::RetryAt(due)));
@@ -150,6 +177,7 @@ impl Failures {
                 },
             },
             Verdict::GiveUp(reason) => {
+                let attempts = &mut incoming.message.attempts;
                 *attempts =
                     attempts.saturating_add(matches!(reason, DeadLetterReason::Rejected(_)).into());
                 reason
@@ -166,7 +194,8 @@ impl Failures {
     }
 
     /// Counts a failed attempt. `None` if that was the last.
-    fn next_try(&self, attempts: &mut u32, delay: Option<Duration>) -> Option<Instant> {
+    fn next_try(&self, incoming: &mut Incoming, delay: Option<Duration>) -> Option<Instant> {
+        let attempts = &mut incoming.message.attempts;
         *attempts = attempts.saturating_add(1);
         let delay = delay.unwrap_or_else(|| self.retry.delay(*attempts));
         (!self.retry.is_exhausted(*attempts)).then(|| deadline(delay))
@@ -204,6 +233,14 @@ impl Failures {
             .spawn(self.stopped.clone().run_until_cancelled_owned(async move {
                 let (mut failures, mut mark) = (0u32, None);
                 loop {
+                    match settler.custody(incoming.ticket) {
+                        Custody::Ours => {}
+                        Custody::InDoubt => {
+                            tokio::time::sleep(CUSTODY_CHECK).await;
+                            continue;
+                        }
+                        Custody::Moved => return settler.settle(incoming, Verdict::Unseen),
+                    }
                     let error = match AssertUnwindSafe(handler.handle_boxed(letter.clone()))
                         .catch_unwind()
                         .await

@@ -5,7 +5,7 @@ use std::time::Instant;
 use super::ConsumerError;
 use crate::{
     Status,
-    protocol::{Dispatch, Output, Supply},
+    protocol::{Custody, Dispatch, Output, Supply, Ticket},
 };
 
 /// A [`Supply`] with its I/O. It polls with the controller's waker, and never waits.
@@ -18,6 +18,8 @@ pub(crate) trait Feed: Supply + Send + 'static {
 
     /// Ends a step: sends what there is to send, and says when the next step is due at the latest.
     fn transmit(&mut self, now: Instant, dispatch: &mut Dispatch) -> Option<Instant>;
+
+    fn custody(&self, ticket: Ticket) -> Custody;
 
     fn output(&mut self) -> &mut Output;
 

@@ -9,8 +9,8 @@ use crate::{
     PermissionDenied, Status,
     controller::{Access, Link, now, random},
     protocol::{
-        Backlog, Destination, Dispatch, Incoming, Intake, Lineage, Outcome, Output,
-        ReceiveSettings, RunId, Supply, Ticket,
+        Backlog, Custody, Destination, Dispatch, Incoming, Intake, Leaving, Lineage, Outcome,
+        Output, ReceiveSettings, RunId, Supply, Ticket,
     },
     transport::{Grant, Subscription},
 };
@@ -149,6 +149,11 @@ impl Feed for Sessions {
         self.flush(now)
     }
 
+    fn custody(&self, ticket: Ticket) -> Custody {
+        let is_connected = self.link.node().transport().is_connected();
+        self.intake.custody(now(), is_connected, ticket)
+    }
+
     #[inline]
     fn output(&mut self) -> &mut Output {
         &mut self.intake.out
@@ -169,7 +174,7 @@ impl Feed for Sessions {
 
     fn close(&mut self) {
         self.lanes.clear();
-        self.intake.close(|_| true);
+        self.intake.close(now(), Leaving::Patiently, |_| true);
     }
 
     fn is_closed(&self) -> bool {

@@ -6,16 +6,17 @@
 use std::{sync::Arc, time::Instant};
 
 use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
 
 use super::{
-    Batch, Delivery, Failures, Ruling, Settle, Verdict,
-    state::{Handler, State},
+    Batch, Blame, Delivery, Dropped, Failures, Ruling, Settle, Verdict,
+    state::{HandOver, Handler, State},
 };
 use crate::{
     Status,
     codec::Codec,
-    controller::{Abort, Bell, Driver, Step},
-    protocol::{Incoming, Outcome},
+    controller::{Abort, Bell, Driver, Serial, Step},
+    protocol::{Custody, Incoming, Outcome, Ticket},
 };
 
 pub(super) struct Shared<T> {
@@ -23,7 +24,9 @@ pub(super) struct Shared<T> {
     pub(super) failures: Failures,
     codec: Arc<dyn Codec<T>>,
     pub(super) bell: Arc<Bell>,
+    pub(super) node_closed: CancellationToken,
     concurrency: usize,
+    handing_over: Serial,
 }
 
 impl<T: 'static> Shared<T> {
@@ -32,6 +35,7 @@ impl<T: 'static> Shared<T> {
         codec: Arc<dyn Codec<T>>,
         failures: Failures,
         bell: Arc<Bell>,
+        node_closed: CancellationToken,
         concurrency: usize,
     ) -> Self {
         Self {
@@ -39,7 +43,9 @@ impl<T: 'static> Shared<T> {
             failures,
             codec,
             bell,
+            node_closed,
             concurrency,
+            handing_over: Serial::default(),
         }
     }
 
@@ -100,12 +106,31 @@ impl<T: 'static> Shared<T> {
             state.actor()
         });
         match actor {
-            // With room for several, two threads could hand messages over out of order.
+            // The controller fills all free places in one go.
             Some(_) if self.concurrency > 1 => self.bell.ring(),
             Some(_) if is_batch && self.bell.is_rung() => self.bell.ring(),
-            Some((hand_over, turn)) => drop(hand_over(self, turn)),
+            Some(_) => drop(self.hand_over(actor, 1)),
             None => {}
         }
+    }
+
+    /// Gives the actor up to `limit` deliveries. Returns whether it got that many.
+    #[inline]
+    fn hand_over(self: &Arc<Self>, mut actor: Option<(HandOver<T>, u64)>, limit: usize) -> bool {
+        let mut is_at_limit = false;
+        self.handing_over.run(&self.bell, || {
+            let Some((hand_over, turn)) = actor.take().or_else(|| self.state.lock().actor()) else {
+                return;
+            };
+            is_at_limit = (0..limit).all(|_| {
+                let is_accepted = hand_over(self, turn);
+                if is_accepted == Some(false) {
+                    let _gone = self.update(|state| state.detach(turn));
+                }
+                is_accepted == Some(true)
+            });
+        });
+        is_at_limit
     }
 }
 
@@ -114,12 +139,13 @@ impl<T: 'static> Settle for Shared<T> {
     fn settle(self: Arc<Self>, incoming: Incoming, verdict: Verdict) {
         match self.failures.rule(incoming, verdict, &self) {
             Some((incoming, Ruling::Settle(outcome))) => {
-                self.release(false, |state| state.settle(incoming.ticket, outcome))
+                self.release(false, |state| state.settle(&incoming, outcome))
             }
             Some((incoming, Ruling::RetryAt(due))) => {
                 self.update(|state| state.retry_at(due, incoming))
             }
             Some((incoming, Ruling::PutBack)) => self.update(|state| state.put_back(incoming)),
+            Some((incoming, Ruling::Doubt)) => self.update(|state| state.doubt(incoming)),
             Some((incoming, Ruling::Stop(error))) => self.update(|state| {
                 state.put_back(incoming);
                 state.fail(error);
@@ -128,11 +154,19 @@ impl<T: 'static> Settle for Shared<T> {
         }
     }
 
+    fn blame(&self, incoming: &Incoming, dropped: Dropped) -> Blame {
+        dropped.blame(self.state.lock().circumstances(incoming))
+    }
+
+    fn custody(&self, ticket: Ticket) -> Custody {
+        self.state.lock().custody(ticket)
+    }
+
     fn confirm_all(self: Arc<Self>, batch: Vec<Incoming>) {
         self.release(true, |state| {
             batch
                 .iter()
-                .for_each(|incoming| state.settle(incoming.ticket, Outcome::Processed))
+                .for_each(|incoming| state.settle(incoming, Outcome::Processed))
         });
     }
 }
@@ -140,11 +174,9 @@ impl<T: 'static> Settle for Shared<T> {
 impl<T: 'static> Driver for Shared<T> {
     fn drive(self: Arc<Self>, now: Instant) -> Step {
         let actor = self.state.lock().begin_step(now);
-        if let Some((hand_over, turn)) = actor {
-            // A handler that keeps up with this loop must not keep the controller from its other work.
-            if (0..self.concurrency + 1).all(|_| hand_over(&self, turn)) {
-                self.bell.ring();
-            }
+        // A handler that keeps up with this loop must not keep the controller from its other work.
+        if actor.is_some() && self.hand_over(actor, self.concurrency + 1) {
+            self.bell.ring();
         }
         let (step, events) = self.state.lock().end_step(now);
         self.failures.reporter().report(events);

@@ -9,22 +9,22 @@ use std::{
 
 use ractor::{ActorCell, ActorStatus};
 
-use super::{ConsumerError, Failures, Feed, shared::Shared};
+use super::{Circumstances, ConsumerError, Failures, Feed, shared::Shared};
 use crate::{
     Event, Status, Stuck,
     controller::{Abort, Step, now},
-    protocol::{Dispatch, Incoming, Outcome, Ticket, earliest},
+    protocol::{Custody, Dispatch, Incoming, Outcome, Ticket, earliest},
 };
 
 /// The time that the last ack gets, even after the deadline.
 const CLOSE_GRACE: Duration = Duration::from_millis(250);
 /// The time that a failing consumer gives its handler and its last ack.
 const FAILURE_GRACE: Duration = Duration::from_secs(5);
-/// Nothing tells us of an actor's end, so a draining consumer looks this often.
+/// Nothing tells us of an actor's start or end, so a consumer that waits for either looks at least this often.
 const ACTOR_CHECK: Duration = Duration::from_millis(20);
 
-/// Casts the next delivery to the application's actor. Returns whether it did.
-pub(super) type HandOver<T> = Arc<dyn Fn(&Arc<Shared<T>>, u64) -> bool + Send + Sync>;
+/// Casts the next delivery to the application's actor, as [`cast`](super::cast) does.
+pub(super) type HandOver<T> = Arc<dyn Fn(&Arc<Shared<T>>, u64) -> Option<bool> + Send + Sync>;
 
 pub(super) enum Handler<T> {
     None,
@@ -49,6 +49,10 @@ pub(super) struct State<T> {
     handler: Handler<T>,
     /// Counts handlers, so that one that was replaced takes nothing.
     turn: u64,
+    /// How many deliveries or batches the present handler has been given.
+    given: u64,
+    attached_at: Instant,
+    awaits_start: bool,
     in_step: bool,
     held_at_close: usize,
     last_status: Status,
@@ -63,6 +67,9 @@ impl<T> State<T> {
             dispatch,
             handler: Handler::None,
             turn: 0,
+            given: 0,
+            attached_at: now(),
+            awaits_start: false,
             in_step: false,
             held_at_close: 0,
             last_status: Status::default(),
@@ -71,24 +78,30 @@ impl<T> State<T> {
 
     pub(super) fn attach(&mut self, handler: Handler<T>) -> (u64, Handler<T>) {
         self.wake_stream();
-        self.turn += 1;
+        (self.turn, self.given, self.attached_at) = (self.turn + 1, 0, now());
         (self.turn, mem::replace(&mut self.handler, handler))
     }
 
-    pub(super) fn detach(&mut self, turn: u64) {
-        if turn == self.turn {
-            self.handler = Handler::None;
-        }
+    /// Returns the handler, to be dropped outside the lock.
+    pub(super) fn detach(&mut self, turn: u64) -> Option<Handler<T>> {
+        (turn == self.turn).then(|| mem::replace(&mut self.handler, Handler::None))
     }
 
     #[inline]
     pub(super) fn actor(&self) -> Option<(HandOver<T>, u64)> {
         match &self.handler {
-            Handler::Actor(_, hand_over) if self.has_handler() => {
+            Handler::Actor(cell, hand_over) if is_at_work(cell.get_status()) => {
                 Some((hand_over.clone(), self.turn))
             }
             _ => None,
         }
+    }
+
+    /// When to look again at an actor that was still starting when this step began.
+    fn next_start_check(&self, now: Instant) -> Option<Instant> {
+        let pause = (now.saturating_duration_since(self.attached_at) / 4)
+            .clamp(Duration::from_millis(1), ACTOR_CHECK);
+        self.awaits_start.then_some(now + pause)
     }
 
     #[inline]
@@ -128,23 +141,24 @@ impl<T> State<T> {
     #[inline]
     pub(super) fn take(&mut self, turn: u64) -> Option<Incoming> {
         let may_take = self.delivers_to(turn) && self.dispatch.has_room(1);
-        self.dispatch
-            .take(self.feed.as_deref_mut().filter(|_| may_take)?)
+        let feed = self.feed.as_deref_mut().filter(|_| may_take)?;
+        self.dispatch.take(feed).inspect(|_| self.given += 1)
     }
 
     pub(super) fn take_batch(&mut self, turn: u64, limit: usize) -> Option<Vec<Incoming>> {
         let may_take = self.delivers_to(turn) && self.dispatch.has_room(limit);
         let feed = self.feed.as_deref_mut().filter(|_| may_take)?;
-        Some(self.dispatch.take_batch(feed, limit)).filter(|batch| !batch.is_empty())
+        let batch = Some(self.dispatch.take_batch(feed, limit)).filter(|batch| !batch.is_empty());
+        batch.inspect(|_| self.given += 1)
     }
 
     #[inline]
-    pub(super) fn settle(&mut self, ticket: Ticket, outcome: Outcome) {
+    pub(super) fn settle(&mut self, incoming: &Incoming, outcome: Outcome) {
         if let Some(feed) = self.feed.as_deref_mut() {
             if outcome == Outcome::DeadLettered {
                 feed.output().status.dead_letters += 1;
             }
-            self.dispatch.settle(feed, ticket, outcome);
+            self.dispatch.settle(feed, incoming, outcome);
             if self.phase != Phase::Running {
                 feed.output().wants_poll = true;
             }
@@ -159,7 +173,37 @@ impl<T> State<T> {
     }
 
     pub(super) fn put_back(&mut self, incoming: Incoming) {
-        self.dispatch.put_back(incoming);
+        if let Some(feed) = self.feed.as_deref_mut() {
+            self.dispatch.put_back(feed, incoming);
+        }
+    }
+
+    pub(super) fn doubt(&mut self, incoming: Incoming) {
+        self.dispatch.doubt(incoming.id());
+        self.put_back(incoming);
+    }
+
+    pub(super) fn circumstances(&self, incoming: &Incoming) -> Circumstances {
+        Circumstances {
+            actor: match &self.handler {
+                Handler::None => Some(ActorStatus::Stopped),
+                Handler::Actor(cell, _) => Some(cell.get_status()),
+                Handler::Stream(_) => None,
+            },
+            is_concurrent: self.dispatch.is_concurrent(),
+            is_first: self.given == 1,
+            doubts: self.dispatch.doubts(incoming),
+        }
+    }
+
+    pub(super) fn custody(&self, ticket: Ticket) -> Custody {
+        let custody = self.feed.as_ref().map(|feed| feed.custody(ticket));
+        match (self.phase, custody) {
+            // There is no time left to wait for the producer's word.
+            (Phase::Draining { .. }, Some(Custody::InDoubt)) => Custody::Ours,
+            (Phase::Running | Phase::Draining { .. }, Some(custody)) => custody,
+            _ => Custody::Moved,
+        }
     }
 
     #[inline]
@@ -201,6 +245,7 @@ impl<T> State<T> {
         if let Err(error) = self.feed.as_mut()?.receive(now) {
             self.fail(error);
         }
+        self.awaits_start = matches!(&self.handler, Handler::Actor(cell, _) if cell.get_status() < ActorStatus::Running);
         self.actor()
     }
 
@@ -227,10 +272,13 @@ impl<T> State<T> {
             Phase::Draining { deadline, .. } => Some(deadline.min(now + ACTOR_CHECK)),
             Phase::Running | Phase::Stopped => None,
         };
-        (
-            Step::Wait(earliest([wake, deadline, self.dispatch.next_wake()])),
-            events,
-        )
+        let wakes = [
+            wake,
+            deadline,
+            self.dispatch.next_wake(),
+            self.next_start_check(now),
+        ];
+        (Step::Wait(earliest(wakes)), events)
     }
 
     fn is_drained(&mut self, delivers: bool) -> bool {
@@ -244,7 +292,7 @@ impl<T> State<T> {
         let next = self
             .dispatch
             .take(feed)
-            .map(|incoming| self.dispatch.put_back(incoming));
+            .map(|incoming| self.dispatch.put_back(feed, incoming));
         next.is_none() && self.dispatch.next_wake().is_none()
     }
 
@@ -289,4 +337,10 @@ impl<T> State<T> {
         }
         failures.diagnose(status, self.dispatch.is_retrying(), false)
     }
+}
+
+/// An actor that is still starting gets nothing: if it failed, its mailbox would look like a handler that had failed.
+#[inline]
+fn is_at_work(actor: ActorStatus) -> bool {
+    (ActorStatus::Running..ActorStatus::Draining).contains(&actor)
 }

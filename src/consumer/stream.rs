@@ -33,6 +33,10 @@ impl<T: 'static> Reader<T> {
     ) -> Poll<Option<I>> {
         // A reader that never has to wait must still let the controller run.
         let budget = ready!(tokio::task::coop::poll_proceed(cx));
+        // The controller has heard of a closed node, but may not have run yet.
+        if self.shared.bell.is_rung() && self.shared.node_closed.is_cancelled() {
+            return Poll::Ready(None);
+        }
         let item = next(&self.shared, self.turn);
         if item.is_none()
             && self

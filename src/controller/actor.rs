@@ -17,7 +17,7 @@ use ractor::{ActorCell, ActorProcessingErr, ActorRef, ActorRuntime, SpawnErr};
 use tokio::time::Sleep;
 use tokio_util::sync::WaitForCancellationFutureOwned;
 
-use super::roster::Enrolment;
+use super::{isolated, roster::Enrolment};
 use crate::{BoxError, Node, Status, protocol::RetryPolicy};
 
 /// A machine that is due but cannot act, because the client is full, is tried again after this long.
@@ -72,7 +72,7 @@ impl Bell {
         if !self.rung.swap(true, Ordering::AcqRel)
             && let Some(actor) = self.actor.get()
         {
-            let _ = actor.cast(Ring);
+            isolated(|| actor.cast(Ring));
         }
     }
 

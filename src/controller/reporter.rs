@@ -63,7 +63,7 @@ impl Reporter {
         for event in events {
             self.log(&event);
             if let Some(callback) = &self.callback {
-                callback(event);
+                super::isolated(|| callback(event));
             }
         }
     }
@@ -77,7 +77,8 @@ impl Reporter {
             | Event::SlowConsumer { peer, .. } => (Some(peer), None, true),
             Event::DeliveryFailed { id, .. }
             | Event::DeadLettered { id }
-            | Event::DeadLetterFailed { id, .. } => (None, Some(id.seq_nr()), true),
+            | Event::DeadLetterFailed { id, .. }
+            | Event::TooLarge { id, .. } => (None, Some(id.seq_nr()), true),
             Event::Denied { .. }
             | Event::StoreFailing { .. }
             | Event::EntityFailed { .. }

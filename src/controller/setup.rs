@@ -129,7 +129,7 @@ impl Setup {
 macro_rules! common_settings {
     () => {
         /// Hears the controller's [`Event`](crate::Event)s. The callback runs on the controller, so it must not block;
-        /// it may cast to an actor.
+        /// it may cast to an actor. A panic in it costs only that event.
         pub fn on_event(mut self, callback: impl Fn(crate::Event) + Send + Sync + 'static) -> Self {
             self.setup.on_event = Some(std::sync::Arc::new(callback));
             self

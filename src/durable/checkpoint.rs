@@ -2,8 +2,16 @@
 
 use bytes::{Buf, BufMut, Bytes};
 
-use super::{DurableError, entry::Entry, ranges::Ranges, record::Kind};
-use crate::name::Name;
+use super::{
+    DurableError,
+    entry::Entry,
+    ranges::Ranges,
+    record::{Kind, Tip},
+};
+use crate::{
+    name::Name,
+    protocol::{History, MAX_STARTS, RunId, Start},
+};
 
 /// Whose messages a store holds.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -16,6 +24,9 @@ pub(crate) struct Owner {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Checkpoint {
     pub(super) owner: Owner,
+    /// The epoch in the messages' ids.
+    pub(super) epoch: u64,
+    pub(super) history: History,
     /// The payload bytes of all entries whose messages are all confirmed.
     pub(super) released_bytes: u64,
     /// It has a gap only for messages that were sent and are unconfirmed, so the windows bound its size.
@@ -23,29 +34,46 @@ pub(super) struct Checkpoint {
 }
 
 impl Checkpoint {
+    pub(super) fn first_unconfirmed(&self, next_nr: u64) -> Option<u64> {
+        Some(self.confirmed.gaps(1..next_nr).next()?.start)
+    }
+
+    /// Returns the format version too. That is 1 while the record's header implies the rest, so that a store that has
+    /// been drained still opens in a release that knows no other.
+    ///
     /// Even if a store understated `written_bytes`, this writes nothing that [`decode`](Self::decode) refuses.
-    pub(super) fn encode(&self, written_bytes: u64) -> Bytes {
+    pub(super) fn encode(&self, tip: Tip) -> (u8, Bytes) {
+        let is_implied = self.epoch == tip.epoch && self.first_unconfirmed(tip.next_nr).is_none();
         let mut out = Vec::new();
         for name in [&self.owner.flow, &self.owner.pattern, &self.owner.producer] {
             out.put_u8(u8::try_from(name.as_str().len()).expect("a name has at most 128 bytes"));
             out.put_slice(name.as_str().as_bytes());
         }
-        out.put_u64_le(self.released_bytes.min(written_bytes));
+        out.put_u64_le(self.released_bytes.min(tip.written_bytes));
+        if !is_implied {
+            out.put_u64_le(self.epoch);
+            out.put_u32_le(self.history.0.len() as u32);
+            for start in &self.history.0 {
+                out.put_u64_le(start.run.0);
+                out.put_u64_le(start.first_nr);
+            }
+        }
         for run in self.confirmed.iter() {
             out.put_u64_le(run.start);
             out.put_u64_le(run.end);
         }
-        out.into()
+        (if is_implied { 1 } else { 2 }, out.into())
     }
 
     pub(super) fn decode(entry: &Entry) -> Result<Self, DurableError> {
-        Self::parse(&entry.payload, entry.tip.next_nr)
+        Self::parse(entry)
             .filter(|checkpoint| checkpoint.released_bytes <= entry.tip.written_bytes)
             .filter(|_| entry.kind == Kind::Checkpoint)
             .ok_or_else(|| entry.damaged("its checkpoint is malformed"))
     }
 
-    fn parse(mut bytes: &[u8], next_nr: u64) -> Option<Self> {
+    fn parse(entry: &Entry) -> Option<Self> {
+        let (mut bytes, tip) = (&entry.payload[..], entry.tip);
         let mut name = || {
             let len = bytes.try_get_u8().ok()?;
             Name::new(str::from_utf8(bytes.split_off(..usize::from(len))?).ok()?).ok()
@@ -56,18 +84,42 @@ impl Checkpoint {
             producer: name()?,
         };
         let released_bytes = bytes.try_get_u64_le().ok()?;
+        let (epoch, starts) = match entry.version {
+            // Whatever came after the checkpoint, its run stored.
+            1 => (
+                tip.epoch,
+                vec![Start {
+                    run: RunId(tip.run),
+                    first_nr: tip.next_nr,
+                }],
+            ),
+            _ => (bytes.try_get_u64_le().ok()?, parse_starts(&mut bytes)?),
+        };
         let mut confirmed = Ranges::default();
         while !bytes.is_empty() {
             let run = bytes.try_get_u64_le().ok()?..bytes.try_get_u64_le().ok()?;
-            if run.start == 0 || run.is_empty() || run.end > next_nr {
+            if run.start == 0 || run.is_empty() || run.end > tip.next_nr {
                 return None;
             }
             confirmed.insert(run);
         }
         Some(Self {
             owner,
+            epoch,
+            history: History(starts),
             released_bytes,
             confirmed,
         })
     }
+}
+
+fn parse_starts(bytes: &mut &[u8]) -> Option<Vec<Start>> {
+    let count = bytes.try_get_u32_le().ok()? as usize;
+    let start = |_| {
+        Some(Start {
+            run: RunId(bytes.try_get_u64_le().ok()?),
+            first_nr: bytes.try_get_u64_le().ok()?,
+        })
+    };
+    (count <= MAX_STARTS).then(|| (0..count).map(start).collect())?
 }

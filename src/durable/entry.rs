@@ -14,6 +14,7 @@ pub(super) const LENGTH_PREFIX: usize = 4;
 
 #[derive(Clone, Debug)]
 pub(super) struct Entry {
+    pub(super) version: u8,
     pub(super) kind: Kind,
     pub(super) positions: Range<u64>,
     /// As of the last part.
@@ -84,6 +85,7 @@ impl Assembler {
             payloads.concat().into()
         };
         Some(Entry {
+            version: record.version,
             kind: record.kind,
             positions: record.position - earlier.len() as u64..record.position + 1,
             tip: record.tip,

@@ -34,7 +34,7 @@ pub enum DurableError {
     },
     /// A later release wrote the store. Nothing was written to it.
     #[error(
-        "the store has format version {version}, and this release reads only version {}",
+        "the store has format version {version}, and this release reads only up to version {}",
         super::record::VERSION
     )]
     #[non_exhaustive]
@@ -59,6 +59,17 @@ pub enum DurableError {
         first: u64,
         /// The sequence number of the last.
         last: u64,
+    },
+    /// The store was restored or copied, and a consumer would drop its messages as duplicates of the other copy's.
+    /// They stay in the store. [`new_epoch`](crate::producer::ProducerBuilder::new_epoch) sends them.
+    #[error(
+        "the store was restored or copied: a consumer has had message {seq_nr} from another copy, and would drop this one's \
+         as duplicates; they are kept, and one start with a new epoch (`new_epoch` or `--new-epoch`) sends them"
+    )]
+    #[non_exhaustive]
+    Diverged {
+        /// The sequence number of the consumer's newest message.
+        seq_nr: u64,
     },
 }
 

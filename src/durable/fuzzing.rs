@@ -72,6 +72,7 @@ fn open(log: &mut Log, run: u64) -> Result<Outbox, DurableError> {
         },
         adopt_producer: true,
         epoch: 1,
+        renew_epoch: false,
         run,
     };
     let recovered = recover(log, &claim).now_or_never().unwrap()?;

@@ -21,6 +21,7 @@ use super::{
     retry::Retry,
     writer::{Writer, Written},
 };
+use crate::protocol::History;
 
 /// How long a confirmation may wait for others to be stored with it.
 const CHECKPOINT_DELAY: Duration = Duration::from_millis(100);
@@ -93,6 +94,8 @@ pub(crate) struct Outbox {
     owner_check_due: Instant,
     /// What lies ahead of the cursor, and when to stop for it at the latest.
     damage: Option<(DurableError, Instant)>,
+    /// A consumer has this number from another copy of the store, or else from a producer that has taken this one over.
+    diverged_at: Option<u64>,
     finishing: bool,
 }
 
@@ -117,12 +120,17 @@ impl Outbox {
             checkpoint_due: None,
             owner_check_due: now + OWNER_CHECK_INTERVAL,
             damage: None,
+            diverged_at: None,
             finishing: false,
         }
     }
 
     pub(crate) fn epoch(&self) -> u64 {
-        self.writer.tip().epoch
+        self.backlog.state().epoch
+    }
+
+    pub(crate) fn history(&self) -> &History {
+        &self.backlog.state().history
     }
 
     pub(crate) fn owner(&self) -> &Owner {
@@ -144,8 +152,7 @@ impl Outbox {
     }
 
     pub(crate) fn first_unconfirmed(&self) -> Option<u64> {
-        let mut gaps = self.backlog.state().confirmed.gaps(1..self.next_nr());
-        Some(gaps.next()?.start)
+        self.backlog.state().first_unconfirmed(self.next_nr())
     }
 
     /// Counts whole entries: a confirmed message takes space until its neighbours are confirmed too.
@@ -157,7 +164,8 @@ impl Outbox {
 
     /// How many more messages to let in. The byte limits only close the door, so the last ones in may pass them.
     pub(crate) fn room(&self) -> usize {
-        if self.damage.is_some() || self.backlog_bytes() >= self.limits.backlog_bytes {
+        let is_doomed = self.damage.is_some() || self.diverged_at.is_some();
+        if is_doomed || self.backlog_bytes() >= self.limits.backlog_bytes {
             return 0;
         }
         let intake = self.intake_bytes + MESSAGE_COST * self.intake.len();
@@ -187,6 +195,11 @@ impl Outbox {
         }
     }
 
+    /// Stores what is accepted, looks whether another producer has taken over, and fails with whichever is the cause.
+    pub(crate) fn handle_divergence(&mut self, message_nr: u64) {
+        self.diverged_at = Some(message_nr);
+    }
+
     /// From now on stores confirmations without delay, and reads nothing more.
     pub(crate) fn finish(&mut self) {
         self.finishing = true;
@@ -200,6 +213,7 @@ impl Outbox {
             && self.checkpoint_due.is_none()
             && !self.backlog.has_garbage()
             && !writing
+            && self.diverged_at.is_none()
     }
 
     /// The messages that are not known to be stored, with their numbers.
@@ -246,9 +260,10 @@ impl Outbox {
         }
         let end = self.writer.end();
         let checkpoint = self.checkpoint_due;
-        let checkpoint = checkpoint.is_some_and(|at| now >= at || self.finishing);
+        let is_ending = self.finishing || self.diverged_at.is_some();
+        let checkpoint = checkpoint.is_some_and(|at| now >= at || is_ending);
         let write = checkpoint || !self.intake.is_empty() || !self.writer.is_idle();
-        let may_read = self.damage.is_none() && !self.finishing && !(write && self.read_last);
+        let may_read = self.damage.is_none() && !is_ending && !(write && self.read_last);
         let read = self.backlog.wants_read().filter(|_| may_read);
         self.read_last = read.is_some();
         if let Some(positions) = read {
@@ -260,7 +275,8 @@ impl Outbox {
             let records = self.writer.next_records();
             Some(Operation::Append { end, records })
         } else {
-            (now >= self.owner_check_due).then_some(Operation::CheckOwner { end })
+            (now >= self.owner_check_due || self.diverged_at.is_some())
+                .then_some(Operation::CheckOwner { end })
         }
     }
 
@@ -282,6 +298,7 @@ impl Outbox {
     ) -> Result<(), DurableError> {
         let mut attempt = self.attempt.take().expect("an operation is under way");
         self.owner_check_due = now + OWNER_CHECK_INTERVAL;
+        let is_owner_check = matches!(attempt.operation, Operation::CheckOwner { .. });
         match outcome {
             Ok(Outcome::Appended(records)) => self.handle_appended(records),
             Ok(Outcome::Read(page)) => {
@@ -291,14 +308,19 @@ impl Outbox {
             Ok(Outcome::Done) => {}
             // A producer that needs nothing from its store outlasts any outage.
             Err(error)
-                if matches!(attempt.operation, Operation::CheckOwner { .. })
+                if is_owner_check
                     && matches!(error.store_error(), Some(StoreError::Unavailable { .. })) => {}
             Err(error) => {
                 attempt.repeat_at = Some(attempt.retry.handle_failure(now, error)?);
                 self.attempt = Some(attempt);
             }
         }
-        Ok(())
+        match self.diverged_at {
+            Some(seq_nr) if is_owner_check && self.intake.is_empty() => {
+                Err(DurableError::Diverged { seq_nr })
+            }
+            _ => Ok(()),
+        }
     }
 
     fn handle_appended(&mut self, records: usize) {

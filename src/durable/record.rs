@@ -4,7 +4,8 @@ use bytes::{Buf, BufMut, Bytes, TryGetError};
 
 use super::DurableError;
 
-pub(super) const VERSION: u8 = 1;
+/// The newest format. Each record has the lowest version that can say what it says.
+pub(super) const VERSION: u8 = 2;
 const MAGIC: &[u8; 4] = b"ACKL";
 
 /// The header and the checksum.
@@ -22,6 +23,7 @@ pub(super) enum Kind {
 /// The state of the log if it ends at a given record. Each record carries it, so opening reads no backlog.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Tip {
+    /// The store's first epoch, which marks its records for good.
     pub(super) epoch: u64,
     /// Random for each start of a producer, so that no two producers write the same record.
     pub(super) run: u64,
@@ -36,6 +38,7 @@ pub(super) struct Tip {
 /// One part of an entry. An entry's parts lie at consecutive positions.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Record {
+    pub(super) version: u8,
     pub(super) kind: Kind,
     pub(super) part: u32,
     pub(super) parts: u32,
@@ -48,7 +51,7 @@ impl Record {
     pub(super) fn encode(&self) -> Bytes {
         let mut out = Vec::with_capacity(OVERHEAD + self.payload.len());
         out.put_slice(MAGIC);
-        out.put_u8(VERSION);
+        out.put_u8(self.version);
         out.put_u8(self.kind as u8);
         out.put_u32_le(self.part);
         out.put_u32_le(self.parts);
@@ -79,20 +82,21 @@ impl Record {
         if *version > VERSION {
             return Err(DurableError::NewerFormat { version: *version });
         }
-        match Self::parse(bytes.slice_ref(fields)) {
+        match Self::parse(*version, bytes.slice_ref(fields)) {
             Ok(Some(record)) if record.position != position => damaged("it belongs elsewhere"),
-            Ok(Some(record)) if *version == VERSION && record.is_plausible() => Ok(record),
+            Ok(Some(record)) if *version > 0 && record.is_plausible() => Ok(record),
             _ => damaged("its header is malformed"),
         }
     }
 
-    fn parse(mut bytes: Bytes) -> Result<Option<Self>, TryGetError> {
+    fn parse(version: u8, mut bytes: Bytes) -> Result<Option<Self>, TryGetError> {
         let kind = match bytes.try_get_u8()? {
             1 => Kind::Messages,
             2 => Kind::Checkpoint,
             _ => return Ok(None),
         };
         Ok(Some(Self {
+            version,
             kind,
             part: bytes.try_get_u32_le()?,
             parts: bytes.try_get_u32_le()?,

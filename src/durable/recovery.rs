@@ -12,6 +12,7 @@ use super::{
     store::{FIRST_POSITION, MIN_RECORD_LEN},
     writer::Writer,
 };
+use crate::protocol::{History, RunId, Start};
 
 /// A dead producer's last write may land while we open. A store that keeps moving has a live one.
 const TAKEOVER_TRIES: usize = 4;
@@ -22,8 +23,9 @@ pub(crate) struct Claim {
     pub(crate) owner: Owner,
     /// The producer id was made up for this start, so the one in the store wins.
     pub(crate) adopt_producer: bool,
-    /// For a store that is new.
+    /// For a store that is new, or that is to `renew_epoch`.
     pub(crate) epoch: u64,
+    pub(crate) renew_epoch: bool,
     pub(crate) run: u64,
 }
 
@@ -61,13 +63,27 @@ async fn take_over(
     claim: &Claim,
     end: u64,
 ) -> Result<Recovered, DurableError> {
-    let (tip, checkpoint) = if end <= FIRST_POSITION {
+    let (tip, mut checkpoint) = if end <= FIRST_POSITION {
         claim.new_store()
     } else {
         load(store, end).await?
     };
     claim.check(&checkpoint.owner)?;
-    let run = claim.run;
+    if claim.renew_epoch {
+        (checkpoint.epoch, checkpoint.history) = (claim.epoch, History::default());
+    }
+    let (run, first_nr) = (claim.run, tip.next_nr);
+    let first_unconfirmed = checkpoint.first_unconfirmed(first_nr).unwrap_or(first_nr);
+    let start = Start {
+        run: RunId(run),
+        first_nr,
+    };
+    // An earlier try at this takeover may have landed.
+    checkpoint
+        .history
+        .0
+        .retain(|earlier| earlier.run != start.run);
+    checkpoint.history.push(start, first_unconfirmed);
     let mut writer = Writer::new(Tip { run, ..tip }, end, store.max_record_len());
     let checkpoint_at = writer.write_checkpoint(&checkpoint);
     while !writer.is_idle() {
@@ -133,6 +149,8 @@ impl Claim {
         };
         let checkpoint = Checkpoint {
             owner: self.owner.clone(),
+            epoch: self.epoch,
+            history: History::default(),
             released_bytes: 0,
             confirmed: Ranges::default(),
         };

@@ -31,6 +31,7 @@ fn claim(run: u64) -> Claim {
         },
         adopt_producer: false,
         epoch: 1000 + run,
+        renew_epoch: false,
         run,
     }
 }

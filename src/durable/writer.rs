@@ -66,7 +66,7 @@ impl Writer {
                 ..self.tip
             };
             entries.push(Written {
-                positions: self.write(Kind::Messages, &payload, tip),
+                positions: self.write(1, Kind::Messages, &payload, tip),
                 nrs,
                 payload_len,
                 bodies,
@@ -80,20 +80,18 @@ impl Writer {
             checkpoint: self.next_position(),
             ..self.tip
         };
-        self.write(
-            Kind::Checkpoint,
-            &checkpoint.encode(self.tip.written_bytes),
-            tip,
-        )
+        let (version, payload) = checkpoint.encode(self.tip);
+        self.write(version, Kind::Checkpoint, &payload, tip)
     }
 
     /// Only the last part carries the new tip, so an entry that is half stored counts for nothing.
-    fn write(&mut self, kind: Kind, payload: &Bytes, tip: Tip) -> Range<u64> {
+    fn write(&mut self, version: u8, kind: Kind, payload: &Bytes, tip: Tip) -> Range<u64> {
         let start = self.next_position();
         let chunks = payload.chunks(self.max_payload);
         let parts = chunks.len() as u32;
         for (part, chunk) in (0..).zip(chunks) {
             let record = Record {
+                version,
                 kind,
                 part,
                 parts,

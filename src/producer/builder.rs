@@ -35,6 +35,7 @@ pub struct ProducerBuilder<T, P = PointToPoint> {
     /// In a mutex only so that the builder is `Sync`.
     pub(crate) store: Option<Mutex<AnyStore>>,
     limits: Limits,
+    renews_epoch: bool,
     /// A setting that was given and needs a store.
     store_setting: Option<&'static str>,
 }
@@ -57,6 +58,7 @@ impl<T: Send + 'static, P> ProducerBuilder<T, P> {
             max_message_size: ReceiveSettings::default().max_message_size,
             store: None,
             limits: Limits::default(),
+            renews_epoch: false,
             store_setting: None,
         }
     }
@@ -123,6 +125,17 @@ impl<T: Send + 'static, P> ProducerBuilder<T, P> {
         self
     }
 
+    /// Gives the store's unconfirmed and future messages a new [epoch](crate::MessageId::epoch), so that no consumer
+    /// takes them for messages that it has had. Their sequence numbers stay.
+    ///
+    /// Use it for one start after restoring or copying a store. Messages that the other copy has delivered since, or
+    /// whose confirmation was not stored, arrive a second time under their new ids.
+    pub fn new_epoch(mut self) -> Self {
+        self.renews_epoch = true;
+        self.store_setting = Some("new_epoch");
+        self
+    }
+
     common_settings!();
 
     /// Spawns the controller on the route that `route` makes.
@@ -166,6 +179,7 @@ impl<T: Send + 'static, P> ProducerBuilder<T, P> {
                 producer: Name::new(&self.producer_id.unwrap_or_else(|| run.to_string()))?,
             },
             epoch: random(),
+            renew_epoch: self.renews_epoch,
             run: run.0,
         };
         let driver = match self.store {
@@ -181,6 +195,9 @@ impl<T: Send + 'static, P> ProducerBuilder<T, P> {
             epoch,
             producer_id: owner.producer.clone(),
             timing: self.timing,
+            history: driver
+                .as_ref()
+                .map(|driver| driver.outbox.history().clone()),
         });
         let reporter = self.setup.reporter(Some(identity.producer_id.clone()))?;
         let bell = Arc::<Bell>::default();

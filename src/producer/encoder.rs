@@ -49,6 +49,12 @@ impl<T: 'static> Encoder<T> {
         &self.codec
     }
 
+    /// Empty outside sharding.
+    pub(super) fn key<'a>(&self, message: &'a T) -> Cow<'a, [u8]> {
+        let key = self.key.as_ref().map(|key_of| key_of(message));
+        key.unwrap_or_default()
+    }
+
     #[inline]
     pub(super) fn encode(&self, message: &T, headers: &Headers) -> Result<Bytes, SendErrorKind> {
         let mut out = self.buffer(1);

@@ -80,6 +80,9 @@ pub enum SendErrorKind {
     #[non_exhaustive]
     KeyTooLong { len: usize, limit: usize },
     /// The message's key has as many unconfirmed messages as it may. Other keys are not affected.
+    ///
+    /// [`key_ready`](super::ProducerController::key_ready) waits for room. So does the next permit, for up to 100 ms,
+    /// if the sender just offers the key again.
     #[error("the key has too many unconfirmed messages")]
     KeyFull,
 }
@@ -133,7 +136,7 @@ impl std::error::Error for Stopped {}
 pub enum ProducerError {
     /// The consumer refused a message as too large, and no [`Receipt`](super::Receipt) was there to take it back.
     ///
-    /// A stored message is never taken back. It stays in the store, and is sent again at the next start.
+    /// A producer with a store does not stop for this. It [waits](crate::Stuck::TooLarge).
     #[error("the consumer refuses message {id} as too large")]
     #[non_exhaustive]
     TooLarge {

@@ -3,8 +3,9 @@
 use std::{fmt, sync::Arc};
 
 use bytes::Bytes;
+use tokio::task;
 
-use super::{Receipt, SendError, SendErrorKind, Stopped, shared::Shared};
+use super::{Receipt, SendError, SendErrorKind, Stopped, shared::Shared, state::State};
 use crate::Headers;
 
 /// Who a permit was given to.
@@ -14,7 +15,25 @@ pub(super) enum Holder {
     Actor(u64),
     Task {
         reserved: usize,
+        /// `None` outside a spawned task.
+        id: Option<task::Id>,
     },
+}
+
+/// Who asks for permits, one after the other.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Caller {
+    Actor,
+    Task(Option<task::Id>),
+}
+
+impl Holder {
+    pub(super) fn caller(self) -> Caller {
+        match self {
+            Self::Actor(_) => Caller::Actor,
+            Self::Task { id, .. } => Caller::Task(id),
+        }
+    }
 }
 
 pub(super) struct Permit<T> {
@@ -35,14 +54,16 @@ impl<T: 'static> Permit<T> {
 
     pub(super) async fn reserve(shared: &Arc<Shared<T>>, limit: usize) -> Result<Self, Stopped> {
         if limit > 1 && shared.bell.is_rung() {
-            tokio::task::yield_now().await;
+            task::yield_now().await;
         }
-        tokio::task::coop::consume_budget().await;
-        let reserved = shared.wait_for(|state| state.reserve(limit)).await?;
+        task::coop::consume_budget().await;
+        let id = task::try_id();
+        let reserve = |state: &mut State<T>| state.reserve(limit, Caller::Task(id));
+        let reserved = shared.wait_for(reserve).await?;
         Ok(Self::new(
             shared.clone(),
             reserved,
-            Holder::Task { reserved },
+            Holder::Task { reserved, id },
         ))
     }
 
@@ -51,7 +72,8 @@ impl<T: 'static> Permit<T> {
         mut self,
         bodies: Result<&mut [Bytes], &SendErrorKind>,
     ) -> Result<Receipt<T>, SendErrorKind> {
-        self.shared.spend(self.holder.take(), bodies)
+        let holder = self.holder.take().expect("spending consumes it");
+        self.shared.spend(holder, bodies)
     }
 }
 

@@ -24,7 +24,7 @@ use super::{
 };
 use crate::{
     Status,
-    controller::{Abort, Bell, Driver, Reporter, Step, now},
+    controller::{Abort, Bell, Driver, Reporter, Serial, Step, isolated, now},
 };
 
 /// tokio has a task yield after 128 units. A send is cheap, and 128 spread over many sessions make very small frames.
@@ -38,6 +38,7 @@ pub(super) struct Shared<T> {
     pub(super) bell: Arc<Bell>,
     changed: Notify,
     sends: AtomicUsize,
+    offering: Serial,
 }
 
 impl<T> Shared<T> {
@@ -65,6 +66,7 @@ impl<T: 'static> Shared<T> {
             bell,
             changed: Notify::new(),
             sends: AtomicUsize::new(0),
+            offering: Serial::default(),
         }
     }
 
@@ -112,35 +114,34 @@ impl<T: 'static> Shared<T> {
     #[inline]
     pub(super) fn spend(
         self: &Arc<Self>,
-        holder: Option<Holder>,
+        holder: Holder,
         bodies: Result<&mut [Bytes], &SendErrorKind>,
     ) -> Result<Receipt<T>, SendErrorKind> {
         // After a batch, the controller gives the next permit, once it has sent this one.
         let is_batch = bodies.as_ref().is_ok_and(|bodies| bodies.len() > 1);
-        let (accepted, next) = self.update(|state| {
-            holder
-                .into_iter()
-                .for_each(|holder| state.handle_spent_permit(holder));
-            let accepted = bodies
-                .map_err(Clone::clone)
-                .and_then(|bodies| state.accept(bodies));
-            (accepted, if is_batch { None } else { state.grant() })
-        });
-        self.offer(next);
+        let accepted = self.update(|state| state.spend(holder, bodies));
+        if !is_batch && matches!(holder, Holder::Actor(_)) {
+            self.offer();
+        }
         accepted.map(|accepted| self.receipt(accepted))
     }
 
+    /// Gives the actor its next permit, if one is due. A panic in `wrap` drops the permit, which is offered again.
     #[inline]
-    fn offer(self: &Arc<Self>, grant: Option<Grant<T>>) {
-        if let Some(Grant {
-            offer,
-            capacity,
-            holder,
-        }) = grant
-            && !offer(Permit::new(self.clone(), capacity, holder))
-        {
-            let _gone = self.state.lock().handle_actor_gone(holder);
-        }
+    fn offer(self: &Arc<Self>) {
+        self.offering.run(&self.bell, || {
+            let Some(Grant {
+                offer,
+                capacity,
+                holder,
+            }) = self.state.lock().grant()
+            else {
+                return;
+            };
+            if isolated(|| offer(Permit::new(self.clone(), capacity, holder))) == Some(false) {
+                let _gone = self.state.lock().handle_actor_gone(holder);
+            }
+        });
     }
 
     #[inline]
@@ -171,11 +172,11 @@ impl<T: 'static> Driver for Shared<T> {
     fn drive(self: Arc<Self>, now: Instant) -> Step {
         let mut state = self.state.lock();
         let step = state.drive(now);
-        let (events, grant) = (state.take_events(), state.grant());
+        let events = state.take_events();
         drop(state);
         self.changed.notify_waiters();
         self.reporter.report(events);
-        self.offer(grant);
+        self.offer();
         step
     }
 

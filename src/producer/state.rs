@@ -14,15 +14,18 @@ use bytes::Bytes;
 use self::survey::Clocks;
 use super::{
     ProducerError, SendErrorKind, Stopped,
+    backoff::Backoff,
     ledger::{Ledger, Promise},
-    permit::{Holder, Permit},
+    permit::{Caller, Holder, Permit},
     storage::Storage,
 };
 use crate::{
     Event, MessageId,
     controller::{Abort, Access, Link, Step, now},
     durable::Outbox,
-    protocol::{Destination, Identity, Message, Outcome, Output, Route, earliest},
+    protocol::{
+        Destination, Identity, Message, Outcome, Output, Route, earliest, envelope::key_of,
+    },
     transport::Subscription,
 };
 
@@ -75,6 +78,7 @@ pub(super) struct State<T> {
     starts: u64,
     /// The demand that tasks hold permits for.
     reserved: usize,
+    backoff: Backoff,
     leftovers: Vec<Message>,
     access: Access,
     clocks: Clocks,
@@ -104,6 +108,7 @@ impl<T> State<T> {
             requester: None,
             starts: 0,
             reserved: 0,
+            backoff: Backoff::default(),
             leftovers: Vec::new(),
             access: Access::default(),
             clocks: Clocks::default(),
@@ -130,7 +135,7 @@ impl<T> State<T> {
 
     /// Takes the bodies out of the slice if it accepts them.
     #[inline]
-    pub(super) fn accept(&mut self, bodies: &mut [Bytes]) -> Result<Accepted, SendErrorKind> {
+    fn accept(&mut self, bodies: &mut [Bytes]) -> Result<Accepted, SendErrorKind> {
         if self.phase != Phase::Running {
             return Err(SendErrorKind::Stopped(self.stopped()));
         }
@@ -145,6 +150,38 @@ impl<T> State<T> {
         self.next_nr = message_nrs.end;
         self.out.status.unconfirmed += bodies.len() as u64;
         Ok((message_nrs.clone(), self.ledger.open(message_nrs)))
+    }
+
+    /// Takes a permit back, with the bodies that it was used for or the reason that there are none.
+    #[inline]
+    pub(super) fn spend(
+        &mut self,
+        holder: Holder,
+        bodies: Result<&mut [Bytes], &SendErrorKind>,
+    ) -> Result<Accepted, SendErrorKind> {
+        if bodies.as_ref().is_ok_and(|bodies| bodies.is_empty()) {
+            self.handle_dropped_permit(holder);
+        } else {
+            self.handle_spent_permit(holder);
+        }
+        let bodies = bodies.map_err(Clone::clone)?;
+        let accepted = self.accept(bodies);
+        if let Err(SendErrorKind::KeyFull) = accepted {
+            let mut keys = bodies.iter().map(|body| key_of(body));
+            let full = keys.find(|key| self.route.is_full(key)).unwrap_or_default();
+            self.backoff.handle_refusal(now(), holder.caller(), full);
+        } else {
+            self.backoff.reset(holder.caller());
+        }
+        accepted
+    }
+
+    /// `None` means that the key is full.
+    pub(super) fn check_key(&self, key: &[u8]) -> Option<Result<(), Stopped>> {
+        match self.phase {
+            Phase::Running => (!self.route.is_full(key)).then_some(Ok(())),
+            _ => Some(Err(self.stopped())),
+        }
     }
 
     /// `None` means that the message has to wait.
@@ -162,9 +199,16 @@ impl<T> State<T> {
         }
     }
 
-    pub(super) fn reserve(&mut self, limit: usize) -> Option<Result<usize, Stopped>> {
+    pub(super) fn reserve(
+        &mut self,
+        limit: usize,
+        caller: Caller,
+    ) -> Option<Result<usize, Stopped>> {
         if self.phase != Phase::Running {
             return Some(Err(self.stopped()));
+        }
+        if self.backoff.is_paused(caller) {
+            return None;
         }
         let reserved = self.demand().min(limit);
         self.reserved += reserved;
@@ -173,6 +217,7 @@ impl<T> State<T> {
 
     pub(super) fn start(&mut self, limit: usize, offer: Offer<T>) -> Option<Requester<T>> {
         self.starts += 1;
+        self.backoff.reset(Caller::Actor);
         self.requester.replace(Requester {
             offer,
             limit,
@@ -190,7 +235,7 @@ impl<T> State<T> {
         let capacity = self
             .requester
             .as_ref()
-            .filter(|r| waits(r))?
+            .filter(|r| waits(r) && !self.backoff.is_paused(Caller::Actor))?
             .limit
             .min(self.demand());
         let requester = self.requester.as_mut().filter(|_| capacity > 0)?;
@@ -203,9 +248,9 @@ impl<T> State<T> {
     }
 
     #[inline]
-    pub(super) fn handle_spent_permit(&mut self, holder: Holder) {
+    fn handle_spent_permit(&mut self, holder: Holder) {
         match (holder, &mut self.requester) {
-            (Holder::Task { reserved }, _) => self.reserved -= reserved,
+            (Holder::Task { reserved, .. }, _) => self.reserved -= reserved,
             (_, Some(requester)) if requester.holder == holder => requester.has_permit = false,
             _ => {}
         }
@@ -269,10 +314,12 @@ impl<T> State<T> {
             _ => None,
         };
         let storage = self.storage().and_then(Storage::next_wake);
+        let backoff = self.backoff.handle_time(now, |key| self.route.is_full(key));
         Step::Wait(earliest([
             self.route.next_wake(),
             storage,
             paused_until,
+            backoff,
             deadline,
         ]))
     }
@@ -309,10 +356,7 @@ impl<T> State<T> {
         };
         link.transmit(|max_frame| {
             let reply = self.out.replies.pop_front();
-            let next = reply.or_else(|| self.route.poll_transmit(now, max_frame, &mut self.out));
-            // A refused message comes again from the store, and would count as a duplicate if others had passed it.
-            let is_refused = |(_, outcome): &(Message, Outcome)| *outcome == Outcome::TooLarge;
-            next.filter(|_| self.storage.is_none() || !self.out.settled.iter().any(is_refused))
+            reply.or_else(|| self.route.poll_transmit(now, max_frame, &mut self.out))
         });
     }
 

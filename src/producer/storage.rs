@@ -88,6 +88,9 @@ impl Storage {
         route: &mut dyn Route,
         out: &mut Output,
     ) -> Result<(), DurableError> {
+        if let Some(message_nr) = out.diverged_at.take() {
+            self.driver.outbox.handle_divergence(message_nr);
+        }
         let result = self.work(now, route, out);
         if let Some(announcer) = &self.announcer {
             let end = self.outbox().stored_end();

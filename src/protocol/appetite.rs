@@ -2,13 +2,18 @@
 //!
 //! It asks for as many as it has free places, or as it has lately finished in [`HORIZON`] if that is more. So long
 //! jobs are fetched one by one and tiny ones by the thousand. When the guess is wrong, [`PATIENCE`] mends it.
+//!
+//! A handler of batches takes whatever has arrived, so jobs that are asked for only once it is free would trickle in
+//! and make small batches. Its worker keeps the next batch fetched instead, and is patient for two batches' time.
 
 use std::{
     collections::VecDeque,
     time::{Duration, Instant},
 };
 
-use super::{Backlog, Dispatch, Incoming, Intake, Lineage, Supply, earliest, receiver::Receiver};
+use super::{
+    Backlog, Dispatch, Incoming, Intake, Lineage, Outcome, Supply, earliest, receiver::Receiver,
+};
 
 /// How much work is fetched ahead.
 const HORIZON: Duration = Duration::from_millis(10);
@@ -26,7 +31,14 @@ const CHUNKS_AHEAD: usize = 4;
 pub(crate) struct Appetite {
     /// The handler last asked for a job and got none.
     hungry: bool,
+    /// The handler has asked for a job since jobs were last handed back.
+    is_attentive: bool,
     running: usize,
+    /// Taken from their sessions, but not begun. The handler gets them first.
+    unstarted: VecDeque<Incoming>,
+    last_start: Option<Instant>,
+    /// The longest that a job has lately ended after the last start, and when that was.
+    longest_run: Option<(Duration, Instant)>,
     /// The latest start of work or end of a job.
     working_since: Option<Instant>,
     /// So many jobs have lately taken so long.
@@ -50,10 +62,12 @@ impl Appetite {
         intake: &mut Intake<B>,
         is_blocked: &dyn Fn(Lineage) -> bool,
     ) -> Option<Incoming> {
-        let job = intake.take(is_blocked);
+        let job = self
+            .take_unstarted(intake)
+            .or_else(|| intake.take(is_blocked));
         let taken = job.as_ref().map(|job| job.ticket.lineage);
-        intake.out.wants_poll |= self.hungry != taken.is_none();
-        self.hungry = taken.is_none();
+        intake.out.wants_poll |= self.hungry != taken.is_none() || !self.is_attentive;
+        (self.hungry, self.is_attentive) = (taken.is_none(), true);
         // Finding no job is progress too, as it reads all the chunks that have come.
         if taken.is_some()
             || intake
@@ -67,7 +81,7 @@ impl Appetite {
             if self.running == 0 {
                 self.working_since = Some(now);
             }
-            self.running += 1;
+            (self.running, self.last_start) = (self.running + 1, Some(now));
             if self
                 .owed
                 .pop_front_if(|first| Some(*first) == taken)
@@ -79,9 +93,28 @@ impl Appetite {
         job
     }
 
+    /// Skips the jobs that their producer has taken back.
+    #[inline]
+    fn take_unstarted<B: Backlog>(&mut self, intake: &mut Intake<B>) -> Option<Incoming> {
+        loop {
+            let job = self.unstarted.pop_front()?;
+            if !intake.is_recalled(job.ticket) {
+                return Some(job);
+            }
+            give_back(job, intake);
+        }
+    }
+
+    /// Keeps a job that the handler has not begun. Sent back at once, it could come and go without ever running.
+    pub(crate) fn put_back(&mut self, job: Incoming) {
+        self.running -= 1;
+        self.unstarted.push_back(job);
+    }
+
     #[inline]
     pub(crate) fn handle_settled(&mut self, now: Instant) {
         self.running -= 1;
+        self.handle_run(now, now - self.last_start.unwrap_or(now));
         self.finished = self.finished.saturating_add(1);
         self.worked += self
             .working_since
@@ -90,6 +123,20 @@ impl Appetite {
         while self.worked > HORIZON * 2 {
             (self.finished, self.worked) = (self.finished / 2, self.worked / 2);
         }
+    }
+
+    /// One stall must not make the worker patient for long, so the estimate grows in steps and soon expires.
+    #[inline]
+    fn handle_run(&mut self, now: Instant, run: Duration) {
+        let (longest, at) = self.longest_run.unwrap_or((Duration::ZERO, now));
+        if run >= longest || now > at + longest * 4 {
+            self.longest_run = Some((run.min(longest.max(PATIENCE) * SLOWDOWN as u32), now));
+        }
+    }
+
+    fn patience(&self, batch: usize) -> Duration {
+        let longest = self.longest_run.filter(|_| batch > 0);
+        longest.map_or(PATIENCE, |(run, _)| PATIENCE.max(run * 2))
     }
 
     /// Asks for nothing more, and hands back all that is not started.
@@ -116,16 +163,21 @@ impl Appetite {
         intake: &mut Intake<B>,
         dispatch: &Dispatch,
     ) -> Option<Instant> {
+        let batch = Some(dispatch.batch_limit()).filter(|&limit| limit > 1);
+        let batch = batch.unwrap_or(0);
         let Intake { receivers, out, .. } = intake;
         let waiting = receivers
             .iter_mut()
-            .fold(false, |any, receiver| receiver.has_waiting(out) | any);
+            .fold(!self.unstarted.is_empty(), |any, receiver| {
+                receiver.has_waiting(out) | any
+            });
         self.waiting_since = waiting.then(|| self.waiting_since.unwrap_or(now));
         self.peak = self.prefetch().max(if waiting { self.peak } else { 0 });
-        let has_slowed = self.peak > self.prefetch().max(1) * SLOWDOWN;
+        let has_slowed = self.peak > self.prefetch().max(batch).max(1) * SLOWDOWN;
+        let patience = self.patience(batch);
         let has_stalled = self
             .waiting_since
-            .is_some_and(|since| since + PATIENCE <= now);
+            .is_some_and(|since| since + patience <= now);
         let hands_back = self.stopping || has_slowed || has_stalled;
         for receiver in receivers.iter_mut() {
             let is_owed = (hands_back && receiver.hand_back(out)) | receiver.is_new();
@@ -136,9 +188,16 @@ impl Appetite {
         if hands_back {
             (self.hungry, self.waiting_since, self.peak) = (false, None, 0);
             (self.finished, self.worked) = (0, Duration::ZERO);
+            self.is_attentive = false;
+            for job in self.unstarted.drain(..) {
+                give_back(job, intake);
+            }
         }
 
+        let Intake { receivers, out, .. } = intake;
         let prefetch = self.prefetch();
+        let wants_more = self.is_attentive && !dispatch.is_full();
+        let next_batch = if wants_more { batch } else { 0 };
         let has_turn = |receiver: &&Receiver<B>| Some(&receiver.lineage) == self.owed.front();
         if receivers
             .iter()
@@ -150,7 +209,7 @@ impl Appetite {
         if self.turn_ends.take_if(|end| *end <= now).is_some() {
             self.owed.pop_front();
         }
-        let takes_turns = prefetch == 0 && receivers.len() > 1;
+        let takes_turns = prefetch + next_batch == 0 && receivers.len() > 1;
         self.owed.retain(|owed| {
             takes_turns && receivers.iter().any(|receiver| receiver.lineage == *owed)
         });
@@ -160,11 +219,13 @@ impl Appetite {
             .map(|_| self.turn_ends.unwrap_or(now + HEAD_START));
 
         let free = if self.hungry && !dispatch.is_full() {
-            dispatch.free_places().max(1)
+            dispatch.room().max(1)
         } else {
             0
         };
-        let wanted = free.max(prefetch.div_ceil(receivers.len().max(1)));
+        // Each producer is asked for a whole batch, as it may be the only one with jobs.
+        let share = prefetch.div_ceil(receivers.len().max(1));
+        let wanted = free.max(share).max(next_batch);
         for receiver in receivers.iter_mut() {
             let is_asked =
                 !self.stopping && favoured.is_none_or(|favoured| favoured == receiver.lineage);
@@ -176,8 +237,13 @@ impl Appetite {
             receiver.set_wanted(chunks.max(if is_asked { wanted } else { 0 }), out);
         }
         earliest([
-            self.waiting_since.map(|since| since + PATIENCE),
+            self.waiting_since.map(|since| since + patience),
             self.turn_ends,
         ])
     }
+}
+
+fn give_back<B: Backlog>(job: Incoming, intake: &mut Intake<B>) {
+    let attempts = job.message.attempts;
+    intake.settle(job.ticket, Outcome::Returned { attempts });
 }

@@ -10,7 +10,9 @@ use bytes::Bytes;
 
 use super::{
     Destination, Frame, Identity, MIN_WINDOW_BYTES, Message, Output, Refusal, Route, RunId, Sender,
-    SessionId, Transmit, earliest, frame::Body, sender::chunk_limit,
+    SessionId, Transmit, earliest,
+    frame::{Body, Request},
+    sender::chunk_limit,
 };
 use crate::status::Status;
 
@@ -26,6 +28,15 @@ pub(crate) enum Failover {
     Cautious,
     /// At once, because something else ensures that only the rightful one answers.
     Immediate,
+}
+
+/// What a durable producer knows of its consumer's memory. It sends nothing until that agrees with its store.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Agreement {
+    Unchecked,
+    Agreed,
+    /// Final: the producer is about to stop.
+    Diverged,
 }
 
 /// A session that is on offer.
@@ -55,6 +66,9 @@ pub(crate) struct Binding {
     /// A consumer that forgot us is asked alone until then: it knows what it has processed, and a standby does not.
     preferred: Option<(RunId, Instant)>,
     sessions: u32,
+    /// The number after that of the last message pushed.
+    pushed_end: u64,
+    agreement: Agreement,
     /// The consumer has been silent for long enough to ask for another.
     doubtful: bool,
     max_frame: usize,
@@ -72,6 +86,8 @@ impl Binding {
             search: None,
             preferred: None,
             sessions: 0,
+            pushed_end: 0,
+            agreement: Agreement::Unchecked,
             doubtful: false,
             max_frame: 0,
             closing: false,
@@ -98,6 +114,7 @@ impl Binding {
             Some(sender) if self.suspect_from()? <= now => sender.unconfirmed().next(),
             Some(_) => return None,
         };
+        let first = first.filter(|_| !self.identity.is_durable());
         self.sessions = self.sessions.wrapping_add(1);
         let session = SessionId {
             producer: self.identity.run,
@@ -182,7 +199,7 @@ impl Binding {
         };
         self.unbind(out);
         let round_trip = now - search.last_sent;
-        let mut sender = Sender::new(now, answer, self.identity.timing, round_trip, out);
+        let mut sender = Sender::new(now, answer, &self.identity, round_trip, out);
         std::mem::take(&mut self.waiting)
             .into_iter()
             .for_each(|message| sender.push(message));
@@ -195,6 +212,28 @@ impl Binding {
     fn unbind(&mut self, out: &mut Output) {
         if let Some(sender) = self.sender.take() {
             self.waiting = sender.abandon(out).into();
+        }
+        if self.agreement == Agreement::Agreed {
+            self.agreement = Agreement::Unchecked;
+        }
+    }
+
+    /// Checks the session's first `Request`, and takes the demand out of those that must not be met.
+    fn check_agreement(&mut self, request: &mut Request, out: &mut Output) {
+        let Some(history) = &self.identity.history else {
+            return;
+        };
+        // An answer to the `Open` says nothing yet: another copy's session may run until ours starts.
+        if self.agreement == Agreement::Unchecked && request.request_nr > 1 {
+            let first_unsent = self.sender.as_ref().and_then(Sender::first_unsent);
+            self.agreement = Agreement::Agreed;
+            if history.contradicts(request.newest, first_unsent.unwrap_or(self.pushed_end)) {
+                self.agreement = Agreement::Diverged;
+                out.diverged_at = Some(request.newest.message_nr);
+            }
+        }
+        if self.agreement != Agreement::Agreed || request.request_nr == 1 {
+            request.demand.request_up_to_seq_nr = 0;
         }
     }
 }
@@ -222,15 +261,25 @@ impl Route for Binding {
 
     #[inline]
     fn push(&mut self, message: Message) {
+        self.pushed_end = message.message_nr + 1;
         match &mut self.sender {
             Some(sender) => sender.push(message),
             None => self.waiting.push_back(message),
         }
     }
 
-    fn handle_frame(&mut self, now: Instant, frame: Frame, out: &mut Output) {
+    fn handle_frame(&mut self, now: Instant, mut frame: Frame, out: &mut Output) {
         let suspicion = self.suspicion();
-        if let Some(sender) = self.sender.as_mut().filter(|sender| sender.owns(&frame)) {
+        let is_present = self
+            .sender
+            .as_ref()
+            .is_some_and(|sender| sender.owns(&frame));
+        if let Body::Request(request) = &mut frame.body
+            && (is_present || request.request_nr == 1)
+        {
+            self.check_agreement(request, out);
+        }
+        if let Some(sender) = self.sender.as_mut().filter(|_| is_present) {
             self.search = None;
             sender.handle_frame(now, &frame, out);
             if sender.has_ended() {
@@ -243,6 +292,7 @@ impl Route for Binding {
                 .search
                 .as_ref()
                 .is_some_and(|search| search.session == frame.session)
+            && (request.request_nr == 1 || !self.identity.is_durable())
         {
             if self.is_chosen(now, frame.consumer, request.age) {
                 self.bind(now, &frame, out);

@@ -5,7 +5,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{Incoming, Lineage, Outcome, Ticket};
+use super::{Incoming, Lineage, MAX_WINDOW, Outcome, Ticket};
+use crate::id::MessageId;
 
 /// Room for this many is made at once, as soon as a batch has more than one message.
 const USUAL_BATCH: usize = 256;
@@ -16,6 +17,11 @@ pub(crate) trait Supply {
     fn take(&mut self, is_blocked: &dyn Fn(Lineage) -> bool) -> Option<Incoming>;
 
     fn settle(&mut self, ticket: Ticket, outcome: Outcome);
+
+    /// Offers the supply a message that no handler has begun, to give out again. Returns it if the supply declines.
+    fn put_back(&mut self, incoming: Incoming) -> Option<Incoming> {
+        Some(incoming)
+    }
 
     /// Whether a failed message is tried again by this consumer. If not, it is settled as returned.
     fn is_retried_here(&self, ticket: Ticket) -> bool;
@@ -70,9 +76,19 @@ pub(crate) struct Dispatch {
     blocked: BTreeMap<Lineage, usize>,
     /// Taken before, and now next in line.
     ready: BTreeMap<Ticket, Incoming>,
+    /// The most that the handler last asked for in one delivery.
+    batch_limit: usize,
+    /// How often each message was dropped without using an attempt. A job may never come back to this worker, so the
+    /// map forgets some beyond [`MAX_WINDOW`].
+    doubts: BTreeMap<MessageId, u8>,
+    /// A suspect is in hand, or waits for the handler to hold nothing else.
+    is_isolating: bool,
 }
 
 impl Dispatch {
+    /// With this many doubts, a message is handed out only while no other is in hand.
+    pub(crate) const SUSPECT: u8 = 2;
+
     pub(crate) fn new(concurrency: usize, keeps_order: bool, max_bytes: usize) -> Self {
         Self {
             concurrency,
@@ -83,6 +99,9 @@ impl Dispatch {
             waiting_bytes: 0,
             blocked: BTreeMap::new(),
             ready: BTreeMap::new(),
+            batch_limit: 1,
+            doubts: BTreeMap::new(),
+            is_isolating: false,
         }
     }
 
@@ -98,11 +117,46 @@ impl Dispatch {
     /// Whether the handler has room for another delivery of up to `limit` messages.
     #[inline]
     pub(crate) fn has_room(&self, limit: usize) -> bool {
-        self.in_hand <= (self.concurrency - 1).saturating_mul(limit)
+        let others = if self.is_isolating {
+            0
+        } else {
+            self.concurrency - 1
+        };
+        self.in_hand <= others.saturating_mul(limit)
     }
 
-    pub(super) fn free_places(&self) -> usize {
-        self.concurrency.saturating_sub(self.in_hand)
+    pub(crate) fn is_concurrent(&self) -> bool {
+        self.concurrency > 1
+    }
+
+    pub(super) fn batch_limit(&self) -> usize {
+        self.batch_limit.min(MAX_WINDOW)
+    }
+
+    /// How many more messages the handler would take now.
+    pub(super) fn room(&self) -> usize {
+        if !self.has_room(self.batch_limit) {
+            return 0;
+        }
+        let places = self.concurrency.saturating_mul(self.batch_limit);
+        (places - self.in_hand).min(MAX_WINDOW)
+    }
+
+    #[inline]
+    pub(crate) fn doubts(&self, incoming: &Incoming) -> u8 {
+        if self.doubts.is_empty() {
+            return 0;
+        }
+        self.doubts.get(&incoming.id()).copied().unwrap_or(0)
+    }
+
+    /// Notes that the message was dropped, perhaps through no fault of its own.
+    pub(crate) fn doubt(&mut self, id: MessageId) {
+        if self.doubts.len() >= MAX_WINDOW && !self.doubts.contains_key(&id) {
+            self.doubts.pop_first();
+        }
+        let doubts = self.doubts.entry(id).or_default();
+        *doubts = doubts.saturating_add(1);
     }
 
     /// Whether so much waits for a retry that nothing new is taken. When order is kept, the blocking is the bound.
@@ -114,6 +168,12 @@ impl Dispatch {
     /// Hands out the next message, whether or not there is room.
     #[inline]
     pub(crate) fn take(&mut self, supply: &mut (impl Supply + ?Sized)) -> Option<Incoming> {
+        self.batch_limit = 1;
+        self.take_next(supply)
+    }
+
+    #[inline]
+    fn take_next(&mut self, supply: &mut (impl Supply + ?Sized)) -> Option<Incoming> {
         let retried = if self.ready.is_empty() {
             None
         } else {
@@ -124,6 +184,11 @@ impl Dispatch {
             supply.take(&|lineage| is_full || self.blocked.contains_key(&lineage))
         })?;
         self.in_hand += 1;
+        self.is_isolating = self.doubts(&incoming) >= Self::SUSPECT;
+        if self.is_isolating && self.in_hand > 1 {
+            self.put_back(supply, incoming);
+            return None;
+        }
         Some(incoming)
     }
 
@@ -142,21 +207,22 @@ impl Dispatch {
         }
     }
 
-    /// Hands out all that is ready, up to `limit`. A message that has failed before comes alone, so that a poisonous
-    /// one does not use up the attempts of its neighbours.
+    /// Hands out all that is ready, up to `limit`. A message that has failed, or may have, comes alone, so that a
+    /// poisonous one does not use up the attempts of its neighbours.
     pub(crate) fn take_batch(
         &mut self,
         supply: &mut (impl Supply + ?Sized),
         limit: usize,
     ) -> Vec<Incoming> {
         let (mut batch, mut bytes) = (Vec::new(), 0);
+        self.batch_limit = limit;
         while batch.len() < limit && bytes < self.max_bytes {
-            let Some(incoming) = self.take(supply) else {
+            let Some(incoming) = self.take_next(supply) else {
                 break;
             };
-            let has_failed = incoming.message.attempts > 0;
+            let has_failed = incoming.message.attempts > 0 || self.doubts(&incoming) > 0;
             if has_failed && !batch.is_empty() {
-                self.put_back(incoming);
+                self.put_back(supply, incoming);
                 break;
             }
             if batch.len() == 1 {
@@ -175,17 +241,22 @@ impl Dispatch {
     pub(crate) fn settle(
         &mut self,
         supply: &mut (impl Supply + ?Sized),
-        ticket: Ticket,
+        incoming: &Incoming,
         outcome: Outcome,
     ) {
         self.in_hand -= 1;
-        supply.settle(ticket, outcome);
+        if !self.doubts.is_empty() {
+            self.doubts.remove(&incoming.id());
+        }
+        supply.settle(incoming.ticket, outcome);
     }
 
-    /// Takes back a message that the handler never saw.
-    pub(crate) fn put_back(&mut self, incoming: Incoming) {
+    /// Takes back a message that has used no attempt. It is next in line.
+    pub(crate) fn put_back(&mut self, supply: &mut (impl Supply + ?Sized), incoming: Incoming) {
         self.in_hand -= 1;
-        self.ready.insert(incoming.ticket, incoming);
+        if let Some(incoming) = supply.put_back(incoming) {
+            self.ready.insert(incoming.ticket, incoming);
+        }
     }
 
     pub(crate) fn retry_at(&mut self, due: Instant, incoming: Incoming) {

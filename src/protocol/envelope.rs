@@ -31,6 +31,14 @@ pub(crate) fn write(out: &mut Vec<u8>, key: Option<&[u8]>, headers: &Headers) {
     });
 }
 
+/// A body's sharding key. One that is damaged counts under the empty key, and is refused when it comes to be decoded.
+#[inline]
+pub(crate) fn key_of(body: &[u8]) -> &[u8] {
+    Envelope::read(body)
+        .and_then(Envelope::key)
+        .unwrap_or_default()
+}
+
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Envelope<'a> {
     fields: Reader<'a>,

@@ -5,6 +5,7 @@ use std::{fmt, time::Duration};
 use bytes::Bytes;
 
 use super::{
+    Newest,
     ack::Ack,
     sequenced::{Packer, Unpacker},
     wire::{FrameError, Reader, Result, Writer},
@@ -62,6 +63,8 @@ pub(crate) enum Body {
 pub(crate) struct Open {
     pub(crate) epoch: u64,
     pub(crate) producer_id: Name,
+    /// The producer has a store, and wants a [`Request`]'s fields for that.
+    pub(crate) is_durable: bool,
     pub(crate) count: u64,
     pub(crate) messages: Unpacker,
 }
@@ -99,6 +102,8 @@ pub(crate) struct Request {
     /// How long the consumer has been running, which tells a replacement from a standby.
     pub(crate) age: Duration,
     pub(crate) ack: Ack,
+    /// For a durable producer: where the consumer stood when the session began.
+    pub(crate) newest: Newest,
 }
 
 /// What a consumer will take. Each `Request` replaces it, and may lower it.
@@ -107,6 +112,8 @@ pub(crate) struct Demand {
     pub(crate) request_up_to_seq_nr: u64,
     pub(crate) window_bytes: usize,
     pub(crate) max_message_size: usize,
+    /// For a durable producer: a larger message than that is taken up to this size, as a dead letter.
+    pub(crate) max_dead_letter_size: usize,
     pub(crate) resend_lost: bool,
 }
 
@@ -180,6 +187,9 @@ impl Body {
                 out.extend(open.epoch.to_le_bytes());
                 out.text(open.producer_id.as_str());
                 out.number(open.count);
+                if open.is_durable {
+                    out.number(1);
+                }
             }
             Self::Data(data) => {
                 out.numbers([
@@ -203,6 +213,13 @@ impl Body {
                 out.numbers([demand.window_bytes as u64, demand.max_message_size as u64]);
                 out.numbers([demand.resend_lost.into(), millis(request.age)]);
                 request.ack.write(out);
+                if (request.newest, demand.max_dead_letter_size) != Default::default() {
+                    out.numbers([
+                        demand.max_dead_letter_size as u64,
+                        request.newest.message_nr,
+                    ]);
+                    out.extend(request.newest.sender.unwrap_or_default().0.to_le_bytes());
+                }
             }
             Self::Resend(resend) => out.numbers([resend.from, resend.round]),
             Self::Close(ack) => ack.write(out),
@@ -227,6 +244,7 @@ impl Body {
                 Self::Open(Open {
                     epoch,
                     producer_id,
+                    is_durable: fields.number::<u64>().is_ok_and(|flags| flags & 1 == 1),
                     count,
                     messages,
                 })
@@ -248,18 +266,7 @@ impl Body {
                 last_sent_seq_nr: fields.number()?,
                 next_within: Duration::from_millis(fields.number::<u32>()?.into()),
             }),
-            4 => Self::Request(Request {
-                request_nr: fields.number()?,
-                beat_nr: fields.number()?,
-                demand: Demand {
-                    request_up_to_seq_nr: fields.number()?,
-                    window_bytes: fields.number()?,
-                    max_message_size: fields.number()?,
-                    resend_lost: fields.number::<u64>()? & 1 == 1,
-                },
-                age: Duration::from_millis(fields.number()?),
-                ack: Ack::read(&mut fields)?,
-            }),
+            4 => Self::Request(Request::read(fields)?),
             5 => Self::Resend(Resend {
                 from: fields.number()?,
                 round: fields.number()?,
@@ -268,6 +275,33 @@ impl Body {
             7 => Self::Closed,
             unknown => return Err(FrameError::Kind(unknown)),
         })
+    }
+}
+
+impl Request {
+    fn read(mut fields: Reader<'_>) -> Result<Self> {
+        let mut request = Self {
+            request_nr: fields.number()?,
+            beat_nr: fields.number()?,
+            demand: Demand {
+                request_up_to_seq_nr: fields.number()?,
+                window_bytes: fields.number()?,
+                max_message_size: fields.number()?,
+                max_dead_letter_size: 0,
+                resend_lost: fields.number::<u64>()? & 1 == 1,
+            },
+            age: Duration::from_millis(fields.number()?),
+            ack: Ack::read(&mut fields)?,
+            newest: Newest::default(),
+        };
+        if let (Ok(size), Ok(message_nr), Ok(run)) =
+            (fields.number(), fields.number(), fields.array())
+        {
+            let sender = Some(RunId(u64::from_le_bytes(run))).filter(|run| run.0 != 0);
+            request.demand.max_dead_letter_size = size;
+            request.newest = Newest { message_nr, sender };
+        }
+        Ok(request)
     }
 }
 

@@ -8,8 +8,8 @@ use std::{
 };
 
 use super::{
-    Backlog, Destination, Frame, Incoming, Lineage, Outcome, Output, ReceiveSettings, RunId,
-    SessionId, Supply, Ticket, Transmit, earliest,
+    Backlog, Custody, Destination, Frame, Incoming, Leaving, Lineage, Outcome, Output,
+    ReceiveSettings, RunId, SessionId, Supply, Ticket, Transmit, earliest,
     frame::{Body, Open},
     progress::Progress,
     receiver::Receiver,
@@ -79,7 +79,7 @@ impl<B: Backlog> Intake<B> {
 
     /// Treats the lineage's messages up to `message_nr` as processed. Call it before the lineage has a session.
     pub(crate) fn resume_after(&mut self, lineage: Lineage, message_nr: u64) {
-        let mut progress = self.recall(lineage);
+        let mut progress = self.take_memory(lineage);
         progress.resume_after(message_nr);
         self.remember(lineage, progress);
     }
@@ -109,6 +109,7 @@ impl<B: Backlog> Intake<B> {
             Body::Close(_) | Body::Closed => {
                 self.offers.retain(|offer| offer.session != session);
                 if let Some(index) = self.position(session) {
+                    self.receivers[index].progress.recall();
                     self.end(index);
                 }
                 if body != Body::Closed {
@@ -229,7 +230,7 @@ impl<B: Backlog> Intake<B> {
         {
             self.end(index);
         }
-        let mut progress = self.recall(lineage);
+        let mut progress = self.take_memory(lineage);
         progress.start_session(session);
         let receiver = Receiver::new((session, self.run), open, backlog, progress, self.settings);
         self.out.events.push(Event::Connected {
@@ -258,7 +259,7 @@ impl<B: Backlog> Intake<B> {
         }
     }
 
-    fn recall(&mut self, lineage: Lineage) -> Progress {
+    fn take_memory(&mut self, lineage: Lineage) -> Progress {
         let memory = self.remembered.remove(&lineage);
         memory.map_or_else(
             || Progress::new(self.settings.ordered),
@@ -340,14 +341,14 @@ impl<B: Backlog> Intake<B> {
 
     /// Closes the sessions of the chosen lanes: each repeats its last ack until the producer answers or is gone.
     /// Whatever is unsettled by then goes to the producer's next consumer.
-    pub(crate) fn close(&mut self, lanes: impl Fn(u32) -> bool) {
+    pub(crate) fn close(&mut self, now: Instant, leaving: Leaving, lanes: impl Fn(u32) -> bool) {
         self.offers.retain(|offer| !lanes(offer.session.lane));
         for receiver in self
             .receivers
             .iter_mut()
             .filter(|receiver| lanes(receiver.session.lane))
         {
-            receiver.close(&mut self.out);
+            receiver.close(now, leaving, &mut self.out);
         }
     }
 
@@ -363,6 +364,28 @@ impl<B: Backlog> Intake<B> {
     pub(crate) fn abort(&mut self, lane: u32) {
         self.offers.retain(|offer| offer.session.lane != lane);
         self.end_where(|receiver| receiver.session.lane == lane);
+    }
+
+    /// Whether the message's producer has taken it back.
+    pub(super) fn is_recalled(&self, ticket: Ticket) -> bool {
+        let present = self.index_of(ticket.lineage);
+        let progress = present
+            .map(|index| &self.receivers[index].progress)
+            .or_else(|| Some(&self.remembered.get(&ticket.lineage)?.progress));
+        self.settings.resend_lost && progress.is_some_and(|it| it.is_recalled(ticket.number))
+    }
+
+    pub(crate) fn custody(&self, now: Instant, connected: bool, ticket: Ticket) -> Custody {
+        let is_in_doubt = |index: usize| self.receivers[index].is_in_doubt(now, connected);
+        if self.is_recalled(ticket) {
+            Custody::Moved
+        } else if self.settings.resend_lost
+            && self.index_of(ticket.lineage).is_some_and(is_in_doubt)
+        {
+            Custody::InDoubt
+        } else {
+            Custody::Ours
+        }
     }
 
     #[inline]

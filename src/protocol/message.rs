@@ -44,6 +44,16 @@ pub(crate) struct Ticket {
     pub(crate) number: u64,
 }
 
+/// Whether a taken message is still this consumer's to judge.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Custody {
+    Ours,
+    /// Its producer has fallen silent. It may be dead, or out of reach and about to give the message to another.
+    InDoubt,
+    /// Its producer has taken it back.
+    Moved,
+}
+
 /// What all messages of a session have in common.
 #[derive(Debug)]
 pub(crate) struct Origin {

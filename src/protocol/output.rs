@@ -33,6 +33,8 @@ pub(crate) struct Output {
     pub(crate) status: Status,
     /// The producer's messages that have met their end.
     pub(crate) settled: Vec<(Message, Outcome)>,
+    /// A consumer has taken this number from another copy of the producer's store.
+    pub(crate) diverged_at: Option<u64>,
     /// Frames that belong to no session.
     pub(crate) replies: VecDeque<Transmit>,
     /// Taking or settling has left something to send or to time.

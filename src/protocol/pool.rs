@@ -13,7 +13,7 @@ use bytes::Bytes;
 use self::own_link::OwnLink;
 use super::{
     Destination, Frame, Identity, Message, Outcome, Output, Refusal, Route, Sender, SessionId,
-    Transmit, earliest, frame::Body,
+    Transmit, earliest, frame::Body, oversized::Oversized,
 };
 use crate::status::Status;
 
@@ -22,6 +22,8 @@ const CALL_PAUSES: (Duration, Duration) = (Duration::from_millis(10), Duration::
 const MAX_WORKERS: usize = 4096;
 /// No permit is given while this much waits for a worker.
 const MAX_QUEUED_BYTES: usize = 4 << 20;
+/// Nor while this much waits for a worker that takes larger jobs.
+const MAX_OVERSIZED_BYTES: usize = 64 << 20;
 /// A job that has been on this many workers that died is kept apart from others like it.
 const SUSPECT: u32 = 2;
 
@@ -58,6 +60,9 @@ pub(crate) struct Pool {
     queue: VecDeque<Message>,
     queued_bytes: usize,
     suspects: VecDeque<Message>,
+    /// Stored jobs that were too large for the worker whose turn it was, by size and number.
+    oversized: BTreeMap<(usize, u64), Message>,
+    oversized_bytes: usize,
     /// For each unconfirmed job that has been on a worker that died, on how many.
     deaths: BTreeMap<u64, u32>,
     /// The workers' demand as of the last assignment.
@@ -86,6 +91,8 @@ impl Pool {
             queue: VecDeque::new(),
             queued_bytes: 0,
             suspects: VecDeque::new(),
+            oversized: BTreeMap::new(),
+            oversized_bytes: 0,
             deaths: BTreeMap::new(),
             asked: 0,
             assigned: true,
@@ -166,32 +173,63 @@ impl Pool {
     }
 
     /// Deals the waiting jobs out one at a time, starting with the least busy worker.
-    fn assign(&mut self) {
+    fn assign(&mut self, out: &mut Output) {
         let mut asking: Vec<_> = self
             .workers
             .iter_mut()
             .filter(|worker| worker.demand() > 0)
             .collect();
         asking.sort_by_key(|worker| worker.sender.load());
+        let is_durable = self.identity.is_durable();
+        let fits = |worker: &Worker, job: &Message| !is_durable || worker.sender.can_carry(job);
         for worker in asking.iter_mut().filter(|worker| worker.suspect.is_none()) {
-            let Some(job) = self.suspects.pop_front() else {
-                break;
-            };
-            worker.suspect = Some(job.message_nr);
-            worker.push(job);
+            if let Some(job) = self.suspects.pop_front_if(|job| fits(worker, job)) {
+                worker.suspect = Some(job.message_nr);
+                worker.push(job);
+            }
         }
+        for worker in &mut asking {
+            while let Some(smallest) = self.oversized.first_entry()
+                && worker.demand() > 0
+                && fits(worker, smallest.get())
+            {
+                self.oversized_bytes -= smallest.key().0;
+                worker.push(smallest.remove());
+            }
+        }
+        let mut passed_over = Vec::new();
         while !asking.is_empty() && !self.queue.is_empty() {
             asking.retain_mut(|worker| {
                 let job = self.queue.pop_front_if(|_| worker.demand() > 0);
                 job.map(|job| {
                     self.queued_bytes -= job.body.len();
-                    worker.push(job);
+                    match fits(worker, &job) {
+                        true => worker.push(job),
+                        false => passed_over.push(job),
+                    }
                 })
                 .is_some()
             });
         }
+        // Another worker may have room for them right now.
+        let is_done = passed_over.is_empty();
+        for job in passed_over {
+            out.events.extend(self.as_oversized(&job).map(Into::into));
+            self.oversized_bytes += job.body.len();
+            self.oversized.insert((job.body.len(), job.message_nr), job);
+        }
+        if !is_done {
+            return self.assign(out);
+        }
         self.asked = self.workers.iter().map(Worker::demand).sum();
         self.assigned = true;
+    }
+
+    /// Describes the job if there are workers and none takes it.
+    fn as_oversized(&self, job: &Message) -> Option<Oversized> {
+        let limit = self.senders().map(Sender::max_message_size).max()?;
+        let is_refused = !self.senders().any(|sender| sender.can_carry(job));
+        is_refused.then(|| Oversized::new(self.identity.epoch, job, limit))
     }
 
     fn next_call(&self) -> Option<Instant> {
@@ -226,7 +264,7 @@ impl Pool {
 impl Route for Pool {
     #[inline]
     fn demand(&self) -> usize {
-        if self.queued_bytes >= MAX_QUEUED_BYTES {
+        if self.queued_bytes >= MAX_QUEUED_BYTES || self.oversized_bytes >= MAX_OVERSIZED_BYTES {
             0
         } else {
             self.asked.saturating_sub(self.queue.len())
@@ -265,7 +303,7 @@ impl Route for Pool {
             Some(_) if answers_call => {}
             None if answers_call && !self.closing && self.workers.len() < MAX_WORKERS => {
                 let round_trip = self.last_call.map_or(Duration::ZERO, |(at, _)| now - at);
-                let sender = Sender::new(now, &frame, self.identity.timing, round_trip, out);
+                let sender = Sender::new(now, &frame, &self.identity, round_trip, out);
                 self.workers.push(Worker {
                     sender,
                     doubtful: false,
@@ -290,7 +328,7 @@ impl Route for Pool {
                 self.remove(index, died, out);
             }
         }
-        self.assign();
+        self.assign(out);
     }
 
     fn poll_transmit(
@@ -309,7 +347,7 @@ impl Route for Pool {
             }
         }
         if !self.assigned {
-            self.assign();
+            self.assign(out);
         }
         for _ in 0..self.workers.len() {
             self.speaker = (self.speaker + 1) % self.workers.len();
@@ -339,11 +377,16 @@ impl Route for Pool {
 
     fn survey(&self, status: &mut Status) -> bool {
         self.senders().for_each(|sender| sender.survey(status));
+        let largest = self.oversized.values().next_back();
+        if let Some(oversized) = largest.and_then(|job| self.as_oversized(job)) {
+            status.stuck = Some(oversized.into());
+        }
         !self.senders().any(Sender::is_alive)
     }
 
     fn oldest(&self) -> Option<u64> {
         let waiting = self.suspects.iter().chain(self.queue.front());
+        let waiting = waiting.chain(self.oversized.values());
         let sent = self.senders().flat_map(Sender::message_nrs);
         waiting.map(|job| job.message_nr).chain(sent).min()
     }
@@ -356,6 +399,7 @@ impl Route for Pool {
             .flat_map(|worker| worker.sender.close(now, out));
         sent.chain(self.suspects.drain(..))
             .chain(self.queue.drain(..))
+            .chain(std::mem::take(&mut self.oversized).into_values())
             .collect()
     }
 

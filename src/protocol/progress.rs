@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{Ages, MAX_WINDOW, Outcome, SessionId, ack::Ack};
+use super::{Ages, MAX_WINDOW, Newest, Outcome, RunId, SessionId, ack::Ack};
 
 /// For how many runs of a producer a late `Open` is recognised.
 const RUNS_REMEMBERED: usize = 16;
@@ -41,12 +41,17 @@ struct Exception {
 pub(super) struct Progress {
     /// Every message up to this number was processed, unless it is held or `unprocessed`.
     newest: u64,
+    /// The run that sent it, and the run of the present session.
+    newest_from: Option<RunId>,
+    sender: Option<RunId>,
     held: VecDeque<Held>,
     held_bytes: usize,
     exceptions: Vec<Exception>,
     /// Outcomes that the last session ended without reporting.
     unprocessed: BTreeMap<u64, Outcome>,
     tickets: u64,
+    /// The producer has taken back the messages with tickets up to this one.
+    recalled: u64,
     /// By ticket.
     ages: Ages,
     /// The latest session with each of the producer's last runs.
@@ -74,7 +79,19 @@ impl Progress {
             .any(|had| had.producer == session.producer && had.number >= session.number)
     }
 
+    /// The producer has ended the session, and keeps all that was unsettled in it.
+    pub(super) fn recall(&mut self) {
+        self.recalled = self.tickets;
+    }
+
+    pub(super) fn is_recalled(&self, ticket: u64) -> bool {
+        ticket <= self.recalled
+    }
+
+    /// An ordered session carries again what is held, and it stays with its handler. A job comes again as a new one.
     pub(super) fn start_session(&mut self, session: SessionId) {
+        self.sender = Some(session.producer);
+        self.recalled = if self.ordered { 0 } else { self.tickets };
         self.sessions.retain(|had| had.producer != session.producer);
         self.sessions.truncate(RUNS_REMEMBERED - 1);
         self.sessions.push_front(session);
@@ -88,8 +105,11 @@ impl Progress {
         self.held_bytes
     }
 
-    pub(super) fn newest(&self) -> u64 {
-        self.newest
+    pub(super) fn newest(&self) -> Newest {
+        Newest {
+            message_nr: self.newest,
+            sender: self.newest_from,
+        }
     }
 
     /// The number and the age of the message that has been held longest.
@@ -107,7 +127,7 @@ impl Progress {
     #[inline]
     pub(super) fn take(&mut self, message_nr: u64, seq_nr: u64, len: usize) -> Option<u64> {
         if message_nr > self.newest {
-            self.newest = message_nr;
+            (self.newest, self.newest_from) = (message_nr, self.sender);
             if !self.unprocessed.is_empty() {
                 // The producer has passed them by, so it has settled them some other way.
                 self.unprocessed.clear();

@@ -35,6 +35,8 @@ pub(super) struct Pulse {
     beat_nr: u64,
     /// Heartbeats since the last message. Each doubles the pause before the next.
     backoff: u32,
+    /// The last heartbeat found something unconfirmed, and so announced the next one within the interval.
+    was_loaded: bool,
     /// Shortens pauses by up to an eighth, so that flows do not beat in step.
     jitter: u32,
     rng: fastrand::Rng,
@@ -51,6 +53,7 @@ impl Pulse {
             last_beat: now,
             beat_nr: 0,
             backoff: 0,
+            was_loaded: false,
             jitter: 0,
             rng: fastrand::Rng::with_seed(seed),
             timing_beat: false,
@@ -79,6 +82,8 @@ impl Pulse {
     pub(super) fn pause(&self, busy: bool) -> Duration {
         let (first, last) = if busy {
             ((self.round_trip * 3).max(MIN_PROBE), self.interval)
+        } else if self.was_loaded {
+            (self.interval, self.interval)
         } else {
             (self.interval, IDLE_INTERVAL.max(self.interval))
         };
@@ -92,8 +97,13 @@ impl Pulse {
     }
 
     /// Returns the heartbeat's number.
-    pub(super) fn handle_beat(&mut self, now: Instant) -> u64 {
-        let backoff = (self.backoff + 1).min(16);
+    pub(super) fn handle_beat(&mut self, now: Instant, is_loaded: bool) -> u64 {
+        let has_become_idle = std::mem::replace(&mut self.was_loaded, is_loaded) && !is_loaded;
+        let backoff = if has_become_idle {
+            1
+        } else {
+            (self.backoff + 1).min(16)
+        };
         self.handle_sent(now);
         self.backoff = backoff;
         self.jitter = self.rng.u32(0..=8);

@@ -11,10 +11,11 @@ use std::{
 
 use bytes::Bytes;
 
-pub(crate) use self::requests::ACK_DELAY;
+pub(crate) use self::requests::{ACK_DELAY, Leaving};
 use self::{reassembly::Reassembly, requests::Requests, throttle::Throttle};
 use super::{
-    Frame, Incoming, Lineage, MAX_WINDOW, Origin, Outcome, Output, RunId, SessionId, Ticket,
+    Frame, Incoming, Lineage, MAX_MESSAGE_SIZE, MAX_WINDOW, Newest, Origin, Outcome, Output, RunId,
+    SessionId, Ticket,
     envelope::message_size,
     frame::{Body, Data, Heartbeat, Open},
     progress::Progress,
@@ -24,6 +25,11 @@ use crate::event::Event;
 
 /// A producer that announces a longer silence is idle, and gives its share of the receive budget back.
 const IDLE: Duration = Duration::from_secs(1);
+
+const DEFAULT_MESSAGE_SIZE: usize = 64 << 20;
+
+/// For how long a dead letter waits for a lost producer to say whether the message has moved.
+const DOUBT: Duration = Duration::from_secs(30);
 
 /// The subscription in which a session's frames wait until the consumer has room for what they hold.
 pub(crate) trait Backlog {
@@ -47,6 +53,7 @@ pub(crate) struct ReceiveSettings {
     pub(crate) window: usize,
     pub(crate) window_bytes: usize,
     pub(crate) max_message_size: usize,
+    pub(crate) takes_dead_letters: bool,
     pub(crate) resend_lost: bool,
     pub(crate) liveness_timeout: Duration,
     /// Whether each producer sends in the order of its message numbers.
@@ -59,12 +66,24 @@ impl Default for ReceiveSettings {
         Self {
             window: 16_384,
             window_bytes: 4 << 20,
-            max_message_size: 64 << 20,
+            max_message_size: DEFAULT_MESSAGE_SIZE,
+            takes_dead_letters: false,
             resend_lost: true,
             liveness_timeout: super::Timing::default().liveness_timeout,
             ordered: true,
             max_sessions: 4096,
         }
+    }
+}
+
+impl ReceiveSettings {
+    /// A stored message that is too large cannot be handed back to its sender, so it becomes a dead letter. For that
+    /// it must be in memory, which the limit is there to protect, so this has a limit too.
+    fn max_dead_letter_size(&self, open: &Open) -> usize {
+        if !(self.takes_dead_letters && open.is_durable) {
+            return 0;
+        }
+        (self.max_message_size * 2).clamp(DEFAULT_MESSAGE_SIZE, MAX_MESSAGE_SIZE)
     }
 }
 
@@ -78,6 +97,9 @@ pub(super) struct Receiver<B> {
     consumer: RunId,
     origin: Arc<Origin>,
     settings: ReceiveSettings,
+    max_dead_letter_size: usize,
+    /// What a durable producer checks its store against.
+    newest_at_start: Newest,
     backlog: B,
     /// The rest of the one frame that is being delivered from.
     frame: Unpacker,
@@ -97,6 +119,8 @@ pub(super) struct Receiver<B> {
     liveness: Liveness,
     /// The producer fell silent while we had no server, which says nothing about the producer.
     lost_offline: bool,
+    /// What ends a silence may be old frames, with a `Closed` behind them. The doubt lasts until this request is heard.
+    doubted_until: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -122,6 +146,11 @@ impl<B: Backlog> Receiver<B> {
                 epoch: open.epoch,
                 lane: session.lane,
             },
+            max_dead_letter_size: settings.max_dead_letter_size(&open),
+            newest_at_start: match open.is_durable && settings.ordered {
+                true => progress.newest(),
+                false => Newest::default(),
+            },
             progress,
             dry: false,
             consumer,
@@ -143,6 +172,7 @@ impl<B: Backlog> Receiver<B> {
             requests: Requests::new(settings.first_wanted()),
             liveness: Liveness::JustHeard,
             lost_offline: false,
+            doubted_until: None,
         }
     }
 
@@ -165,6 +195,19 @@ impl<B: Backlog> Receiver<B> {
             Liveness::LostSince(since) => Some(since),
             _ => None,
         }
+    }
+
+    /// A producer gives a consumer up a little before the consumer gives the producer up, so the doubt begins early.
+    pub(super) fn is_in_doubt(&self, now: Instant, connected: bool) -> bool {
+        match self.liveness {
+            Liveness::LostSince(since) => now < since + DOUBT || !connected,
+            _ => self.is_overdue(now) || self.doubted_until.is_some(),
+        }
+    }
+
+    fn is_overdue(&self, now: Instant) -> bool {
+        let soon = now + self.settings.liveness_timeout / 2;
+        matches!(self.liveness, Liveness::ExpectedBy(deadline) if deadline <= soon)
     }
 
     #[inline]
@@ -217,7 +260,11 @@ impl<B: Backlog> Receiver<B> {
         self.next_seq_nr += 1;
         self.throttle.handle_taken();
         self.requests.handle_change(out);
-        let message = if message_size(sequenced.total_len) > self.settings.max_message_size {
+        let limit = self
+            .settings
+            .max_message_size
+            .max(self.max_dead_letter_size);
+        let message = if message_size(sequenced.total_len) > limit {
             Err(Outcome::TooLarge)
         } else {
             self.reassembly
@@ -284,9 +331,10 @@ impl<B: Backlog> Receiver<B> {
     }
 
     fn handle_data(&mut self, mut data: Data, out: &mut Output) {
-        self.handle_heard(Liveness::JustHeard, data.heard.request_nr, out);
-        self.requests.set_idle(false, out);
         let end = data.first_seq_nr.saturating_add(data.count);
+        let is_news = end > self.next_seq_nr;
+        self.handle_heard(Liveness::JustHeard, is_news, data.heard.request_nr, out);
+        self.requests.set_idle(false, out);
         self.known_seq_nr = self.known_seq_nr.max(end.saturating_sub(1));
         if data.first_seq_nr > self.next_seq_nr && data.heard.round >= self.round {
             self.handle_gap(data.first_seq_nr, out);
@@ -323,8 +371,13 @@ impl<B: Backlog> Receiver<B> {
 
     pub(super) fn handle_heartbeat(&mut self, now: Instant, beat: Heartbeat, out: &mut Output) {
         let expected = now + beat.next_within + self.settings.liveness_timeout;
-        self.handle_heard(Liveness::ExpectedBy(expected), beat.heard.request_nr, out);
-        if !self.requests.handle_beat(beat.beat_nr, out) {
+        if self.is_overdue(now) {
+            self.doubted_until = Some(self.requests.next_request_nr());
+        }
+        let is_latest = self.requests.handle_beat(beat.beat_nr, out);
+        let liveness = Liveness::ExpectedBy(expected);
+        self.handle_heard(liveness, is_latest, beat.heard.request_nr, out);
+        if !is_latest {
             return;
         }
         self.known_seq_nr = self.known_seq_nr.max(beat.last_sent_seq_nr);
@@ -340,11 +393,23 @@ impl<B: Backlog> Receiver<B> {
         }
     }
 
-    fn handle_heard(&mut self, liveness: Liveness, request_nr: u64, out: &mut Output) {
-        if self.lost_since().is_some() {
+    /// A frame that is no news may be old, and must not cut short the silence that a later heartbeat has announced.
+    fn handle_heard(
+        &mut self,
+        liveness: Liveness,
+        is_news: bool,
+        request_nr: u64,
+        out: &mut Output,
+    ) {
+        let was_lost = self.lost_since().is_some();
+        self.doubted_until.take_if(|until| *until <= request_nr);
+        if was_lost {
+            self.doubted_until = Some(self.requests.next_request_nr());
             out.events.push(Event::Connected { peer: self.peer() });
         }
-        (self.liveness, self.lost_offline) = (liveness, false);
+        if is_news || was_lost {
+            (self.liveness, self.lost_offline) = (liveness, false);
+        }
         self.progress.handle_heard(request_nr);
         self.requests.handle_heard(request_nr);
     }

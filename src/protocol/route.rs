@@ -5,7 +5,7 @@ use std::time::Instant;
 use bytes::Bytes;
 
 use super::{
-    Frame, Message, Output, RunId, SessionId, Timing, Transmit,
+    Frame, History, Message, Output, RunId, SessionId, Timing, Transmit,
     frame::{Body, Open},
     sequenced::{self, Unpacker},
 };
@@ -18,14 +18,21 @@ pub(crate) struct Identity {
     pub(crate) epoch: u64,
     pub(crate) producer_id: Name,
     pub(crate) timing: Timing,
+    /// Its store's, if it has one.
+    pub(crate) history: Option<History>,
 }
 
 impl Identity {
+    pub(super) fn is_durable(&self) -> bool {
+        self.history.is_some()
+    }
+
     /// The frame that offers `session`, with the first so many bytes of a message if there is one.
     pub(super) fn open(&self, session: SessionId, first: Option<(&Message, usize)>) -> Bytes {
         let body = Body::Open(Open {
             epoch: self.epoch,
             producer_id: self.producer_id.clone(),
+            is_durable: self.is_durable(),
             count: first.is_some().into(),
             messages: Unpacker::default(),
         });
@@ -66,6 +73,11 @@ pub(crate) trait Route: Send + 'static {
     /// How many more messages are wanted now.
     fn demand(&self) -> usize;
 
+    /// Whether [`admit`](Self::admit) would refuse this sharding key for now.
+    fn is_full(&self, _key: &[u8]) -> bool {
+        false
+    }
+
     /// Checks messages that are about to be numbered, all or none.
     fn admit(&mut self, bodies: &[Bytes]) -> Result<(), Refusal>;
 
@@ -87,7 +99,8 @@ pub(crate) trait Route: Send + 'static {
 
     fn next_wake(&self) -> Option<Instant>;
 
-    /// Adds its peers, what is in flight to them and their windows. Returns whether it lacks a peer.
+    /// Adds its peers, what is in flight to them, their windows and a message that is too large for them.
+    /// Returns whether it lacks a peer.
     fn survey(&self, status: &mut Status) -> bool;
 
     /// The lowest number among its messages.

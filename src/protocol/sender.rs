@@ -4,17 +4,19 @@ mod packing;
 
 use std::{
     collections::VecDeque,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 pub(super) use self::packing::chunk_limit;
 use super::{
-    Destination, Frame, MAX_WINDOW, MAX_WINDOW_BYTES, MIN_WINDOW_BYTES, Message, Outcome, Output,
-    Refusal, RunId, SessionId, Timing, Transmit,
+    Destination, Frame, Identity, MAX_WINDOW, MAX_WINDOW_BYTES, MIN_WINDOW_BYTES, Message, Outcome,
+    Output, Refusal, RunId, SessionId, Transmit,
     ack::Ack,
     earliest,
     envelope::message_size,
     frame::{Body, Demand, Heard, Heartbeat, Request},
+    oversized::Oversized,
     pulse::{IDLE_INTERVAL, Pulse},
     window::Window,
 };
@@ -40,7 +42,7 @@ enum State {
 pub(super) struct Sender {
     session: SessionId,
     consumer: RunId,
-    timing: Timing,
+    identity: Arc<Identity>,
     state: State,
     demand: Demand,
     heard: Heard,
@@ -49,6 +51,8 @@ pub(super) struct Sender {
     waiting_bytes: usize,
     /// How much of the first waiting message is in the window already.
     chunked: usize,
+    /// The first waiting message, once it is found to hold the others up.
+    oversized: Option<Oversized>,
     window: Window,
     pulse: Pulse,
 }
@@ -58,7 +62,7 @@ impl Sender {
     pub(super) fn new(
         now: Instant,
         answer: &Frame,
-        timing: Timing,
+        identity: &Arc<Identity>,
         round_trip: Duration,
         out: &mut Output,
     ) -> Self {
@@ -68,7 +72,7 @@ impl Sender {
         let mut sender = Self {
             session: answer.session,
             consumer: answer.consumer,
-            timing,
+            identity: identity.clone(),
             state: State::Alive,
             demand: Demand {
                 resend_lost,
@@ -78,10 +82,11 @@ impl Sender {
             waiting: VecDeque::new(),
             waiting_bytes: 0,
             chunked: 0,
+            oversized: None,
             window: Window::new(),
             pulse: Pulse::new(
                 now,
-                timing,
+                identity.timing,
                 round_trip,
                 answer.consumer.0 ^ answer.session.producer.0,
             ),
@@ -135,6 +140,9 @@ impl Sender {
         status.in_flight += in_flight;
         status.window += in_flight + self.demand() as u64;
         status.peers.extend(self.is_alive().then(|| self.peer()));
+        if let Some(oversized) = self.oversized.filter(|_| self.is_alive()) {
+            status.stuck = Some(oversized.into());
+        }
     }
 
     /// The numbers of the unsettled messages, in the order of pushing.
@@ -167,6 +175,25 @@ impl Sender {
         } else {
             Ok(())
         }
+    }
+
+    pub(super) fn max_message_size(&self) -> usize {
+        self.demand.max_message_size
+    }
+
+    /// Whether the consumer takes a message that is accepted already, if only as a dead letter.
+    #[inline]
+    pub(super) fn can_carry(&self, message: &Message) -> bool {
+        let limit = self
+            .max_message_size()
+            .max(self.demand.max_dead_letter_size);
+        message_size(message.body.len()) <= limit
+    }
+
+    /// The number of the first message that no session has carried.
+    pub(super) fn first_unsent(&self) -> Option<u64> {
+        let first = self.waiting.iter().find(|message| !message.redelivered);
+        first.map(|message| message.message_nr)
     }
 
     #[inline]
@@ -248,8 +275,8 @@ impl Sender {
         match self.state {
             // The consumer may have died an interval before the first heartbeat that it missed.
             State::Alive => Some(
-                self.unanswered_since()? + self.timing.liveness_timeout
-                    - self.timing.heartbeat_interval,
+                self.unanswered_since()? + self.identity.timing.liveness_timeout
+                    - self.identity.timing.heartbeat_interval,
             ),
             State::Closing { until } => Some(until),
             State::Lost | State::Closed | State::Forgotten => None,
@@ -285,7 +312,7 @@ impl Sender {
                 return None;
             }
         }
-        let beat_nr = self.pulse.handle_beat(now);
+        let beat_nr = self.pulse.handle_beat(now, self.load() > 0);
         let body = match self.state {
             State::Closing { .. } => Body::Close(Ack::default()),
             _ => Body::Heartbeat(self.heartbeat(beat_nr)),
@@ -332,7 +359,7 @@ impl Sender {
         {
             return VecDeque::new();
         }
-        (self.waiting_bytes, self.chunked) = (0, 0);
+        (self.waiting_bytes, self.chunked, self.oversized) = (0, 0, None);
         std::mem::take(&mut self.waiting)
     }
 
@@ -359,7 +386,7 @@ impl Sender {
         out.settled
             .extend(gone.map(|message| (message.clone(), Outcome::Lost)));
         (self.window, self.waiting) = (Window::new(), VecDeque::new());
-        (self.waiting_bytes, self.chunked) = (0, 0);
+        (self.waiting_bytes, self.chunked, self.oversized) = (0, 0, None);
         unconfirmed
     }
 
@@ -384,7 +411,7 @@ impl Sender {
         self.state = State::Closing {
             until: now + patience,
         };
-        self.pulse = Pulse::new(now, self.timing, Duration::ZERO, self.consumer.0);
+        self.pulse = Pulse::new(now, self.identity.timing, Duration::ZERO, self.consumer.0);
         self.demand = Demand::default();
         self.take_unconfirmed(out)
     }

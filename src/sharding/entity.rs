@@ -9,7 +9,7 @@ use super::{
     key::{Key, SharedKey},
     scheduler::Id,
 };
-use crate::{BoxError, Delivery};
+use crate::{BoxError, Delivery, consumer::cast};
 
 pub(super) trait Passivate: Send + Sync {
     fn passivate(&self, id: Id);
@@ -66,7 +66,7 @@ pub(super) trait Factory<T>: Send + Sync {
     fn spawn(&self, entity: Entity) -> BoxFuture<'static, Spawned>;
 
     /// A delivery that the actor refuses is dropped, and so comes back.
-    fn cast(&self, actor: &ActorCell, delivery: Delivery<T>);
+    fn cast(&self, actor: &ActorCell, open: &mut dyn FnMut() -> Option<Delivery<T>>);
 }
 
 impl<T, M, E, S, F, W> Factory<T> for (S, W)
@@ -84,7 +84,7 @@ where
             .boxed()
     }
 
-    fn cast(&self, actor: &ActorCell, delivery: Delivery<T>) {
-        let _ = actor.send_message(self.1(delivery));
+    fn cast(&self, actor: &ActorCell, open: &mut dyn FnMut() -> Option<Delivery<T>>) {
+        cast(actor, open, &self.1);
     }
 }

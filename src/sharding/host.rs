@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     Event,
-    protocol::{Backlog, Incoming, Intake, Outcome, Supply, Ticket, earliest},
+    protocol::{Backlog, Incoming, Intake, Leaving, Outcome, Supply, Ticket, earliest},
 };
 
 /// The time that the last acks get, even after the deadline.
@@ -111,6 +111,12 @@ impl Host {
         !self.in_hand.is_empty()
     }
 
+    /// Whether the entity's message is still this node's to judge, however late a timer is.
+    pub(super) fn holds(&self, now: Instant, id: Id) -> bool {
+        let term = self.standing.term;
+        self.in_hand.contains_key(&id) && term.is_some_and(|term| now < term.cut_off)
+    }
+
     /// When the delivery that has been out longest was made.
     pub(super) fn busy_since(&self) -> Option<Instant> {
         self.in_hand.values().map(|&(_, since)| since).min()
@@ -200,8 +206,13 @@ impl Host {
                 if may_run && !is_due && !self.scheduler.is_vacant(shard) {
                     return None;
                 }
+                // Waiting for one producer pauses the shard for all, which only a node that leaves may choose.
+                let leaving = match self.leave_by {
+                    Some(_) if !state.lost => Leaving::Patiently,
+                    _ => Leaving::Promptly,
+                };
                 self.cut_off(shard);
-                intake.close(|lane| lane == shard);
+                intake.close(now, leaving, |lane| lane == shard);
                 self.draining -= 1;
                 let deadline = self.leave_by.map_or(deadline, |by| by.min(deadline));
                 Some(Phase::Closing {

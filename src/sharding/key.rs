@@ -2,7 +2,7 @@
 
 use std::{borrow::Cow, fmt, sync::Arc};
 
-use crate::protocol::envelope::Envelope;
+pub(super) use crate::protocol::envelope::key_of;
 
 /// The most bytes that a key may have.
 pub const MAX_KEY_LEN: usize = 1024;
@@ -75,14 +75,6 @@ impl fmt::Debug for Key<'_> {
 /// If `shards` is zero.
 pub fn shard_of(key: &[u8], shards: u32) -> u32 {
     crc32fast::hash(key) % shards
-}
-
-/// A body that is damaged counts under the empty key, and is refused when it comes to be decoded.
-#[inline]
-pub(super) fn key_of(body: &[u8]) -> &[u8] {
-    Envelope::read(body)
-        .and_then(Envelope::key)
-        .unwrap_or_default()
 }
 
 #[cfg(test)]

@@ -1,6 +1,7 @@
 //! The consuming side of sharding: [`ShardRegion`].
 
 mod builder;
+mod port;
 mod resident;
 mod shared;
 mod state;

@@ -99,18 +99,6 @@ impl Router {
         &mut self.shards[shard as usize]
     }
 
-    fn is_full(&mut self, key: &[u8]) -> bool {
-        let load = self.pushed.of(key);
-        match &self.storing {
-            None => load.reaches(self.key_limit),
-            // A store is there to take messages while no region does.
-            Some(storing) => {
-                load.plus(storing.of(key)).reaches(self.key_limit)
-                    && self.shard(key).binding.has_consumer()
-            }
-        }
-    }
-
     /// Runs `step` on a shard, and takes what it settles off the keys' loads.
     #[inline]
     fn run<R>(
@@ -137,6 +125,18 @@ impl Route for Router {
             0
         } else {
             TOTAL.messages - total.messages
+        }
+    }
+
+    fn is_full(&self, key: &[u8]) -> bool {
+        let load = self.pushed.of(key);
+        match &self.storing {
+            None => load.reaches(self.key_limit),
+            // A store is there to take messages while no region does.
+            Some(storing) => {
+                let shard = || &self.shards[shard_of(key, self.shards.len() as u32) as usize];
+                load.plus(storing.of(key)).reaches(self.key_limit) && shard().binding.has_consumer()
+            }
         }
     }
 

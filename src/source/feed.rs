@@ -18,7 +18,8 @@ use crate::{
     controller::{now, random},
     name::Name,
     protocol::{
-        Dispatch, Incoming, Lineage, Message, Origin, Outcome, Output, Supply, Ticket, envelope,
+        Custody, Dispatch, Incoming, Lineage, Message, Origin, Outcome, Output, Supply, Ticket,
+        envelope,
     },
     subscription::headers_of,
 };
@@ -140,6 +141,10 @@ impl Feed for StreamFeed {
             self.waker.wake_by_ref();
         }
         None
+    }
+
+    fn custody(&self, _: Ticket) -> Custody {
+        Custody::Ours
     }
 
     fn output(&mut self) -> &mut Output {

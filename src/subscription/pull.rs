@@ -26,7 +26,7 @@ use buffer::{Buffer, Shared};
 /// A NATS subscription with a bounded buffer, read from a task or from a plain thread.
 ///
 /// Every method takes `&self`, so one thread can end the subscription while another waits on it. Dropping it
-/// unsubscribes.
+/// unsubscribes, and so does closing its node, unless it is being [drained](Self::drain).
 ///
 /// ```no_run
 /// use ackline::{BoxError, Node, codec::Raw, subscription::PullSubscription};

@@ -6,7 +6,9 @@ use crate::{
     Status,
     consumer::{ConsumerError, Feed, Sessions},
     controller::now,
-    protocol::{Appetite, Dispatch, Incoming, Lineage, Outcome, Output, Supply, Ticket, earliest},
+    protocol::{
+        Appetite, Custody, Dispatch, Incoming, Lineage, Outcome, Output, Supply, Ticket, earliest,
+    },
 };
 
 pub(super) struct Jobs {
@@ -35,6 +37,11 @@ impl Supply for Jobs {
         self.sessions.settle(ticket, outcome);
     }
 
+    fn put_back(&mut self, job: Incoming) -> Option<Incoming> {
+        self.appetite.put_back(job);
+        None
+    }
+
     fn is_retried_here(&self, _: Ticket) -> bool {
         false
     }
@@ -51,6 +58,10 @@ impl Feed for Jobs {
             .appetite
             .steer(now, &mut self.sessions.intake, dispatch);
         earliest([steer, self.sessions.flush(now)])
+    }
+
+    fn custody(&self, ticket: Ticket) -> Custody {
+        self.sessions.custody(ticket)
     }
 
     fn output(&mut self) -> &mut Output {

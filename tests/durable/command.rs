@@ -175,3 +175,20 @@ async fn a_sender_killed_fifty_times_doubles_and_skips_nothing() {
     }
     assert_eq!(output.next(), None);
 }
+
+#[tokio::test]
+async fn a_restored_store_fails_with_the_way_out_and_keeps_its_lines() {
+    let setting = Setting::new();
+    let mut recv = Process::ackline(&setting.server.url(), &["recv", "orders"]);
+    setting.send(&lines(0..1), &[]).succeeds().await;
+    let store = setting.directory.path().join("deep/outbox");
+    let backup = crate::restored::copy(&store);
+    setting.send(&lines(1..4), &[]).succeeds().await;
+    fs::copy(backup.path().join("outbox.redb"), store.join("outbox.redb")).unwrap();
+
+    fails(setting.send(&lines(4..6), &[]), "--new-epoch").await;
+    setting.send("", &["--new-epoch"]).succeeds().await;
+    recv.signal("TERM");
+    recv.succeeds().await;
+    assert_eq!(recv.stdout(), lines(0..6).as_bytes());
+}

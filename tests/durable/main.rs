@@ -4,6 +4,8 @@
 
 #[path = "../jetstream_source/election.rs"]
 mod election;
+#[path = "../point_to_point/fixture.rs"]
+mod flows;
 #[path = "../subscriptions/limited.rs"]
 mod limited;
 #[path = "../support/mod.rs"]
@@ -23,8 +25,10 @@ mod formats;
 mod jetstream;
 #[cfg(feature = "cli")]
 mod kills;
+mod oversized;
 mod ownership;
 mod restarts;
+mod restored;
 mod slow;
 
 /// An error and its causes, as a user would print them.

@@ -4,13 +4,12 @@ use std::{collections::BTreeSet, time::Duration};
 
 use ackline::{
     ConsumerController, Delivery, Headers, ProducerController, bytes::Bytes, codec::Raw,
-    producer::ProducerError, work_pulling,
+    work_pulling,
 };
-use futures_util::StreamExt;
 
 use crate::{
     fixture::*,
-    support::{round_trip, soon, until},
+    support::{soon, until},
 };
 
 #[tokio::test]
@@ -179,47 +178,4 @@ async fn messages_of_any_size_survive() {
         }
         finish(second).await;
     }
-}
-
-#[tokio::test]
-async fn a_message_too_large_for_the_consumer_stays_stored_and_is_not_overtaken() {
-    let flow = Flow::new(Kind::Disk).await;
-    let producer = async || {
-        let builder = ProducerController::<String>::builder(&flow.node, FLOW);
-        flow.with_store(builder).await.spawn().await.unwrap()
-    };
-    let consumer = async |limit| {
-        let builder = ConsumerController::<String>::builder(&flow.node, FLOW);
-        builder.max_message_size(limit).spawn().await.unwrap()
-    };
-    let (first, messages) = (producer().await, ["a", &"b".repeat(1000), "the last"]);
-    let mut receipts = Vec::new();
-    for message in messages {
-        receipts.push(first.send(message.into()).await.unwrap());
-    }
-    soon(receipts[2].stored()).await.unwrap();
-    let client = flow.node.client().unwrap();
-    let mut wire = client.subscribe("ackline.>").await.unwrap();
-    let small = consumer(100).await;
-    let error = soon(first.stopped()).await.unwrap_err();
-    assert!(matches!(error, ProducerError::TooLarge { id, .. } if id.seq_nr() == 2));
-    assert_eq!(
-        first.shutdown(Duration::ZERO).await.unwrap_err().stored(),
-        3
-    );
-    round_trip(client).await;
-    wire.unsubscribe().await.unwrap();
-    while let Some(frame) = soon(wire.next()).await {
-        assert!(!String::from_utf8_lossy(&frame.payload).contains("the last"));
-    }
-    small.actor().kill_and_wait(None).await.unwrap();
-
-    let second = producer().await;
-    let mut deliveries = consumer(2000).await.deliveries();
-    for message in messages {
-        let delivery = soon(deliveries.next()).await.unwrap();
-        assert_eq!(*delivery, message);
-        delivery.confirm();
-    }
-    finish(second).await;
 }

@@ -10,6 +10,7 @@ use ackline::{
     consumer::{ConsumerBuilder, Deliveries},
     producer::ProducerBuilder,
 };
+use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use ractor::{Actor, ActorRef};
 
@@ -236,7 +237,20 @@ pub fn is_peer_lost(event: &Event) -> bool {
 }
 
 /// A message that tells its actor what to do.
-pub struct Job(Box<dyn FnOnce() + Send>);
+pub struct Job(Box<dyn FnOnce(ActorRef<Job>) -> BoxFuture<'static, ()> + Send>);
+
+impl Job {
+    pub fn new(work: impl FnOnce() + Send + 'static) -> Self {
+        Self::awaiting(async |_| work())
+    }
+
+    /// `work` is given the actor.
+    pub fn awaiting<F: Future<Output = ()> + Send + 'static>(
+        work: impl FnOnce(ActorRef<Job>) -> F + Send + 'static,
+    ) -> Self {
+        Self(Box::new(|myself| Box::pin(work(myself))))
+    }
+}
 
 #[cfg(feature = "cluster")]
 impl ractor::Message for Job {}
@@ -248,7 +262,7 @@ pub fn job<I: Send + 'static>(
     let handle = Arc::new(handle);
     move |item| {
         let handle = handle.clone();
-        Job(Box::new(move || handle(item)))
+        Job::new(move || handle(item))
     }
 }
 
@@ -267,11 +281,11 @@ pub struct Runner;
 impl Runner {
     async fn handle(
         &self,
-        _myself: ActorRef<Job>,
+        myself: ActorRef<Job>,
         job: Job,
         _state: &mut (),
     ) -> Result<(), ractor::ActorProcessingErr> {
-        job.0();
+        job.0(myself).await;
         Ok(())
     }
 }

@@ -189,3 +189,23 @@ fn a_reader_is_not_left_waiting_by_a_runtime_that_ends() {
     let taken = pulled.take_message(PATIENCE);
     assert!(matches!(taken, Err(TakeError::Ended)));
 }
+
+#[tokio::test]
+async fn closing_the_node_discards_the_backlog_unless_it_is_being_drained() {
+    let nats = Fixture::new().await;
+    let (open, drained) = (nats.pulled().spawn().await, nats.pulled().spawn().await);
+    let (open, drained) = (open.unwrap(), drained.unwrap());
+    let counted = nats.pulled().unsubscribe_after(3).spawn().await.unwrap();
+    nats.publish(0..3).await;
+    until(|| open.pending() + drained.pending() + counted.pending() == 9).await;
+    drained.drain();
+    nats.node.close().await;
+
+    // It is too late for this.
+    open.drain();
+    for discarded in [open, counted] {
+        assert_eq!(discarded.pending(), 0);
+        assert_stays_ended(&discarded).await;
+    }
+    assert_eq!(read_to_end(&drained).await, numbers(0..3));
+}

@@ -24,6 +24,7 @@ struct Description {
 enum Reason {
     OutOfAttempts,
     Undecodable,
+    TooLarge,
     /// Also stands for a reason from a later release.
     #[serde(other)]
     Rejected,
@@ -37,6 +38,7 @@ pub(super) fn encode(letter: &DeadLetter) -> Bytes {
             last_error.clone().unwrap_or_default(),
         ),
         DeadLetterReason::Undecodable(error) => (Reason::Undecodable, format!("{error:#}")),
+        DeadLetterReason::TooLarge => (Reason::TooLarge, letter.reason.to_string()),
     };
     let headers = letter.headers.iter();
     let description = Description {
@@ -69,6 +71,7 @@ pub(super) fn decode(record: Bytes) -> Result<DeadLetter, BoxError> {
             Reason::OutOfAttempts => DeadLetterReason::OutOfAttempts {
                 last_error: Some(description.detail).filter(|text| !text.is_empty()),
             },
+            Reason::TooLarge => DeadLetterReason::TooLarge,
             Reason::Undecodable => {
                 DeadLetterReason::Undecodable(CodecError::new(description.detail))
             }

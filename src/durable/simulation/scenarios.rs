@@ -276,14 +276,14 @@ fn reseal(record: &mut [u8]) {
 fn a_newer_format_is_refused_untouched() {
     let store = Rig::filled(1);
     edit(&store, 2, |record| {
-        record[4] = 2;
+        record[4] = 3;
         reseal(record);
     });
     let before = store.medium().records.clone();
     let (_, outcome) = Rig::drain(&store);
     assert!(matches!(
         outcome,
-        Err(DurableError::NewerFormat { version: 2 })
+        Err(DurableError::NewerFormat { version: 3 })
     ));
     assert_eq!(store.medium().records, before);
 }

@@ -101,6 +101,7 @@ fn control() -> impl Strategy<Value = Frame> {
             request_up_to_seq_nr: n[2],
             window_bytes: small as usize,
             max_message_size: small as usize / 2,
+            max_dead_letter_size: small as usize % 3,
             resend_lost: small % 2 == 0,
         };
         frame(match kind {
@@ -116,6 +117,10 @@ fn control() -> impl Strategy<Value = Frame> {
                 demand,
                 age: time,
                 ack,
+                newest: Newest {
+                    message_nr: n[3],
+                    sender: (n[2] > 0).then_some(RunId(n[2])),
+                },
             }),
             2 => Body::Resend(Resend {
                 from: n[0],
@@ -228,6 +233,7 @@ fn golden_frames() {
     let open = Body::Open(Open {
         epoch: 9,
         producer_id,
+        is_durable: false,
         count: 1,
         messages: Unpacker::default(),
     });
@@ -260,6 +266,7 @@ fn golden_frames() {
         request_up_to_seq_nr: 20,
         window_bytes: 4096,
         max_message_size: 100,
+        max_dead_letter_size: 0,
         resend_lost: true,
     };
     let (heard, time) = (
@@ -287,9 +294,36 @@ fn golden_frames() {
                 demand,
                 age: time,
                 ack: ack.clone(),
+                newest: Newest::default(),
             }),
             4,
             [&[23, 2, 3, 20, 0x80, 0x20, 100, 1, 100][..], &ack_bytes].concat(),
+        ),
+        (
+            Body::Request(Request {
+                demand: Demand {
+                    max_dead_letter_size: 101,
+                    ..Demand::default()
+                },
+                newest: Newest {
+                    message_nr: 7,
+                    sender: Some(RunId(8)),
+                },
+                ..Request::default()
+            }),
+            4,
+            [&[20][..], &[0; 10], &[101, 7, 8], &[0; 7]].concat(),
+        ),
+        (
+            Body::Open(Open {
+                epoch: 9,
+                producer_id: Name::new("p").unwrap(),
+                is_durable: true,
+                count: 0,
+                messages: Unpacker::default(),
+            }),
+            1,
+            b"\x0c\x09\0\0\0\0\0\0\0\x01p\0\x01".to_vec(),
         ),
         (Body::Resend(Resend { from: 6, round: 1 }), 5, vec![2, 6, 1]),
         (Body::Close(ack), 6, [&[15][..], &ack_bytes].concat()),

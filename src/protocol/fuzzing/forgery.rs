@@ -72,6 +72,7 @@ fn body(script: &mut Script) -> Body {
         0 => Body::Open(Open {
             epoch: script.number(),
             producer_id: Name::new("forger").unwrap(),
+            is_durable: script.flag(),
             count: script.below(3) as u64,
             messages: Unpacker::default(),
         }),
@@ -94,10 +95,12 @@ fn body(script: &mut Script) -> Body {
                 request_up_to_seq_nr: script.number(),
                 window_bytes: script.number() as usize,
                 max_message_size: script.number() as usize,
+                max_dead_letter_size: 0,
                 resend_lost: script.flag(),
             },
             age: Duration::from_millis(script.number()),
             ack: ack(script),
+            newest: Default::default(),
         }),
         4 => Body::Resend(Resend {
             from: script.number(),

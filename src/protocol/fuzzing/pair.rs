@@ -13,13 +13,14 @@ use std::{
 use bytes::Bytes;
 
 use super::forgery;
+use crate::protocol::Start;
 use crate::{
     fuzzing::Script,
     name::Name,
     protocol::{
-        Appetite, Backlog, Binding, Dispatch, Failover, Frame, Identity, Intake, MIN_WINDOW_BYTES,
-        Message, Output, Pool, ReceiveSettings, Route, RunId, SessionId, Supply, Ticket, Timing,
-        earliest, envelope::message_size, frame::Body,
+        Appetite, Backlog, Binding, Dispatch, Failover, Frame, History, Identity, Intake, Leaving,
+        MIN_WINDOW_BYTES, Message, Output, Pool, ReceiveSettings, Route, RunId, SessionId, Supply,
+        Ticket, Timing, earliest, envelope::message_size, frame::Body,
     },
 };
 
@@ -112,12 +113,15 @@ impl Pair {
     }
 
     fn new(script: &mut Script) -> Self {
-        let (now, pattern) = (Instant::now(), script.below(4));
+        let (now, kind) = (Instant::now(), script.below(8));
+        let (pattern, is_durable) = (kind % 4, kind >= 4);
+        let (run, first_nr) = (RunId(1), 1);
         let identity = Arc::new(Identity {
-            run: RunId(1),
+            run,
             epoch: 1,
             producer_id: Name::new("p").unwrap(),
             timing: Timing::default(),
+            history: is_durable.then(|| History(vec![Start { run, first_nr }])),
         });
         let settings = ReceiveSettings {
             window: 1 + script.below(32),
@@ -182,7 +186,7 @@ impl Pair {
             }
             FORGE => self.deliver(&forgery::forge(script, (self.session, CONSUMER))),
             RESIZE => self.max_frame = MAX_FRAMES[script.below(MAX_FRAMES.len())],
-            CLOSE_CONSUMER => self.intake.close(|_| true),
+            CLOSE_CONSUMER => self.intake.close(self.now, Leaving::Patiently, |_| true),
             CLOSE_PRODUCER => self.close_producer(),
             _ => {}
         }

@@ -38,7 +38,10 @@ impl<B: Backlog> Intake<B> {
             let shards = lineages.filter(|(lineage, _)| lineage.epoch == epoch);
             let held = shards.clone().filter_map(|(_, shard)| shard.oldest(now));
             status.oldest_unconfirmed = age;
-            status.last_seq_nr = shards.map(|(_, shard)| shard.newest()).max().unwrap_or(0);
+            status.last_seq_nr = shards
+                .map(|(_, shard)| shard.newest().message_nr)
+                .max()
+                .unwrap_or(0);
             let before_held = held.map(|(message_nr, _)| message_nr.saturating_sub(1));
             status.confirmed_seq_nr = before_held.min().unwrap_or(status.last_seq_nr);
         }

@@ -16,6 +16,18 @@ const MAX_CLOSE_PAUSE: Duration = Duration::from_millis(100);
 /// A `Close` with nothing new in it only speeds up the failover, so it is not worth more tries.
 const COURTESY_CLOSES: u32 = 6;
 
+/// A producer that had been lost for this long when the closing began is taken for dead, and not waited for.
+const LONG_GONE: Duration = Duration::from_secs(10);
+
+/// How long a consumer that closes repeats an ack that its producer has not heard.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Leaving {
+    /// Until the producer counts as lost.
+    Promptly,
+    /// Until the caller stops, unless the producer is [long gone](LONG_GONE).
+    Patiently,
+}
+
 impl ReceiveSettings {
     /// The answer to an `Open`. It commits the consumer to nothing, so every such answer has the number 1.
     pub(in crate::protocol) fn answer(&self, age: Duration) -> Request {
@@ -42,6 +54,7 @@ impl ReceiveSettings {
                 window_bytes
             },
             max_message_size: self.max_message_size,
+            max_dead_letter_size: 0,
             resend_lost: self.resend_lost,
         }
     }
@@ -76,6 +89,7 @@ pub(super) struct Requests {
     /// After a gap, all that was ever asked for stays wanted until it is resent. It could go nowhere else.
     repair_up_to: u64,
     closes: Option<u32>,
+    is_patient: bool,
 }
 
 impl Requests {
@@ -95,7 +109,12 @@ impl Requests {
             highest_asked: 0,
             repair_up_to: 0,
             closes: None,
+            is_patient: false,
         }
+    }
+
+    pub(super) fn next_request_nr(&self) -> u64 {
+        self.request_nr + 1
     }
 
     pub(super) fn due(&self) -> Option<Instant> {
@@ -191,8 +210,13 @@ impl<B: Backlog> Receiver<B> {
     }
 
     /// Starts saying `Close`. Nothing more is taken.
-    pub(in crate::protocol) fn close(&mut self, out: &mut Output) {
+    pub(in crate::protocol) fn close(&mut self, now: Instant, leaving: Leaving, out: &mut Output) {
         if self.requests.closes.is_none() {
+            let is_long_gone = self
+                .lost_since()
+                .is_some_and(|since| since + LONG_GONE <= now);
+            self.requests.is_patient =
+                leaving == Leaving::Patiently && (self.lost_offline || !is_long_gone);
             self.requests.closes = Some(0);
             self.requests.hurry(out);
         }
@@ -208,6 +232,7 @@ impl<B: Backlog> Receiver<B> {
         self.requests
             .closes
             .is_some_and(|closes| match self.lost_since() {
+                Some(_) if self.requests.is_patient && self.requests.news_in.is_some() => false,
                 Some(_) => closes > 0,
                 None => closes >= COURTESY_CLOSES && self.requests.news_in.is_none(),
             })
@@ -275,9 +300,13 @@ impl<B: Backlog> Receiver<B> {
         Body::Request(Request {
             request_nr: requests.request_nr,
             beat_nr: requests.beat_nr,
-            demand: self.settings.demand(requests.asked_up_to, window_bytes),
+            demand: Demand {
+                max_dead_letter_size: self.max_dead_letter_size,
+                ..self.settings.demand(requests.asked_up_to, window_bytes)
+            },
             age: Duration::ZERO,
             ack,
+            newest: self.newest_at_start,
         })
     }
 }

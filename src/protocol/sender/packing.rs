@@ -3,9 +3,11 @@
 use std::time::Instant;
 
 use super::Sender;
+use crate::event::Event;
 use crate::protocol::{
     Destination, MAX_WINDOW, MIN_WINDOW_BYTES, Outcome, Output, Transmit,
     frame::{self, Body, Data},
+    oversized::Oversized,
     sequenced,
 };
 
@@ -31,7 +33,14 @@ impl Sender {
             // Held messages may leave less room than that for good, so a long message is cut to what is free.
             let free = self.demand.window_bytes.saturating_sub(self.window.bytes());
             let limit = limit.min(free.max(MIN_WINDOW_BYTES));
-            if self.admit(next.body.len()).is_err() {
+            if !self.can_carry(next) && self.identity.is_durable() {
+                // A message that overtook it would make it count as a duplicate.
+                if self.oversized.is_none() && self.demand.request_up_to_seq_nr > 0 {
+                    let found = Oversized::new(self.identity.epoch, next, self.max_message_size());
+                    out.events.push(Event::from(*self.oversized.insert(found)));
+                }
+                break;
+            } else if !self.can_carry(next) {
                 self.waiting_bytes -= rest;
                 self.chunked = 0;
                 out.settled.extend(

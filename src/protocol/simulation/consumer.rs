@@ -11,8 +11,8 @@ use bytes::Bytes;
 
 use super::{Checker, Network, ms};
 use crate::protocol::{
-    Appetite, Backlog, Destination, Dispatch, Incoming, Intake, Lineage, Outcome, ReceiveSettings,
-    RunId, SessionId, Supply, Ticket, Transmit, earliest,
+    Appetite, Backlog, Destination, Dispatch, Incoming, Intake, Leaving, Lineage, Outcome,
+    ReceiveSettings, RunId, SessionId, Supply, Ticket, Transmit, earliest,
 };
 
 #[derive(Clone, Copy, Debug)]
@@ -86,6 +86,14 @@ impl Supply for Feed {
             .iter_mut()
             .for_each(|appetite| appetite.handle_settled(self.now));
         self.intake.settle(ticket, outcome);
+    }
+
+    fn put_back(&mut self, incoming: Incoming) -> Option<Incoming> {
+        let Some(appetite) = &mut self.appetite else {
+            return Some(incoming);
+        };
+        appetite.put_back(incoming);
+        None
     }
 
     fn is_retried_here(&self, ticket: Ticket) -> bool {
@@ -232,7 +240,7 @@ impl Consumer {
         } = &mut self.feed;
         if closes {
             self.phase = Phase::Closing;
-            intake.close(|_| true);
+            intake.close(now, Leaving::Patiently, |_| true);
         }
         let steer = appetite
             .as_mut()
@@ -286,8 +294,7 @@ impl Consumer {
                     Outcome::Processed
                 };
                 checker.handle_handled(now, self.run, &incoming, outcome, self.in_order);
-                self.dispatch
-                    .settle(&mut self.feed, incoming.ticket, outcome);
+                self.dispatch.settle(&mut self.feed, &incoming, outcome);
             }
         }
         self.feed.intake.out.wants_poll |= failed || !self.is_serving();

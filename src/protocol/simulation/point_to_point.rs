@@ -1,11 +1,15 @@
 //! Scripted faults and time limits of the point-to-point flow.
 
-use std::time::{Duration, Instant};
+use std::{
+    cell::RefCell,
+    rc::Rc,
+    time::{Duration, Instant},
+};
 
 use super::{Habits, Workload, World, ms};
 use crate::{
     Event,
-    protocol::{ReceiveSettings, RunId, frame::Body},
+    protocol::{Destination, ReceiveSettings, RunId, Transmit, frame::Body},
 };
 
 fn pair(workload: Workload, habits: Habits) -> (World, RunId) {
@@ -28,6 +32,7 @@ fn trickle(messages: u64) -> (World, RunId) {
             messages,
             pause: ms(2),
             large: 0,
+            is_durable: false,
         },
         Habits::default(),
     )
@@ -79,6 +84,7 @@ fn a_lost_message_after_a_long_silence_is_repaired_within_250_ms() {
             messages: 2,
             pause: ms(60_000),
             large: 0,
+            is_durable: false,
         },
         Habits::default(),
     );
@@ -124,6 +130,7 @@ fn an_hour_in_the_handler_is_no_loss_of_contact() {
             messages: 90,
             pause: ms(50),
             large: 0,
+            is_durable: false,
         },
         slow,
     );
@@ -252,6 +259,7 @@ fn a_pending_limit_of_8_shrinks_the_window_which_then_grows_back() {
             messages: 3000,
             pause: ms(1),
             large: 0,
+            is_durable: false,
         },
         slow_at_first,
     );
@@ -296,4 +304,65 @@ fn a_producer_that_died_long_ago_does_not_delay_a_close() {
     world.run_for(ms(20_000));
     world.consumers[0].shut_down(world.now);
     assert!(world.run_until(ms(10), |world| world.consumers.is_empty()));
+}
+
+#[test]
+fn a_graceful_stop_outwaits_a_producer_that_is_out_of_reach() {
+    for (stop_after, outage) in [(100, 5000), (6000, 10_000), (100, 100_000)] {
+        let slow = Habits {
+            duration: |_| ms(10),
+            ..Habits::default()
+        };
+        let (mut world, _) = pair(Workload::of(20), slow);
+        world.run_for(ms(50));
+        world
+            .net
+            .cut_off(world.producers[0].run, world.now + ms(outage));
+        world.run_for(ms(stop_after));
+        world.consumers[0].shut_down(world.now);
+        world.add_consumer(Habits::default());
+        world.finish();
+        assert_eq!(world.checker.handled.len(), 20);
+    }
+}
+
+#[test]
+fn silence_after_a_slow_message_loses_no_peer_even_if_old_frames_arrive_in_it() {
+    let durations: [fn(u64) -> Duration; 3] = [|_| ms(1), |_| ms(1000), |_| ms(10_000)];
+    for duration in durations {
+        let (mut world, _) = pair(
+            Workload::of(3),
+            Habits {
+                duration,
+                ..Habits::default()
+            },
+        );
+        let sent = Rc::new(RefCell::new(Vec::new()));
+        let record = sent.clone();
+        world.net.rule = Some(Box::new(move |frame| {
+            record.borrow_mut().push(frame.clone());
+            true
+        }));
+        world.finish();
+        world.run_for(ms(30_000));
+        let old = sent
+            .borrow()
+            .iter()
+            .find(|frame| matches!(frame.body, Body::Heartbeat(_)))
+            .cloned();
+        let (to, frame) = (
+            Destination::Consumer(world.consumers[0].run),
+            old.unwrap().encode(),
+        );
+        for _ in 0..5 {
+            let frame = frame.clone();
+            world.consumers[0].handle_arrival(world.now, &Transmit { to, frame });
+            world.run_for(ms(7000));
+        }
+        let events = &world.consumers[0].feed.intake.out.events;
+        assert!(
+            matches!(events[..], [Event::Connected { .. }]),
+            "{events:?}"
+        );
+    }
 }

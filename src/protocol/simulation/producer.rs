@@ -13,8 +13,8 @@ use crate::{
     Event, MessageId,
     name::Name,
     protocol::{
-        Binding, Failover, Identity, Message, Output, Pool, Route, RunId, Timing, Transmit,
-        earliest,
+        Binding, Failover, History, Identity, Message, Output, Pool, Route, RunId, Start, Timing,
+        Transmit, earliest,
     },
 };
 
@@ -25,6 +25,8 @@ pub(super) struct Workload {
     pub(super) pause: Duration,
     /// Every seventh message is up to this long.
     pub(super) large: usize,
+    /// It tells its consumers that it has a store, and checks their memory against its history.
+    pub(super) is_durable: bool,
 }
 
 impl Workload {
@@ -45,6 +47,7 @@ pub(super) struct Producer {
     pub(super) accepted: u64,
     route: Box<dyn Route>,
     ordered: bool,
+    history: Option<History>,
     rng: fastrand::Rng,
     inbox: Vec<Bytes>,
     next_send: Instant,
@@ -56,13 +59,14 @@ pub(super) struct Producer {
     restarted_at: u64,
 }
 
-fn route(run: RunId, epoch: u64, ordered: bool) -> Box<dyn Route> {
+fn route(run: RunId, epoch: u64, ordered: bool, history: Option<History>) -> Box<dyn Route> {
     let producer_id = Name::new("producer").unwrap();
     let identity = Arc::new(Identity {
         run,
         epoch,
         producer_id,
         timing: Timing::default(),
+        history,
     });
     if ordered {
         Box::new(Binding::new(identity, 0, Failover::Cautious))
@@ -79,6 +83,8 @@ impl Producer {
         workload: Workload,
     ) -> Self {
         let (run, epoch) = (RunId(rng.u64(1..)), rng.u64(..));
+        let history = History(vec![Start { run, first_nr: 1 }]);
+        let history = workload.is_durable.then_some(history);
         Self {
             run,
             epoch,
@@ -86,7 +92,8 @@ impl Producer {
             out: Output::default(),
             workload,
             accepted: 0,
-            route: route(run, epoch, ordered),
+            route: route(run, epoch, ordered, history.clone()),
+            history,
             ordered,
             rng,
             inbox: Vec::new(),
@@ -105,12 +112,20 @@ impl Producer {
     /// Crashes, and comes back with what a store would hold.
     pub(super) fn restart(&mut self, now: Instant) {
         self.run = RunId(self.rng.u64(1..));
-        self.route = route(self.run, self.epoch, self.ordered);
         self.unconfirmed.extend(
             self.just_confirmed
                 .drain(..)
                 .map(|message| (message.message_nr, message)),
         );
+        let (run, first_nr) = (self.run, self.accepted + 1);
+        if let Some(history) = &mut self.history {
+            let first_unconfirmed = self.unconfirmed.keys().next();
+            history.push(
+                Start { run, first_nr },
+                *first_unconfirmed.unwrap_or(&first_nr),
+            );
+        }
+        self.route = route(run, self.epoch, self.ordered, self.history.clone());
         self.replay = self.unconfirmed.values().cloned().collect();
         (self.restarted_at, self.wake) = (self.accepted, Some(now));
         self.inbox.clear();
@@ -156,6 +171,9 @@ impl Producer {
         {
             checker.allow_duplicates();
         }
+        checker.require(self.out.diverged_at.is_none(), || {
+            "a store that was never copied is said to have diverged".into()
+        });
         self.book(checker);
         let has_more = !self.replay.is_empty() || self.accepted < self.workload.messages;
         let send = (has_more && self.route.demand() > 0).then_some(self.next_send);

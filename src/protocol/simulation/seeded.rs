@@ -62,6 +62,8 @@ fn simulate(
             messages: rng.u64(1..80),
             pause,
             large,
+            // A stored message that is too large would wait for good.
+            is_durable: seed % 2 == 1 && large < settings.max_message_size,
         });
     }
     let consumers = pick(rng, if ordered { [1, 1, 2] } else { [1, 2, 4] });

@@ -1,26 +1,12 @@
 //! One entity's actor, from the factory to its end.
 
-use std::{
-    panic::AssertUnwindSafe,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
-};
+use std::{panic::AssertUnwindSafe, sync::Arc};
 
 use futures_util::FutureExt;
-use ractor::{ActorCell, ActorStatus};
 use tokio::task::AbortHandle;
 
-use super::shared::Shared;
-use crate::{
-    Event,
-    chain::Chain,
-    consumer::{Ruling, Settle, Verdict},
-    controller::deadline,
-    protocol::{Incoming, RetryPolicy},
-    sharding::{Entity, key::key_of, scheduler::Id},
-};
+use super::{port::Port, shared::Shared};
+use crate::{Event, chain::Chain, sharding::Entity};
 
 /// The region's hold on an entity.
 pub(super) struct Resident<T> {
@@ -61,16 +47,10 @@ async fn live<T: Send + 'static>(region: Arc<Shared<T>>, entity: Entity) {
     let spawned = spawned.catch_unwind().await;
     match spawned.unwrap_or_else(|_| Err("the factory panicked".into())) {
         Ok((actor, ended)) => {
-            let port = Arc::new(Port {
-                region: region.clone(),
-                id,
-                actor,
-                has_settled: AtomicBool::new(false),
-                has_dropped: AtomicBool::new(false),
-            });
+            let port = Arc::new(Port::new(region.clone(), id, actor));
             region.advance(|state, _| state.handle_started(port.clone()));
             let _ = ended.await;
-            if port.has_dropped.load(Ordering::Relaxed) {
+            if port.has_dropped() {
                 region.report_failure(&key, "its entity ended without settling a message".into());
             }
         }
@@ -82,53 +62,8 @@ async fn live<T: Send + 'static>(region: Arc<Shared<T>>, entity: Entity) {
     region.advance(|state, now| state.handle_exit(now, id, |n| region.failures.backoff(n)));
 }
 
-/// Where an entity's deliveries go, and where they report back.
-pub(super) struct Port<T> {
-    region: Arc<Shared<T>>,
-    pub(super) id: Id,
-    pub(super) actor: ActorCell,
-    has_settled: AtomicBool,
-    /// The last delivery that it saw came back without a word.
-    has_dropped: AtomicBool,
-}
-
-impl<T: Send + 'static> Settle for Port<T> {
-    fn settle(self: Arc<Self>, incoming: Incoming, verdict: Verdict) {
-        let (region, id) = (&self.region, self.id);
-        let is_first = !self.has_settled.swap(true, Ordering::Relaxed);
-        let verdict = match verdict {
-            // It was dropped with the mailbox of an actor that stopped itself. An actor's first delivery always
-            // counts, or one that fails while keeping it in its state would never use up its attempts.
-            Verdict::Retry(None)
-                if !is_first && self.actor.get_status() >= ActorStatus::Draining =>
-            {
-                Verdict::Unseen
-            }
-            verdict => verdict,
-        };
-        if !matches!(verdict, Verdict::Unseen | Verdict::DeadLettered) {
-            let is_dropped = matches!(verdict, Verdict::Retry(None));
-            self.has_dropped.store(is_dropped, Ordering::Relaxed);
-        }
-        let (incoming, retry_at) = match region.failures.rule(incoming, verdict, &self) {
-            None => return,
-            Some((_, Ruling::Settle(outcome))) => {
-                return region.advance(|state, now| state.handle_settled(now, id, outcome));
-            }
-            Some((incoming, Ruling::RetryAt(due))) => (incoming, Some(due)),
-            Some((incoming, Ruling::PutBack)) => (incoming, None),
-            // To stop the region would only pass the message on, to stop the next owner too.
-            Some((incoming, Ruling::Stop(error))) => {
-                region.report_failure(key_of(&incoming.message.body), error.to_string());
-                (incoming, Some(deadline(RetryPolicy::LONGEST)))
-            }
-        };
-        region.update(|state| state.handle_unsettled(id, incoming, retry_at));
-    }
-}
-
 impl<T> Shared<T> {
-    fn report_failure(&self, key: &[u8], error: String) {
+    pub(super) fn report_failure(&self, key: &[u8], error: String) {
         let key = key.to_vec();
         self.failures
             .reporter()

@@ -3,18 +3,14 @@
 //! A confirmation goes straight into the state under its lock, and the key's next delivery straight to the entity's
 //! mailbox. The application's code never runs under the lock.
 
-use std::{
-    panic::{AssertUnwindSafe, catch_unwind},
-    sync::Arc,
-    time::Instant,
-};
+use std::{sync::Arc, time::Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 use tokio::runtime::Handle;
 
 use super::state::{Due, State};
 use crate::{
-    Delivery, Status,
+    Status,
     codec::Codec,
     consumer::Failures,
     controller::{Abort, Bell, Driver, Step, now},
@@ -45,30 +41,27 @@ impl<T: Send + 'static> Shared<T> {
     /// Changes the state of one key, and does on this thread what follows from that.
     #[inline]
     pub(super) fn advance(self: &Arc<Self>, change: impl FnOnce(&mut State<T>, Instant)) {
+        if let Some((port, incoming)) = self.change(change) {
+            port.deliver(incoming);
+        }
+    }
+
+    /// Changes the state of one key. The caller delivers what this returns.
+    #[inline]
+    pub(super) fn change(
+        self: &Arc<Self>,
+        change: impl FnOnce(&mut State<T>, Instant),
+    ) -> Option<Due<T>> {
         let mut state = self.state.lock();
         let now = now();
         change(&mut state, now);
         let next = state.next_delivery(now, self);
         let wants_step = state.wants_step(now);
         drop(state);
-        if let Some(next) = next {
-            self.deliver(next);
-        }
         if wants_step {
             self.bell.ring();
         }
-    }
-
-    #[inline]
-    fn deliver(&self, (port, incoming): Due<T>) {
-        // A panic in the codec or in `wrap` drops the delivery, which is a failed attempt of this key alone.
-        let _ = catch_unwind(AssertUnwindSafe(|| {
-            if let Some(delivery) =
-                Delivery::open(incoming, &*self.codec, &self.failures, port.clone())
-            {
-                self.factory.cast(&port.actor, delivery);
-            }
-        }));
+        next
     }
 }
 
@@ -82,8 +75,8 @@ impl<T: Send + 'static> Driver for Shared<T> {
     fn drive(self: Arc<Self>, started: Instant) -> Step {
         let mut state = self.state.lock();
         state.begin_step(started);
-        while let Some(next) = state.next_delivery(now(), &self) {
-            MutexGuard::unlocked(&mut state, || self.deliver(next));
+        while let Some((port, incoming)) = state.next_delivery(now(), &self) {
+            MutexGuard::unlocked(&mut state, || port.deliver(incoming));
         }
         let (step, events) = state.end_step(now());
         drop(state);

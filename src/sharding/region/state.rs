@@ -9,10 +9,7 @@ use std::{
 
 use tokio::sync::mpsc::UnboundedSender;
 
-use super::{
-    resident::{Port, Resident},
-    shared::Shared,
-};
+use super::{port::Port, resident::Resident, shared::Shared};
 use crate::{
     Event, PermissionDenied, Status, Stuck,
     consumer::{ConsumerError, Feed, Sessions},

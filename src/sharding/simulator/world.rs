@@ -140,6 +140,7 @@ impl World {
                 epoch: index,
                 producer_id: Name::new("producer").unwrap(),
                 timing: Timing::default(),
+                history: None,
             });
             let router = Router::new(
                 &identity,

@@ -4,8 +4,9 @@ use std::{collections::VecDeque, time::Instant};
 
 use async_nats::Message;
 use futures_util::task::AtomicWaker;
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
 
 use super::TakeError;
 use crate::PermissionDenied;
@@ -115,28 +116,39 @@ impl Buffer {
 /// A [`Buffer`], and the ways to wake those who wait on it.
 pub(super) struct Shared {
     buffer: Mutex<Buffer>,
+    node_closed: CancellationToken,
     threads: Condvar,
     tasks: Notify,
     pub(super) pump: AtomicWaker,
 }
 
 impl Shared {
-    pub(super) fn new(buffer: Buffer) -> Self {
+    pub(super) fn new(buffer: Buffer, node_closed: CancellationToken) -> Self {
         Self {
             buffer: Mutex::new(buffer),
+            node_closed,
             threads: Condvar::new(),
             tasks: Notify::new(),
             pump: AtomicWaker::new(),
         }
     }
 
+    /// The pump may have ended already, or not run for a while, so each look at the buffer checks for a closed node.
+    fn lock(&self) -> MutexGuard<'_, Buffer> {
+        let mut buffer = self.buffer.lock();
+        if !buffer.draining && self.node_closed.is_cancelled() {
+            buffer.discard();
+        }
+        buffer
+    }
+
     pub(super) fn read<T>(&self, read: impl FnOnce(&Buffer) -> T) -> T {
-        read(&self.buffer.lock())
+        read(&self.lock())
     }
 
     /// Changes the buffer for the pump, and wakes the readers.
     pub(super) fn fill<T>(&self, change: impl FnOnce(&mut Buffer) -> T) -> T {
-        let result = change(&mut self.buffer.lock());
+        let result = change(&mut self.lock());
         self.threads.notify_all();
         self.tasks.notify_waiters();
         result
@@ -153,7 +165,7 @@ impl Shared {
         tokio::task::coop::consume_budget().await;
         loop {
             let changed = self.tasks.notified();
-            if let Some(taken) = self.buffer.lock().take() {
+            if let Some(taken) = self.lock().take() {
                 return taken;
             }
             changed.await;
@@ -161,7 +173,7 @@ impl Shared {
     }
 
     pub(super) fn take_blocking(&self, deadline: Option<Instant>) -> Result<Message, TakeError> {
-        let mut buffer = self.buffer.lock();
+        let mut buffer = self.lock();
         loop {
             if let Some(taken) = buffer.take() {
                 return taken.map_err(|cause| cause.map_or(TakeError::Ended, TakeError::Denied));

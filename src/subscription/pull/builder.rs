@@ -87,7 +87,7 @@ impl<T: 'static> PullSubscriptionBuilder<T> {
 
     /// Subscribes, and waits until the server has the subscription, if there is a server.
     pub async fn spawn(self) -> Result<PullSubscription<T>, SetupError> {
-        let open = |connection| self.settings.open(connection);
+        let open = |connection| self.settings.open(connection, &self.node);
         let (mut pump, shared) = opening(&self.node, open).await?;
         let closed = self.node.closed().clone();
         tokio::spawn(closed.run_until_cancelled_owned(poll_fn(move |cx| pump.poll(cx))));
@@ -97,7 +97,11 @@ impl<T: 'static> PullSubscriptionBuilder<T> {
 }
 
 impl Settings {
-    async fn open(self, shared: Connection) -> Result<(Pump, Arc<Shared>), SetupError> {
+    async fn open(
+        self,
+        shared: Connection,
+        node: &Node,
+    ) -> Result<(Pump, Arc<Shared>), SetupError> {
         SubjectUse::Subscribe.check(&self.subject)?;
         check_group(self.group.as_deref())?;
         let (connection, capacity) = self.connect(shared).await?;
@@ -107,7 +111,7 @@ impl Settings {
         if let Some(max) = self.max {
             buffer.arm(max);
         }
-        let buffer = Arc::new(Shared::new(buffer));
+        let buffer = Arc::new(Shared::new(buffer, node.closed().clone()));
         let server_counts = !barrier::catches_probes(client, &self.subject);
         let subject = self.subject.into();
         let intake = Intake::subscribe(&connection, subject, self.group, self.reporter).await?;

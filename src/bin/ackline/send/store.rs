@@ -17,6 +17,9 @@ pub struct Args {
     /// Exit once all input is stored, confirmed or not; a later send with the same store delivers the rest
     #[arg(long, requires = "store")]
     pub no_wait: bool,
+    /// Send what the store holds under new ids; use it once after restoring or copying a store
+    #[arg(long, requires = "store")]
+    new_epoch: bool,
 }
 
 impl Args {
@@ -40,7 +43,10 @@ impl Args {
         };
         let store = DiskStore::open(directory).await;
         let store = store.with_context(|| format!("cannot open the store in {directory:?}"))?;
-        Ok(builder.store(store))
+        Ok(match self.new_epoch {
+            true => builder.store(store).new_epoch(),
+            false => builder.store(store),
+        })
     }
 }
 

@@ -1,0 +1,68 @@
+//! Calling the application's code from inside one of the application's own calls.
+//!
+//! A confirmation hands the next delivery over on the spot, and a send the next permit. That saves a trip through the
+//! controller, but it must not chain one message to the next: not its span, its stack or its panic.
+
+use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::atomic::{AtomicU8, Ordering::AcqRel},
+};
+
+use tracing::Span;
+
+use super::Bell;
+
+/// A thread is seldom inside more than a few spans. The limit is for a subscriber that never lets go of one.
+const MAX_SPANS: usize = 64;
+
+/// After so many rounds of a [`Serial`], the thread gets back to its own work and the controller takes over.
+const MAX_ROUNDS: usize = 64;
+
+/// Runs `callback` outside the caller's spans. `None` means that it panicked, which the panic hook has reported.
+#[inline]
+pub(crate) fn isolated<R>(callback: impl FnOnce() -> R) -> Option<R> {
+    outside_spans(MAX_SPANS, || catch_unwind(AssertUnwindSafe(callback)).ok())
+}
+
+/// ractor handles a message in the span that it was cast from. tracing has no span that means "none" and no filter can
+/// drop, so this leaves the current ones and enters them again, as a future does when it yields.
+fn outside_spans<R>(limit: usize, work: impl FnOnce() -> R) -> R {
+    let span = Span::current();
+    if span.is_disabled() || limit == 0 {
+        return work();
+    }
+    span.with_subscriber(|(id, subscriber)| subscriber.exit(id));
+    let result = outside_spans(limit - 1, work);
+    span.with_subscriber(|(id, subscriber)| subscriber.enter(id));
+    result
+}
+
+/// Lets one caller at a time hand things to the application's actor, so that they reach it in order.
+///
+/// A call that comes meanwhile, from another thread or from further down the same stack, returns at once, and the
+/// first caller goes round again in its place.
+#[derive(Debug, Default)]
+pub(crate) struct Serial(AtomicU8);
+
+impl Serial {
+    const IDLE: u8 = 0;
+    const RUNNING: u8 = 1;
+    const WANTED_AGAIN: u8 = 2;
+
+    /// `work` must not panic, and the step that `bell` brings about must call this too.
+    #[inline]
+    pub(crate) fn run(&self, bell: &Bell, mut work: impl FnMut()) {
+        if self.0.swap(Self::WANTED_AGAIN, AcqRel) != Self::IDLE {
+            return;
+        }
+        for _ in 0..MAX_ROUNDS {
+            self.0.swap(Self::RUNNING, AcqRel);
+            work();
+            if self.0.fetch_sub(1, AcqRel) == Self::RUNNING {
+                return;
+            }
+        }
+        self.0.swap(Self::IDLE, AcqRel);
+        bell.ring();
+    }
+}

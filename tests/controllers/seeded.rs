@@ -1,0 +1,78 @@
+//! Random applications on whole controllers. The simulators cover the state machines; this covers what is around them.
+
+mod app;
+mod journal;
+mod plan;
+#[path = "../../src/seeds.rs"]
+mod seeds;
+
+use std::{sync::Arc, time::Duration};
+
+use ackline::Event;
+
+use self::{journal::Journal, plan::Plan};
+use crate::{patterns::Flow, tracer};
+
+/// Long enough for heartbeats to reach their slowest pace, and for a peer to be missed after that.
+const SILENCE: Duration = Duration::from_secs(40);
+const PATIENCE: Duration = Duration::from_secs(3600);
+
+async fn run(plan: Plan) -> Result<(), String> {
+    tracer::install();
+    let flow = Flow {
+        concurrency: plan.concurrency,
+        max_attempts: plan.max_attempts,
+        keys: plan.keys,
+        key_window: plan.key_window,
+        ..Flow::new(plan.pattern)
+    };
+    let journal = Arc::new(Journal::new(plan.clone()));
+    let work = async {
+        for _ in 0..plan.consumers {
+            app::consume(&flow, &journal).await;
+        }
+        let mut confirmed = Vec::new();
+        for receipt in app::produce(&flow, &plan).await {
+            confirmed.push(receipt.await.is_ok());
+        }
+        tokio::time::sleep(SILENCE).await;
+        confirmed
+    };
+    // Sound runs stay under a third of this.
+    let allowance = 20_000 + 2_000 * plan.acts.len() as u64;
+    let confirmed = tokio::select! {
+        biased;
+        () = tracer::entries_reach(allowance) => return Err("busy loop".into()),
+        () = tokio::time::sleep(PATIENCE) => return Err("no progress".into()),
+        confirmed = work => confirmed,
+    };
+    journal.check(&confirmed, &flow.dead())?;
+    if tracer::deepest() > 2 {
+        return Err(format!("spans nest {} deep", tracer::deepest()));
+    }
+    let is_false = |event: &Event| {
+        use Event::*;
+        matches!(
+            event,
+            PeerLost { .. } | Disconnected { .. } | Resend { .. } | ShardLost { .. }
+        )
+    };
+    match flow.events.take().into_iter().find(is_false) {
+        Some(event) => Err(format!("false event: {event}")),
+        None => Ok(()),
+    }
+}
+
+#[test]
+fn unruly_handlers_cost_no_order_message_or_attempt() {
+    for seed in seeds::seeds(300) {
+        let mut runtime = tokio::runtime::Builder::new_current_thread();
+        let runtime = runtime.enable_time().start_paused(true).build().unwrap();
+        if let Err(violation) = runtime.block_on(run(Plan::new(seed))) {
+            panic!(
+                "{violation}; replay with ACKLINE_SEEDS={seed}: {:?}",
+                Plan::new(seed)
+            );
+        }
+    }
+}

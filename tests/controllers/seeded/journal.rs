@@ -1,0 +1,97 @@
+//! What the handlers saw, and the promises that it must keep.
+
+use parking_lot::Mutex;
+
+use super::plan::{Act, Handler, Plan};
+
+#[derive(Clone, Copy, Default)]
+struct Story {
+    begun: u32,
+    confirmed: u32,
+    /// The most by which the library's count of attempts was above the handlers'.
+    overcounted: u32,
+}
+
+pub struct Journal {
+    pub plan: Plan,
+    stories: Mutex<Vec<Story>>,
+    /// The messages that were to be confirmed, as they reached their handlers.
+    arrivals: Mutex<Vec<u64>>,
+}
+
+impl Journal {
+    pub fn new(plan: Plan) -> Self {
+        Self {
+            stories: Mutex::new(vec![Story::default(); plan.acts.len()]),
+            arrivals: Mutex::default(),
+            plan,
+        }
+    }
+
+    pub fn act(&self, number: u64) -> Act {
+        self.plan.acts[number as usize]
+    }
+
+    /// Returns how often the message has been begun, with this time.
+    pub fn begin(&self, number: u64, attempt: u32) -> u32 {
+        let story = &mut self.stories.lock()[number as usize];
+        story.begun += 1;
+        story.overcounted = story.overcounted.max(attempt.saturating_sub(story.begun));
+        story.begun
+    }
+
+    pub fn arrive(&self, number: u64) {
+        self.arrivals.lock().push(number);
+    }
+
+    pub fn confirm(&self, number: u64) {
+        self.stories.lock()[number as usize].confirmed += 1;
+    }
+
+    pub fn check(&self, receipts: &[bool], dead: &[u64]) -> Result<(), String> {
+        let plan = &self.plan;
+        for (number, story) in self.stories.lock().iter().enumerate() {
+            let (is_dead, runs) = match plan.acts[number] {
+                Act::Panic => (true, plan.max_attempts),
+                Act::Reject => (true, 1),
+                Act::FailOnce | Act::DropOnce => (plan.max_attempts == 1, plan.max_attempts.min(2)),
+                _ => (false, 1),
+            };
+            let letters = dead.iter().filter(|&&dead| dead == number as u64).count();
+            let Story {
+                begun,
+                confirmed,
+                overcounted,
+            } = *story;
+            if overcounted > 0 || begun != runs || letters != usize::from(is_dead) {
+                return Err(format!(
+                    "attempts: {number} was begun {begun} times, charged {overcounted} more, and is {letters} dead letters"
+                ));
+            }
+            if confirmed != u32::from(!is_dead) || receipts[number] == is_dead {
+                return Err(format!(
+                    "loss: {number} was confirmed {confirmed} times, against its receipt"
+                ));
+            }
+        }
+        self.check_order()
+    }
+
+    fn check_order(&self) -> Result<(), String> {
+        let plan = &self.plan;
+        // In a batch, the handler itself may go on past a message that failed.
+        let is_single = matches!(plan.handler, Handler::Actor | Handler::Stream) || plan.batch == 1;
+        let fails = |act: &Act| matches!(act, Act::FailOnce | Act::DropOnce);
+        if !plan.is_ordered() || (!is_single && plan.acts.iter().any(fails)) {
+            return Ok(());
+        }
+        let arrivals = self.arrivals.lock();
+        for key in 0..plan.keys {
+            let own = Vec::from_iter(arrivals.iter().filter(|&number| number % plan.keys == key));
+            if let Some(pair) = own.windows(2).find(|pair| pair[0] >= pair[1]) {
+                return Err(format!("order: {} came after {}", pair[1], pair[0]));
+            }
+        }
+        Ok(())
+    }
+}

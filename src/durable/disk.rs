@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use super::{Store, StoreError};
 
 mod database;
+mod private;
 
 use database::Database;
 
@@ -32,6 +33,9 @@ pub struct DiskStore {
 
 impl DiskStore {
     /// Opens the store in `directory`, and makes both if they do not exist.
+    ///
+    /// On Unix, what it makes is its owner's alone, whatever the umask: directories get mode 700, missing parents
+    /// included, and files 600. A store or a directory that exists keeps its modes.
     ///
     /// Fails with [`StoreError::InUse`] if another producer has it open and does not let go within a second.
     pub async fn open(directory: impl AsRef<Path>) -> Result<Self, StoreError> {

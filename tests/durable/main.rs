@@ -25,6 +25,8 @@ mod formats;
 mod jetstream;
 #[cfg(feature = "cli")]
 mod kills;
+#[cfg(all(unix, feature = "cli"))]
+mod modes;
 mod oversized;
 mod ownership;
 mod restarts;

@@ -14,6 +14,7 @@ use redb::{
     ReadableTable, ReadableTableMetadata, TableDefinition, WriteTransaction,
 };
 
+use super::private;
 use crate::durable::{StoreError, store::FIRST_POSITION};
 
 const FILE: &str = "outbox.redb";
@@ -36,7 +37,7 @@ pub(super) struct Database {
     path: PathBuf,
     handle: Handle,
     // Dropped after the handle.
-    _lock: Lock,
+    lock: Lock,
 }
 
 enum Handle {
@@ -51,12 +52,13 @@ impl Database {
     pub(super) fn open(directory: &Path) -> Result<Self, StoreError> {
         create_directory(directory)?;
         let mut database = Self {
-            _lock: Lock::take(&directory.join("lock"))?,
+            lock: Lock::take(&directory.join("lock"))?,
             path: directory.join(FILE),
             handle: Handle::Closed,
         };
         if !database.path.try_exists()? {
             create(&database.path).map_err(classify)?;
+            database.lock.take_modes_of(&database.path);
             sync_directory(directory)?;
         }
         match database.view(|view| meta(&view.open_table(META)?, "version"))? {
@@ -188,7 +190,12 @@ fn meta(table: &impl ReadableTable<&'static str, u64>, key: &str) -> Result<u64,
 /// Builds the file under another name, so that a crash leaves a whole store or none.
 fn create(path: &Path) -> Result<(), redb::Error> {
     let draft = path.with_extension("new");
-    File::create(&draft)?;
+    // A draft from before a crash is not reused: others may have it open.
+    match fs::remove_file(&draft) {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error.into()),
+        _ => {}
+    }
+    private::create_file(&draft)?;
     let database = builder().create(&draft)?;
     commit(&database, |change| {
         change.open_table(RECORDS)?;
@@ -205,12 +212,11 @@ fn create(path: &Path) -> Result<(), redb::Error> {
 fn create_directory(directory: &Path) -> io::Result<()> {
     let directory = std::path::absolute(directory)?;
     let missing = directory.ancestors().take_while(|path| !path.is_dir());
-    let parents: Vec<_> = missing.filter_map(Path::parent).collect();
-    if directory.is_file() {
-        return Err(io::ErrorKind::NotADirectory.into());
+    for path in missing.collect::<Vec<_>>().into_iter().rev() {
+        private::create_directory(path)?;
+        path.parent().map_or(Ok(()), sync_directory)?;
     }
-    fs::create_dir_all(&directory)?;
-    parents.into_iter().try_for_each(sync_directory)
+    Ok(())
 }
 
 fn sync_directory(directory: &Path) -> io::Result<()> {
@@ -242,12 +248,22 @@ struct Lock(File);
 
 impl Lock {
     fn take(path: &Path) -> Result<Self, StoreError> {
-        let file = File::options().create(true).append(true).open(path)?;
+        let file = match private::create_file(path) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+                File::options().append(true).open(path)?
+            }
+            created => created?,
+        };
         match file.try_lock() {
             Ok(()) => Ok(Self(file)),
             Err(TryLockError::WouldBlock) => Err(StoreError::InUse),
             Err(TryLockError::Error(error)) => Err(error.into()),
         }
+    }
+
+    /// For a lock that outlived an earlier store. It holds no data, so one that is not ours to change is no error.
+    fn take_modes_of(&self, store: &Path) {
+        let _ = fs::metadata(store).and_then(|store| self.0.set_permissions(store.permissions()));
     }
 }
 

@@ -28,6 +28,7 @@
 //! # Ok(()) }
 //! ```
 
+mod elements;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzzing;
 mod limited_de;
@@ -41,6 +42,7 @@ use serde::{
     de::{DeserializeOwned, DeserializeSeed},
 };
 
+use self::elements::{Allowance, Tally};
 use crate::{BoxError, chain::Chain};
 
 /// How many values may lie inside each other under [`Bincode`] and [`Json`]. A field, an element and the content of a
@@ -92,19 +94,25 @@ impl std::error::Error for CodecError {
 ///
 /// It is compact and fast, but names no fields: both ends need the same definition of the type, and serde's `flatten`,
 /// `untagged`, `tag` and `skip_serializing_if` do not work. Use [`Json`] for those.
+///
+/// Elements such as `()` take no bytes, so a few bytes could claim any amount of work. A collection may therefore have
+/// 65,536 more elements than the message has bytes, and all collections together 1,048,576 plus 16 for each byte. Both
+/// encoder and decoder refuse more. Elements that take a byte or more never reach these limits.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Bincode;
 
 impl<T: Serialize + DeserializeOwned> Codec<T> for Bincode {
     fn encode(&self, message: &T, out: &mut Vec<u8>) -> Result<(), CodecError> {
-        let message = limited_ser::Limited::new(message);
-        bincode::serde::encode_into_std_write(message, out, bincode::config::standard())
-            .map(drop)
-            .map_err(CodecError::new)
+        let tally = Tally::default();
+        let message = limited_ser::Limited::new(message, &tally);
+        let len = bincode::serde::encode_into_std_write(message, out, bincode::config::standard())
+            .map_err(CodecError::new)?;
+        tally.check(len).map_err(CodecError::new)
     }
 
     fn decode(&self, payload: &Bytes) -> Result<T, CodecError> {
-        let seed = limited_de::Limited::new(PhantomData, payload.len());
+        let allowance = Allowance::new(payload.len());
+        let seed = limited_de::Limited::new(PhantomData, &allowance);
         let (message, read) =
             bincode::serde::seed_decode_from_slice(seed, payload, bincode::config::standard())
                 .map_err(CodecError::new)?;
@@ -123,14 +131,16 @@ pub struct Json;
 
 impl<T: Serialize + DeserializeOwned> Codec<T> for Json {
     fn encode(&self, message: &T, out: &mut Vec<u8>) -> Result<(), CodecError> {
-        serde_json::to_writer(out, &limited_ser::Limited::new(message)).map_err(CodecError::new)
+        // Every element takes a byte here, so the tally needs no check.
+        serde_json::to_writer(out, &limited_ser::Limited::new(message, &Tally::default()))
+            .map_err(CodecError::new)
     }
 
     fn decode(&self, payload: &Bytes) -> Result<T, CodecError> {
         let mut json = serde_json::Deserializer::from_slice(payload);
         // Our own limit takes over, so that what encodes also decodes.
         json.disable_recursion_limit();
-        limited_de::Limited::new(PhantomData, payload.len())
+        limited_de::Limited::new(PhantomData, &Allowance::new(payload.len()))
             .deserialize(&mut json)
             .and_then(|message| json.end().map(|()| message))
             .map_err(CodecError::new)

@@ -7,19 +7,25 @@ use serde::de::{
     DeserializeSeed, Deserializer, EnumAccess, Error, MapAccess, SeqAccess, VariantAccess, Visitor,
 };
 
-/// Elements can take no bytes at all, so a collection may be this much longer than its payload.
-const EMPTY_ELEMENTS: usize = 65_536;
+use super::elements::Allowance;
 
 #[derive(Clone, Copy)]
-struct Limits {
+struct Limits<'a> {
     levels: usize,
-    elements: usize,
+    elements: &'a Allowance,
 }
 
-impl Limits {
-    fn on<T>(self, inner: T) -> Limited<T> {
+impl<'a> Limits<'a> {
+    fn on<T>(self, inner: T) -> Limited<'a, T> {
         Limited {
             inner,
+            limits: self,
+        }
+    }
+
+    fn on_collection<V>(self, visitor: V) -> Limited<'a, V, true> {
+        Limited {
+            inner: visitor,
             limits: self,
         }
     }
@@ -33,33 +39,32 @@ impl Limits {
     }
 
     #[inline]
-    fn check_len<E: Error>(self, claimed: Option<usize>) -> Result<Self, E> {
-        match claimed {
-            Some(len) if len > self.elements => Err(E::custom(format_args!(
-                "a collection claims {len} elements, more than the payload can hold"
-            ))),
-            _ => Ok(self),
-        }
+    fn claim<E: Error>(self, len: Option<usize>, is_collection: bool) -> Result<Self, E> {
+        let claimed = match len {
+            Some(len) if is_collection => self.elements.take(len),
+            Some(len) => self.elements.check_len(len),
+            None => Ok(()),
+        };
+        claimed.map(|()| self).map_err(E::custom)
     }
 }
 
 /// A seed, a deserializer or one of its parts, with the limits that hold for it.
-pub(super) struct Limited<T> {
+///
+/// A visitor sees tuples and structs as sequences too. `IS_COLLECTION` marks one whose length comes from the payload.
+pub(super) struct Limited<'a, T, const IS_COLLECTION: bool = false> {
     inner: T,
-    limits: Limits,
+    limits: Limits<'a>,
 }
 
-impl<T> Limited<T> {
-    pub(super) fn new(seed: T, payload_len: usize) -> Self {
-        let limits = Limits {
-            levels: super::MAX_DEPTH,
-            elements: payload_len + EMPTY_ELEMENTS,
-        };
-        limits.on(seed)
+impl<'a, T> Limited<'a, T> {
+    pub(super) fn new(seed: T, elements: &'a Allowance) -> Self {
+        let levels = super::MAX_DEPTH;
+        Limits { levels, elements }.on(seed)
     }
 }
 
-impl<'de, S: DeserializeSeed<'de>> DeserializeSeed<'de> for Limited<S> {
+impl<'de, S: DeserializeSeed<'de>> DeserializeSeed<'de> for Limited<'_, S> {
     type Value = S::Value;
 
     #[inline]
@@ -80,19 +85,31 @@ macro_rules! forward {
 
 type Label = &'static str;
 
-impl<'de, D: Deserializer<'de>> Deserializer<'de> for Limited<D> {
+impl<'de, D: Deserializer<'de>> Deserializer<'de> for Limited<'_, D> {
     type Error = D::Error;
 
     forward! { D::Error:
         deserialize_i8() deserialize_i16() deserialize_i32() deserialize_i64() deserialize_i128()
         deserialize_u8() deserialize_u16() deserialize_u32() deserialize_u64() deserialize_u128()
         deserialize_bool() deserialize_f32() deserialize_f64() deserialize_char() deserialize_str()
-        deserialize_bytes() deserialize_option() deserialize_unit() deserialize_seq() deserialize_map()
+        deserialize_bytes() deserialize_option() deserialize_unit()
         deserialize_any() deserialize_identifier() deserialize_ignored_any() deserialize_tuple(len: usize)
         deserialize_unit_struct(name: Label) deserialize_newtype_struct(name: Label)
         deserialize_tuple_struct(name: Label, len: usize)
         deserialize_struct(name: Label, fields: &'static [Label])
         deserialize_enum(name: Label, variants: &'static [Label])
+    }
+
+    #[inline]
+    fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, D::Error> {
+        self.inner
+            .deserialize_seq(self.limits.on_collection(visitor))
+    }
+
+    #[inline]
+    fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, D::Error> {
+        self.inner
+            .deserialize_map(self.limits.on_collection(visitor))
     }
 
     // Asked for an owned value, bincode allocates the claimed length first. Asked for a borrowed one, it checks.
@@ -118,7 +135,9 @@ macro_rules! leaves {
     )*};
 }
 
-impl<'de, V: Visitor<'de>> Visitor<'de> for Limited<V> {
+impl<'de, V: Visitor<'de>, const IS_COLLECTION: bool> Visitor<'de>
+    for Limited<'_, V, IS_COLLECTION>
+{
     type Value = V::Value;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -145,12 +164,12 @@ impl<'de, V: Visitor<'de>> Visitor<'de> for Limited<V> {
     #[inline]
     fn visit_seq<A: SeqAccess<'de>>(self, seq: A) -> Result<V::Value, A::Error> {
         self.inner
-            .visit_seq(self.limits.check_len(seq.size_hint())?.on(seq))
+            .visit_seq(self.limits.claim(seq.size_hint(), IS_COLLECTION)?.on(seq))
     }
 
     fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<V::Value, A::Error> {
         self.inner
-            .visit_map(self.limits.check_len(map.size_hint())?.on(map))
+            .visit_map(self.limits.claim(map.size_hint(), IS_COLLECTION)?.on(map))
     }
 
     fn visit_enum<A: EnumAccess<'de>>(self, data: A) -> Result<V::Value, A::Error> {
@@ -158,7 +177,7 @@ impl<'de, V: Visitor<'de>> Visitor<'de> for Limited<V> {
     }
 }
 
-impl<'de, A: SeqAccess<'de>> SeqAccess<'de> for Limited<A> {
+impl<'de, A: SeqAccess<'de>> SeqAccess<'de> for Limited<'_, A> {
     type Error = A::Error;
 
     #[inline]
@@ -174,7 +193,7 @@ impl<'de, A: SeqAccess<'de>> SeqAccess<'de> for Limited<A> {
     }
 }
 
-impl<'de, A: MapAccess<'de>> MapAccess<'de> for Limited<A> {
+impl<'de, A: MapAccess<'de>> MapAccess<'de> for Limited<'_, A> {
     type Error = A::Error;
 
     fn next_key_seed<S: DeserializeSeed<'de>>(
@@ -193,9 +212,9 @@ impl<'de, A: MapAccess<'de>> MapAccess<'de> for Limited<A> {
     }
 }
 
-impl<'de, A: EnumAccess<'de>> EnumAccess<'de> for Limited<A> {
+impl<'a, 'de, A: EnumAccess<'de>> EnumAccess<'de> for Limited<'a, A> {
     type Error = A::Error;
-    type Variant = Limited<A::Variant>;
+    type Variant = Limited<'a, A::Variant>;
 
     fn variant_seed<S: DeserializeSeed<'de>>(
         self,
@@ -206,7 +225,7 @@ impl<'de, A: EnumAccess<'de>> EnumAccess<'de> for Limited<A> {
     }
 }
 
-impl<'de, A: VariantAccess<'de>> VariantAccess<'de> for Limited<A> {
+impl<'de, A: VariantAccess<'de>> VariantAccess<'de> for Limited<'_, A> {
     type Error = A::Error;
 
     fn unit_variant(self) -> Result<(), A::Error> {

@@ -1,28 +1,38 @@
-//! Wraps any serde serializer so that a deeply nested value is an error, not a stack overflow.
+//! Wraps any serde serializer so that a deeply nested value is an error, not a stack overflow, and counts the elements
+//! that a decoder will be asked to believe in.
 
 use serde::ser::{self, Error, Serialize, Serializer};
 
+use super::elements::Tally;
+
 /// A value, a serializer or one of its parts, with the levels that may still follow.
-pub(super) struct Limited<T> {
+pub(super) struct Limited<'a, T> {
     inner: T,
     levels: usize,
+    tally: &'a Tally,
 }
 
-impl<T> Limited<T> {
-    pub(super) fn new(inner: T) -> Self {
-        limited(inner, super::MAX_DEPTH)
+impl<'a, T> Limited<'a, T> {
+    pub(super) fn new(inner: T, tally: &'a Tally) -> Self {
+        limited(inner, super::MAX_DEPTH, tally)
     }
 }
 
-fn limited<T>(inner: T, levels: usize) -> Limited<T> {
-    Limited { inner, levels }
+fn limited<T>(inner: T, levels: usize, tally: &Tally) -> Limited<'_, T> {
+    Limited {
+        inner,
+        levels,
+        tally,
+    }
 }
 
-impl<T: Serialize + ?Sized> Serialize for Limited<&T> {
+impl<T: Serialize + ?Sized> Serialize for Limited<'_, &T> {
     #[inline]
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         match self.levels.checked_sub(1) {
-            Some(levels) => self.inner.serialize(limited(serializer, levels)),
+            Some(levels) => self
+                .inner
+                .serialize(limited(serializer, levels, self.tally)),
             None => Err(S::Error::custom(super::too_deep())),
         }
     }
@@ -41,25 +51,26 @@ macro_rules! wrappers {
     ($($method:ident($($arg:ident: $type:ty),*))*) => {$(
         #[inline]
         fn $method<T: Serialize + ?Sized>(self, $($arg: $type,)* value: &T) -> Result<S::Ok, S::Error> {
-            self.inner.$method($($arg,)* &limited(value, self.levels))
+            self.inner.$method($($arg,)* &limited(value, self.levels, self.tally))
         }
     )*};
 }
 
 macro_rules! compounds {
-    ($($method:ident($($arg:ident: $type:ty),*) -> $part:ident)*) => {$(
-        type $part = Limited<S::$part>;
+    ($($method:ident($($arg:ident: $type:ty),*) -> $part:ident $(, $count:ident($len:ident))?;)*) => {$(
+        type $part = Limited<'a, S::$part>;
 
         #[inline]
         fn $method(self, $($arg: $type),*) -> Result<Self::$part, S::Error> {
-            Ok(limited(self.inner.$method($($arg),*)?, self.levels))
+            $(self.tally.$count($len);)?
+            Ok(limited(self.inner.$method($($arg),*)?, self.levels, self.tally))
         }
     )*};
 }
 
 type Label = &'static str;
 
-impl<S: Serializer> Serializer for Limited<S> {
+impl<'a, S: Serializer> Serializer for Limited<'a, S> {
     type Ok = S::Ok;
     type Error = S::Error;
 
@@ -79,13 +90,13 @@ impl<S: Serializer> Serializer for Limited<S> {
     }
 
     compounds! {
-        serialize_seq(len: Option<usize>) -> SerializeSeq
-        serialize_map(len: Option<usize>) -> SerializeMap
-        serialize_tuple(len: usize) -> SerializeTuple
-        serialize_struct(name: Label, len: usize) -> SerializeStruct
-        serialize_tuple_struct(name: Label, len: usize) -> SerializeTupleStruct
-        serialize_tuple_variant(name: Label, index: u32, variant: Label, len: usize) -> SerializeTupleVariant
-        serialize_struct_variant(name: Label, index: u32, variant: Label, len: usize) -> SerializeStructVariant
+        serialize_seq(len: Option<usize>) -> SerializeSeq, add_collection(len);
+        serialize_map(len: Option<usize>) -> SerializeMap, add_collection(len);
+        serialize_tuple(len: usize) -> SerializeTuple, add_tuple(len);
+        serialize_struct(name: Label, len: usize) -> SerializeStruct;
+        serialize_tuple_struct(name: Label, len: usize) -> SerializeTupleStruct;
+        serialize_tuple_variant(name: Label, index: u32, variant: Label, len: usize) -> SerializeTupleVariant;
+        serialize_struct_variant(name: Label, index: u32, variant: Label, len: usize) -> SerializeStructVariant;
     }
 
     fn is_human_readable(&self) -> bool {
@@ -95,14 +106,14 @@ impl<S: Serializer> Serializer for Limited<S> {
 
 macro_rules! parts {
     ($($part:ident { $($method:ident($($key:ident)?))* })*) => {$(
-        impl<S: ser::$part> ser::$part for Limited<S> {
+        impl<S: ser::$part> ser::$part for Limited<'_, S> {
             type Ok = S::Ok;
             type Error = S::Error;
 
             $(
                 #[inline]
                 fn $method<T: Serialize + ?Sized>(&mut self, $($key: Label,)? value: &T) -> Result<(), S::Error> {
-                    self.inner.$method($($key,)? &limited(value, self.levels))
+                    self.inner.$method($($key,)? &limited(value, self.levels, self.tally))
                 }
             )*
 

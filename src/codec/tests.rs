@@ -1,4 +1,7 @@
-use std::collections::BTreeMap;
+use std::{
+    cell::Cell,
+    collections::{BTreeMap, BTreeSet},
+};
 
 use serde::Deserialize;
 
@@ -76,4 +79,103 @@ fn bytes_after_the_message_are_an_error() {
 fn raw_text_must_be_utf8() {
     assert!(Codec::<String>::decode(&Raw, &vec![0xff].into()).is_err());
     assert_eq!(encode(&Raw, &"é".to_owned()).unwrap(), "é");
+}
+
+thread_local! {
+    static VISITS: Cell<usize> = const { Cell::new(0) };
+}
+
+/// Takes no bytes, and counts how often it is decoded.
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+struct Counted;
+
+impl<'de> Deserialize<'de> for Counted {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        VISITS.set(VISITS.get() + 1);
+        <()>::deserialize(deserializer).map(|()| Self)
+    }
+}
+
+/// What an encoder without limits writes.
+fn unchecked(message: impl Serialize) -> Bytes {
+    let bytes = bincode::serde::encode_to_vec(message, bincode::config::standard());
+    bytes.unwrap().into()
+}
+
+#[test]
+fn nested_collections_of_nothing_are_refused_after_linear_work() {
+    /// `claims` has a length where `T` has an inner collection.
+    #[track_caller]
+    fn assert_linear<T: Serialize + DeserializeOwned>(claims: impl Serialize) {
+        let payload = unchecked(claims);
+        VISITS.set(0);
+        let error = Codec::<T>::decode(&Bincode, &payload).err().unwrap();
+        assert!(error.to_string().contains("together"), "{error}");
+        assert!((1..=(1 << 20) + 16 * payload.len()).contains(&VISITS.get()));
+    }
+
+    let lengths = || (0..500_u16).map(|key| (key, 60_000_u64));
+    let rows: Vec<_> = lengths().map(|(_, len)| len).collect();
+    assert_linear::<Vec<Vec<Counted>>>(&rows);
+    assert_linear::<Vec<BTreeSet<Counted>>>(&rows);
+    assert_linear::<Vec<BTreeMap<Counted, ()>>>(&rows);
+    assert_linear::<Vec<Vec<(Counted, [u8; 0])>>>(&rows);
+    assert_linear::<Vec<Vec<Vec<Counted>>>>(rows.chunks(2).collect::<Vec<_>>());
+    assert_linear::<Vec<Option<Vec<Counted>>>>(rows.iter().map(Some).collect::<Vec<_>>());
+    assert_linear::<BTreeMap<u16, Vec<Counted>>>(lengths().collect::<Vec<_>>());
+}
+
+#[test]
+fn the_encoder_refuses_exactly_the_empty_elements_that_the_decoder_does() {
+    #[track_caller]
+    fn passes(rows: Vec<Vec<()>>) -> bool {
+        let decoded = Codec::<Vec<Vec<()>>>::decode(&Bincode, &unchecked(&rows));
+        // What the buffer already holds buys no elements.
+        let encoded = Bincode.encode(&rows, &mut vec![0; 1000]);
+        assert_eq!(encoded.is_ok(), decoded.is_ok());
+        decoded.is_ok_and(|decoded| decoded == rows)
+    }
+
+    assert!(passes(vec![vec![(); 1000]; 1000]));
+
+    // These have 6 bytes.
+    assert!(passes(vec![vec![(); 65_536 + 6]]));
+    assert!(!passes(vec![vec![(); 65_536 + 7]]));
+
+    // These have 18 rows in 55 bytes.
+    let with_total = |total: usize| {
+        let mut rows = vec![vec![(); 60_000]; 17];
+        rows.push(vec![(); total - 18 - 17 * 60_000]);
+        rows
+    };
+    assert!(passes(with_total((1 << 20) + 16 * 55)));
+    assert!(!passes(with_total((1 << 20) + 16 * 55 + 1)));
+}
+
+#[test]
+fn the_encoder_counts_the_entries_of_maps() {
+    struct Entries(usize);
+
+    impl Serialize for Entries {
+        fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+            serializer.collect_map((0..self.0).map(|_| ((), ())))
+        }
+    }
+
+    impl<'de> Deserialize<'de> for Entries {
+        fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+            BTreeMap::<(), ()>::deserialize(deserializer).map(|map| Self(map.len()))
+        }
+    }
+
+    let maps = |count| (0..count).map(|_| Entries(60_000)).collect::<Vec<_>>();
+    assert!(encode(&Bincode, &maps(17)).is_ok());
+    assert!(encode(&Bincode, &maps(18)).is_err());
+}
+
+#[test]
+fn fields_do_not_count_as_elements() {
+    let rows = vec![(7_u8, [(); 31]); 100_000];
+    let payload = encode(&Bincode, &rows).unwrap();
+    assert!(Codec::<Vec<(u8, [(); 31])>>::decode(&Bincode, &payload).unwrap() == rows);
 }

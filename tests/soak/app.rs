@@ -152,10 +152,9 @@ async fn process() {
     let mut orders = read_orders();
     tokio::spawn(vitals::watch_process(journal.clone()));
     let node = connect(&settings.urls, &journal).await;
-    tokio::spawn(vitals::watch_link(
-        node.client().unwrap().clone(),
-        journal.clone(),
-    ));
+    let client = node.client().unwrap();
+    tokio::spawn(vitals::watch_link(client.clone(), journal.clone()));
+    tokio::spawn(vitals::watch_arrivals(client.clone(), journal.clone()));
 
     let (publish, last_order) = watch::channel(Order::Prove);
     let app = App {

@@ -7,6 +7,7 @@ mod memory;
 mod order;
 mod owners;
 mod spells;
+mod workers;
 
 use std::{collections::BTreeMap, fmt};
 
@@ -23,6 +24,7 @@ pub enum Kind {
     Reordering,
     Duplicate,
     TwoOwners,
+    WorkerGivenUp,
     MemoryGrowth,
     /// No progress, a panic, a controller that stopped, or a message that was damaged or misnamed.
     Failure,
@@ -44,6 +46,7 @@ impl Report {
             order::check,
             duplicates::check,
             owners::check,
+            workers::check,
             memory::check,
         ] {
             check(&history, &mut report);

@@ -80,6 +80,8 @@ pub enum Entry {
     Returned(Tag),
     /// The source has shut down with everything confirmed, and with the time to store that.
     Drained(Source),
+    /// A work producer that is not shutting down has ended its session with a worker.
+    WorkerDropped(Source),
 
     // Consumers write these.
     /// Written right before the call to `confirm`.
@@ -103,6 +105,8 @@ pub enum Entry {
     Stalled(Time),
     /// It has not reached most of the servers since then.
     OutOfTouch(Time),
+    /// No message at all has reached it since then.
+    HeardNothing(Time),
     MemoryKib(u64),
     /// Its last line, unless it is killed.
     Exited,

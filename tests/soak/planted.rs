@@ -240,6 +240,24 @@ fn neither_a_short_silence_nor_the_producers_own_excuses_a_failover() {
 }
 
 #[test]
+fn a_worker_is_not_given_up_by_a_producer_that_hears_nothing() {
+    let story = Story::new(Pattern::Work, Store::None, 0);
+    let dropped = story.with(T + 3000, PRODUCER, Entry::WorkerDropped(story.source));
+    let silent = |story: &Story, run, from, to| story.with(to, run, Entry::HeardNothing(from));
+    dropped.is_lawful();
+
+    let deaf = silent(&dropped, PRODUCER, T, T + 4500);
+    deaf.shows(&[Kind::WorkerGivenUp]);
+    deaf.killed(T, FIRST).shows(&[Kind::WorkerGivenUp]);
+    deaf.paused(PRODUCER, T + 100, T + 2900).is_lawful();
+
+    silent(&dropped, FIRST, T, T + 4500).is_lawful();
+    silent(&dropped, PRODUCER, T + 2500, T + 7000).is_lawful();
+    let broken = silent(&dropped, PRODUCER, T, T + 2700);
+    silent(&broken, PRODUCER, T + 2800, T + 4500).is_lawful();
+}
+
+#[test]
 fn a_durable_producer_repeats_only_what_was_confirmed_just_before_its_crash() {
     let once = Story::new(Pattern::Direct, Store::JetStream, 1).handled(T + 1, FIRST, 0);
     let restarted = once.producer_restarted(T + 5, 2);

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use ackline::{
-    BoxError, ProducerController, Receipt, SpawnError,
+    BoxError, Event, ProducerController, Receipt, SpawnError,
     durable::{DiskStore, DurableError, JetStreamStore},
     producer::{ProducerBuilder, ReceiptError},
     sharding, work_pulling,
@@ -98,27 +98,23 @@ fn may_pass(error: &SpawnError) -> bool {
     )
 }
 
-async fn spawn(
-    app: &App,
-    Source(_, pattern, store): Source,
-    name: &str,
-) -> Result<Producer, BoxError> {
+async fn spawn(app: &App, source: Source, name: &str) -> Result<Producer, BoxError> {
     let node = &app.node;
-    Ok(match pattern {
+    Ok(match source.1 {
         Pattern::Direct => {
             let builder = Producer::builder(node, FLOW);
-            equip(app, builder, store, name).await?.spawn().await?
+            equip(app, builder, source, name).await?.spawn().await?
         }
         Pattern::Work => {
             let builder = work_pulling::producer(node, FLOW);
-            equip(app, builder, store, name).await?.spawn().await?
+            equip(app, builder, source, name).await?.spawn().await?
         }
         Pattern::Sharded => {
             let builder = sharding::producer(node, FLOW, |parcel: &Parcel| {
                 parcel.key.to_be_bytes().into()
             })
             .shards(SHARDS);
-            equip(app, builder, store, name).await?.spawn().await?
+            equip(app, builder, source, name).await?.spawn().await?
         }
     })
 }
@@ -126,13 +122,13 @@ async fn spawn(
 async fn equip<P>(
     app: &App,
     builder: ProducerBuilder<Parcel, P>,
-    store: Store,
+    source: Source,
     name: &str,
 ) -> Result<ProducerBuilder<Parcel, P>, BoxError> {
     let builder = builder
         .producer_id(name)
-        .on_event(app.note_events(name.to_owned()));
-    let builder = match store {
+        .on_event(record_events(app, source, name));
+    let builder = match source.2 {
         Store::None => return Ok(builder),
         Store::Disk => builder.store(DiskStore::open(app.settings.directory.join(name)).await?),
         Store::JetStream => {
@@ -147,6 +143,18 @@ async fn equip<P>(
     };
     // Faults in a row can keep a store away for longer than the default.
     Ok(builder.store_timeout(PATIENCE * 2))
+}
+
+fn record_events(app: &App, source: Source, name: &str) -> impl Fn(Event) + use<> {
+    let note = app.note_events(name.to_owned());
+    let (journal, last_order) = (app.journal.clone(), app.last_order.clone());
+    move |event| {
+        let is_running = *last_order.borrow() == Order::Prove;
+        if source.1 == Pattern::Work && is_running && matches!(event, Event::Disconnected { .. }) {
+            journal.write(Entry::WorkerDropped(source));
+        }
+        note(event);
+    }
 }
 
 /// About 25 messages a second, in bursts. `sending` holds the message that waits for demand.

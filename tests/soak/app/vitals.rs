@@ -3,7 +3,7 @@
 //! A busy machine makes pauses of its own, and a server's fault cuts off only those who are connected to it. So the
 //! checker goes by these measurements, and not by what the rig meant to do.
 
-use std::{collections::VecDeque, fs, time::Duration};
+use std::{collections::VecDeque, fs, sync::atomic::Ordering, time::Duration};
 
 use async_nats::Client;
 use futures_util::{FutureExt, StreamExt};
@@ -35,6 +35,21 @@ fn memory_kib() -> u64 {
     let status = fs::read_to_string("/proc/self/status").unwrap();
     let (_, rest) = status.split_once("RssAnon:").unwrap();
     rest.split_whitespace().next().unwrap().parse().unwrap()
+}
+
+/// Goes by the client's own count of what it has read. The answers to probes keep a working link from being quiet.
+pub async fn watch_arrivals(client: Client, journal: Journal) {
+    let statistics = client.statistics();
+    let (mut count, mut since) = (0, journal.now());
+    loop {
+        sleep(TICK).await;
+        let arrived = statistics.in_messages.load(Ordering::Relaxed);
+        if arrived != count {
+            (count, since) = (arrived, journal.now());
+        } else if journal.now() - since > NOTABLE {
+            journal.write(Entry::HeardNothing(since));
+        }
+    }
 }
 
 /// Sends the time to the witness on each server, over the node's own connection. Two answers show a working link.

@@ -28,6 +28,8 @@ pub struct Life {
     pub stalls: Spells,
     /// When it was stalled or cut off.
     pub absences: Spells,
+    /// When no message reached it. These are never joined, as a single message parts them.
+    pub silences: Vec<Spell>,
     pub memory_kib: Vec<(Time, u64)>,
 }
 
@@ -79,6 +81,7 @@ pub struct History {
     pub lives: BTreeMap<Run, Life>,
     pub outputs: BTreeMap<Source, Output>,
     pub deeds: Vec<Deed>,
+    pub workers_dropped: Vec<Mark>,
 }
 
 impl History {
@@ -140,6 +143,7 @@ impl History {
                 self.life(run).absences.add(Spell { from, to: at });
             }
             Entry::OutOfTouch(from) => self.life(run).absences.add(Spell { from, to: at }),
+            Entry::HeardNothing(from) => self.life(run).silences.push(Spell { from, to: at }),
             Entry::MemoryKib(kib) => self.life(run).memory_kib.push((at, kib)),
 
             Entry::Opened(source, seq) => self.output(source).first_seq = seq,
@@ -162,6 +166,7 @@ impl History {
             Entry::Confirmed(tag) => self.message(tag).confirmed = Some(mark),
             Entry::Returned(tag) => self.message(tag).returned = true,
             Entry::Drained(source) => self.output(source).drained = true,
+            Entry::WorkerDropped(_) => self.workers_dropped.push(mark),
 
             Entry::Handled {
                 tag,

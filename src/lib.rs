@@ -108,8 +108,13 @@
 //! | `cluster` | no | what an application that turns on `ractor/cluster` needs |
 //!
 //! For TLS, rustls needs exactly one provider among the features of the whole build, or one that the application has
-//! installed as the default. Otherwise it panics on connecting. To use aws-lc-rs, turn our default features off and
-//! async-nats' `aws-lc-rs` on.
+//! installed as the default before it connects, or a `tls_client_config` in the options. To use aws-lc-rs, turn our
+//! default features off and async-nats' `aws-lc-rs` on.
+//!
+//! Without a provider, a node still connects in plain text. Where the URL, the options or the server ask for TLS, it
+//! fails with [`ConnectError::Tls`], which names the `ring` feature, and a reconnect reports the same and keeps trying.
+//! Nothing panics, so this holds under `panic = "abort"` too. It does not cover a client that the application connects
+//! itself, or a build with rustls's `custom-provider` feature that installs none.
 
 #![cfg_attr(docsrs, feature(doc_cfg))]
 #![warn(missing_docs, unreachable_pub)]

@@ -10,6 +10,7 @@ mod in_process;
 mod nats;
 mod overflow;
 mod renewing;
+mod tls;
 
 use std::{
     pin::pin,
@@ -29,6 +30,7 @@ pub(crate) use in_process::Bus;
 pub(crate) use nats::{Connection, Dialer, WatchedSubscriber};
 pub(crate) use overflow::Overflows;
 use renewing::Renewing;
+pub(crate) use tls::guard as guard_tls;
 
 #[derive(Clone, Debug)]
 pub(crate) enum Transport {

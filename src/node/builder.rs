@@ -8,7 +8,7 @@ use super::{ConnectError, Node, servers::Servers};
 use crate::{
     name::Name,
     protocol::RetryPolicy,
-    transport::{Bus, Connection, Dialer, EventCallback, Transport},
+    transport::{Bus, Connection, Dialer, EventCallback, Transport, guard_tls},
 };
 
 /// Every word that we put right after a prefix. With one of them in it, a prefix would lie among a shorter one's subjects.
@@ -29,7 +29,7 @@ const RESERVED_WORDS: [&str; 8] = [
 #[derive(Clone)]
 #[must_use]
 pub struct NodeBuilder {
-    options: ConnectOptions,
+    options: Option<ConnectOptions>,
     on_event: Option<EventCallback>,
     ping_interval: Duration,
     prefix: String,
@@ -39,7 +39,7 @@ pub struct NodeBuilder {
 impl NodeBuilder {
     pub(super) fn new() -> Self {
         Self {
-            options: Node::default_options(),
+            options: None,
             on_event: None,
             ping_interval: Duration::from_secs(2),
             prefix: "ackline".into(),
@@ -53,7 +53,7 @@ impl NodeBuilder {
     /// The node replaces two of them, which async-nats gives no way to read. Set those with
     /// [`on_connection_event`](Self::on_connection_event) and [`ping_interval`](Self::ping_interval).
     pub fn options(mut self, options: ConnectOptions) -> Self {
-        self.options = options;
+        self.options = Some(options);
         self
     }
 
@@ -99,7 +99,9 @@ impl NodeBuilder {
         let prefix = self.check()?;
         let servers = Servers::parse(servers)?;
         let hosts = servers.hosts();
-        let options = servers.authenticate(self.options);
+        let are_given = self.options.is_some();
+        let options = servers.authenticate(self.options.unwrap_or_else(Node::default_options));
+        let options = guard_tls(options, are_given, &servers.addresses).await;
         let dialer = Dialer {
             options: options.ping_interval(self.ping_interval),
             on_event: self.on_event,

@@ -50,7 +50,8 @@ pub enum ConnectError {
         /// What the client reported.
         cause: async_nats::ConnectError,
     },
-    /// One side does not trust the other's certificate, or the server has no TLS and the options require it.
+    /// One side does not trust the other's certificate, the server has no TLS and the options require it, or rustls
+    /// has no [crypto provider](crate#features).
     #[error("cannot connect securely to NATS at {hosts}: {}", describe(cause))]
     #[non_exhaustive]
     Tls {

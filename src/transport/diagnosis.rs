@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use async_nats::{ClientError, ConnectError, ConnectErrorKind, Event};
 use parking_lot::Mutex;
 
-use super::Dialer;
+use super::{Dialer, tls};
 
 const FIRST_AFTER: Duration = Duration::from_secs(2);
 const INTERVAL: Duration = Duration::from_secs(10);
@@ -37,7 +37,8 @@ impl Diagnosis {
             let options = options.event_callback(|_| std::future::ready(()));
             tokio::spawn(async move {
                 if let Err(error) = options.connect(servers).await {
-                    report(Event::ClientError(ClientError::Other(describe(&error))));
+                    let cause = describe(&tls::explain_error(error));
+                    report(Event::ClientError(ClientError::Other(cause)));
                 }
             });
         }

@@ -13,7 +13,7 @@ use tokio::{
 
 use super::{
     Denials, EventCallback, Overflows, denials::DenialRoutes, diagnosis::Diagnosis, events::Router,
-    matches,
+    matches, tls,
 };
 use crate::{Operation, PermissionDenied};
 
@@ -30,13 +30,14 @@ impl Dialer {
         let router = Arc::new(Router::new(self.on_event.clone()));
         let (events, diagnosis) = (router.clone(), Diagnosis::new(self.clone()));
         let options = self.options.clone().event_callback(move |event| {
-            let later = events.clone();
+            let (event, later) = (tls::explain_event(event), events.clone());
             diagnosis.consider(&event, move |diagnosed| later.route(diagnosed));
             events.route(event);
             std::future::ready(())
         });
+        let client = options.connect(self.servers.as_slice()).await;
         Ok(Connection(Arc::new(Shared {
-            client: options.connect(self.servers.as_slice()).await?,
+            client: client.map_err(tls::explain_error)?,
             router,
             dialer: Some(self),
             runtime: Some(Handle::current()),

@@ -1,10 +1,13 @@
 //! Apps that depend on the packaged crate.
 
-use crate::outside::{Outside, output};
+use crate::{
+    outside::{Outside, output, run},
+    support::Server,
+};
 
-/// Runs [`crate::app`] on ackline without its default features, and with `features`. Returns its dependency tree.
-async fn run_actors(name: &str, features: &str) -> String {
-    let tables = format!(
+/// The manifest of an app on ackline without its default features, and with `features`.
+fn tables(features: &str) -> String {
+    format!(
         r#"
         [features]
         default = [{features}]
@@ -15,15 +18,23 @@ async fn run_actors(name: &str, features: &str) -> String {
         ractor = "0.16"
         tokio = {{ version = "1", features = ["macros", "rt"] }}
         "#
-    );
+    )
+}
+
+/// Runs [`crate::app`] with these [`tables`]. Returns its dependency tree.
+async fn run_actors(name: &str, features: &str) -> String {
     let outside = Outside::new();
-    outside.write_app(name, &tables, include_str!("app.rs"));
+    outside.write_app(name, &tables(features), include_str!("app.rs"));
     outside.lock(name);
     assert_eq!(
         outside.run_app(name).await,
         "durable: tea\nworker: milk\nentity: scones\nsource: jam\n"
     );
-    output(&mut outside.cargo(name, "tree --edges normal --prefix none --format {p}:{f}"))
+    tree(&outside, name)
+}
+
+fn tree(outside: &Outside, app: &str) -> String {
+    output(&mut outside.cargo(app, "tree --edges normal --prefix none --format {p}:{f}"))
 }
 
 /// The features that a crate is built with, if it is in the tree.
@@ -69,4 +80,24 @@ async fn actors_run_with_ractors_async_trait() {
 async fn actors_run_with_the_forwarded_cluster_feature() {
     let tree = run_actors("clustered", r#""cluster""#).await;
     assert!(features_of(&tree, "ractor").unwrap().contains("cluster"));
+}
+
+#[tokio::test]
+#[ignore = "compiles the crate"]
+async fn tls_without_a_crypto_provider_is_an_error_that_names_the_feature() {
+    // The dependencies of the bare app, so that they are built once.
+    let outside = Outside::new();
+    outside.write_app("no-provider", &tables(""), include_str!("tls_app.rs"));
+    outside.lock("no-provider");
+    let tree = tree(&outside, "no-provider");
+    for provider in ["ring", "aws-lc-rs"] {
+        assert_eq!(features_of(&tree, provider), None, "{provider}");
+    }
+
+    let tls = r#"tls {
+        cert_file: "tests/cli/fixtures/server.pem", key_file: "tests/cli/fixtures/server-key.pem", timeout: 60
+    }"#;
+    let (plain, secure) = (Server::without_jetstream(), Server::with_config(tls));
+    let program = outside.build_app("no-provider");
+    assert_eq!(run(&program, &[&secure.url()], &plain).await, "done\n");
 }

@@ -13,3 +13,5 @@ mod apps;
 mod contents;
 mod getting;
 mod outside;
+#[allow(dead_code)]
+mod tls_app;

@@ -84,9 +84,13 @@ impl Outside {
 
     /// Builds an app, runs it on a server of its own, and returns what it printed.
     pub async fn run_app(&self, name: &str) -> String {
+        run(&self.build_app(name), &[], &Server::start()).await
+    }
+
+    /// Returns the program.
+    pub fn build_app(&self, name: &str) -> PathBuf {
         output(&mut self.cargo(name, "build"));
-        let server = Server::start();
-        run(&build_directory().join("debug").join(name), &[], &server).await
+        build_directory().join("debug").join(name)
     }
 
     /// Runs the README's example with these dependencies.

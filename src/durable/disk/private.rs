@@ -16,7 +16,7 @@ use std::{
 
 /// Leaves a directory that exists as it is. The parent must exist.
 pub(super) fn create_directory(path: &Path) -> io::Result<()> {
-    let mut builder = DirBuilder::new();
+    let builder = &mut DirBuilder::new();
     #[cfg(unix)]
     builder.mode(0o700);
     match builder.create(path) {

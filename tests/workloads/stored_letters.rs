@@ -174,6 +174,62 @@ async fn a_repeat_is_stored_once_and_a_removal_takes_every_piece() {
 }
 
 #[tokio::test]
+async fn another_message_under_a_stored_id_is_refused() {
+    let server = Server::start();
+    let store = open(&server.node().await).await;
+    let changes: [fn(&mut DeadLetter); _] = [
+        |letter| letter.payload = "other".into(),
+        |letter| letter.payload = blob(600_001),
+        |letter| letter.key = Some(vec![1]),
+        |letter| letter.headers.append("trace", "1"),
+    ];
+    for len in [10, 600_000] {
+        let first = letter(1, len).await;
+        soon(store.handle(first.clone())).await.unwrap();
+        for change in changes {
+            let mut second = first.clone();
+            change(&mut second);
+            let error = soon(store.handle(second)).await.unwrap_err().to_string();
+            assert!(error.contains("another message with the id"), "{error}");
+        }
+        assert_same(&read(&store).await, std::slice::from_ref(&first));
+        soon(store.remove(&first)).await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn a_message_whose_id_is_taken_stays_unconfirmed_until_that_letter_is_removed() {
+    let (server, events) = (Server::start(), Log::default());
+    let node = server.node().await;
+    let (store, mut older) = (open(&node).await, letter(1, 10).await);
+    let producer = producer(&node).spawn().await.unwrap();
+    let consumer = consumer(&node).dead_letters(store.clone());
+    let consumer = consumer.on_event(events.sink()).spawn().await.unwrap();
+    let receipt = send(&producer, 7).await;
+    older.id = receipt.id();
+    soon(store.handle(older.clone())).await.unwrap();
+
+    next(&mut consumer.deliveries()).await.reject("no stock");
+    events
+        .gets(|event| matches!(event, Event::DeadLetterFailed { error, .. } if error.contains("remove")))
+        .await;
+    assert_eq!(producer.status().unconfirmed, 1);
+    soon(store.remove(&older)).await.unwrap();
+    assert_eq!(soon(receipt).await, Err(ReceiptError::DeadLettered));
+    assert_eq!(*read(&store).await[0].payload, [7]);
+}
+
+#[tokio::test]
+async fn a_damaged_letter_does_not_stand_for_its_repeat() {
+    let server = Server::start();
+    let (store, letter) = (open(&server.node().await).await, letter(1, 600_000).await);
+    soon(store.handle(letter.clone())).await.unwrap();
+    stream(&server).await.delete_message(1).await.unwrap();
+    let error = soon(store.handle(letter)).await.unwrap_err().to_string();
+    assert!(error.contains("cannot be read"), "{error}");
+}
+
+#[tokio::test]
 async fn an_interrupted_write_shows_nothing_and_does_not_mix_with_the_next() {
     let rig = Rig::on(Server::start()).await;
     let store = open(&rig.receiving).await;

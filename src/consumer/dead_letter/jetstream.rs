@@ -31,8 +31,10 @@ const MAX_PIECE_LEN: usize = 256 << 10;
 
 /// A [`DeadLetterHandler`] that keeps letters in a JetStream stream until they are [removed](Self::remove).
 ///
-/// A letter may be larger than the server's `max_payload`. One whose flow and id are already there is not stored again.
-/// Several consumers and flows may share a store.
+/// A letter may be larger than the server's `max_payload`. Several consumers and flows may share a store.
+///
+/// It holds one letter for each flow and id. A repeat is not stored again. A different message under the same id fails
+/// with [`IdTaken`](DeadLetterStoreError::IdTaken), and so stays unconfirmed until the first is removed.
 ///
 /// ```no_run
 /// # async fn run(node: ackline::Node) -> Result<(), ackline::BoxError> {
@@ -107,7 +109,7 @@ impl JetStreamDeadLetters {
             format!("{key}.{FIRST_PIECE}"),
         );
         // A repeat may have another reason, and its pieces would then lie beside those of the stored letter.
-        if count > 1 && self.find(&first_subject, 1).await?.is_some() {
+        if count > 1 && self.holds(&first_subject, letter).await? {
             return Ok(());
         }
         let checksum = crc32fast::hash(&record);
@@ -121,7 +123,31 @@ impl JetStreamDeadLetters {
         headers.insert(PIECES_HEADER, count.to_string());
         headers.insert(CHECKSUM_HEADER, format!("{checksum:08x}"));
         let first = record.slice(..piece_len.min(record.len()));
-        self.write_once(&first_subject, headers, first).await
+        if self.write_once(&first_subject, headers, first).await?
+            || self.holds(&first_subject, letter).await?
+        {
+            return Ok(());
+        }
+        let cause = "a letter with the same id was removed during the write";
+        Err(DeadLetterStoreError::JetStream(cause.into()))
+    }
+
+    /// Whether this message is stored. Fails if another has its place: removal goes by id, so it would take both.
+    async fn holds(
+        &self,
+        subject: &str,
+        letter: &DeadLetter,
+    ) -> Result<bool, DeadLetterStoreError> {
+        let Some(first) = self.find(subject, 1).await? else {
+            return Ok(false);
+        };
+        let stored = self.assemble(&first).await?;
+        if (&stored.payload, &stored.key, &stored.headers)
+            != (&letter.payload, &letter.key, &letter.headers)
+        {
+            return Err(DeadLetterStoreError::IdTaken { id: letter.id });
+        }
+        Ok(true)
     }
 
     /// Reads the first letter from the sequence `from` on, and moves `from` past it.
@@ -176,18 +202,18 @@ impl JetStreamDeadLetters {
         stored::decode(record.into()).map_err(unreadable)
     }
 
+    /// Returns whether the subject was empty.
     async fn write_once(
         &self,
         subject: &str,
         mut headers: HeaderMap,
         piece: Bytes,
-    ) -> Result<(), DeadLetterStoreError> {
+    ) -> Result<bool, DeadLetterStoreError> {
         headers.insert(header::NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, "0");
         match self.api.publish(subject.into(), headers, piece).await {
-            Err(failure) if !failure.is(ErrorCode::STREAM_WRONG_LAST_SEQUENCE) => {
-                Err(failed(failure))
-            }
-            _ => Ok(()),
+            Ok(_) => Ok(true),
+            Err(failure) if failure.is(ErrorCode::STREAM_WRONG_LAST_SEQUENCE) => Ok(false),
+            Err(failure) => Err(failed(failure)),
         }
     }
 

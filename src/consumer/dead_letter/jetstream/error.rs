@@ -1,6 +1,6 @@
 //! How storing and reading dead letters can fail.
 
-use crate::{BoxError, InvalidName, PermissionDenied, jetstream::Failure};
+use crate::{BoxError, InvalidName, MessageId, PermissionDenied, jetstream::Failure};
 
 /// Why [`JetStreamDeadLetters`](super::JetStreamDeadLetters) failed.
 #[derive(Debug, thiserror::Error)]
@@ -27,6 +27,16 @@ pub enum DeadLetterStoreError {
     /// JetStream is off, out of reach or full, or it refused.
     #[error(transparent)]
     JetStream(BoxError),
+    /// The store has a letter with this flow and id, and another payload, key or headers. An outbox that was restored
+    /// from a backup can give one id to two messages.
+    #[error(
+        "another message with the id {id} is already a dead letter; read and remove that one to make room for this one"
+    )]
+    #[non_exhaustive]
+    IdTaken {
+        /// The id that both have.
+        id: MessageId,
+    },
     /// A stored letter is damaged, or in the format of a later release.
     #[error("the dead letter at stream sequence {sequence} cannot be read")]
     #[non_exhaustive]

@@ -11,7 +11,10 @@ use tokio::task::AbortHandle;
 
 use super::{
     DurableError, Store,
-    operation::{Operation, Outcome},
+    operation::{
+        Operation, Outcome,
+        audit::{Audit, Auditor},
+    },
     outbox::{Limits, Outbox},
     recovery::{self, Claim, Recovered},
     retry::Retry,
@@ -28,7 +31,7 @@ trait Erased: Send {
         &'a mut self,
         claim: &'a Claim,
     ) -> BoxFuture<'a, Result<Recovered, DurableError>>;
-    fn perform(self: Box<Self>, operation: Operation) -> Work;
+    fn perform(self: Box<Self>, audit: Option<Audit>, operation: Operation) -> Work;
     fn close(self: Box<Self>) -> BoxFuture<'static, ()>;
 }
 
@@ -40,15 +43,22 @@ impl<S: Store> Erased for S {
         recovery::recover(self, claim).boxed()
     }
 
-    fn perform(mut self: Box<Self>, operation: Operation) -> Work {
+    fn perform(mut self: Box<Self>, audit: Option<Audit>, operation: Operation) -> Work {
         Box::pin(async move {
-            let outcome = operation.perform(&mut *self).await;
+            let work = async {
+                if let Some(audit) = audit {
+                    audit.perform(&mut *self).await?;
+                }
+                operation.perform(&mut *self).await
+            };
+            let outcome = work.await;
             (AnyStore(self), outcome)
         })
     }
 
     fn close(self: Box<Self>) -> BoxFuture<'static, ()> {
-        Store::close(*self).boxed()
+        // Called inside the future, as the caller holds the producer's lock.
+        Box::pin(async move { Store::close(*self).await })
     }
 }
 
@@ -79,7 +89,8 @@ impl AnyStore {
         match tokio::time::timeout(limits.store_timeout, tries).await {
             Ok(Ok(recovered)) => {
                 let outbox = Outbox::new(recovered, limits, now());
-                Ok(Driver::new(self, outbox, on_a_task))
+                let auditor = Auditor::new(claim.run, now());
+                Ok(Driver::new(self, outbox, auditor, on_a_task))
             }
             Ok(Err(error)) => {
                 self.0.close().await;
@@ -121,6 +132,7 @@ impl fmt::Debug for AnyStore {
 
 pub(crate) struct Driver {
     pub(crate) outbox: Outbox,
+    auditor: Auditor,
     state: State,
     start: fn(Work) -> Work,
 }
@@ -132,9 +144,15 @@ enum State {
 }
 
 impl Driver {
-    pub(super) fn new(store: AnyStore, outbox: Outbox, start: fn(Work) -> Work) -> Self {
+    pub(super) fn new(
+        store: AnyStore,
+        outbox: Outbox,
+        auditor: Auditor,
+        start: fn(Work) -> Work,
+    ) -> Self {
         Self {
             outbox,
+            auditor,
             state: State::Idle(store),
             start,
         }
@@ -152,13 +170,17 @@ impl Driver {
                 && let Poll::Ready((store, outcome)) = work.poll_unpin(cx)
             {
                 self.state = State::Idle(store);
+                if outcome.is_ok() {
+                    self.auditor.handle_success(now);
+                }
                 return Poll::Ready(self.outbox.handle_outcome(now, outcome));
             }
             let Some(operation) = self.outbox.poll_operation(now)? else {
                 return Poll::Pending;
             };
             if let State::Idle(store) = mem::replace(&mut self.state, State::Closed) {
-                self.state = State::Busy((self.start)(store.0.perform(operation)));
+                let audit = self.auditor.before(now, &operation);
+                self.state = State::Busy((self.start)(store.0.perform(audit, operation)));
             }
         }
     }

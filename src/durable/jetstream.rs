@@ -1,11 +1,11 @@
 //! The store in JetStream: one stream, one message a record, and the stream sequence as the position.
 
-use std::{fmt, ops::Range};
+use std::{fmt, ops::Range, time::Instant};
 
 use async_nats::{HeaderMap, Subject, header};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use serde::de::IgnoredAny;
+use serde::{Deserialize, de::IgnoredAny};
 use serde_json::json;
 
 use super::{Store, StoreError, store::FIRST_POSITION};
@@ -14,10 +14,13 @@ use crate::{Node, jetstream::Api};
 mod builder;
 mod failure;
 mod safety;
+mod trail;
+mod watch;
 
 pub use builder::JetStreamStoreBuilder;
 use failure::{classify, is_already_deleted};
-use safety::Info;
+use trail::Write;
+use watch::Watch;
 
 const CONCURRENT_DELETES: usize = 32;
 
@@ -35,13 +38,16 @@ const CONCURRENT_DELETES: usize = 32;
 ///
 /// The second takes the store over and the first stops with [`DurableError::Fenced`](super::DurableError::Fenced).
 /// If the first writes without a pause, the second may be refused with [`StoreError::InUse`] instead.
+///
+/// # A stream that is changed
+///
+/// Before each write, the store asks the server about its stream. The write fails if the stream was replaced, by a new
+/// one or a snapshot, or if a record that this store wrote was purged or deleted by someone else.
 pub struct JetStreamStore {
     api: Api,
     subject: Subject,
     max_record_len: usize,
-    /// With `last_appended`, tells the stream from a later one of its name.
-    created: String,
-    last_appended: Option<(u64, Bytes)>,
+    watch: Watch,
 }
 
 impl JetStreamStore {
@@ -84,51 +90,32 @@ impl JetStreamStore {
         }
     }
 
-    async fn info(&self) -> Result<Info, StoreError> {
-        self.api.info().await.map_err(classify)
-    }
-
-    /// The stream's first position, unless it was deleted and made again: then its records are another producer's.
-    async fn first_own_position(&mut self) -> Result<u64, StoreError> {
-        let info = self.info().await?;
-        if info.created != self.created {
-            // A server may restate that time after a restart or an election, so a record has to decide.
-            let flaw = format!("the stream {} was deleted and made again", self.api.stream);
-            let Some((position, record)) = self.last_appended.clone() else {
-                return Err(StoreError::unusable(flaw));
-            };
-            if info.state.last_seq < position {
-                return Err(StoreError::unavailable(flaw + ", or its leader lags"));
-            }
-            if self.read(position).await? != Some((position, record)) {
-                return Err(StoreError::unusable(flaw));
-            }
-            self.created = info.created;
-        }
-        Ok(info.state.first_seq)
-    }
-
     /// A purge stops short of `last`, because 2.9 brings a deleted message back if a purge ends right before it.
-    async fn remove_through(&self, last: u64) -> Result<(), StoreError> {
+    async fn remove_through(&mut self, last: u64) -> Result<(), StoreError> {
+        #[derive(Deserialize)]
+        struct Purge {
+            #[serde(default)]
+            purged: u64,
+        }
         // Most servers take a purge up to 1 for a purge of everything.
         if last > FIRST_POSITION {
             let request = json!({ "seq": last });
-            let purged = self.api.call::<IgnoredAny>("STREAM.PURGE", &request);
-            purged.await.map_err(classify)?;
+            let purge = self.api.call::<Purge>("STREAM.PURGE", &request).await;
+            self.watch.handle_removed(purge.map_err(classify)?.purged);
         }
-        self.delete(last).await
+        let deleted = delete(&self.api, last).await?;
+        self.watch.handle_removed(deleted.into());
+        Ok(())
     }
+}
 
-    async fn delete(&self, position: u64) -> Result<(), StoreError> {
-        let request = json!({ "seq": position, "no_erase": true });
-        match self
-            .api
-            .call::<IgnoredAny>("STREAM.MSG.DELETE", &request)
-            .await
-        {
-            Err(failure) if !is_already_deleted(&failure) => Err(classify(failure)),
-            _ => Ok(()),
-        }
+/// Returns whether the record was still there.
+async fn delete(api: &Api, position: u64) -> Result<bool, StoreError> {
+    let request = json!({ "seq": position, "no_erase": true });
+    match api.call::<IgnoredAny>("STREAM.MSG.DELETE", &request).await {
+        Ok(_) => Ok(true),
+        Err(failure) if is_already_deleted(&failure) => Ok(false),
+        Err(failure) => Err(classify(failure)),
     }
 }
 
@@ -142,14 +129,23 @@ impl fmt::Debug for JetStreamStore {
 
 impl Store for JetStreamStore {
     async fn end(&mut self) -> Result<u64, StoreError> {
-        Ok(self.info().await?.state.last_seq.saturating_add(1))
+        Ok(self.watch.inspect().await?.last_seq.saturating_add(1))
     }
 
     /// One record at a time: replicated streams do not take conditional writes in a pipeline.
     async fn append(&mut self, position: u64, records: &[Bytes]) -> Result<(), StoreError> {
+        // Before the write and not after it, which would damage another producer's stream.
+        if self.end().await? != position {
+            return Err(StoreError::Conflict);
+        }
         for (position, record) in (position..).zip(records) {
+            self.watch.handle_sending(Write {
+                position,
+                record: record.clone(),
+                sent: Instant::now(),
+            });
             self.append_one(position, record.clone()).await?;
-            self.last_appended = Some((position, record.clone()));
+            self.watch.handle_stored();
         }
         Ok(())
     }
@@ -161,16 +157,20 @@ impl Store for JetStreamStore {
 
     /// Purges from the front, which takes one request. Behind a record that stays, each takes its own.
     async fn remove(&mut self, mut ranges: &[Range<u64>]) -> Result<(), StoreError> {
+        self.watch.release(ranges);
         while let [front, rest @ ..] = ranges
-            && front.start <= self.first_own_position().await?
+            && front.start <= self.watch.inspect_for_removal().await?.first_seq
         {
             self.remove_through(front.end.saturating_sub(1)).await?;
             ranges = rest;
         }
         let positions: Vec<u64> = ranges.iter().cloned().flatten().collect();
-        let deletes = stream::iter(positions).map(|position| self.delete(position));
-        let deletes = deletes.buffer_unordered(CONCURRENT_DELETES);
-        deletes.try_collect().await
+        let deletes = stream::iter(positions).map(|position| delete(&self.api, position));
+        let mut deletes = deletes.buffer_unordered(CONCURRENT_DELETES);
+        while let Some(deleted) = deletes.try_next().await? {
+            self.watch.handle_removed(deleted.into());
+        }
+        Ok(())
     }
 
     fn max_record_len(&self) -> usize {

@@ -1,5 +1,7 @@
 //! What the outbox asks of a store, and how each request maps to the store's calls. No clock is involved.
 
+pub(super) mod audit;
+
 use std::{cmp::Ordering, ops::Range};
 
 use bytes::Bytes;
@@ -50,7 +52,10 @@ impl Operation {
                 check_owner(store, end).await?;
                 Ok(Outcome::Read(page))
             }
-            Self::Remove(ranges) => Ok(store.remove(&ranges).await.map(|()| Outcome::Done)?),
+            Self::Remove(ranges) => match store.remove(&ranges).await {
+                Err(StoreError::Conflict) => Err(DurableError::Fenced),
+                outcome => Ok(outcome.map(|()| Outcome::Done)?),
+            },
             Self::CheckOwner { end } => check_owner(store, end).await.map(|()| Outcome::Done),
         }
     }

@@ -15,6 +15,7 @@ use super::{
     DurableError,
     checkpoint::Owner,
     driver::{AnyStore, Driver},
+    operation::audit::Auditor,
     outbox::{Limits, Outbox},
     recovery::{Claim, recover},
 };
@@ -41,7 +42,8 @@ type Opening = BoxFuture<'static, Result<Driver, DurableError>>;
 fn open(mut store: FlakyStore, claim: Claim, limits: Limits, now: Instant) -> Opening {
     Box::pin(async move {
         let outbox = Outbox::new(recover(&mut store, &claim).await?, limits, now);
-        Ok(Driver::new(AnyStore::new(store), outbox, |work| work))
+        let (store, auditor) = (AnyStore::new(store), Auditor::new(claim.run, now));
+        Ok(Driver::new(store, outbox, auditor, |work| work))
     })
 }
 

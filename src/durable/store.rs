@@ -25,6 +25,16 @@ pub(super) const MIN_RECORD_LEN: usize = 1 << 10;
 /// The producer makes one call at a time. It repeats a call that failed, so a call may take effect and still return
 /// an error, or take effect later. It drops a call only when it stops.
 ///
+/// # A store that is changed while it is open
+///
+/// The producer calls a message stored as soon as `append` returns `Ok`. So it is the store's duty to fail with
+/// [`StoreError::Unusable`] if the records would not be where the next start looks, as with a file that is open and
+/// was deleted, or if someone else has replaced or deleted earlier ones.
+///
+/// The producer itself notices an end that has moved at its next write. Every 2 s it also reads its last record and
+/// its newest checkpoint, and stops if either is gone or is another producer's. It may call messages stored until
+/// then, and it sees only what the store shows it.
+///
 /// # Example
 ///
 /// The least that passes [`conformance::check`](super::conformance::check). A real store would outlive its process.
@@ -94,7 +104,8 @@ pub trait Store: Send + 'static {
 
     /// Removes the records in `ranges` and frees their space. A crash may bring any of them back.
     ///
-    /// The ranges ascend and never hold the last record. They may hold records that are already gone.
+    /// The ranges ascend and never hold the last record. They may hold records that are already gone. A store that has
+    /// been taken over may refuse with [`StoreError::Conflict`].
     fn remove(
         &mut self,
         ranges: &[Range<u64>],

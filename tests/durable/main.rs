@@ -29,6 +29,7 @@ mod kills;
 mod modes;
 mod oversized;
 mod ownership;
+mod replaced;
 mod restarts;
 mod restored;
 mod slow;

@@ -7,6 +7,7 @@ use serde_json::json;
 use super::{
     JetStreamStore, classify,
     safety::{self, Info},
+    watch::Watch,
 };
 use crate::{
     Node,
@@ -78,11 +79,10 @@ impl JetStreamStoreBuilder {
         let info: Info = api.ensure(replicas, settings).await.map_err(classify)?;
         let room = safety::check_stream(&api, &info.config, &subject, least)?;
         Ok(JetStreamStore {
+            watch: Watch::new(api.clone(), subject.clone(), info),
             api,
             subject: subject.into(),
             max_record_len: room.min(DEFAULT_RECORD_LEN),
-            created: info.created,
-            last_appended: None,
         })
     }
 }

@@ -1,5 +1,8 @@
 //! Refuses a server or a stream that could lose a record.
 
+use std::time::SystemTime;
+
+use async_nats::datetime;
 use serde::{Deserialize, de::IgnoredAny};
 
 use crate::{
@@ -18,6 +21,25 @@ pub(super) struct Info {
 pub(super) struct Extent {
     pub(super) first_seq: u64,
     pub(super) last_seq: u64,
+    pub(super) messages: u64,
+    #[serde(default)]
+    last_ts: String,
+    /// The empty positions after `first_seq`, if they were asked for.
+    #[serde(default)]
+    pub(super) deleted: Vec<u64>,
+}
+
+impl Extent {
+    /// How many positions have lost their record.
+    pub(super) fn vacant(&self) -> u64 {
+        self.last_seq.saturating_sub(self.messages)
+    }
+
+    /// When the server stored the last record. An empty stream gives the year 1, which not every system can hold.
+    pub(super) fn last_time(&self) -> Option<SystemTime> {
+        let time = datetime::parse_rfc3339(&self.last_ts).ok()?;
+        (time > datetime::from_nanos(0).ok()?).then(|| time.into())
+    }
 }
 
 /// The settings of a stream that bear on safety. Servers leave out those that they do not know.

@@ -13,8 +13,10 @@ use parking_lot::Mutex;
 
 use super::{Store, StoreError};
 
+mod backend;
 mod database;
 mod private;
+mod watch;
 
 use database::Database;
 
@@ -25,7 +27,8 @@ const LOCK_PAUSE: Duration = Duration::from_millis(20);
 /// A store in a directory, for a producer that comes back on the same machine.
 ///
 /// A message counts as stored once it is synced to the disk. The directory is locked while the store is open, so a
-/// second producer is refused.
+/// second producer is refused. If its file is deleted, moved, replaced or overwritten meanwhile, every call fails with
+/// [`StoreError::Unusable`].
 pub struct DiskStore {
     directory: PathBuf,
     database: Arc<Mutex<Database>>,
@@ -62,7 +65,7 @@ impl DiskStore {
         work: impl FnOnce(&mut Database) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, StoreError> {
         let database = self.database.clone();
-        blocking(move || work(&mut database.lock())).await
+        blocking(move || database.lock().watched(work)).await
     }
 }
 

@@ -7,6 +7,7 @@ use ackline::{ProducerController, producer::NotStored};
 use crate::{assert_says, support::soon};
 
 mod custom;
+mod disk;
 mod jetstream;
 
 /// Sends a message after `change`. It must not be called stored, and must come back.

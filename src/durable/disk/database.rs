@@ -5,7 +5,8 @@ use std::{
     fs::{self, File, TryLockError},
     io,
     ops::Range,
-    path::{Path, PathBuf},
+    path::Path,
+    sync::Arc,
 };
 
 use bytes::Bytes;
@@ -14,7 +15,7 @@ use redb::{
     ReadableTable, ReadableTableMetadata, TableDefinition, WriteTransaction,
 };
 
-use super::private;
+use super::{backend::Backend, private, watch::Watch};
 use crate::durable::{StoreError, store::FIRST_POSITION};
 
 const FILE: &str = "outbox.redb";
@@ -34,10 +35,10 @@ const COMPACT_ABOVE_BYTES: u64 = 8 << 20;
 const COMPACT_UP_TO_RECORDS: u64 = 4;
 
 pub(super) struct Database {
-    path: PathBuf,
+    watch: Arc<Watch>,
     handle: Handle,
     // Dropped after the handle.
-    lock: Lock,
+    _lock: Lock,
 }
 
 enum Handle {
@@ -50,23 +51,38 @@ enum Handle {
 
 impl Database {
     pub(super) fn open(directory: &Path) -> Result<Self, StoreError> {
+        // The working directory may change.
+        let directory = &std::path::absolute(directory)?;
         create_directory(directory)?;
-        let mut database = Self {
-            lock: Lock::take(&directory.join("lock"))?,
-            path: directory.join(FILE),
-            handle: Handle::Closed,
-        };
-        if !database.path.try_exists()? {
-            create(&database.path).map_err(classify)?;
-            database.lock.take_modes_of(&database.path);
+        let (lock, path) = (Lock::take(&directory.join("lock"))?, directory.join(FILE));
+        if !path.try_exists()? {
+            create(&path).map_err(classify)?;
+            lock.take_modes_of(&path);
             sync_directory(directory)?;
         }
+        let mut database = Self {
+            watch: Arc::new(Watch::new(path)?),
+            handle: Handle::Closed,
+            _lock: lock,
+        };
         match database.view(|view| meta(&view.open_table(META)?, "version"))? {
             LAYOUT_VERSION => Ok(database),
             version => Err(StoreError::unusable(format!(
                 "{FILE} has layout version {version}, and this release reads only version {LAYOUT_VERSION}"
             ))),
         }
+    }
+
+    /// Checks the file before `work`, so that redb reads no stranger's pages, and after it, so that what it has
+    /// written is where the next start looks.
+    pub(super) fn watched<T>(
+        &mut self,
+        work: impl FnOnce(&mut Self) -> Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
+        self.watch.check()?;
+        let outcome = work(self);
+        self.watch.check()?;
+        outcome
     }
 
     pub(super) fn end(&mut self) -> Result<u64, StoreError> {
@@ -99,7 +115,7 @@ impl Database {
     }
 
     pub(super) fn remove(&mut self, ranges: &[Range<u64>]) -> Result<(), StoreError> {
-        let large = fs::metadata(&self.path)?.len() > COMPACT_ABOVE_BYTES;
+        let large = fs::metadata(self.watch.path())?.len() > COMPACT_ABOVE_BYTES;
         self.change(|database| {
             let left = commit(database, |change| {
                 let mut table = change.open_table(RECORDS)?;
@@ -128,11 +144,10 @@ impl Database {
             Handle::Reading(database) => Ok(database.begin_read()?),
             Handle::Writing(database) => Ok(database.begin_read()?),
             Handle::Closed => {
-                self.handle = match builder().open_read_only(&self.path) {
+                let backend = Backend::open(&self.watch, false)?;
+                self.handle = match builder().open_read_only_with_backend(backend) {
                     // It was not closed cleanly, and only a writer can recover it.
-                    Err(DatabaseError::RepairAborted) => {
-                        Handle::Writing(builder().open(&self.path)?)
-                    }
+                    Err(DatabaseError::RepairAborted) => Handle::Writing(self.open_to_write()?),
                     opened => Handle::Reading(opened?),
                 };
                 self.begin_read()
@@ -148,11 +163,15 @@ impl Database {
             Handle::Writing(database) => work(database),
             Handle::Reading(_) | Handle::Closed => {
                 self.handle = Handle::Closed;
-                self.handle = Handle::Writing(builder().open(&self.path).map_err(classify)?);
+                self.handle = Handle::Writing(self.open_to_write().map_err(classify)?);
                 return self.change(work);
             }
         };
         self.close_on_error(outcome)
+    }
+
+    fn open_to_write(&self) -> Result<redb::Database, redb::Error> {
+        Ok(builder().create_with_backend(Backend::open(&self.watch, true)?)?)
     }
 
     fn close_on_error<T>(&mut self, outcome: Result<T, redb::Error>) -> Result<T, StoreError> {
@@ -210,7 +229,6 @@ fn create(path: &Path) -> Result<(), redb::Error> {
 
 /// Syncs each parent too: a synced file in a directory that a power cut forgets is lost all the same.
 fn create_directory(directory: &Path) -> io::Result<()> {
-    let directory = std::path::absolute(directory)?;
     let missing = directory.ancestors().take_while(|path| !path.is_dir());
     for path in missing.collect::<Vec<_>>().into_iter().rev() {
         private::create_directory(path)?;

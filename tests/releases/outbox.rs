@@ -21,7 +21,11 @@ async fn leave_a_backlog(server: &Server, pattern: Pattern, store: &Store) -> [L
     let confirmable = (0..100).filter(|&number| !is_stuck(number));
     producer.has_confirmed(confirmable.count()).await;
     let mut first = producer.finish().await;
-    consumer.finish().await;
+    // A region has to give up its shards. Any other's shutdown could wait for the stuck parcels.
+    match pattern {
+        Pattern::Sharding => consumer.finish().await,
+        _ => consumer.kill().await,
+    };
     first.accepted.retain(|sent| is_stuck(sent.number));
 
     let mut producer = Peer::producer(Released, server, flow, store).await;

@@ -10,7 +10,7 @@ use crate::{
 };
 
 /// Fields whose values are the same in every run of a [`Scene`]. The others only have to be there.
-const STEADY: [&str; 15] = [
+const STEADY: [&str; 14] = [
     "version",
     "prefix",
     "flow",
@@ -21,7 +21,6 @@ const STEADY: [&str; 15] = [
     "peer_count",
     "confirmed",
     "unconfirmed",
-    "settled_bytes",
     "shard_count",
     "invalid_frames",
     "ignored_answers",
@@ -112,7 +111,9 @@ fn unsettled(report: &Value, pattern: &[&str]) -> Vec<String> {
 
 /// Where `found` lacks something of `released`. It may have more fields.
 fn differences(path: &str, released: &Value, found: &Value) -> Vec<String> {
-    let is_steady = STEADY.contains(&path.rsplit('.').next().unwrap());
+    let (parent, name) = path.rsplit_once('.').unwrap_or_default();
+    // A rate has the name of its count.
+    let is_steady = STEADY.contains(&name) && !parent.ends_with("per_second");
     match (released, found) {
         (Value::Object(released), Value::Object(found)) => released
             .iter()

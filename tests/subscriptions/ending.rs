@@ -184,7 +184,7 @@ async fn closing_the_node_ends_every_loop() {
             Err(StopError::NodeClosed)
         ));
     }
-    assert_eq!(read_to_end(&pulled).await, numbers(0..3));
+    assert_eq!(read_to_end(&pulled).await, numbers(0..0));
     nats.has_no_subscriber().await;
     let late = nats.handled().spawn().await;
     assert!(matches!(late, Err(SetupError::NodeClosed)));

@@ -1,7 +1,9 @@
 //! How a message becomes bytes.
 //!
-//! Both ends of a flow must use the same codec and type. Nothing checks that: under another, a message usually does
-//! not decode, but a small one may decode to a wrong value.
+//! Under [`Bincode`] and [`Json`], the two ends of a flow may have different versions of a type: a value arrives as it
+//! was meant, or waits for a consumer that understands it. `design/changing-types.md` has the rules.
+//!
+//! A codec of your own is trusted to read what it is given:
 //!
 //! ```
 //! use ackline::{
@@ -33,6 +35,7 @@ mod elements;
 pub(crate) mod fuzzing;
 mod limited_de;
 mod limited_ser;
+mod shape;
 
 use std::{fmt, marker::PhantomData, sync::Arc};
 
@@ -43,6 +46,7 @@ use serde::{
 };
 
 use self::elements::{Allowance, Tally};
+pub(crate) use self::shape::{Catalog, DecodeError, MAX_SHARED_LEN, Shape, Written, decode};
 use crate::{BoxError, chain::Chain};
 
 /// How many values may lie inside each other under [`Bincode`] and [`Json`]. A field, an element and the content of a
@@ -56,6 +60,29 @@ pub trait Codec<T>: Send + Sync + 'static {
 
     /// Reads one whole message. The bytes come from a peer, so they may be anything.
     fn decode(&self, payload: &Bytes) -> Result<T, CodecError>;
+
+    /// A short name for the format, such as `protobuf`. If both ends of a flow have one and they differ, messages wait
+    /// with an error that names both. The default is none, which reads and is read by any.
+    fn format_name(&self) -> Option<&str> {
+        None
+    }
+
+    /// Not part of the API: like `encode`, and says what shape the payload has.
+    #[doc(hidden)]
+    fn encode_shaped(
+        &self,
+        message: &T,
+        out: &mut Vec<u8>,
+        catalog: &Catalog,
+    ) -> Result<Written, CodecError> {
+        self.encode(message, out).map(|()| catalog.named())
+    }
+
+    /// Not part of the API: like `decode`, for a payload that is known to be in this format.
+    #[doc(hidden)]
+    fn decode_shaped(&self, payload: &Bytes, _shape: &Shape) -> Result<T, DecodeError> {
+        self.decode(payload).map_err(DecodeError::Damaged)
+    }
 }
 
 /// Why a message did not encode or decode. Formatted with `{:#}`, it includes its causes.
@@ -92,8 +119,11 @@ impl std::error::Error for CodecError {
 
 /// The default: serde types in bincode 2's standard configuration.
 ///
-/// It is compact and fast, but names no fields: both ends need the same definition of the type, and serde's `flatten`,
-/// `untagged`, `tag` and `skip_serializing_if` do not work. Use [`Json`] for those.
+/// bincode names no fields. So a producer sends the *shape* of its messages along, once for each session, and its
+/// consumer matches fields and variants by name, as with JSON. That also makes serde's `flatten`, `untagged`, `tag` and
+/// `skip_serializing_if` work. A message of a new shape is serialized more than once, and read back once.
+///
+/// Called directly, or in a subscription or a service, it is plain bincode: both sides need the same type.
 ///
 /// Elements such as `()` take no bytes, so a few bytes could claim any amount of work. A collection may therefore have
 /// 65,536 more elements than the message has bytes, and all collections together 1,048,576 plus 16 for each byte. Both
@@ -111,6 +141,31 @@ impl<T: Serialize + DeserializeOwned> Codec<T> for Bincode {
     }
 
     fn decode(&self, payload: &Bytes) -> Result<T, CodecError> {
+        Self::decode_plain(payload)
+    }
+
+    fn format_name(&self) -> Option<&str> {
+        Some(Self::NAME)
+    }
+
+    fn encode_shaped(
+        &self,
+        message: &T,
+        out: &mut Vec<u8>,
+        catalog: &Catalog,
+    ) -> Result<Written, CodecError> {
+        catalog.encode(message, out)
+    }
+
+    fn decode_shaped(&self, payload: &Bytes, shape: &Shape) -> Result<T, DecodeError> {
+        shape.read(payload)
+    }
+}
+
+impl Bincode {
+    const NAME: &str = "bincode";
+
+    fn decode_plain<T: DeserializeOwned>(payload: &[u8]) -> Result<T, CodecError> {
         let allowance = Allowance::new(payload.len());
         let seed = limited_de::Limited::new(PhantomData, &allowance);
         let (message, read) =
@@ -144,6 +199,26 @@ impl<T: Serialize + DeserializeOwned> Codec<T> for Json {
             .deserialize(&mut json)
             .and_then(|message| json.end().map(|()| message))
             .map_err(CodecError::new)
+    }
+
+    fn format_name(&self) -> Option<&str> {
+        Some("json")
+    }
+
+    fn decode_shaped(&self, payload: &Bytes, _: &Shape) -> Result<T, DecodeError> {
+        self.decode(payload).map_err(|error| {
+            match error.get_ref().downcast_ref::<serde_json::Error>() {
+                Some(cause) if cause.is_data() => {
+                    // Without its place in the text, it is the same for all messages that fail alike.
+                    let text = cause.to_string();
+                    let text = text
+                        .rsplit_once(" at line ")
+                        .map_or(&*text, |(text, _)| text);
+                    DecodeError::Mismatch(CodecError::new(text))
+                }
+                _ => DecodeError::Damaged(error),
+            }
+        })
     }
 }
 
@@ -184,6 +259,21 @@ impl Codec<String> for Raw {
     fn decode(&self, payload: &Bytes) -> Result<String, CodecError> {
         String::from_utf8(payload.to_vec()).map_err(|error| CodecError::new(error.utf8_error()))
     }
+}
+
+/// Decodes a payload that was kept together with its shape, as a [`DeadLetter`](crate::consumer::DeadLetter) has them.
+///
+/// The payload may be of another version of `T`. Without a shape, this is the codec's plain [`decode`](Codec::decode).
+pub fn decode_with_shape<T: 'static>(
+    codec: &impl Codec<T>,
+    payload: &Bytes,
+    shape: Option<&Bytes>,
+) -> Result<T, CodecError> {
+    Ok(decode(
+        codec,
+        payload,
+        shape.cloned().map(Shape::new).as_ref(),
+    )?)
 }
 
 fn too_deep() -> String {

@@ -10,6 +10,7 @@ mod delivery;
 mod error;
 mod failures;
 mod feed;
+mod patience;
 mod sessions;
 mod shared;
 mod state;

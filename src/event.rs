@@ -45,6 +45,14 @@ pub enum Event {
     /// The dead-letter handler failed, and gets the message again after a pause.
     #[non_exhaustive]
     DeadLetterFailed { id: MessageId, error: String },
+    /// A consumer's type or codec does not take the message `id`, for the reason in `error`. Both ends report it, each
+    /// with the other as `peer`. The message waits for a consumer that understands it.
+    #[non_exhaustive]
+    Mismatch {
+        id: MessageId,
+        peer: String,
+        error: String,
+    },
     /// The stored message `id` has `size` bytes, and its consumer takes at most `limit`. It waits for one that takes it.
     #[non_exhaustive]
     TooLarge {
@@ -107,6 +115,10 @@ impl fmt::Display for Event {
                     Loggable(error)
                 )
             }
+            Self::Mismatch { id, peer, error } => {
+                let (id, peer, error) = (*id, peer.clone(), error.clone());
+                Stuck::Mismatch { id, peer, error }.fmt(f)
+            }
             &Self::TooLarge { id, size, limit } => Stuck::TooLarge { id, size, limit }.fmt(f),
             Self::StoreFailing { error } => write!(f, "the store is failing: {}", Loggable(error)),
             Self::ShardAcquired {
@@ -141,7 +153,7 @@ impl fmt::Display for Event {
 }
 
 /// An error's text may quote a payload, so it is cut short and kept to one line.
-struct Loggable<'a>(&'a str);
+pub(crate) struct Loggable<'a>(pub(crate) &'a str);
 
 impl fmt::Display for Loggable<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

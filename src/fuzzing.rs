@@ -43,6 +43,10 @@ pub const TARGETS: &[Target] = &[
             sharding::fuzzing::LEASES,
         ],
     },
+    Target {
+        name: "shapes",
+        checks: &[codec::fuzzing::SHAPE],
+    },
     #[cfg(feature = "ibus")]
     Target {
         name: "ibus",

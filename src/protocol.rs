@@ -18,6 +18,7 @@ pub(crate) mod fuzzing;
 mod history;
 mod intake;
 mod message;
+mod mismatch;
 mod output;
 mod oversized;
 mod pool;
@@ -27,6 +28,7 @@ mod receiver;
 mod route;
 mod sender;
 mod sequenced;
+mod shapes;
 #[cfg(test)]
 mod simulation;
 mod window;
@@ -40,13 +42,17 @@ pub(crate) use dispatch::{Dispatch, RetryPolicy, Supply};
 pub(crate) use frame::{Frame, RunId, SessionId};
 pub(crate) use history::{History, MAX_STARTS, Newest, Start};
 pub(crate) use intake::Intake;
-pub(crate) use message::{Custody, Incoming, Lineage, MAX_MESSAGE_SIZE, Message, Origin, Ticket};
+pub(crate) use message::{
+    Custody, Encoded, Incoming, Lineage, MAX_MESSAGE_SIZE, Message, Origin, Ticket,
+};
+pub(crate) use mismatch::Mismatch;
 pub(crate) use output::{Destination, Output, Transmit};
 pub(crate) use pool::Pool;
 pub(crate) use pulse::Timing;
 pub(crate) use receiver::{ACK_DELAY, Backlog, Leaving, ReceiveSettings};
 pub(crate) use route::{Identity, Refusal, Route};
 use sender::Sender;
+pub(crate) use shapes::ShapeCache;
 pub(crate) use window::{MAX_WINDOW, MAX_WINDOW_BYTES, MIN_WINDOW_BYTES};
 
 /// The earliest of some times that may not be set.

@@ -2,7 +2,7 @@
 
 use std::{fmt, time::Duration};
 
-use crate::{MessageId, PermissionDenied};
+use crate::{MessageId, PermissionDenied, event::Loggable};
 
 /// A flow that has waited for less than this is not called stuck.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(1);
@@ -64,6 +64,9 @@ pub struct Status {
     pub slow_consumer_signals: u64,
     /// Frames that were dropped as foreign, damaged or from a later release.
     pub invalid_frames: u64,
+    /// Messages whose type nothing has checked, because the other end or the store is of the first release, or the
+    /// other end's codec has no [name](crate::codec::Codec::format_name). A type that differs may have been misread.
+    pub unchecked: u64,
 
     /// The shards that a region serves, in order.
     pub shards: Vec<u32>,
@@ -173,6 +176,17 @@ pub enum Stuck {
         /// The consumer's `max_message_size`.
         limit: usize,
     },
+    /// The consumer's type or codec does not take a message. It waits for a consumer that does, and so do the messages
+    /// that must follow it. It comes before `NoConsumer` and `NoHandler`.
+    #[non_exhaustive]
+    Mismatch {
+        /// The message.
+        id: MessageId,
+        /// The other end.
+        peer: String,
+        /// The type and its field or variant, or the two codecs. A `Deserialize` of your own, and JSON, may quote a value.
+        error: String,
+    },
 }
 
 impl Stuck {
@@ -189,6 +203,7 @@ impl Stuck {
             Self::HandlerFailing => "handler_failing",
             Self::HandlerBusy => "handler_busy",
             Self::TooLarge { .. } => "too_large",
+            Self::Mismatch { .. } => "mismatch",
         }
     }
 }
@@ -202,6 +217,14 @@ impl fmt::Display for Stuck {
                 f,
                 "stored message {id} has {size} bytes, over the consumer's limit of {limit}"
             ),
+            Self::Mismatch { id, peer, error } => {
+                write!(
+                    f,
+                    "mismatch with {peer} at message {}: {}",
+                    id.seq_nr(),
+                    Loggable(error)
+                )
+            }
             _ => f.write_str(&self.as_str().replace('_', " ")),
         }
     }

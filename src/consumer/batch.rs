@@ -17,6 +17,18 @@ struct Claims {
 }
 
 impl Claims {
+    /// Settles the messages at these ascending positions, and keeps the others.
+    fn settle_some(&mut self, verdicts: Vec<(usize, Verdict)>) {
+        let (mut verdicts, mut kept) = (verdicts.into_iter().peekable(), Vec::new());
+        for (index, incoming) in mem::take(&mut self.incoming).enumerate() {
+            match verdicts.next_if(|&(at, _)| at == index) {
+                Some((_, verdict)) => self.settler.clone().settle(incoming, verdict),
+                None => kept.push(incoming),
+            }
+        }
+        (self.is_several, self.incoming) = (kept.len() > 1, kept.into_iter());
+    }
+
     fn settle(&mut self, verdict: impl Fn(&ReadMark) -> Verdict) {
         for incoming in &mut self.incoming {
             self.settler.clone().settle(incoming, verdict(&self.read));
@@ -46,7 +58,7 @@ pub struct Batch<T> {
 }
 
 impl<T> Batch<T> {
-    /// Decodes taken messages, up to the first that the handler must not get. Hold no lock.
+    /// Decodes taken messages, without those that the handler must not get. Hold no lock.
     pub(super) fn open(
         incoming: Vec<Incoming>,
         codec: &dyn Codec<T>,
@@ -66,21 +78,26 @@ impl<T> Batch<T> {
             read: ReadMark::new(true),
             is_rest: false,
         };
-        let opened = claims.incoming.as_slice().iter().try_for_each(|incoming| {
-            let (message, its_headers) = failures.open(codec, incoming)?;
-            messages.push(message);
-            headers.push(its_headers);
-            Ok(())
-        });
-        if let Err(verdict) = opened {
-            let good: Vec<_> = claims.incoming.by_ref().take(messages.len()).collect();
-            // The bad one is judged only once all before it are done with.
-            let bad = good.is_empty().then(|| claims.incoming.next()).flatten();
-            claims.settle(|_| Verdict::Unseen);
-            if let Some(bad) = bad {
-                claims.settler.clone().settle(bad, verdict);
+        let mut refused = Vec::new();
+        for (index, incoming) in claims.incoming.as_slice().iter().enumerate() {
+            match failures.open(codec, incoming) {
+                Ok((message, its_headers)) => {
+                    messages.push(message);
+                    headers.push(its_headers);
+                }
+                Err(verdict) if failures.is_worker() => refused.push((index, verdict)),
+                // Where order is kept, a bad one is judged only once all before it are done with.
+                Err(verdict) => {
+                    refused.extend((index..claims.incoming.len()).map(|at| (at, Verdict::Unseen)));
+                    if index == 0 {
+                        refused[0].1 = verdict;
+                    }
+                    break;
+                }
             }
-            (claims.is_several, claims.incoming) = (good.len() > 1, good.into_iter());
+        }
+        if !refused.is_empty() {
+            claims.settle_some(refused);
         }
         claims.read = ReadMark::new(false);
         (!messages.is_empty()).then_some(Self {

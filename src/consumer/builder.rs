@@ -18,6 +18,8 @@ use crate::{
 };
 
 const DEFAULT_MAX_ATTEMPTS: u32 = 10;
+/// Long enough for most rolling deploys.
+const DEFAULT_MISMATCH_TIMEOUT: Duration = Duration::from_secs(15 * 60);
 
 /// Settings for a [`ConsumerController`]. `P` is the pattern, which may add settings of its own.
 #[must_use]
@@ -28,6 +30,7 @@ pub struct ConsumerBuilder<T, P = PointToPoint> {
     pub(crate) receive: ReceiveSettings,
     pub(crate) concurrency: usize,
     retry: RetryPolicy,
+    mismatch_timeout: Option<Duration>,
     dead_letters: Option<Arc<dyn AnyHandler>>,
     resume_after: Vec<MessageId>,
 }
@@ -43,10 +46,14 @@ impl<T: Send + 'static, P> ConsumerBuilder<T, P> {
         Self {
             setup: Setup::new(node, name, role),
             pattern,
+            receive: ReceiveSettings {
+                reads_shapes: codec.format_name().is_some(),
+                ..ReceiveSettings::default()
+            },
             codec: Arc::new(codec),
-            receive: ReceiveSettings::default(),
             concurrency: 1,
             retry: RetryPolicy::default(),
+            mismatch_timeout: None,
             dead_letters: None,
             resume_after: Vec::new(),
         }
@@ -106,9 +113,18 @@ impl<T: Send + 'static, P> ConsumerBuilder<T, P> {
         self
     }
 
+    /// How long a message that this consumer [does not understand](crate::Stuck::Mismatch) waits for one that does,
+    /// before it becomes a dead letter. Default: 15 minutes. With zero it does not wait.
+    ///
+    /// It needs [`dead_letters`](Self::dead_letters). Without that handler, the wait never ends.
+    pub fn mismatch_timeout(mut self, timeout: Duration) -> Self {
+        self.mismatch_timeout = Some(timeout);
+        self
+    }
+
     /// Takes the messages that are rejected, run out of attempts or do not decode.
     ///
-    /// Without a handler nothing is dropped: a message that is rejected or does not decode stops the consumer with an
+    /// Without a handler nothing is dropped: a message that is rejected or damaged stops the consumer with an
     /// error, and stays unconfirmed. In sharding it stops only its key.
     pub fn dead_letters(mut self, handler: impl DeadLetterHandler) -> Self {
         self.dead_letters = Some(Arc::new(handler));
@@ -159,6 +175,11 @@ impl<T: Send + 'static, P> ConsumerBuilder<T, P> {
                 "max_attempts",
                 "come with a dead-letter handler",
             )?;
+            check(
+                self.mismatch_timeout.is_none(),
+                "mismatch_timeout",
+                "come with a dead-letter handler",
+            )?;
         }
         let reporter = self.setup.reporter(None)?;
         let max_message_size = match reporter.role() {
@@ -169,6 +190,7 @@ impl<T: Send + 'static, P> ConsumerBuilder<T, P> {
             reporter,
             retry,
             max_message_size,
+            self.mismatch_timeout.unwrap_or(DEFAULT_MISMATCH_TIMEOUT),
             self.dead_letters.clone(),
         ))
     }

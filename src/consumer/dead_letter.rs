@@ -9,11 +9,15 @@ use std::fmt;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
+use serde::{Serialize, de::DeserializeOwned};
 
 pub use self::jetstream::{
     DeadLetterStoreError, JetStreamDeadLetters, JetStreamDeadLettersBuilder,
 };
-use crate::{BoxError, Headers, MessageId, codec::CodecError};
+use crate::{
+    BoxError, Headers, MessageId,
+    codec::{Bincode, CodecError, decode_with_shape},
+};
 
 /// A message that was not processed, with all that it takes to look into it or to send it again.
 #[derive(Clone, Debug)]
@@ -35,6 +39,18 @@ pub struct DeadLetter {
     pub headers: Headers,
     /// The message as its codec encoded it.
     pub payload: Bytes,
+    /// What the payload's bytes stand for, if its producer said. Keep it with the payload, and a later version of the
+    /// type can [read that](crate::codec::decode_with_shape).
+    pub shape: Option<Bytes>,
+}
+
+impl DeadLetter {
+    /// Reads a message that was sent in [`Bincode`], also if its type has changed since.
+    ///
+    /// For another codec, use [`decode_with_shape`].
+    pub fn decode<T: Serialize + DeserializeOwned + 'static>(&self) -> Result<T, CodecError> {
+        decode_with_shape(&Bincode, &self.payload, self.shape.as_ref())
+    }
 }
 
 /// Why a message is a dead letter.
@@ -49,7 +65,7 @@ pub enum DeadLetterReason {
         /// What the last attempt gave to [`fail`](super::Delivery::fail), if it called that.
         last_error: Option<String>,
     },
-    /// It does not decode.
+    /// It is damaged, or no consumer has understood it within the `mismatch_timeout`.
     Undecodable(CodecError),
     /// It is over the consumer's `max_message_size`, and a durable producer had stored it before it knew.
     TooLarge,

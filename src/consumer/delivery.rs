@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     Headers, MessageId,
-    codec::Codec,
+    codec::{Codec, CodecError},
     protocol::{Custody, Incoming, Ticket},
 };
 
@@ -32,6 +32,8 @@ pub(crate) enum Verdict {
     /// It never reached the handler.
     Unseen,
     Dropped(Dropped),
+    /// This consumer's type or codec does not take it.
+    Mismatch(CodecError),
 }
 
 /// Notes whether a handler has looked at a delivery or a batch.

@@ -12,14 +12,15 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     Blame, ConsumerError, DeadLetter, DeadLetterReason, Settle, Verdict, dead_letter::AnyHandler,
+    patience::Patience,
 };
 use crate::{
     Event, Headers, Role, Status, Stuck,
     chain::Chain,
-    codec::{Codec, CodecError},
-    controller::{Reporter, deadline},
+    codec::{Codec, DecodeError},
+    controller::{Reporter, deadline, now},
     protocol::{
-        Custody, Incoming, Outcome, RetryPolicy,
+        Custody, Incoming, Mismatch, Outcome, RetryPolicy,
         envelope::{Envelope, message_size},
     },
 };
@@ -35,6 +36,8 @@ pub(crate) enum Ruling {
     PutBack,
     /// The same, though it may have failed.
     Doubt,
+    /// It is not understood. Offer it again at this time, or without one, hand it back to its producer.
+    Mismatch(Mismatch, Option<Instant>),
     /// Leave it unconfirmed, and stop.
     Stop(ConsumerError),
 }
@@ -43,6 +46,7 @@ pub(crate) struct Failures {
     reporter: Arc<Reporter>,
     retry: RetryPolicy,
     max_message_size: usize,
+    patience: Patience,
     dead_letters: Option<Arc<dyn AnyHandler>>,
     /// A delivery may be settled on a thread outside the runtime.
     runtime: Handle,
@@ -56,12 +60,14 @@ impl Failures {
         reporter: Reporter,
         retry: RetryPolicy,
         max_message_size: usize,
+        mismatch_timeout: Duration,
         dead_letters: Option<Arc<dyn AnyHandler>>,
     ) -> Self {
         Self {
             reporter: Arc::new(reporter),
             retry,
             max_message_size,
+            patience: Patience::new(mismatch_timeout),
             dead_letters,
             runtime: Handle::current(),
             stopped: CancellationToken::new(),
@@ -125,12 +131,36 @@ impl Failures {
         if message_size(body.len()) > self.max_message_size {
             return Err(Verdict::GiveUp(DeadLetterReason::TooLarge));
         }
-        let envelope = Envelope::read(body)
-            .and_then(|envelope| Ok((envelope.payload_start, envelope.headers()?)));
-        envelope
-            .map_err(|error| CodecError::new(format!("its headers are damaged: {error}")))
-            .and_then(|(start, headers)| Ok((codec.decode(&body.slice(start..))?, headers)))
-            .map_err(|error| Verdict::GiveUp(DeadLetterReason::Undecodable(error)))
+        incoming.message.decode(codec).map_err(|error| match error {
+            DecodeError::Damaged(error) => Verdict::GiveUp(DeadLetterReason::Undecodable(error)),
+            DecodeError::Mismatch(error) => Verdict::Mismatch(error),
+        })
+    }
+
+    /// Whether messages have no order, and wait at their producer when they must wait.
+    pub(super) fn is_worker(&self) -> bool {
+        self.reporter.role() == Role::Worker
+    }
+
+    /// `None` if the message has waited long enough.
+    fn wait_for_another(&self, incoming: &Incoming, mismatch: Mismatch) -> Option<Ruling> {
+        let (message, timeout) = (&incoming.message, self.patience.timeout);
+        let has_run_out = || match self.is_worker() {
+            true => message.has_waited(timeout),
+            false => self.patience.has_run_out(now(), message, mismatch.kind),
+        };
+        let timeout = match self.dead_letters {
+            Some(_) if has_run_out() => return None,
+            Some(_) => timeout,
+            None => RetryPolicy::LONGEST,
+        };
+        let producer = incoming.origin.producer_id.to_string();
+        self.reporter
+            .report([mismatch.event(incoming.id().epoch(), producer)]);
+        Some(Ruling::Mismatch(
+            mismatch,
+            (!self.is_worker()).then(|| deadline(timeout)),
+        ))
     }
 
     /// `None` means that the dead-letter handler has the message. It then comes back to `settler` with a last verdict.
@@ -162,7 +192,7 @@ impl Failures {
                 Some(due) => return Some((incoming, Ruling::RetryAt(due))),
                 None => DeadLetterReason::OutOfAttempts { last_error: None },
             },
-            Verdict::Fail(_) | Verdict::GiveUp(_) if has_moved() => {
+            Verdict::Fail(_) | Verdict::GiveUp(_) | Verdict::Mismatch(_) if has_moved() => {
                 return Some((incoming, Ruling::PutBack));
             }
             Verdict::Fail(error) => match self.next_try(&mut incoming, None) {
@@ -176,6 +206,13 @@ impl Failures {
                     last_error: Some(error),
                 },
             },
+            Verdict::Mismatch(error) => {
+                let mismatch = Mismatch::new(incoming.message.message_nr, &error);
+                match self.wait_for_another(&incoming, mismatch) {
+                    Some(ruling) => return Some((incoming, ruling)),
+                    None => DeadLetterReason::Undecodable(error),
+                }
+            }
             Verdict::GiveUp(reason) => {
                 let attempts = &mut incoming.message.attempts;
                 *attempts =
@@ -217,6 +254,8 @@ impl Failures {
                 .and_then(|envelope| envelope.headers().ok())
                 .unwrap_or_default(),
             payload: body.slice(envelope.map_or(0, |envelope| envelope.payload_start)..),
+            shape: (incoming.message.payload_shape().ok().flatten())
+                .map(|shape| shape.bytes().clone()),
         }
     }
 

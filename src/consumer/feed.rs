@@ -5,7 +5,7 @@ use std::time::Instant;
 use super::ConsumerError;
 use crate::{
     Status,
-    protocol::{Custody, Dispatch, Output, Supply, Ticket},
+    protocol::{Custody, Dispatch, Mismatch, Output, Supply, Ticket},
 };
 
 /// A [`Supply`] with its I/O. It polls with the controller's waker, and never waits.
@@ -20,6 +20,9 @@ pub(crate) trait Feed: Supply + Send + 'static {
     fn transmit(&mut self, now: Instant, dispatch: &mut Dispatch) -> Option<Instant>;
 
     fn custody(&self, ticket: Ticket) -> Custody;
+
+    /// Tells the message's producer that it is not understood here.
+    fn note_mismatch(&mut self, _: Ticket, _: Mismatch) {}
 
     fn output(&mut self) -> &mut Output;
 

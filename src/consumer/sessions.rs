@@ -9,8 +9,8 @@ use crate::{
     PermissionDenied, Status,
     controller::{Access, Link, now, random},
     protocol::{
-        Backlog, Custody, Destination, Dispatch, Incoming, Intake, Leaving, Lineage, Outcome,
-        Output, ReceiveSettings, RunId, Supply, Ticket,
+        Backlog, Custody, Destination, Dispatch, Incoming, Intake, Leaving, Lineage, Mismatch,
+        Outcome, Output, ReceiveSettings, RunId, Supply, Ticket,
     },
     transport::{Grant, Subscription},
 };
@@ -145,7 +145,9 @@ impl Feed for Sessions {
         checked.map_err(ConsumerError::Denied)
     }
 
-    fn transmit(&mut self, now: Instant, _: &mut Dispatch) -> Option<Instant> {
+    fn transmit(&mut self, now: Instant, dispatch: &mut Dispatch) -> Option<Instant> {
+        self.intake
+            .set_at_rest(|lineage, held| dispatch.is_at_rest(lineage, held));
         self.flush(now)
     }
 
@@ -154,16 +156,19 @@ impl Feed for Sessions {
         self.intake.custody(now(), is_connected, ticket)
     }
 
+    fn note_mismatch(&mut self, ticket: Ticket, mismatch: Mismatch) {
+        self.intake.note_mismatch(ticket, mismatch);
+    }
+
     #[inline]
     fn output(&mut self) -> &mut Output {
         &mut self.intake.out
     }
 
     fn status(&self) -> Status {
-        Status {
-            stuck: self.access.trouble(now(), &self.link),
-            ..self.intake.status(now())
-        }
+        let mut status = self.intake.status(now());
+        status.stuck = self.access.trouble(now(), &self.link).or(status.stuck);
+        status
     }
 
     fn stop_asking(&mut self) -> bool {

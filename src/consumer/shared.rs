@@ -146,6 +146,9 @@ impl<T: 'static> Settle for Shared<T> {
             }
             Some((incoming, Ruling::PutBack)) => self.update(|state| state.put_back(incoming)),
             Some((incoming, Ruling::Doubt)) => self.update(|state| state.doubt(incoming)),
+            Some((incoming, Ruling::Mismatch(mismatch, due))) => {
+                self.update(|state| state.handle_mismatch(incoming, mismatch, due))
+            }
             Some((incoming, Ruling::Stop(error))) => self.update(|state| {
                 state.put_back(incoming);
                 state.fail(error);

@@ -13,7 +13,7 @@ use super::{Circumstances, ConsumerError, Failures, Feed, shared::Shared};
 use crate::{
     Event, Status, Stuck,
     controller::{Abort, Step, now},
-    protocol::{Custody, Dispatch, Incoming, Outcome, Ticket, earliest},
+    protocol::{Custody, Dispatch, Incoming, Mismatch, Outcome, Ticket, earliest},
 };
 
 /// The time that the last ack gets, even after the deadline.
@@ -178,6 +178,23 @@ impl<T> State<T> {
         }
     }
 
+    /// The message waits here until `due`, or without that, goes back for another worker.
+    pub(super) fn handle_mismatch(
+        &mut self,
+        incoming: Incoming,
+        mismatch: Mismatch,
+        due: Option<Instant>,
+    ) {
+        let kind = mismatch.kind;
+        if let Some(feed) = &mut self.feed {
+            feed.note_mismatch(incoming.ticket, mismatch);
+        }
+        match due {
+            Some(due) => self.dispatch.park(due, incoming),
+            None => self.settle(&incoming, Outcome::NotUnderstood { kind }),
+        }
+    }
+
     pub(super) fn doubt(&mut self, incoming: Incoming) {
         self.dispatch.doubt(incoming.id());
         self.put_back(incoming);
@@ -242,7 +259,10 @@ impl<T> State<T> {
     pub(super) fn begin_step(&mut self, now: Instant) -> Option<(HandOver<T>, u64)> {
         self.in_step = true;
         self.dispatch.handle_time(now);
-        if let Err(error) = self.feed.as_mut()?.receive(now) {
+        let feed = self.feed.as_deref_mut()?;
+        let received = feed.receive(now);
+        self.dispatch.unpark(now, feed);
+        if let Err(error) = received {
             self.fail(error);
         }
         self.awaits_start = matches!(&self.handler, Handler::Actor(cell, _) if cell.get_status() < ActorStatus::Running);
@@ -252,7 +272,7 @@ impl<T> State<T> {
     pub(super) fn end_step(&mut self, now: Instant) -> (Step, Vec<Event>) {
         self.in_step = false;
         if let Phase::Draining { deadline, delivers } = self.phase
-            && (deadline <= now || self.is_drained(delivers))
+            && (deadline <= now || self.is_drained(delivers, deadline))
         {
             self.close(deadline.max(now + CLOSE_GRACE));
         }
@@ -281,7 +301,7 @@ impl<T> State<T> {
         (Step::Wait(earliest(wakes)), events)
     }
 
-    fn is_drained(&mut self, delivers: bool) -> bool {
+    fn is_drained(&mut self, delivers: bool, deadline: Instant) -> bool {
         if self.dispatch.in_hand() > 0 {
             return false;
         }
@@ -293,7 +313,7 @@ impl<T> State<T> {
             .dispatch
             .take(feed)
             .map(|incoming| self.dispatch.put_back(feed, incoming));
-        next.is_none() && self.dispatch.next_wake().is_none()
+        next.is_none() && self.dispatch.next_retry().is_none_or(|due| due > deadline)
     }
 
     fn close(&mut self, deadline: Instant) {

@@ -79,6 +79,7 @@ impl Reporter {
             | Event::DeadLettered { id }
             | Event::DeadLetterFailed { id, .. }
             | Event::TooLarge { id, .. } => (None, Some(id.seq_nr()), true),
+            Event::Mismatch { id, peer, .. } => (Some(peer), Some(id.seq_nr()), true),
             Event::Denied { .. }
             | Event::StoreFailing { .. }
             | Event::EntityFailed { .. }

@@ -14,13 +14,14 @@ use bytes::Bytes;
 use super::{
     DurableError,
     checkpoint::Checkpoint,
-    entry::{Assembler, Entry},
+    entry::{Assembler, Entry, Item},
     operation::Page,
     ranges::Ranges,
     record::Kind,
     store::FIRST_POSITION,
     writer::Written,
 };
+use crate::protocol::{Encoded, ShapeCache};
 
 /// What a message in memory is taken to cost besides its body.
 pub(super) const MESSAGE_COST: usize = 64;
@@ -46,8 +47,9 @@ pub(super) struct Backlog {
     cursor: Mark,
     /// Holds what has been read of the entry that the cursor is in.
     assembler: Assembler,
-    ready: VecDeque<(u64, Bytes)>,
+    ready: VecDeque<(u64, Encoded)>,
     ready_cost: usize,
+    shapes: ShapeCache,
     read_ahead: usize,
     /// By the number of their first message.
     held: BTreeMap<u64, Held>,
@@ -83,6 +85,7 @@ impl Backlog {
             assembler: Assembler::default(),
             ready: VecDeque::new(),
             ready_cost: 0,
+            shapes: ShapeCache::default(),
             read_ahead,
             held: BTreeMap::new(),
             released: Ranges::default(),
@@ -108,10 +111,10 @@ impl Backlog {
         self.held.is_empty()
     }
 
-    pub(super) fn pop(&mut self) -> Option<(u64, Bytes)> {
-        let (nr, body) = self.ready.pop_front()?;
-        self.ready_cost -= MESSAGE_COST + body.len();
-        Some((nr, body))
+    pub(super) fn pop(&mut self) -> Option<(u64, Encoded)> {
+        let (nr, message) = self.ready.pop_front()?;
+        self.ready_cost -= MESSAGE_COST + message.body.len();
+        Some((nr, message))
     }
 
     /// Returns whether any of `nrs` is news. They must have been popped.
@@ -149,7 +152,7 @@ impl Backlog {
         };
         if self.cursor.position == entry.positions.start && self.ready_cost < self.read_ahead {
             self.cursor = self.stored;
-            let messages = entry.nrs.clone().zip(entry.bodies);
+            let messages = entry.nrs.clone().zip(entry.messages);
             self.hold(
                 entry.nrs.start,
                 entry.positions,
@@ -197,7 +200,7 @@ impl Backlog {
     }
 
     fn pass(&mut self, entry: &Entry) -> Result<(), DurableError> {
-        let (nrs, bodies) = entry.messages()?;
+        let (nrs, messages) = entry.messages(&mut self.shapes)?;
         if entry.tip.epoch != self.epoch {
             return Err(entry.damaged("it comes from another store"));
         }
@@ -208,12 +211,15 @@ impl Backlog {
         self.cursor.nr = nrs.end;
 
         // A copy, so that one message that stays unconfirmed does not keep its neighbours in memory.
-        let own = |body: &[u8]| match bodies.len() {
-            1 => entry.payload.slice_ref(body),
-            _ => Bytes::copy_from_slice(body),
+        let own = |(body, shape): &Item<'_>| Encoded {
+            body: match messages.len() {
+                1 => entry.payload.slice_ref(body),
+                _ => Bytes::copy_from_slice(body),
+            },
+            shape: shape.clone(),
         };
         let owed = self.state.confirmed.gaps(nrs.clone()).flatten();
-        let owed = owed.map(|nr| (nr, own(bodies[(nr - nrs.start) as usize])));
+        let owed = owed.map(|nr| (nr, own(&messages[(nr - nrs.start) as usize])));
         let owed: Vec<_> = owed.collect();
         let (positions, payload_len) = (entry.positions.clone(), entry.payload.len() as u64);
         if !owed.is_empty() {
@@ -239,10 +245,10 @@ impl Backlog {
         first_nr: u64,
         positions: Range<u64>,
         payload_len: u64,
-        messages: impl Iterator<Item = (u64, Bytes)>,
+        messages: impl Iterator<Item = (u64, Encoded)>,
     ) {
         let before = self.ready.len();
-        let costed = messages.inspect(|(_, body)| self.ready_cost += MESSAGE_COST + body.len());
+        let costed = messages.inspect(|(_, it)| self.ready_cost += MESSAGE_COST + it.body.len());
         self.ready.extend(costed);
         let held = Held {
             positions,

@@ -56,7 +56,7 @@ fn check(script: Script) {
         return;
     }
     let body = Bytes::from_static(&[7; MIN_RECORD_LEN]);
-    outbox.accept(body.clone());
+    outbox.accept(body.clone().into());
     work(&mut outbox, &mut log, Instant::now()).unwrap();
     let mut outbox = open(&mut log, 2).unwrap();
     assert_eq!(drain(&mut outbox, &mut log).unwrap(), [(tip.next_nr, body)]);
@@ -86,9 +86,13 @@ fn drain(outbox: &mut Outbox, log: &mut Log) -> Result<Vec<(u64, Bytes)>, Durabl
         work(outbox, log, now)?;
         let before = messages.len();
         while let Some(message) = outbox.poll_message() {
-            assert!(messages.last().is_none_or(|(nr, _)| *nr < message.nr));
-            outbox.confirm(now, message.nr..message.nr + 1);
-            messages.push((message.nr, message.body));
+            assert!(
+                messages
+                    .last()
+                    .is_none_or(|(nr, _)| *nr < message.message_nr)
+            );
+            outbox.confirm(now, message.message_nr..message.message_nr + 1);
+            messages.push((message.message_nr, message.body));
         }
         if messages.len() == before {
             return Ok(messages);

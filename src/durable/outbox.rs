@@ -8,8 +8,6 @@ use std::{
     time::{Duration, Instant},
 };
 
-use bytes::Bytes;
-
 use super::{
     DurableError, StoreError,
     backlog::{Backlog, MESSAGE_COST, Mark},
@@ -21,7 +19,7 @@ use super::{
     retry::Retry,
     writer::{Writer, Written},
 };
-use crate::protocol::History;
+use crate::protocol::{Encoded, History, Message};
 
 /// How long a confirmation may wait for others to be stored with it.
 const CHECKPOINT_DELAY: Duration = Duration::from_millis(100);
@@ -54,15 +52,6 @@ impl Default for Limits {
     }
 }
 
-/// A stored message whose turn it is.
-#[derive(Debug)]
-pub(crate) struct Stored {
-    pub(crate) nr: u64,
-    pub(crate) body: Bytes,
-    /// An earlier run stored it, and may have sent it.
-    pub(crate) replayed: bool,
-}
-
 /// The entries that are being written.
 #[derive(Debug, Default)]
 struct Group {
@@ -85,7 +74,7 @@ pub(crate) struct Outbox {
     writer: Writer,
     backlog: Backlog,
     first_new_nr: u64,
-    intake: Vec<Bytes>,
+    intake: Vec<Encoded>,
     intake_bytes: usize,
     group: Group,
     attempt: Option<Attempt>,
@@ -176,16 +165,20 @@ impl Outbox {
     }
 
     /// Takes a message, room or not, and gives it the [next number](Self::next_nr).
-    pub(crate) fn accept(&mut self, body: Bytes) {
-        self.intake_bytes += body.len();
-        self.intake.push(body);
+    pub(crate) fn accept(&mut self, message: Encoded) {
+        self.intake_bytes += message.body.len();
+        self.intake.push(message);
     }
 
     /// The next stored message that is unconfirmed, in order, each once.
-    pub(crate) fn poll_message(&mut self) -> Option<Stored> {
-        let (nr, body) = self.backlog.pop()?;
-        let replayed = nr < self.first_new_nr;
-        Some(Stored { nr, body, replayed })
+    ///
+    /// One that an earlier run stored may have been sent, and is marked as redelivered.
+    pub(crate) fn poll_message(&mut self) -> Option<Message> {
+        let (nr, encoded) = self.backlog.pop()?;
+        Some(Message {
+            redelivered: nr < self.first_new_nr,
+            ..Message::numbered(nr, encoded)
+        })
     }
 
     /// Takes the numbers of messages that [`poll_message`](Self::poll_message) gave, in any order.
@@ -217,8 +210,8 @@ impl Outbox {
     }
 
     /// The messages that are not known to be stored, with their numbers.
-    pub(crate) fn unstored(&self) -> impl Iterator<Item = (u64, &Bytes)> {
-        let writing = self.group.messages.iter().flat_map(|entry| &entry.bodies);
+    pub(crate) fn unstored(&self) -> impl Iterator<Item = (u64, &Encoded)> {
+        let writing = self.group.messages.iter().flat_map(|entry| &entry.messages);
         (self.stored_end()..).zip(writing.chain(&self.intake))
     }
 

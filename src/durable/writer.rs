@@ -6,9 +6,10 @@ use bytes::Bytes;
 
 use super::{
     checkpoint::Checkpoint,
-    entry::{self, LENGTH_PREFIX},
+    entry,
     record::{Kind, OVERHEAD, Record, Tip},
 };
+use crate::protocol::Encoded;
 
 /// One append holds at most this, so that a large message does not hold reads up or run into the store timeout.
 const APPEND_BYTES: usize = 4 << 20;
@@ -19,7 +20,7 @@ pub(super) struct Written {
     pub(super) positions: Range<u64>,
     pub(super) nrs: Range<u64>,
     pub(super) payload_len: u64,
-    pub(super) bodies: Vec<Bytes>,
+    pub(super) messages: Vec<Encoded>,
 }
 
 #[derive(Debug)]
@@ -51,13 +52,12 @@ impl Writer {
     }
 
     /// Packs as many messages into each record as fit. One that fits in none gets an entry of its own.
-    pub(super) fn write_messages(&mut self, bodies: Vec<Bytes>) -> Vec<Written> {
-        let (mut bodies, mut entries) = (bodies.into_iter(), Vec::new());
-        while !bodies.as_slice().is_empty() {
-            let lens = bodies.as_slice().iter().map(|b| LENGTH_PREFIX + b.len());
-            let count = fitting(lens, self.max_payload);
-            let bodies: Vec<_> = bodies.by_ref().take(count).collect();
-            let payload = entry::encode_messages(&bodies);
+    pub(super) fn write_messages(&mut self, messages: Vec<Encoded>) -> Vec<Written> {
+        let (mut rest, mut entries) = (messages.into_iter(), Vec::new());
+        while !rest.as_slice().is_empty() {
+            let count = fitting(entry::lengths(rest.as_slice()), self.max_payload);
+            let messages: Vec<_> = rest.by_ref().take(count).collect();
+            let (version, payload) = entry::encode_messages(&messages);
             let nrs = self.tip.next_nr..self.tip.next_nr + count as u64;
             let payload_len = payload.len() as u64;
             let tip = Tip {
@@ -66,10 +66,10 @@ impl Writer {
                 ..self.tip
             };
             entries.push(Written {
-                positions: self.write(1, Kind::Messages, &payload, tip),
+                positions: self.write(version, Kind::Messages, &payload, tip),
                 nrs,
                 payload_len,
-                bodies,
+                messages,
             });
         }
         entries

@@ -49,6 +49,7 @@ pub struct Figures {
     pub dead_letters: u64,
     pub slow_consumer_signals: u64,
     pub invalid_frames: u64,
+    pub unchecked: u64,
     /// The first 1,024 shards, or none if the server's `max_payload` is very small.
     pub shards: Vec<u32>,
     /// How many shards the region serves.
@@ -107,6 +108,7 @@ impl Figures {
             dead_letters: status.dead_letters,
             slow_consumer_signals: status.slow_consumer_signals,
             invalid_frames: status.invalid_frames,
+            unchecked: status.unchecked,
             shard_count: status.shards.len() as u64,
             shards: status.shards,
             entities: status.entities,

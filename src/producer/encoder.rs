@@ -1,4 +1,4 @@
-//! Turns messages into bodies, and bodies that are handed back into messages again.
+//! Turns messages into bodies with their shapes.
 
 use std::{
     borrow::Cow,
@@ -13,8 +13,8 @@ use bytes::Bytes;
 use super::SendErrorKind;
 use crate::{
     Headers,
-    codec::{Codec, CodecError},
-    protocol::envelope::{self, Envelope},
+    codec::{Catalog, Codec, Shape, Written},
+    protocol::{Encoded, envelope},
 };
 
 /// One huge message must not make the next small one allocate as much.
@@ -25,6 +25,7 @@ pub(crate) type KeyOf<T> = Box<dyn Fn(&T) -> Cow<'_, [u8]> + Send + Sync>;
 
 pub(super) struct Encoder<T> {
     codec: Arc<dyn Codec<T>>,
+    catalog: Catalog,
     key: Option<KeyOf<T>>,
     max_message_size: usize,
     /// The length of the last body, as a guess at the next.
@@ -38,6 +39,7 @@ impl<T: 'static> Encoder<T> {
         max_message_size: usize,
     ) -> Self {
         Self {
+            catalog: Catalog::new(codec.format_name()),
             codec,
             key,
             max_message_size,
@@ -56,10 +58,11 @@ impl<T: 'static> Encoder<T> {
     }
 
     #[inline]
-    pub(super) fn encode(&self, message: &T, headers: &Headers) -> Result<Bytes, SendErrorKind> {
+    pub(super) fn encode(&self, message: &T, headers: &Headers) -> Result<Encoded, SendErrorKind> {
         let mut out = self.buffer(1);
-        self.append(message, headers, &mut out)?;
-        Ok(self.finish(out, 1))
+        let (_, shape) = self.append(message, headers, &mut out)?;
+        let body = self.finish(out, 1);
+        Ok(Encoded { body, shape })
     }
 
     /// The bodies share one allocation.
@@ -67,14 +70,18 @@ impl<T: 'static> Encoder<T> {
         &self,
         messages: &[T],
         headers: &Headers,
-    ) -> Result<Vec<Bytes>, SendErrorKind> {
+    ) -> Result<Vec<Encoded>, SendErrorKind> {
         let mut out = self.buffer(messages.len());
-        let lengths = messages
-            .iter()
-            .map(|message| self.append(message, headers, &mut out));
-        let lengths = lengths.collect::<Result<Vec<_>, _>>()?;
+        let mut parts = Vec::with_capacity(messages.len());
+        for message in messages {
+            parts.push(self.append(message, headers, &mut out)?);
+        }
         let mut all = self.finish(out, messages.len().max(1));
-        Ok(lengths.into_iter().map(|len| all.split_to(len)).collect())
+        let encoded = |(len, shape)| Encoded {
+            body: all.split_to(len),
+            shape,
+        };
+        Ok(parts.into_iter().map(encoded).collect())
     }
 
     fn buffer(&self, messages: usize) -> Vec<u8> {
@@ -96,34 +103,36 @@ impl<T: 'static> Encoder<T> {
         out.into()
     }
 
-    /// Returns the body's length.
+    /// Returns the body's length and its shape.
     #[inline]
     fn append(
         &self,
         message: &T,
         headers: &Headers,
         out: &mut Vec<u8>,
-    ) -> Result<usize, SendErrorKind> {
+    ) -> Result<(usize, Option<Shape>), SendErrorKind> {
         if headers.len() > Headers::MAX_COUNT {
             return Err(SendErrorKind::TooManyHeaders);
         }
         let start = out.len();
         let key = self.key.as_ref().map(|key_of| key_of(message));
         envelope::write(out, key.as_deref(), headers);
-        self.codec
-            .encode(message, out)
-            .map_err(SendErrorKind::Encode)?;
+        let written = self.codec.encode_shaped(message, out, &self.catalog);
+        let shape = match written.map_err(SendErrorKind::Encode)? {
+            Written::Unknown => None,
+            Written::Shared(shape) => Some(shape),
+            Written::Unique(shape) => {
+                let body = envelope::with_shape(&out[start..], &shape);
+                out.splice(start.., body);
+                Some(Shape::inline())
+            }
+        };
         let len = out.len().saturating_sub(start);
         let (size, limit) = (envelope::message_size(len), self.max_message_size);
         if size > limit {
             Err(SendErrorKind::TooLarge { size, limit })
         } else {
-            Ok(len)
+            Ok((len, shape))
         }
     }
-}
-
-pub(super) fn decode<T: 'static>(codec: &dyn Codec<T>, body: &Bytes) -> Result<T, CodecError> {
-    let envelope = Envelope::read(body).map_err(CodecError::new)?;
-    codec.decode(&body.slice(envelope.payload_start..))
 }

@@ -193,7 +193,7 @@ impl<T: 'static> ShutdownError<T> {
     pub fn messages(&self) -> impl Iterator<Item = Result<T, CodecError>> {
         self.messages
             .iter()
-            .map(|message| super::encoder::decode(&*self.codec, &message.body))
+            .map(|message| Ok(message.decode(&*self.codec)?.0))
     }
 }
 

@@ -7,7 +7,6 @@ use std::{
     task::{Context, Poll, Waker},
 };
 
-use bytes::Bytes;
 use parking_lot::Mutex;
 
 use crate::protocol::{Message, Outcome};
@@ -28,12 +27,12 @@ pub(super) struct Promise(Mutex<Fate>);
 struct Fate {
     resolved: bool,
     mishap: Option<Mishap>,
-    too_large: Vec<Bytes>,
+    too_large: Vec<Message>,
     waker: Option<Waker>,
 }
 
 impl Promise {
-    pub(super) fn poll(&self, cx: &Context<'_>) -> Poll<(Option<Mishap>, Vec<Bytes>)> {
+    pub(super) fn poll(&self, cx: &Context<'_>) -> Poll<(Option<Mishap>, Vec<Message>)> {
         let mut fate = self.0.lock();
         if fate.resolved {
             return Poll::Ready((fate.mishap, fate.too_large.clone()));
@@ -119,7 +118,7 @@ impl Ledger {
         if outcome != Outcome::Processed {
             let mut fate = entry.promise.0.lock();
             match outcome {
-                Outcome::TooLarge => fate.too_large.push(message.body.clone()),
+                Outcome::TooLarge => fate.too_large.push(message.clone()),
                 Outcome::DeadLettered => fate.mishap = fate.mishap.max(Some(Mishap::DeadLettered)),
                 _ => fate.mishap = fate.mishap.max(Some(Mishap::Lost)),
             }

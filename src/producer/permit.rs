@@ -2,11 +2,10 @@
 
 use std::{fmt, sync::Arc};
 
-use bytes::Bytes;
 use tokio::task;
 
 use super::{Receipt, SendError, SendErrorKind, Stopped, shared::Shared, state::State};
-use crate::Headers;
+use crate::{Headers, protocol::Encoded};
 
 /// Who a permit was given to.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -70,7 +69,7 @@ impl<T: 'static> Permit<T> {
     #[inline]
     fn spend(
         mut self,
-        bodies: Result<&mut [Bytes], &SendErrorKind>,
+        bodies: Result<&mut [Encoded], &SendErrorKind>,
     ) -> Result<Receipt<T>, SendErrorKind> {
         let holder = self.holder.take().expect("spending consumes it");
         self.shared.spend(holder, bodies)

@@ -9,7 +9,7 @@ use std::{
 };
 
 use super::{
-    Stopped, encoder,
+    Stopped,
     ledger::{Mishap, Promise},
     shared::Shared,
     storage::Storage,
@@ -57,7 +57,7 @@ impl<T: 'static> Future for Receipt<T> {
             _ if !too_large.is_empty() => {
                 let messages = too_large
                     .iter()
-                    .filter_map(|body| encoder::decode(&**codec, body).ok());
+                    .filter_map(|message| Some(message.decode(&**codec).ok()?.0));
                 Err(ReceiptError::TooLarge(messages.collect()))
             }
             Some(Mishap::DeadLettered) => Err(ReceiptError::DeadLettered),

@@ -12,7 +12,6 @@ use std::{
     time::Instant,
 };
 
-use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -25,6 +24,7 @@ use super::{
 use crate::{
     Status,
     controller::{Abort, Bell, Driver, Reporter, Serial, Step, isolated, now},
+    protocol::Encoded,
 };
 
 /// tokio has a task yield after 128 units. A send is cheap, and 128 spread over many sessions make very small frames.
@@ -94,7 +94,7 @@ impl<T: 'static> Shared<T> {
 
     pub(super) async fn send_on_demand(
         self: &Arc<Self>,
-        mut body: Bytes,
+        mut body: Encoded,
     ) -> Result<Receipt<T>, SendErrorKind> {
         // A sender that never has to wait must still let the controller run.
         if self
@@ -115,7 +115,7 @@ impl<T: 'static> Shared<T> {
     pub(super) fn spend(
         self: &Arc<Self>,
         holder: Holder,
-        bodies: Result<&mut [Bytes], &SendErrorKind>,
+        bodies: Result<&mut [Encoded], &SendErrorKind>,
     ) -> Result<Receipt<T>, SendErrorKind> {
         // After a batch, the controller gives the next permit, once it has sent this one.
         let is_batch = bodies.as_ref().is_ok_and(|bodies| bodies.len() > 1);

@@ -9,8 +9,6 @@ use std::{
     time::{Duration, Instant},
 };
 
-use bytes::Bytes;
-
 use self::survey::Clocks;
 use super::{
     ProducerError, SendErrorKind, Stopped,
@@ -24,7 +22,7 @@ use crate::{
     controller::{Abort, Access, Link, Step, now},
     durable::Outbox,
     protocol::{
-        Destination, Identity, Message, Outcome, Output, Route, earliest, envelope::key_of,
+        Destination, Encoded, Identity, Message, Outcome, Output, Route, earliest, envelope::key_of,
     },
     transport::Subscription,
 };
@@ -135,7 +133,7 @@ impl<T> State<T> {
 
     /// Takes the bodies out of the slice if it accepts them.
     #[inline]
-    fn accept(&mut self, bodies: &mut [Bytes]) -> Result<Accepted, SendErrorKind> {
+    fn accept(&mut self, bodies: &mut [Encoded]) -> Result<Accepted, SendErrorKind> {
         if self.phase != Phase::Running {
             return Err(SendErrorKind::Stopped(self.stopped()));
         }
@@ -144,7 +142,9 @@ impl<T> State<T> {
         for (message_nr, body) in message_nrs.clone().zip(&mut *bodies) {
             match &mut self.storage {
                 Some(storage) => storage.accept(mem::take(body)),
-                None => self.route.push(Message::new(message_nr, mem::take(body))),
+                None => self
+                    .route
+                    .push(Message::numbered(message_nr, mem::take(body))),
             }
         }
         self.next_nr = message_nrs.end;
@@ -157,7 +157,7 @@ impl<T> State<T> {
     pub(super) fn spend(
         &mut self,
         holder: Holder,
-        bodies: Result<&mut [Bytes], &SendErrorKind>,
+        bodies: Result<&mut [Encoded], &SendErrorKind>,
     ) -> Result<Accepted, SendErrorKind> {
         if bodies.as_ref().is_ok_and(|bodies| bodies.is_empty()) {
             self.handle_dropped_permit(holder);
@@ -167,7 +167,7 @@ impl<T> State<T> {
         let bodies = bodies.map_err(Clone::clone)?;
         let accepted = self.accept(bodies);
         if let Err(SendErrorKind::KeyFull) = accepted {
-            let mut keys = bodies.iter().map(|body| key_of(body));
+            let mut keys = bodies.iter().map(|encoded| key_of(&encoded.body));
             let full = keys.find(|key| self.route.is_full(key)).unwrap_or_default();
             self.backoff.handle_refusal(now(), holder.caller(), full);
         } else {
@@ -188,7 +188,7 @@ impl<T> State<T> {
     #[inline]
     pub(super) fn accept_on_demand(
         &mut self,
-        body: &mut Bytes,
+        body: &mut Encoded,
     ) -> Option<Result<Accepted, SendErrorKind>> {
         if self.phase == Phase::Running && self.demand() == 0 {
             return None;
@@ -378,7 +378,9 @@ impl<T> State<T> {
                 Outcome::TooLarge => {}
                 Outcome::Processed => status.confirmed += 1,
                 Outcome::DeadLettered => status.dead_letters += 1,
-                Outcome::Lost | Outcome::Returned { .. } => status.lost += 1,
+                Outcome::Lost | Outcome::Returned { .. } | Outcome::NotUnderstood { .. } => {
+                    status.lost += 1
+                }
             }
             status.unconfirmed -= 1;
         }

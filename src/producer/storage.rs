@@ -6,7 +6,6 @@ use std::{
     time::{Duration, Instant},
 };
 
-use bytes::Bytes;
 use futures_util::FutureExt;
 use tokio::{runtime::Handle, sync::watch, task::JoinHandle};
 
@@ -14,7 +13,7 @@ use crate::{
     Event,
     chain::Chain,
     durable::{Driver, DurableError, Outbox},
-    protocol::{Message, Outcome, Output, Route, earliest},
+    protocol::{Encoded, Message, Outcome, Output, Route, earliest},
 };
 
 /// How long a producer that stops waits for its last writes, and again for the store to close.
@@ -64,7 +63,7 @@ impl Storage {
     }
 
     #[inline]
-    pub(super) fn accept(&mut self, body: Bytes) {
+    pub(super) fn accept(&mut self, body: Encoded) {
         self.driver.outbox.accept(body);
     }
 
@@ -140,12 +139,9 @@ impl Storage {
 
     fn feed(&mut self, route: &mut dyn Route) {
         while route.demand() > 0
-            && let Some(stored) = self.driver.outbox.poll_message()
+            && let Some(message) = self.driver.outbox.poll_message()
         {
-            route.push(Message {
-                redelivered: stored.replayed,
-                ..Message::new(stored.nr, stored.body)
-            });
+            route.push(message);
         }
     }
 
@@ -187,7 +183,7 @@ impl Storage {
     pub(super) fn unstored(&self) -> Vec<Message> {
         let unstored = self.outbox().unstored();
         unstored
-            .map(|(nr, body)| Message::new(nr, body.clone()))
+            .map(|(nr, body)| Message::numbered(nr, body.clone()))
             .collect()
     }
 }

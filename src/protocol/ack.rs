@@ -16,6 +16,10 @@ pub(crate) enum Outcome {
     Returned {
         attempts: u32,
     },
+    /// Handed back by a worker that does not understand jobs of this [kind](super::Mismatch::kind).
+    NotUnderstood {
+        kind: u32,
+    },
 }
 
 impl Outcome {
@@ -26,15 +30,17 @@ impl Outcome {
             Self::Lost => [2, 0],
             Self::TooLarge => [3, 0],
             Self::Returned { attempts } => [4, attempts.into()],
+            Self::NotUnderstood { kind } => [5, kind.into()],
         }
     }
 
-    fn from_wire(code: u64, attempts: u32) -> Self {
+    fn from_wire(code: u64, detail: u32) -> Self {
         match code {
             0 => Self::Processed,
             1 => Self::DeadLettered,
             3 => Self::TooLarge,
-            4 => Self::Returned { attempts },
+            4 => Self::Returned { attempts: detail },
+            5 => Self::NotUnderstood { kind: detail },
             // An outcome from a later release must not pass for "processed".
             _ => Self::Lost,
         }

@@ -12,7 +12,8 @@ use std::{
 };
 
 use super::{
-    Backlog, Dispatch, Incoming, Intake, Lineage, Outcome, Supply, earliest, receiver::Receiver,
+    Backlog, Dispatch, Incoming, Intake, Lineage, Supply, dispatch::give_back, earliest,
+    receiver::Receiver,
 };
 
 /// How much work is fetched ahead.
@@ -101,7 +102,7 @@ impl Appetite {
             if !intake.is_recalled(job.ticket) {
                 return Some(job);
             }
-            give_back(job, intake);
+            give_back(&job, intake);
         }
     }
 
@@ -190,7 +191,7 @@ impl Appetite {
             (self.finished, self.worked) = (0, Duration::ZERO);
             self.is_attentive = false;
             for job in self.unstarted.drain(..) {
-                give_back(job, intake);
+                give_back(&job, intake);
             }
         }
 
@@ -241,9 +242,4 @@ impl Appetite {
             self.turn_ends,
         ])
     }
-}
-
-fn give_back<B: Backlog>(job: Incoming, intake: &mut Intake<B>) {
-    let attempts = job.message.attempts;
-    intake.settle(job.ticket, Outcome::Returned { attempts });
 }

@@ -9,8 +9,8 @@ use std::{
 use bytes::Bytes;
 
 use super::{
-    Destination, Frame, Identity, MIN_WINDOW_BYTES, Message, Output, Refusal, Route, RunId, Sender,
-    SessionId, Transmit, earliest,
+    Destination, Encoded, Frame, Identity, MIN_WINDOW_BYTES, Message, Output, Refusal, Route,
+    RunId, Sender, SessionId, Transmit, earliest,
     frame::{Body, Request},
     sender::chunk_limit,
 };
@@ -20,6 +20,9 @@ use crate::status::Status;
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
 /// Heartbeat intervals of silence after which others are asked, and that the consumer then gets to speak up.
 const SUSPICION: u32 = 3;
+
+/// How many consumers are remembered as not understanding a message. Beyond that, the first may be tried again.
+const MAX_REFUSERS: usize = 1024;
 
 /// When another consumer may take over from a silent one.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -69,6 +72,8 @@ pub(crate) struct Binding {
     /// The number after that of the last message pushed.
     pushed_end: u64,
     agreement: Agreement,
+    /// A message, and the consumers that have not understood it.
+    refusers: (u64, VecDeque<RunId>),
     /// The consumer has been silent for long enough to ask for another.
     doubtful: bool,
     max_frame: usize,
@@ -88,6 +93,7 @@ impl Binding {
             sessions: 0,
             pushed_end: 0,
             agreement: Agreement::Unchecked,
+            refusers: Default::default(),
             doubtful: false,
             max_frame: 0,
             closing: false,
@@ -108,21 +114,56 @@ impl Binding {
         Some(sender.unanswered_since()? + self.suspicion())
     }
 
+    /// Whether the consumer is alive and well, but holds a message that a standby might understand.
+    fn wants_another(&self) -> bool {
+        let is_idle = |sender: &Sender| {
+            sender.keeps_messages() && sender.mismatch().is_some_and(|it| it.is_at_rest)
+        };
+        self.failover == Failover::Cautious
+            && !self.doubtful
+            && self.sender.as_ref().is_some_and(is_idle)
+    }
+
+    fn note_refuser(&mut self) {
+        let Some(sender) = &self.sender else { return };
+        let Some(mismatch) = sender.mismatch() else {
+            return;
+        };
+        let (message_nr, refusers) = &mut self.refusers;
+        if std::mem::replace(message_nr, mismatch.message_nr) != mismatch.message_nr {
+            refusers.clear();
+        }
+        if !refusers.contains(&sender.consumer()) {
+            refusers.truncate(MAX_REFUSERS - 1);
+            refusers.push_front(sender.consumer());
+        }
+    }
+
     fn start_search(&mut self, now: Instant, max_frame: usize) -> Option<Search> {
         let first = match &self.sender {
             None => Some(self.waiting.front()?.clone()),
+            Some(_) if self.wants_another() => None,
             Some(sender) if self.suspect_from()? <= now => sender.unconfirmed().next(),
             Some(_) => return None,
         };
-        let first = first.filter(|_| !self.identity.is_durable());
+        let limit = chunk_limit(max_frame).min(MIN_WINDOW_BYTES / 2);
+        let shape_len = |message: &Message| {
+            message
+                .shape
+                .as_ref()
+                .map_or(0, |shape| shape.bytes().len())
+        };
+        let first =
+            first.filter(|first| !self.identity.is_durable() && shape_len(first) <= limit / 2);
         self.sessions = self.sessions.wrapping_add(1);
         let session = SessionId {
             producer: self.identity.run,
             lane: self.lane,
             number: self.sessions,
         };
-        let limit = chunk_limit(max_frame).min(MIN_WINDOW_BYTES / 2);
-        let carried = first.as_ref().map(|message| message.body.len().min(limit));
+        let carried = first
+            .as_ref()
+            .map(|first| first.body.len().min(limit - shape_len(first)));
         Some(Search {
             session,
             open: self.identity.open(session, first.as_ref().zip(carried)),
@@ -168,6 +209,9 @@ impl Binding {
 
     /// Whether the consumer that sent this answer to our `Open` gets the session.
     fn is_chosen(&mut self, now: Instant, consumer: RunId, age: Duration) -> bool {
+        if self.wants_another() {
+            return !self.refusers.1.contains(&consumer);
+        }
         let (suspicion, liveness) = (self.suspicion(), self.identity.timing.liveness_timeout);
         let (Some(sender), Some(search)) = (&self.sender, &mut self.search) else {
             return true;
@@ -250,11 +294,11 @@ impl Route for Binding {
         }
     }
 
-    fn admit(&mut self, bodies: &[Bytes]) -> Result<(), Refusal> {
+    fn admit(&mut self, messages: &[Encoded]) -> Result<(), Refusal> {
         match &self.sender {
-            Some(sender) if sender.is_alive() => {
-                bodies.iter().try_for_each(|body| sender.admit(body.len()))
-            }
+            Some(sender) if sender.is_alive() => messages
+                .iter()
+                .try_for_each(|message| sender.admit(message.body.len())),
             _ => Ok(()),
         }
     }
@@ -280,13 +324,16 @@ impl Route for Binding {
             self.check_agreement(request, out);
         }
         if let Some(sender) = self.sender.as_mut().filter(|_| is_present) {
-            self.search = None;
             sender.handle_frame(now, &frame, out);
             if sender.has_ended() {
                 let ask_again = sender.is_forgotten() && self.failover == Failover::Cautious;
                 self.preferred = ask_again.then_some((frame.consumer, now + suspicion));
                 self.unbind(out);
             }
+            self.note_refuser();
+            let goes_on = self.wants_another();
+            self.search
+                .take_if(|search| !goes_on || search.carried.is_some());
         } else if let Body::Request(request) = &frame.body
             && self
                 .search
@@ -352,7 +399,12 @@ impl Route for Binding {
     }
 
     fn survey(&self, status: &mut Status) -> bool {
-        self.sender.iter().for_each(|sender| sender.survey(status));
+        if let Some(sender) = &self.sender {
+            sender.survey(status);
+            if let Some(mismatch) = sender.mismatch().filter(|_| sender.is_alive()) {
+                status.stuck = Some(mismatch.stuck(self.identity.epoch, sender.peer()));
+            }
+        }
         !self.has_consumer() && self.oldest().is_some()
     }
 

@@ -2,6 +2,7 @@
 
 use std::{
     collections::BTreeMap,
+    ops::RangeInclusive,
     time::{Duration, Instant},
 };
 
@@ -76,6 +77,8 @@ pub(crate) struct Dispatch {
     blocked: BTreeMap<Lineage, usize>,
     /// Taken before, and now next in line.
     ready: BTreeMap<Ticket, Incoming>,
+    /// Not understood here. Each holds its producer back until it is due, or its session ends.
+    parked: BTreeMap<Ticket, (Instant, Incoming)>,
     /// The most that the handler last asked for in one delivery.
     batch_limit: usize,
     /// How often each message was dropped without using an attempt. A job may never come back to this worker, so the
@@ -99,6 +102,7 @@ impl Dispatch {
             waiting_bytes: 0,
             blocked: BTreeMap::new(),
             ready: BTreeMap::new(),
+            parked: BTreeMap::new(),
             batch_limit: 1,
             doubts: BTreeMap::new(),
             is_isolating: false,
@@ -181,7 +185,7 @@ impl Dispatch {
         };
         let incoming = retried.or_else(|| {
             let is_full = self.is_full();
-            supply.take(&|lineage| is_full || self.blocked.contains_key(&lineage))
+            supply.take(&|lineage| is_full || self.is_blocked(lineage))
         })?;
         self.in_hand += 1;
         self.is_isolating = self.doubts(&incoming) >= Self::SUSPECT;
@@ -192,18 +196,66 @@ impl Dispatch {
         Some(incoming)
     }
 
+    #[inline]
+    fn is_blocked(&self, lineage: Lineage) -> bool {
+        self.blocked.contains_key(&lineage) || self.is_parked(lineage)
+    }
+
+    #[inline]
+    fn is_parked(&self, lineage: Lineage) -> bool {
+        !self.parked.is_empty() && self.parked.range(tickets(lineage)).next().is_some()
+    }
+
+    /// Whether the lineage is parked, and none of its `held` messages is with the handler.
+    pub(crate) fn is_at_rest(&self, lineage: Lineage, held: usize) -> bool {
+        let waiting = self
+            .waiting
+            .keys()
+            .filter(|(_, ticket)| ticket.lineage == lineage);
+        let (parked, ready) = (
+            self.parked.range(tickets(lineage)),
+            self.ready.range(tickets(lineage)),
+        );
+        self.is_parked(lineage) && parked.count() + ready.count() + waiting.count() == held
+    }
+
+    /// Keeps a message that is not understood here. At `due` it is handed out again, as one that has waited.
+    pub(crate) fn park(&mut self, due: Instant, incoming: Incoming) {
+        self.in_hand -= 1;
+        self.parked.insert(incoming.ticket, (due, incoming));
+    }
+
+    /// Lets go of the parked messages that are due, or whose session has ended.
+    pub(crate) fn unpark(&mut self, now: Instant, supply: &mut (impl Supply + ?Sized)) {
+        let is_over = |&ticket: &Ticket, (due, _): &mut (Instant, _)| {
+            *due <= now || !supply.is_retried_here(ticket)
+        };
+        for (ticket, (_, mut incoming)) in Vec::from_iter(self.parked.extract_if(.., is_over)) {
+            if supply.is_retried_here(ticket) {
+                incoming.message.set_waited(Duration::MAX);
+                self.ready.insert(ticket, incoming);
+            } else {
+                give_back(&incoming, supply);
+            }
+        }
+    }
+
+    /// When the next message that has failed is due.
+    pub(crate) fn next_retry(&self) -> Option<Instant> {
+        self.waiting.keys().next().map(|key| key.0)
+    }
+
     fn take_ready(&mut self, supply: &mut (impl Supply + ?Sized)) -> Option<Incoming> {
         loop {
             let &ticket = self
                 .ready
                 .keys()
-                .find(|ticket| !self.blocked.contains_key(&ticket.lineage))?;
+                .find(|ticket| !self.is_blocked(ticket.lineage))?;
             let incoming = self.ready.remove(&ticket)?;
             if supply.is_retried_here(ticket) {
                 return Some(incoming);
             }
-            let attempts = incoming.message.attempts;
-            supply.settle(ticket, Outcome::Returned { attempts });
+            give_back(&incoming, supply);
         }
     }
 
@@ -287,7 +339,8 @@ impl Dispatch {
     }
 
     pub(crate) fn next_wake(&self) -> Option<Instant> {
-        self.waiting.keys().next().map(|key| key.0)
+        let parked = self.parked.values().map(|&(due, _)| due);
+        parked.chain(self.next_retry()).min()
     }
 
     /// Hands what is ready back to the producers, with the attempts that it has used. With `all`, also what waits.
@@ -296,8 +349,23 @@ impl Dispatch {
             self.handle_time(last);
         }
         for incoming in std::mem::take(&mut self.ready).into_values() {
-            let attempts = incoming.message.attempts;
-            supply.settle(incoming.ticket, Outcome::Returned { attempts });
+            give_back(&incoming, supply);
+        }
+        for (_, (_, incoming)) in self.parked.extract_if(.., |_, _| all) {
+            give_back(&incoming, supply);
         }
     }
+}
+
+fn tickets(lineage: Lineage) -> RangeInclusive<Ticket> {
+    Ticket { lineage, number: 0 }..=Ticket {
+        lineage,
+        number: u64::MAX,
+    }
+}
+
+/// Returns a message to its producer, with the attempts that it has used.
+pub(super) fn give_back(incoming: &Incoming, supply: &mut (impl Supply + ?Sized)) {
+    let attempts = incoming.message.attempts;
+    supply.settle(incoming.ticket, Outcome::Returned { attempts });
 }

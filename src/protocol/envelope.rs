@@ -5,6 +5,7 @@ use crate::headers::Headers;
 
 const KEY: u64 = 1;
 const HEADER: u64 = 2;
+const SHAPE: u64 = 3;
 
 /// The size that limits apply to: all of a body but the byte that every body has.
 pub(crate) fn message_size(body_len: usize) -> usize {
@@ -19,7 +20,7 @@ pub(crate) fn write(out: &mut Vec<u8>, key: Option<&[u8]>, headers: &Headers) {
     out.block(|out| {
         if let Some(key) = key {
             out.number(KEY);
-            out.block(|out| out.extend_from_slice(key));
+            out.bytes(key);
         }
         for (name, value) in headers.iter() {
             out.number(HEADER);
@@ -29,6 +30,21 @@ pub(crate) fn write(out: &mut Vec<u8>, key: Option<&[u8]>, headers: &Headers) {
             });
         }
     });
+}
+
+/// A copy of `body` with `shape` added to its envelope.
+pub(crate) fn with_shape(body: &[u8], shape: &[u8]) -> Vec<u8> {
+    let Ok(envelope) = Envelope::read(body) else {
+        return body.to_vec();
+    };
+    let mut out = Vec::with_capacity(body.len() + shape.len() + 16);
+    out.block(|out| {
+        out.extend_from_slice(envelope.fields.0);
+        out.number(SHAPE);
+        out.bytes(shape);
+    });
+    out.extend_from_slice(&body[envelope.payload_start..]);
+    out
 }
 
 /// A body's sharding key. One that is damaged counts under the empty key, and is refused when it comes to be decoded.
@@ -59,6 +75,10 @@ impl<'a> Envelope<'a> {
     /// The sharding key; empty if there is none.
     pub(crate) fn key(mut self) -> Result<&'a [u8]> {
         Ok(self.next(KEY)?.map_or(&[], |key| key.0))
+    }
+
+    pub(super) fn shape(mut self) -> Result<&'a [u8]> {
+        Ok(self.next(SHAPE)?.ok_or(FrameError::Truncated)?.0)
     }
 
     #[inline]

@@ -5,10 +5,10 @@ use std::{fmt, time::Duration};
 use bytes::Bytes;
 
 use super::{
-    Newest,
+    Mismatch, Newest,
     ack::Ack,
     sequenced::{Packer, Unpacker},
-    wire::{FrameError, Reader, Result, Writer},
+    wire::{FrameError, Reader, Result, Writer, flags},
 };
 use crate::name::Name;
 
@@ -65,6 +65,8 @@ pub(crate) struct Open {
     pub(crate) producer_id: Name,
     /// The producer has a store, and wants a [`Request`]'s fields for that.
     pub(crate) is_durable: bool,
+    /// The shape of the message that it carries, or nothing.
+    pub(crate) shape: Bytes,
     pub(crate) count: u64,
     pub(crate) messages: Unpacker,
 }
@@ -104,6 +106,7 @@ pub(crate) struct Request {
     pub(crate) ack: Ack,
     /// For a durable producer: where the consumer stood when the session began.
     pub(crate) newest: Newest,
+    pub(crate) mismatch: Option<Mismatch>,
 }
 
 /// What a consumer will take. Each `Request` replaces it, and may lower it.
@@ -115,6 +118,7 @@ pub(crate) struct Demand {
     /// For a durable producer: a larger message than that is taken up to this size, as a dead letter.
     pub(crate) max_dead_letter_size: usize,
     pub(crate) resend_lost: bool,
+    pub(crate) reads_shapes: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -181,14 +185,17 @@ impl Body {
     }
 
     fn write(&self, out: &mut Vec<u8>) {
-        let millis = |duration: Duration| duration.as_millis() as u64;
         match self {
             Self::Open(open) => {
                 out.extend(open.epoch.to_le_bytes());
                 out.text(open.producer_id.as_str());
                 out.number(open.count);
-                if open.is_durable {
-                    out.number(1);
+                let flags = flags([open.is_durable, !open.shape.is_empty()]);
+                if flags != 0 {
+                    out.number(flags);
+                }
+                if !open.shape.is_empty() {
+                    out.bytes(&open.shape);
                 }
             }
             Self::Data(data) => {
@@ -203,24 +210,7 @@ impl Body {
                 out.numbers([beat.heard.round, beat.heard.request_nr, beat.beat_nr]);
                 out.numbers([beat.last_sent_seq_nr, millis(beat.next_within)]);
             }
-            Self::Request(request) => {
-                let demand = request.demand;
-                out.numbers([
-                    request.request_nr,
-                    request.beat_nr,
-                    demand.request_up_to_seq_nr,
-                ]);
-                out.numbers([demand.window_bytes as u64, demand.max_message_size as u64]);
-                out.numbers([demand.resend_lost.into(), millis(request.age)]);
-                request.ack.write(out);
-                if (request.newest, demand.max_dead_letter_size) != Default::default() {
-                    out.numbers([
-                        demand.max_dead_letter_size as u64,
-                        request.newest.message_nr,
-                    ]);
-                    out.extend(request.newest.sender.unwrap_or_default().0.to_le_bytes());
-                }
-            }
+            Self::Request(request) => request.write(out),
             Self::Resend(resend) => out.numbers([resend.from, resend.round]),
             Self::Close(ack) => ack.write(out),
             Self::Closed => {}
@@ -240,11 +230,18 @@ impl Body {
                 let epoch = u64::from_le_bytes(fields.array()?);
                 let producer_id = Name::new(fields.text()?).map_err(|_| FrameError::Invalid)?;
                 let count = fields.number()?;
+                let [is_durable, has_shape] = if fields.0.is_empty() {
+                    [false; 2]
+                } else {
+                    fields.flags()?
+                };
+                let shape = if has_shape { fields.block()?.0 } else { &[] };
                 let messages = Unpacker::new(tail, count)?;
                 Self::Open(Open {
                     epoch,
                     producer_id,
-                    is_durable: fields.number::<u64>().is_ok_and(|flags| flags & 1 == 1),
+                    is_durable,
+                    shape: Bytes::copy_from_slice(shape),
                     count,
                     messages,
                 })
@@ -278,30 +275,81 @@ impl Body {
     }
 }
 
+fn millis(duration: Duration) -> u64 {
+    duration.as_millis() as u64
+}
+
 impl Request {
-    fn read(mut fields: Reader<'_>) -> Result<Self> {
-        let mut request = Self {
-            request_nr: fields.number()?,
-            beat_nr: fields.number()?,
-            demand: Demand {
-                request_up_to_seq_nr: fields.number()?,
-                window_bytes: fields.number()?,
-                max_message_size: fields.number()?,
-                max_dead_letter_size: 0,
-                resend_lost: fields.number::<u64>()? & 1 == 1,
-            },
-            age: Duration::from_millis(fields.number()?),
-            ack: Ack::read(&mut fields)?,
-            newest: Newest::default(),
-        };
-        if let (Ok(size), Ok(message_nr), Ok(run)) =
-            (fields.number(), fields.number(), fields.array())
-        {
-            let sender = Some(RunId(u64::from_le_bytes(run))).filter(|run| run.0 != 0);
-            request.demand.max_dead_letter_size = size;
-            request.newest = Newest { message_nr, sender };
+    fn write(&self, out: &mut Vec<u8>) {
+        let (demand, newest) = (self.demand, self.newest);
+        let has_durable = (newest, demand.max_dead_letter_size) != Default::default();
+        let flags = flags([
+            demand.resend_lost,
+            demand.reads_shapes,
+            has_durable,
+            self.mismatch.is_some(),
+        ]);
+        out.numbers([self.request_nr, self.beat_nr, demand.request_up_to_seq_nr]);
+        out.numbers([demand.window_bytes as u64, demand.max_message_size as u64]);
+        out.numbers([flags, millis(self.age)]);
+        self.ack.write(out);
+        if has_durable {
+            out.numbers([demand.max_dead_letter_size as u64, newest.message_nr]);
+            out.extend(newest.sender.unwrap_or_default().0.to_le_bytes());
         }
-        Ok(request)
+        if let Some(mismatch) = &self.mismatch {
+            out.numbers([
+                mismatch.message_nr,
+                mismatch.kind.into(),
+                mismatch.is_at_rest.into(),
+            ]);
+            out.text(&mismatch.error);
+        }
+    }
+
+    fn read(mut fields: Reader<'_>) -> Result<Self> {
+        let (request_nr, beat_nr, request_up_to_seq_nr) =
+            (fields.number()?, fields.number()?, fields.number()?);
+        let (window_bytes, max_message_size) = (fields.number()?, fields.number()?);
+        let [resend_lost, reads_shapes, has_durable, has_mismatch] = fields.flags()?;
+        let (age, ack) = (
+            Duration::from_millis(fields.number()?),
+            Ack::read(&mut fields)?,
+        );
+        let durable = has_durable.then(|| Self::read_durable(&mut fields));
+        let (max_dead_letter_size, newest) = durable.transpose()?.unwrap_or_default();
+        let mismatch = has_mismatch.then(|| Self::read_mismatch(&mut fields));
+        Ok(Self {
+            request_nr,
+            beat_nr,
+            demand: Demand {
+                request_up_to_seq_nr,
+                window_bytes,
+                max_message_size,
+                max_dead_letter_size,
+                resend_lost,
+                reads_shapes,
+            },
+            age,
+            ack,
+            newest,
+            mismatch: mismatch.transpose()?,
+        })
+    }
+
+    fn read_durable(fields: &mut Reader<'_>) -> Result<(usize, Newest)> {
+        let (size, message_nr) = (fields.number()?, fields.number()?);
+        let sender = Some(RunId(u64::from_le_bytes(fields.array()?))).filter(|run| run.0 != 0);
+        Ok((size, Newest { message_nr, sender }))
+    }
+
+    fn read_mismatch(fields: &mut Reader<'_>) -> Result<Mismatch> {
+        Ok(Mismatch {
+            message_nr: fields.number()?,
+            kind: fields.number()?,
+            is_at_rest: fields.flags()? == [true],
+            error: Mismatch::cut(fields.text()?, usize::MAX),
+        })
     }
 }
 

@@ -8,7 +8,7 @@ use std::{
 };
 
 use super::{
-    Backlog, Custody, Destination, Frame, Incoming, Leaving, Lineage, Outcome, Output,
+    Backlog, Custody, Destination, Frame, Incoming, Leaving, Lineage, Mismatch, Outcome, Output,
     ReceiveSettings, RunId, SessionId, Supply, Ticket, Transmit, earliest,
     frame::{Body, Open},
     progress::Progress,
@@ -364,6 +364,21 @@ impl<B: Backlog> Intake<B> {
     pub(crate) fn abort(&mut self, lane: u32) {
         self.offers.retain(|offer| offer.session.lane != lane);
         self.end_where(|receiver| receiver.session.lane == lane);
+    }
+
+    /// Tells the producer, for as long as the message is unsettled, that it is not understood here.
+    pub(crate) fn note_mismatch(&mut self, ticket: Ticket, mismatch: Mismatch) {
+        if let Some(index) = self.index_of(ticket.lineage) {
+            self.receivers[index].note_mismatch(ticket.number, mismatch, &mut self.out);
+        }
+    }
+
+    /// `is_at_rest` says whether a lineage that has so many messages unsettled waits with all of them.
+    pub(crate) fn set_at_rest(&mut self, is_at_rest: impl Fn(Lineage, usize) -> bool) {
+        for receiver in &mut self.receivers {
+            let lineage = receiver.lineage;
+            receiver.set_at_rest(|held| is_at_rest(lineage, held), &mut self.out);
+        }
     }
 
     /// Whether the message's producer has taken it back.

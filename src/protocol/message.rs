@@ -1,13 +1,35 @@
 //! A message as the protocol sees it, on either side.
 
-use std::sync::Arc;
+use std::{borrow::Cow, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 
-use crate::{id::MessageId, name::Name};
+use super::{
+    envelope::{self, Envelope},
+    wire::FrameError,
+};
+use crate::{
+    codec::{self, Codec, CodecError, DecodeError, Shape},
+    headers::Headers,
+    id::MessageId,
+    name::Name,
+};
 
 /// No setting allows a larger message.
 pub(crate) const MAX_MESSAGE_SIZE: usize = 1 << 30;
+
+/// A message that has no number yet.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Encoded {
+    pub(crate) body: Bytes,
+    pub(crate) shape: Option<Shape>,
+}
+
+impl From<Bytes> for Encoded {
+    fn from(body: Bytes) -> Self {
+        Self { body, shape: None }
+    }
+}
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Message {
@@ -16,17 +38,70 @@ pub(crate) struct Message {
     pub(crate) attempts: u32,
     /// It was sent in an earlier session, so it may have been processed.
     pub(crate) redelivered: bool,
+    /// For how long it has waited for a consumer that understands it.
+    pub(crate) waited_ms: u32,
     /// An [envelope](super::envelope) and the payload.
     pub(crate) body: Bytes,
+    pub(crate) shape: Option<Shape>,
 }
 
 impl Message {
     pub(crate) fn new(message_nr: u64, body: Bytes) -> Self {
+        Self::numbered(message_nr, body.into())
+    }
+
+    #[inline]
+    pub(crate) fn numbered(message_nr: u64, Encoded { body, shape }: Encoded) -> Self {
         Self {
             message_nr,
             body,
+            shape,
             ..Self::default()
         }
+    }
+
+    pub(crate) fn set_waited(&mut self, time: Duration) {
+        self.waited_ms = time.as_millis().try_into().unwrap_or(u32::MAX);
+    }
+
+    pub(crate) fn has_waited(&self, time: Duration) -> bool {
+        u128::from(self.waited_ms) >= time.as_millis().min(u32::MAX.into())
+    }
+
+    /// Moves the shape into the envelope, where it is cut into chunks with the rest.
+    pub(super) fn inline_shape(&mut self) {
+        if let Some(shape) = self.shape.replace(Shape::inline()) {
+            self.body = envelope::with_shape(&self.body, shape.bytes()).into();
+        }
+    }
+
+    /// The payload's shape, whichever way it came.
+    #[inline]
+    pub(crate) fn payload_shape(&self) -> Result<Option<Cow<'_, Shape>>, FrameError> {
+        match &self.shape {
+            Some(shape) if shape.is_inline() => {
+                let bytes = self.body.slice_ref(Envelope::read(&self.body)?.shape()?);
+                Ok(Some(Cow::Owned(Shape::new(bytes))))
+            }
+            shape => Ok(shape.as_ref().map(Cow::Borrowed)),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn decode<T: 'static>(
+        &self,
+        codec: &dyn Codec<T>,
+    ) -> Result<(T, Headers), DecodeError> {
+        let damaged = |error| {
+            DecodeError::Damaged(CodecError::new(format!("its headers are damaged: {error}")))
+        };
+        let envelope = Envelope::read(&self.body).map_err(damaged)?;
+        let (headers, shape) = (
+            envelope.headers().map_err(damaged)?,
+            self.payload_shape().map_err(damaged)?,
+        );
+        let payload = self.body.slice(envelope.payload_start..);
+        Ok((codec::decode(codec, &payload, shape.as_deref())?, headers))
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use bytes::Bytes;
 
-use super::{Frame, Message, Outcome, RunId, SessionId, frame::Body};
+use super::{Frame, Message, Outcome, RunId, SessionId, ShapeCache, frame::Body};
 use crate::{event::Event, status::Status};
 
 /// Replies beyond this are dropped. The peer asks again.
@@ -35,6 +35,7 @@ pub(crate) struct Output {
     pub(crate) settled: Vec<(Message, Outcome)>,
     /// A consumer has taken this number from another copy of the producer's store.
     pub(crate) diverged_at: Option<u64>,
+    pub(super) shapes: ShapeCache,
     /// Frames that belong to no session.
     pub(crate) replies: VecDeque<Transmit>,
     /// Taking or settling has left something to send or to time.

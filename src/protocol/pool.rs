@@ -1,5 +1,6 @@
 //! The work-pulling route: a session with each worker, and each job to one that has asked for it.
 
+mod mismatched;
 mod own_link;
 
 use std::{
@@ -8,12 +9,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use bytes::Bytes;
-
-use self::own_link::OwnLink;
+use self::{mismatched::Mismatched, own_link::OwnLink};
 use super::{
-    Destination, Frame, Identity, Message, Outcome, Output, Refusal, Route, Sender, SessionId,
-    Transmit, earliest, frame::Body, oversized::Oversized,
+    Destination, Encoded, Frame, Identity, MAX_WINDOW, Message, Outcome, Output, Refusal, Route,
+    Sender, SessionId, Transmit, earliest, frame::Body, oversized::Oversized,
 };
 use crate::status::Status;
 
@@ -22,8 +21,8 @@ const CALL_PAUSES: (Duration, Duration) = (Duration::from_millis(10), Duration::
 const MAX_WORKERS: usize = 4096;
 /// No permit is given while this much waits for a worker.
 const MAX_QUEUED_BYTES: usize = 4 << 20;
-/// Nor while this much waits for a worker that takes larger jobs.
-const MAX_OVERSIZED_BYTES: usize = 64 << 20;
+/// Nor while this much, or a window of jobs, waits for a worker that takes larger jobs or understands them.
+const MAX_STRANDED_BYTES: usize = 64 << 20;
 /// A job that has been on this many workers that died is kept apart from others like it.
 const SUSPECT: u32 = 2;
 
@@ -63,6 +62,7 @@ pub(crate) struct Pool {
     /// Stored jobs that were too large for the worker whose turn it was, by size and number.
     oversized: BTreeMap<(usize, u64), Message>,
     oversized_bytes: usize,
+    mismatched: Mismatched,
     /// For each unconfirmed job that has been on a worker that died, on how many.
     deaths: BTreeMap<u64, u32>,
     /// The workers' demand as of the last assignment.
@@ -93,6 +93,7 @@ impl Pool {
             suspects: VecDeque::new(),
             oversized: BTreeMap::new(),
             oversized_bytes: 0,
+            mismatched: Mismatched::default(),
             deaths: BTreeMap::new(),
             asked: 0,
             assigned: true,
@@ -108,7 +109,8 @@ impl Pool {
         if jobs.is_empty() {
             return;
         }
-        for job in jobs.into_iter().rev() {
+        for mut job in jobs.into_iter().rev() {
+            self.mismatched.handle_back(&mut job, false);
             if self
                 .deaths
                 .get(&job.message_nr)
@@ -128,21 +130,24 @@ impl Pool {
     /// Takes the jobs that a worker has handed back out of what it has settled, from `start` on.
     fn book(&mut self, index: usize, start: usize, out: &mut Output) {
         let worker = &mut self.workers[index];
-        let mut returned = Vec::new();
-        let is_returned = |(job, outcome): &mut (Message, Outcome)| {
+        let is_back = |(job, outcome): &mut (Message, Outcome)| {
             worker.suspect.take_if(|suspect| *suspect == job.message_nr);
+            self.mismatched
+                .handle_back(job, *outcome == Outcome::DeadLettered);
             if let Outcome::Returned { attempts } = *outcome {
                 job.attempts = job.attempts.max(attempts);
                 return true;
             }
             self.deaths.remove(&job.message_nr);
-            false
+            matches!(outcome, Outcome::NotUnderstood { .. })
         };
-        returned.extend(
-            out.settled
-                .extract_if(start.., is_returned)
-                .map(|(job, _)| job),
-        );
+        let mut returned = Vec::new();
+        for (job, outcome) in Vec::from_iter(out.settled.extract_if(start.., is_back)) {
+            match outcome {
+                Outcome::NotUnderstood { kind } => self.mismatched.push(job, kind, &worker.sender),
+                _ => returned.push(job),
+            }
+        }
         for job in worker.sender.take_unwanted() {
             worker.suspect.take_if(|suspect| *suspect == job.message_nr);
             returned.push(job);
@@ -157,6 +162,7 @@ impl Pool {
             has_answered,
             ..
         } = self.workers.remove(index);
+        self.mismatched.handle_worker_gone(sender.consumer());
         let mut jobs = sender.abandon(out);
         // Which of several jobs killed a worker is not known, so a death costs an attempt only once the job has been
         // singled out. Jobs that merely waited behind it keep theirs.
@@ -264,14 +270,16 @@ impl Pool {
 impl Route for Pool {
     #[inline]
     fn demand(&self) -> usize {
-        if self.queued_bytes >= MAX_QUEUED_BYTES || self.oversized_bytes >= MAX_OVERSIZED_BYTES {
+        let is_stranded = self.oversized_bytes + self.mismatched.bytes() >= MAX_STRANDED_BYTES
+            || self.oversized.len() + self.mismatched.len() >= MAX_WINDOW;
+        if self.queued_bytes >= MAX_QUEUED_BYTES || is_stranded {
             0
         } else {
             self.asked.saturating_sub(self.queue.len())
         }
     }
 
-    fn admit(&mut self, _: &[Bytes]) -> Result<(), Refusal> {
+    fn admit(&mut self, _: &[Encoded]) -> Result<(), Refusal> {
         Ok(())
     }
 
@@ -328,6 +336,7 @@ impl Route for Pool {
                 self.remove(index, died, out);
             }
         }
+        self.mismatched.assign(now, &mut self.workers);
         self.assign(out);
     }
 
@@ -377,6 +386,9 @@ impl Route for Pool {
 
     fn survey(&self, status: &mut Status) -> bool {
         self.senders().for_each(|sender| sender.survey(status));
+        if let Some(mismatch) = self.mismatched.stuck(self.identity.epoch, &self.workers) {
+            status.stuck = Some(mismatch);
+        }
         let largest = self.oversized.values().next_back();
         if let Some(oversized) = largest.and_then(|job| self.as_oversized(job)) {
             status.stuck = Some(oversized.into());
@@ -386,7 +398,9 @@ impl Route for Pool {
 
     fn oldest(&self) -> Option<u64> {
         let waiting = self.suspects.iter().chain(self.queue.front());
-        let waiting = waiting.chain(self.oversized.values());
+        let waiting = waiting
+            .chain(self.oversized.values())
+            .chain(self.mismatched.jobs());
         let sent = self.senders().flat_map(Sender::message_nrs);
         waiting.map(|job| job.message_nr).chain(sent).min()
     }
@@ -400,6 +414,7 @@ impl Route for Pool {
         sent.chain(self.suspects.drain(..))
             .chain(self.queue.drain(..))
             .chain(std::mem::take(&mut self.oversized).into_values())
+            .chain(std::mem::take(&mut self.mismatched).into_jobs())
             .collect()
     }
 

@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{Ages, MAX_WINDOW, Newest, Outcome, RunId, SessionId, ack::Ack};
+use super::{Ages, MAX_WINDOW, Mismatch, Newest, Outcome, RunId, SessionId, ack::Ack};
 
 /// For how many runs of a producer a late `Open` is recognised.
 const RUNS_REMEMBERED: usize = 16;
@@ -50,6 +50,10 @@ pub(super) struct Progress {
     /// Outcomes that the last session ended without reporting.
     unprocessed: BTreeMap<u64, Outcome>,
     tickets: u64,
+    /// The held messages that the consumer does not understand, by ticket.
+    mismatches: BTreeMap<u64, Mismatch>,
+    /// The last job that was handed back for that reason, until the producer has heard so.
+    handed_back: Option<Mismatch>,
     /// The producer has taken back the messages with tickets up to this one.
     recalled: u64,
     /// By ticket.
@@ -95,6 +99,29 @@ impl Progress {
         self.sessions.retain(|had| had.producer != session.producer);
         self.sessions.truncate(RUNS_REMEMBERED - 1);
         self.sessions.push_front(session);
+    }
+
+    pub(super) fn note_mismatch(&mut self, ticket: u64, mismatch: Mismatch) {
+        self.mismatches.insert(ticket, mismatch);
+    }
+
+    /// The first message that waits here.
+    pub(super) fn mismatch(&self) -> Option<&Mismatch> {
+        self.mismatches.values().next()
+    }
+
+    /// Returns whether that is news.
+    pub(super) fn set_at_rest(&mut self, is_at_rest: impl FnOnce(usize) -> bool) -> bool {
+        let Some(first) = self.mismatches.values_mut().next() else {
+            return false;
+        };
+        let is_at_rest = is_at_rest(self.held.len());
+        std::mem::replace(&mut first.is_at_rest, is_at_rest) != is_at_rest
+    }
+
+    /// What to tell the producer. A job that was handed back is told of along with its outcome.
+    pub(super) fn mismatch_to_report(&self) -> Option<&Mismatch> {
+        self.mismatch().or(self.handed_back.as_ref())
     }
 
     pub(super) fn held(&self) -> usize {
@@ -168,6 +195,12 @@ impl Progress {
     /// Returns the bytes that this frees in the window.
     #[inline]
     pub(super) fn settle(&mut self, ticket: u64, outcome: Outcome) -> usize {
+        if !self.mismatches.is_empty()
+            && let Some(mismatch) = self.mismatches.remove(&ticket)
+            && !self.ordered
+        {
+            self.handed_back = Some(mismatch);
+        }
         let index = match self.held.front() {
             Some(first) if first.ticket == ticket => Ok(0),
             _ => self.held.binary_search_by_key(&ticket, |held| held.ticket),
@@ -223,6 +256,9 @@ impl Progress {
     pub(super) fn handle_heard(&mut self, request_nr: u64) {
         self.exceptions
             .retain(|exception| exception.reported_in.is_none_or(|first| request_nr < first));
+        if self.exceptions.is_empty() {
+            self.handed_back = None;
+        }
     }
 
     /// The ack for all below `next_seq_nr`. If that takes more than `max_spans` of either kind, it covers less.

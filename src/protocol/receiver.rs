@@ -14,12 +14,13 @@ use bytes::Bytes;
 pub(crate) use self::requests::{ACK_DELAY, Leaving};
 use self::{reassembly::Reassembly, requests::Requests, throttle::Throttle};
 use super::{
-    Frame, Incoming, Lineage, MAX_MESSAGE_SIZE, MAX_WINDOW, Newest, Origin, Outcome, Output, RunId,
-    SessionId, Ticket,
+    Frame, Incoming, Lineage, MAX_MESSAGE_SIZE, MAX_WINDOW, Mismatch, Newest, Origin, Outcome,
+    Output, RunId, SessionId, Ticket,
     envelope::message_size,
     frame::{Body, Data, Heartbeat, Open},
     progress::Progress,
     sequenced::{SequencedMessage, Unpacker},
+    shapes::ReceivedShapes,
 };
 use crate::event::Event;
 
@@ -54,6 +55,7 @@ pub(crate) struct ReceiveSettings {
     pub(crate) window_bytes: usize,
     pub(crate) max_message_size: usize,
     pub(crate) takes_dead_letters: bool,
+    pub(crate) reads_shapes: bool,
     pub(crate) resend_lost: bool,
     pub(crate) liveness_timeout: Duration,
     /// Whether each producer sends in the order of its message numbers.
@@ -68,6 +70,7 @@ impl Default for ReceiveSettings {
             window_bytes: 4 << 20,
             max_message_size: DEFAULT_MESSAGE_SIZE,
             takes_dead_letters: false,
+            reads_shapes: false,
             resend_lost: true,
             liveness_timeout: super::Timing::default().liveness_timeout,
             ordered: true,
@@ -103,6 +106,9 @@ pub(super) struct Receiver<B> {
     backlog: B,
     /// The rest of the one frame that is being delivered from.
     frame: Unpacker,
+    shapes: ReceivedShapes,
+    /// The shape of the message that came with the `Open`, until that is read.
+    first_shape: Bytes,
     next_seq_nr: u64,
     reassembly: Reassembly,
     /// The latest `Resend`. Frames of earlier rounds were sent before the producer knew of that gap.
@@ -160,7 +166,13 @@ impl<B: Backlog> Receiver<B> {
             }),
             settings,
             backlog,
+            first_shape: if open.count > 0 {
+                open.shape
+            } else {
+                Bytes::new()
+            },
             frame: open.messages,
+            shapes: ReceivedShapes::default(),
             next_seq_nr: 1,
             reassembly: Reassembly::default(),
             round: 0,
@@ -213,7 +225,7 @@ impl<B: Backlog> Receiver<B> {
     #[inline]
     pub(super) fn take(&mut self, out: &mut Output) -> Option<Incoming> {
         loop {
-            match self.frame.next() {
+            match self.next_in_frame(out) {
                 Some(sequenced) => {
                     if let Some(incoming) = self.accept(sequenced, out) {
                         return Some(incoming);
@@ -221,6 +233,31 @@ impl<B: Backlog> Receiver<B> {
                 }
                 None => self.read_frame(out)?,
             }
+        }
+    }
+
+    #[inline]
+    fn next_in_frame(&mut self, out: &mut Output) -> Option<SequencedMessage> {
+        let mut next = self.frame.next()?;
+        if let Some(definition) = &next.definition {
+            self.shapes
+                .define(next.shape_place, out.shapes.get(definition));
+        }
+        next.message.shape = match self.first_shape.is_empty() {
+            true => self.shapes.get(next.shape_place),
+            false => Some(out.shapes.get(&std::mem::take(&mut self.first_shape))),
+        };
+        Some(next)
+    }
+
+    pub(super) fn note_mismatch(&mut self, ticket: u64, mismatch: Mismatch, out: &mut Output) {
+        self.progress.note_mismatch(ticket, mismatch);
+        self.requests.handle_change(out);
+    }
+
+    pub(super) fn set_at_rest(&mut self, is_at_rest: impl FnOnce(usize) -> bool, out: &mut Output) {
+        if self.progress.set_at_rest(is_at_rest) {
+            self.requests.hurry(out);
         }
     }
 
@@ -238,7 +275,7 @@ impl<B: Backlog> Receiver<B> {
     pub(super) fn hand_back(&mut self, out: &mut Output) -> bool {
         let mut any = false;
         while self.has_waiting(out) {
-            let count = std::iter::from_fn(|| self.frame.next()).count() as u64;
+            let count = std::iter::from_fn(|| self.next_in_frame(out)).count() as u64;
             self.skip_to(self.next_seq_nr + count, out);
             any = true;
         }
@@ -274,6 +311,8 @@ impl<B: Backlog> Receiver<B> {
         match message {
             Ok(Some(message)) => match self.progress.take(message.message_nr, seq_nr, len) {
                 Some(number) => {
+                    out.status.unchecked +=
+                        u64::from(self.settings.reads_shapes && message.shape.is_none());
                     let ticket = Ticket {
                         lineage: self.lineage,
                         number,

@@ -5,9 +5,10 @@ use std::time::Instant;
 use bytes::Bytes;
 
 use super::{
-    Frame, History, Message, Output, RunId, SessionId, Timing, Transmit,
+    Encoded, Frame, History, Message, Output, RunId, SessionId, Timing, Transmit,
     frame::{Body, Open},
     sequenced::{self, Unpacker},
+    shapes::ShapeRef,
 };
 use crate::{name::Name, status::Status};
 
@@ -29,10 +30,12 @@ impl Identity {
 
     /// The frame that offers `session`, with the first so many bytes of a message if there is one.
     pub(super) fn open(&self, session: SessionId, first: Option<(&Message, usize)>) -> Bytes {
+        let shape = first.and_then(|(message, _)| message.shape.as_ref());
         let body = Body::Open(Open {
             epoch: self.epoch,
             producer_id: self.producer_id.clone(),
             is_durable: self.is_durable(),
+            shape: shape.map(|shape| shape.bytes().clone()).unwrap_or_default(),
             count: first.is_some().into(),
             messages: Unpacker::default(),
         });
@@ -45,7 +48,7 @@ impl Identity {
         }
         .pack(room);
         if let Some((message, len)) = first {
-            packer.push(message, 0..len);
+            packer.push(message, 0..len, ShapeRef::default());
         }
         packer.finish()
     }
@@ -79,7 +82,7 @@ pub(crate) trait Route: Send + 'static {
     }
 
     /// Checks messages that are about to be numbered, all or none.
-    fn admit(&mut self, bodies: &[Bytes]) -> Result<(), Refusal>;
+    fn admit(&mut self, messages: &[Encoded]) -> Result<(), Refusal>;
 
     /// Takes a message. One beyond the demand, from a permit given earlier, waits until there is demand again.
     fn push(&mut self, message: Message);

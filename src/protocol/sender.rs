@@ -10,14 +10,15 @@ use std::{
 
 pub(super) use self::packing::chunk_limit;
 use super::{
-    Destination, Frame, Identity, MAX_WINDOW, MAX_WINDOW_BYTES, MIN_WINDOW_BYTES, Message, Outcome,
-    Output, Refusal, RunId, SessionId, Transmit,
+    Destination, Frame, Identity, MAX_WINDOW, MAX_WINDOW_BYTES, MIN_WINDOW_BYTES, Message,
+    Mismatch, Outcome, Output, Refusal, RunId, SessionId, Transmit,
     ack::Ack,
     earliest,
     envelope::message_size,
     frame::{Body, Demand, Heard, Heartbeat, Request},
     oversized::Oversized,
     pulse::{IDLE_INTERVAL, Pulse},
+    shapes::{SentShapes, ShapeRef},
     window::Window,
 };
 use crate::{event::Event, status::Status};
@@ -53,6 +54,9 @@ pub(super) struct Sender {
     chunked: usize,
     /// The first waiting message, once it is found to hold the others up.
     oversized: Option<Oversized>,
+    /// What the consumer last said that it does not understand.
+    mismatch: Option<Mismatch>,
+    shapes: SentShapes,
     window: Window,
     pulse: Pulse,
 }
@@ -83,6 +87,8 @@ impl Sender {
             waiting_bytes: 0,
             chunked: 0,
             oversized: None,
+            mismatch: None,
+            shapes: SentShapes::default(),
             window: Window::new(),
             pulse: Pulse::new(
                 now,
@@ -209,7 +215,7 @@ impl Sender {
             .waiting
             .front()
             .is_some_and(|first| self.admit(first.body.len()).is_err());
-        self.number_chunk(len);
+        self.number_chunk(len, ShapeRef::default());
         self.window.advance(
             0..self.window.len(),
             self.demand.resend_lost || is_refused,
@@ -231,7 +237,7 @@ impl Sender {
                 });
             }
             Body::Close(ack) => {
-                self.window.settle(ack, out);
+                self.settle(ack, out);
                 self.state = State::Closed;
             }
             Body::Closed => self.state = State::Forgotten,
@@ -257,7 +263,34 @@ impl Sender {
             resend_lost: self.demand.resend_lost,
             ..request.demand
         };
-        self.window.settle(&request.ack, out);
+        self.settle(&request.ack, out);
+        let before = std::mem::replace(&mut self.mismatch, request.mismatch.clone());
+        if let Some(mismatch) = &self.mismatch
+            && before.is_none_or(|before| before.message_nr != mismatch.message_nr)
+        {
+            out.events
+                .push(mismatch.event(self.identity.epoch, self.peer()));
+        }
+    }
+
+    fn settle(&mut self, ack: &Ack, out: &mut Output) {
+        let start = out.settled.len();
+        self.window.settle(ack, out);
+        if !self.demand.reads_shapes {
+            let shaped = out.settled[start..].iter().filter(|(message, outcome)| {
+                message.shape.is_some() && *outcome == Outcome::Processed
+            });
+            out.status.unchecked += shaped.count() as u64;
+        }
+    }
+
+    pub(super) fn mismatch(&self) -> Option<&Mismatch> {
+        self.mismatch.as_ref()
+    }
+
+    /// Whether what it has sent could go to another consumer.
+    pub(super) fn keeps_messages(&self) -> bool {
+        self.demand.resend_lost
     }
 
     pub(super) fn handle_time(&mut self, now: Instant, out: &mut Output) {
@@ -412,7 +445,10 @@ impl Sender {
             until: now + patience,
         };
         self.pulse = Pulse::new(now, self.identity.timing, Duration::ZERO, self.consumer.0);
-        self.demand = Demand::default();
+        self.demand = Demand {
+            reads_shapes: self.demand.reads_shapes,
+            ..Demand::default()
+        };
         self.take_unconfirmed(out)
     }
 }

@@ -6,10 +6,11 @@ use bytes::Bytes;
 
 use super::{
     Message,
-    wire::{FrameError, Reader, Result, Writer, in_range},
+    shapes::ShapeRef,
+    wire::{FrameError, Reader, Result, Writer, flags, in_range},
 };
 
-/// The most that a sequenced message takes on the wire besides its bytes.
+/// The most that a sequenced message takes on the wire besides its bytes and its shape's.
 pub(super) const OVERHEAD: usize = 40;
 
 /// What one sequence number carries: a whole message, or one chunk of a large one.
@@ -19,6 +20,9 @@ pub(super) struct SequencedMessage {
     pub(super) message: Message,
     pub(super) offset: usize,
     pub(super) total_len: usize,
+    /// The place of its shape in the session, and what it puts there.
+    pub(super) shape_place: u8,
+    pub(super) definition: Option<Bytes>,
 }
 
 /// All but the bytes. It is left off the wire when it follows from the one before.
@@ -29,6 +33,8 @@ struct Label {
     redelivered: bool,
     offset: usize,
     total_len: usize,
+    shape_place: u8,
+    waited_ms: u32,
 }
 
 impl Label {
@@ -59,25 +65,34 @@ impl Packer {
     }
 
     #[inline]
-    pub(super) fn push(&mut self, message: &Message, chunk: Range<usize>) {
+    pub(super) fn push(&mut self, message: &Message, chunk: Range<usize>, shape: ShapeRef) {
         let label = Label {
             message_nr: message.message_nr,
             attempts: message.attempts,
             redelivered: message.redelivered,
             offset: chunk.start,
             total_len: message.body.len(),
+            shape_place: shape.place,
+            waited_ms: message.waited_ms,
         };
-        let labelled = label != self.previous.successor(chunk.len());
+        let labelled = shape.defines || label != self.previous.successor(chunk.len());
         self.out
             .number((chunk.len() as u64) << 1 | u64::from(labelled));
         if labelled {
+            let definition = message.shape.as_ref().filter(|_| shape.defines);
             self.out.block(|out| {
                 out.numbers([
                     label.message_nr,
                     label.attempts.into(),
-                    label.redelivered.into(),
+                    flags([label.redelivered, shape.place > 0, definition.is_some()]),
                 ]);
                 out.numbers([label.offset as u64, label.total_len as u64]);
+                if shape.place > 0 {
+                    out.numbers([shape.place.into(), label.waited_ms.into()]);
+                }
+                if let Some(definition) = definition {
+                    out.bytes(definition.bytes());
+                }
             });
         }
         self.out.extend_from_slice(&message.body[chunk]);
@@ -119,42 +134,54 @@ impl Unpacker {
     #[inline]
     pub(super) fn next(&mut self) -> Option<SequencedMessage> {
         let mut reader = Reader(&self.bytes[self.position..]);
-        let (label, len) = read(&mut reader, self.previous).ok()?;
+        let (label, len, definition) = read(&mut reader, self.previous).ok()?;
         self.position = self.bytes.len() - reader.0.len();
         self.previous = label;
         let message = Message {
             message_nr: label.message_nr,
             attempts: label.attempts,
             redelivered: label.redelivered,
+            waited_ms: label.waited_ms,
             body: self.bytes.slice(self.position - len..self.position),
+            shape: None,
         };
         Some(SequencedMessage {
             message,
             offset: label.offset,
             total_len: label.total_len,
+            shape_place: label.shape_place,
+            definition: definition.map(|bytes| self.bytes.slice_ref(bytes)),
         })
     }
 }
 
 #[inline]
-fn read(reader: &mut Reader<'_>, previous: Label) -> Result<(Label, usize)> {
+fn read<'a>(reader: &mut Reader<'a>, previous: Label) -> Result<(Label, usize, Option<&'a [u8]>)> {
     let head: usize = reader.number()?;
-    let len = head >> 1;
+    let (len, mut definition) = (head >> 1, None);
     let label = if head & 1 == 0 {
         previous.successor(len)
     } else {
         let mut fields = reader.block()?;
-        Label {
-            message_nr: fields.number()?,
-            attempts: fields.number()?,
-            redelivered: fields.number::<u64>()? & 1 == 1,
+        let (message_nr, attempts) = (fields.number()?, fields.number()?);
+        let [redelivered, has_shape, defines] = fields.flags()?;
+        let label = Label {
+            message_nr,
+            attempts,
+            redelivered,
             offset: fields.number()?,
             total_len: fields.number()?,
+            shape_place: if has_shape { fields.number()? } else { 0 },
+            waited_ms: if has_shape { fields.number()? } else { 0 },
+        };
+        if defines {
+            definition = Some(fields.block()?.0);
         }
+        label
     };
     if label.offset.saturating_add(len) > label.total_len || in_range(label.message_nr)? == 0 {
         return Err(FrameError::Invalid);
     }
     reader.bytes(len)?;
-    Ok((label, len))
+    Ok((label, len, definition))
 }

@@ -4,7 +4,7 @@ use std::{collections::VecDeque, ops::Range};
 
 use bytes::Bytes;
 
-use super::{Message, Output, ack::Ack};
+use super::{Message, Output, ack::Ack, shapes::ShapeRef};
 
 /// No session has more sequenced messages unsettled, whatever its consumer asks for. It is async-nats' default
 /// pending limit.
@@ -22,6 +22,26 @@ pub(super) struct Slot {
     pub(super) chunk: Range<usize>,
     /// The message's last chunk stands for the message. The others are settled as soon as they are read.
     pub(super) is_last: bool,
+    pub(super) shape: ShapeRef,
+}
+
+impl Slot {
+    /// What it counts for in the window: its chunk, and the shape that it defines.
+    #[inline]
+    pub(super) fn len(&self) -> usize {
+        self.chunk.len()
+            + if self.shape.defines {
+                self.shape_len()
+            } else {
+                0
+            }
+    }
+
+    #[inline]
+    pub(super) fn shape_len(&self) -> usize {
+        let shape = self.message.shape.as_ref().filter(|_| self.shape.place > 0);
+        shape.map_or(0, |shape| shape.bytes().len())
+    }
 }
 
 #[derive(Debug)]
@@ -76,16 +96,17 @@ impl Window {
     }
 
     #[inline]
-    pub(super) fn push(&mut self, message: Message, chunk: Range<usize>) {
-        let is_last = chunk.end == message.body.len();
-        self.message_count += usize::from(is_last);
-        self.bytes += chunk.len();
-        self.slots.push_back(Slot {
+    pub(super) fn push(&mut self, message: Message, chunk: Range<usize>, shape: ShapeRef) {
+        let slot = Slot {
             seq_nr: self.next_seq_nr,
-            is_last,
+            is_last: chunk.end == message.body.len(),
             message,
             chunk,
-        });
+            shape,
+        };
+        self.message_count += usize::from(slot.is_last);
+        self.bytes += slot.len();
+        self.slots.push_back(slot);
         self.next_seq_nr += 1;
     }
 
@@ -114,7 +135,7 @@ impl Window {
             transmit(slot);
             self.cursor = slot.seq_nr + 1;
             self.highest_sent = self.highest_sent.max(slot.seq_nr);
-            self.bytes_in_flight += slot.chunk.len();
+            self.bytes_in_flight += slot.len();
             if !keep {
                 slot.message.body = Bytes::new();
             }
@@ -124,11 +145,7 @@ impl Window {
     pub(super) fn rewind(&mut self, from: u64) {
         // A consumer can be ahead of the cursor, when frames from before the last resend arrived after all.
         self.cursor = from.clamp(1, self.next_seq_nr);
-        self.bytes_in_flight = self
-            .slots
-            .range(..self.unsent())
-            .map(|slot| slot.chunk.len())
-            .sum();
+        self.bytes_in_flight = self.slots.range(..self.unsent()).map(Slot::len).sum();
     }
 
     pub(super) fn settle(&mut self, ack: &Ack, out: &mut Output) {
@@ -139,10 +156,10 @@ impl Window {
                 kept.push(slot);
                 continue;
             };
-            self.bytes -= slot.chunk.len();
+            self.bytes -= slot.len();
             out.status.settled_bytes += slot.chunk.len() as u64;
             if slot.seq_nr < self.cursor {
-                self.bytes_in_flight -= slot.chunk.len();
+                self.bytes_in_flight -= slot.len();
             }
             if slot.is_last {
                 self.message_count -= 1;
@@ -165,7 +182,7 @@ impl Window {
     pub(super) fn largest_chunk(&self) -> usize {
         self.slots
             .iter()
-            .map(|slot| slot.chunk.len())
+            .map(|slot| slot.chunk.len() + slot.shape_len())
             .max()
             .unwrap_or(0)
     }

@@ -50,6 +50,13 @@ impl<'a> Reader<'a> {
         Err(FrameError::Invalid)
     }
 
+    /// The lowest bits of a number, from bit 0.
+    #[inline]
+    pub(super) fn flags<const N: usize>(&mut self) -> Result<[bool; N]> {
+        let bits: u64 = self.number()?;
+        Ok(std::array::from_fn(|bit| bits >> bit & 1 == 1))
+    }
+
     /// A length and that many bytes.
     #[inline]
     pub(super) fn block(&mut self) -> Result<Self> {
@@ -71,6 +78,13 @@ pub(super) fn in_range(number: u64) -> Result<u64> {
     }
 }
 
+/// The number that has these bits, from bit 0.
+#[inline]
+pub(super) fn flags<const N: usize>(bits: [bool; N]) -> u64 {
+    bits.into_iter()
+        .rfold(0, |number, bit| number << 1 | u64::from(bit))
+}
+
 pub(super) trait Writer {
     fn number(&mut self, value: u64);
 
@@ -81,7 +95,11 @@ pub(super) trait Writer {
     /// Writes the length of what `content` writes, and then that.
     fn block(&mut self, content: impl FnOnce(&mut Self));
 
-    fn text(&mut self, text: &str);
+    fn bytes(&mut self, bytes: &[u8]);
+
+    fn text(&mut self, text: &str) {
+        self.bytes(text.as_bytes());
+    }
 }
 
 impl Writer for Vec<u8> {
@@ -103,7 +121,8 @@ impl Writer for Vec<u8> {
         self[start..].rotate_right(prefix);
     }
 
-    fn text(&mut self, text: &str) {
-        self.block(|out| out.extend_from_slice(text.as_bytes()));
+    fn bytes(&mut self, bytes: &[u8]) {
+        self.number(bytes.len() as u64);
+        self.extend_from_slice(bytes);
     }
 }

@@ -4,15 +4,14 @@ mod loads;
 
 use std::{sync::Arc, time::Instant};
 
-use bytes::Bytes;
-
 pub(super) use self::loads::Load;
 use self::loads::Loads;
 use super::key::{MAX_KEY_LEN, key_of, shard_of};
 use crate::{
     Status,
     protocol::{
-        Binding, Destination, Failover, Frame, Identity, Message, Output, Refusal, Route, Transmit,
+        Binding, Destination, Encoded, Failover, Frame, Identity, Message, Output, Refusal, Route,
+        Transmit,
     },
 };
 
@@ -140,16 +139,18 @@ impl Route for Router {
         }
     }
 
-    fn admit(&mut self, bodies: &[Bytes]) -> Result<(), Refusal> {
-        for body in bodies {
-            let key = key_of(body);
+    fn admit(&mut self, messages: &[Encoded]) -> Result<(), Refusal> {
+        for message in messages {
+            let key = key_of(&message.body);
             if key.len() > MAX_KEY_LEN {
                 return Err(Refusal::KeyTooLong {
                     len: key.len(),
                     limit: MAX_KEY_LEN,
                 });
             }
-            self.shard(key).binding.admit(std::slice::from_ref(body))?;
+            self.shard(key)
+                .binding
+                .admit(std::slice::from_ref(message))?;
             if self.is_full(key) {
                 return Err(Refusal::KeyFull);
             }
@@ -159,9 +160,9 @@ impl Route for Router {
             .as_mut()
             .filter(|storing| !storing.total().reaches(TOTAL))
         {
-            bodies
+            messages
                 .iter()
-                .for_each(|body| storing.add(key_of(body), Load::of(body)));
+                .for_each(|Encoded { body, .. }| storing.add(key_of(body), Load::of(body)));
         }
         Ok(())
     }

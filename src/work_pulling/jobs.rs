@@ -7,7 +7,8 @@ use crate::{
     consumer::{ConsumerError, Feed, Sessions},
     controller::now,
     protocol::{
-        Appetite, Custody, Dispatch, Incoming, Lineage, Outcome, Output, Supply, Ticket, earliest,
+        Appetite, Custody, Dispatch, Incoming, Lineage, Mismatch, Outcome, Output, Supply, Ticket,
+        earliest,
     },
 };
 
@@ -62,6 +63,10 @@ impl Feed for Jobs {
 
     fn custody(&self, ticket: Ticket) -> Custody {
         self.sessions.custody(ticket)
+    }
+
+    fn note_mismatch(&mut self, ticket: Ticket, mismatch: Mismatch) {
+        self.sessions.note_mismatch(ticket, mismatch);
     }
 
     fn output(&mut self) -> &mut Output {

@@ -11,6 +11,7 @@ mod report;
 mod sample;
 mod sharding;
 mod subscriptions;
+mod types;
 mod work_pulling;
 
 use anyhow::Result;
@@ -23,6 +24,7 @@ pub async fn run(connect: &Connect, args: Args) -> Result<()> {
     let mut plan = Plan::default();
     peers::register(&mut plan);
     flows::register(&mut plan);
+    types::register(&mut plan);
     latency::register(&mut plan);
     durable::register(&mut plan);
     work_pulling::register(&mut plan);

@@ -15,7 +15,7 @@ pub(crate) const DEAD_LETTER: Check = Check {
     seeds: || {
         let seed = |reason| {
             let names = r#""flow":"orders","producer_id":"checkout","id":"0123456789abcdef-7""#;
-            let rest = r#""attempts":3,"detail":"no\nstock","headers":[["trace","abc"]]"#;
+            let rest = r#""attempts":3,"shape":"AQRqc29uAA==","detail":"no\nstock","headers":[["trace","abc"]]"#;
             format!("{{{names},\"reason\":\"{reason}\",{rest}}}\npay\nload").into()
         };
         Vec::from(["rejected", "out_of_attempts", "undecodable"].map(seed))

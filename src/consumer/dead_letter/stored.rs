@@ -1,5 +1,6 @@
 //! A dead letter as it is stored: a line of JSON, then the payload. `design/dead-letters.md` specifies it.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
@@ -17,6 +18,9 @@ struct Description {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     key: Option<Vec<u8>>,
     headers: Vec<(String, String)>,
+    /// In base64.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    shape: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -49,6 +53,10 @@ pub(super) fn encode(letter: &DeadLetter) -> Bytes {
         reason,
         detail,
         key: letter.key.clone(),
+        shape: letter
+            .shape
+            .as_ref()
+            .map(|shape| BASE64_STANDARD.encode(shape)),
         headers: headers
             .map(|(name, value)| (name.into(), value.into()))
             .collect(),
@@ -61,6 +69,7 @@ pub(super) fn decode(record: Bytes) -> Result<DeadLetter, BoxError> {
     let line_len = record.iter().position(|&byte| byte == b'\n');
     let line_len = line_len.ok_or("it has no description")?;
     let description: Description = serde_json::from_slice(&record[..line_len])?;
+    let shape = description.shape.map(|text| BASE64_STANDARD.decode(text));
     Ok(DeadLetter {
         flow: description.flow,
         producer_id: description.producer_id,
@@ -77,6 +86,7 @@ pub(super) fn decode(record: Bytes) -> Result<DeadLetter, BoxError> {
             }
         },
         key: description.key,
+        shape: shape.transpose()?.map(Bytes::from),
         headers: description.headers.into_iter().collect(),
         payload: record.slice(line_len + 1..),
     })

@@ -47,7 +47,7 @@ impl Rig {
     }
 
     fn send(&mut self, nrs: Range<u64>) {
-        nrs.for_each(|nr| self.driver.outbox.accept(body(nr)));
+        nrs.for_each(|nr| self.driver.outbox.accept(body(nr).into()));
     }
 
     /// Runs the store until it rests, without letting time pass.
@@ -71,7 +71,7 @@ impl Rig {
     fn consume(&mut self, stuck: impl Fn(u64) -> bool) -> Vec<u64> {
         let mut seen = Vec::new();
         while let Some(message) = self.driver.outbox.poll_message() {
-            let nr = message.nr;
+            let nr = message.message_nr;
             assert_eq!(message.body, body(nr));
             if !stuck(nr) {
                 self.driver.outbox.confirm(self.now, nr..nr + 1);
@@ -116,7 +116,7 @@ fn ten_thousand_confirmations_in_a_second_take_ten_writes() {
     let before = rig.store.medium().appends;
     for nr in 1..=10_000 {
         rig.run().unwrap();
-        assert_eq!(rig.driver.outbox.poll_message().unwrap().nr, nr);
+        assert_eq!(rig.driver.outbox.poll_message().unwrap().message_nr, nr);
         rig.driver.outbox.confirm(rig.now, nr..nr + 1);
         rig.now += Duration::from_micros(100);
     }
@@ -175,7 +175,9 @@ fn confirmations_that_fill_several_records_survive_a_restart() {
 fn a_half_stored_message_is_dropped_and_its_space_freed() {
     let mut rig = Rig::open(&Rig::filled(3), Limits::default()).unwrap();
     rig.run().unwrap();
-    rig.driver.outbox.accept(vec![7; 10_000].into());
+    rig.driver
+        .outbox
+        .accept(Bytes::from(vec![7; 10_000]).into());
     while rig.store.medium().records.len() < 6 {
         step(&mut rig.driver, rig.now).unwrap();
     }
@@ -249,7 +251,7 @@ fn a_hole_is_named_after_what_precedes_it_is_delivered() {
 #[test]
 fn the_rest_of_a_message_that_lost_a_part_is_kept() {
     let mut rig = Rig::new(Limits::default());
-    rig.driver.outbox.accept(vec![7; 2500].into());
+    rig.driver.outbox.accept(Bytes::from(vec![7; 2500]).into());
     rig.run().unwrap();
     rig.store.medium().records.remove(&3);
     let (_, outcome) = Rig::drain(&rig.store);
@@ -315,7 +317,7 @@ proptest! {
         if let Ok(mut rig) = Rig::open(&store, Limits::default()) {
             let _ = rig.run();
             while let Some(message) = rig.driver.outbox.poll_message() {
-                rig.driver.outbox.confirm(rig.now, message.nr..message.nr + 1);
+                rig.driver.outbox.confirm(rig.now, message.message_nr..message.message_nr + 1);
             }
             prop_assert!(rig.driver.outbox.unconfirmed() < rig.driver.outbox.next_nr());
             let _ = rig.wake();

@@ -171,13 +171,13 @@ impl World {
             };
             let body = Bytes::from(vec![self.rng.u8(..); len]);
             producer.unstored.insert(outbox.next_nr(), body.clone());
-            outbox.accept(body);
+            outbox.accept(body.into());
             assert!(outbox.unconfirmed() <= self.limits.backlog_messages);
         }
         while producer.in_flight.len() < self.window
             && let Some(message) = outbox.poll_message()
         {
-            let nr = message.nr;
+            let nr = message.message_nr;
             assert!(nr > producer.last_sent, "{nr} is out of order");
             assert!(nr < outbox.stored_end(), "{nr} is sent unstored");
             assert!(!producer.done_before.contains(&nr), "{nr} came back");

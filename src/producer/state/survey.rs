@@ -77,7 +77,7 @@ impl<T> State<T> {
             .io
             .as_ref()
             .and_then(|(link, _)| self.access.trouble(now, link));
-        let too_large = status.stuck.take();
+        let held_up = status.stuck.take();
         status.stuck = if trouble.is_some() {
             trouble
         } else if let Some(error) = self.storage().and_then(Storage::trouble) {
@@ -85,8 +85,8 @@ impl<T> State<T> {
         } else if self.clocks.unstored.is_long(now) {
             let error = "a write has taken more than a second".to_owned();
             Some(Stuck::StoreFailing { error })
-        } else if too_large.is_some() {
-            too_large
+        } else if held_up.is_some() {
+            held_up
         } else if lacks_peer {
             Some(Stuck::NoConsumer)
         } else {

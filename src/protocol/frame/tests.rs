@@ -27,7 +27,7 @@ fn pack(body: Body, messages: &[Message]) -> Bytes {
     let mut packer = frame(body).pack(0);
     messages
         .iter()
-        .for_each(|message| packer.push(message, 0..message.body.len()));
+        .for_each(|message| packer.push(message, 0..message.body.len(), Default::default()));
     packer.finish()
 }
 
@@ -61,6 +61,7 @@ fn messages() -> impl Strategy<Value = Vec<Message>> {
         attempts,
         redelivered,
         body: body.into(),
+        ..Message::default()
     });
     vec(message, 0..8)
 }
@@ -103,6 +104,7 @@ fn control() -> impl Strategy<Value = Frame> {
             max_message_size: small as usize / 2,
             max_dead_letter_size: small as usize % 3,
             resend_lost: small % 2 == 0,
+            reads_shapes: small % 5 == 0,
         };
         frame(match kind {
             0 => Body::Heartbeat(Heartbeat {
@@ -121,6 +123,12 @@ fn control() -> impl Strategy<Value = Frame> {
                     message_nr: n[3],
                     sender: (n[2] > 0).then_some(RunId(n[2])),
                 },
+                mismatch: (small % 7 == 0).then(|| Mismatch {
+                    message_nr: n[0],
+                    kind: small,
+                    error: "é".into(),
+                    is_at_rest: small % 2 == 0,
+                }),
             }),
             2 => Body::Resend(Resend {
                 from: n[0],
@@ -234,6 +242,7 @@ fn golden_frames() {
         epoch: 9,
         producer_id,
         is_durable: false,
+        shape: Bytes::new(),
         count: 1,
         messages: Unpacker::default(),
     });
@@ -268,6 +277,7 @@ fn golden_frames() {
         max_message_size: 100,
         max_dead_letter_size: 0,
         resend_lost: true,
+        reads_shapes: false,
     };
     let (heard, time) = (
         Heard {
@@ -294,7 +304,7 @@ fn golden_frames() {
                 demand,
                 age: time,
                 ack: ack.clone(),
-                newest: Newest::default(),
+                ..Request::default()
             }),
             4,
             [&[23, 2, 3, 20, 0x80, 0x20, 100, 1, 100][..], &ack_bytes].concat(),
@@ -312,13 +322,20 @@ fn golden_frames() {
                 ..Request::default()
             }),
             4,
-            [&[20][..], &[0; 10], &[101, 7, 8], &[0; 7]].concat(),
+            [
+                &[20][..],
+                &[0, 0, 0, 0, 0, 4, 0, 0, 0, 0],
+                &[101, 7, 8],
+                &[0; 7],
+            ]
+            .concat(),
         ),
         (
             Body::Open(Open {
                 epoch: 9,
                 producer_id: Name::new("p").unwrap(),
                 is_durable: true,
+                shape: Bytes::new(),
                 count: 0,
                 messages: Unpacker::default(),
             }),

@@ -5,6 +5,10 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::{
+    codec::Shape,
+    protocol::{Mismatch, shapes::ShapeRef},
+};
+use crate::{
     fuzzing::Script,
     name::Name,
     protocol::{
@@ -42,10 +46,16 @@ pub(super) fn forge(script: &mut Script, like: (SessionId, RunId)) -> Bytes {
             attempts: script.number() as u32,
             redelivered: script.flag(),
             body: payload(script),
+            waited_ms: script.number() as u32,
+            shape: Some(Shape::new(payload(script))),
         };
         let start = (usize::from(script.byte()) * 32).min(message.body.len());
         let len = (message.body.len() - start).saturating_sub(usize::from(script.byte()) * 32);
-        packer.push(&message, start..start + len);
+        let shape = ShapeRef {
+            place: script.byte(),
+            defines: script.flag(),
+        };
+        packer.push(&message, start..start + len, shape);
     }
     packer.finish()
 }
@@ -56,11 +66,14 @@ pub(super) fn payload(script: &mut Script) -> Bytes {
 }
 
 pub(super) fn outcome(script: &mut Script) -> Outcome {
-    match script.below(5) {
+    match script.below(6) {
         0 => Outcome::Processed,
         1 => Outcome::DeadLettered,
         2 => Outcome::Lost,
         3 => Outcome::TooLarge,
+        4 => Outcome::NotUnderstood {
+            kind: script.byte().into(),
+        },
         _ => Outcome::Returned {
             attempts: script.number() as u32,
         },
@@ -73,6 +86,7 @@ fn body(script: &mut Script) -> Body {
             epoch: script.number(),
             producer_id: Name::new("forger").unwrap(),
             is_durable: script.flag(),
+            shape: Bytes::new(),
             count: script.below(3) as u64,
             messages: Unpacker::default(),
         }),
@@ -97,10 +111,17 @@ fn body(script: &mut Script) -> Body {
                 max_message_size: script.number() as usize,
                 max_dead_letter_size: 0,
                 resend_lost: script.flag(),
+                reads_shapes: true,
             },
             age: Duration::from_millis(script.number()),
             ack: ack(script),
             newest: Default::default(),
+            mismatch: script.flag().then(|| Mismatch {
+                message_nr: script.number(),
+                kind: 1,
+                error: "forged".into(),
+                is_at_rest: script.flag(),
+            }),
         }),
         4 => Body::Resend(Resend {
             from: script.number(),

@@ -298,7 +298,7 @@ mod tests {
                 }),
             };
             let mut packer = frame.pack(0);
-            (0..count).for_each(|_| packer.push(&too_large, 0..1));
+            (0..count).for_each(|_| packer.push(&too_large, 0..1, Default::default()));
             pair.waiting.0.borrow_mut().push_back(packer.finish());
             pair.intake.handle_time(pair.now, true);
             pair.take();

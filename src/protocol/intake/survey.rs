@@ -11,6 +11,9 @@ impl<B: Backlog> Intake<B> {
         status.id = self.run.to_string();
         for receiver in &self.receivers {
             status.backlog += receiver.untaken();
+            if let Some(mismatch) = receiver.progress.mismatch() {
+                status.stuck = Some(mismatch.stuck(receiver.lineage.epoch, receiver.peer()));
+            }
             if receiver.lost_since().is_none() {
                 status.peers.push(receiver.peer());
                 status.window += receiver.asked_for() as u64;

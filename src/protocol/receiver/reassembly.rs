@@ -24,6 +24,7 @@ impl Reassembly {
             mut message,
             offset,
             total_len,
+            ..
         } = chunk;
         if offset == 0 {
             (self.message_nr, self.body) = (message.message_nr, Vec::new());

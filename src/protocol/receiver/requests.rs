@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::{Backlog, ReceiveSettings, Receiver};
 use crate::protocol::{
-    Destination, Frame, MIN_WINDOW_BYTES, Output, Transmit,
+    Destination, Frame, MIN_WINDOW_BYTES, Mismatch, Output, Transmit,
     ack::Ack,
     frame::{self, Body, Demand, Request, Resend},
     pulse::MIN_PROBE,
@@ -56,6 +56,7 @@ impl ReceiveSettings {
             max_message_size: self.max_message_size,
             max_dead_letter_size: 0,
             resend_lost: self.resend_lost,
+            reads_shapes: self.reads_shapes,
         }
     }
 }
@@ -273,7 +274,13 @@ impl<B: Backlog> Receiver<B> {
         let requests = &mut self.requests;
         requests.request_nr += 1;
         (requests.due, requests.freed, requests.freed_bytes) = (Due::Never, 0, 0);
-        let max_spans = (max_frame.saturating_sub(frame::OVERHEAD) / (2 * Ack::SPAN_LEN)).max(1);
+        let room = max_frame.saturating_sub(frame::OVERHEAD);
+        let mismatch = self.progress.mismatch_to_report().map(|mismatch| Mismatch {
+            error: Mismatch::cut(&mismatch.error, room / 2),
+            ..mismatch.clone()
+        });
+        let room = room - mismatch.as_ref().map_or(0, |mismatch| mismatch.error.len());
+        let max_spans = (room / (2 * Ack::SPAN_LEN)).max(1);
         let ack = self
             .progress
             .ack(self.next_seq_nr, requests.request_nr, max_spans);
@@ -307,6 +314,7 @@ impl<B: Backlog> Receiver<B> {
             age: Duration::ZERO,
             ack,
             newest: self.newest_at_start,
+            mismatch,
         })
     }
 }

@@ -9,6 +9,8 @@ use crate::protocol::{
     frame::{self, Body, Data},
     oversized::Oversized,
     sequenced,
+    shapes::ShapeRef,
+    window::Slot,
 };
 
 /// A frame is full once it holds this much. Larger ones are no faster, and cost more when lost.
@@ -27,8 +29,11 @@ impl Sender {
     /// Moves waiting messages into the window, as far as the demand allows.
     pub(super) fn number_waiting(&mut self, max_frame: usize, out: &mut Output) {
         // At most half of the window, so that a held message leaves room for the next chunk.
-        let limit = chunk_limit(max_frame).min(self.demand.window_bytes / 2);
-        while let Some(next) = self.waiting.front() {
+        let (room, limit) = (chunk_limit(max_frame), self.demand.window_bytes / 2);
+        while let Some(shape_len) = self.fit_first_shape(room)
+            && let Some(next) = self.waiting.front()
+        {
+            let limit = limit.min(room.saturating_sub(shape_len).max(1));
             let rest = next.body.len() - self.chunked;
             // Held messages may leave less room than that for good, so a long message is cut to what is free.
             let free = self.demand.window_bytes.saturating_sub(self.window.bytes());
@@ -52,15 +57,35 @@ impl Sender {
                 && self.window.len() < MAX_WINDOW
                 && self.window.bytes() + rest.min(limit) <= self.demand.window_bytes
             {
-                self.number_chunk(rest.min(limit));
+                let (len, shape) = (rest.min(limit), next.shape.as_ref());
+                let shape = shape.filter(|_| self.demand.reads_shapes);
+                let shape = shape.map(|shape| self.shapes.refer_to(shape));
+                self.number_chunk(len, shape.unwrap_or_default());
             } else {
                 break;
             }
         }
     }
 
+    /// Returns the room that the first waiting message's shape may take in a frame. A shape that would take most of
+    /// one goes into the message instead.
     #[inline]
-    pub(super) fn number_chunk(&mut self, len: usize) {
+    fn fit_first_shape(&mut self, room: usize) -> Option<usize> {
+        let first = self.waiting.front_mut()?;
+        let shape = first.shape.as_ref().filter(|_| self.demand.reads_shapes);
+        let len = shape.map_or(0, |shape| shape.bytes().len());
+        if len <= (room / 2).max(1) {
+            return Some(len);
+        }
+        // Its chunks so far are of the old body, so it starts again.
+        self.waiting_bytes -= first.body.len() - std::mem::take(&mut self.chunked);
+        first.inline_shape();
+        self.waiting_bytes += first.body.len();
+        Some(1)
+    }
+
+    #[inline]
+    pub(super) fn number_chunk(&mut self, len: usize, shape: ShapeRef) {
         let chunk = self.chunked..self.chunked + len;
         let whole = self
             .waiting
@@ -68,7 +93,7 @@ impl Sender {
         self.chunked = if whole.is_some() { 0 } else { chunk.end };
         self.waiting_bytes -= len;
         if let Some(message) = whole.or_else(|| self.waiting.front().cloned()) {
-            self.window.push(message, chunk);
+            self.window.push(message, chunk, shape);
         }
     }
 
@@ -77,8 +102,11 @@ impl Sender {
         let first_seq_nr = self.window.get(start)?.seq_nr;
         let room = max_frame.saturating_sub(frame::OVERHEAD);
         let (mut count, mut len, mut in_flight) = (0, 0, self.window.bytes_in_flight());
+        let (resend_lost, mut last_place) = (self.demand.resend_lost, 0);
         while let Some(slot) = self.window.get(start + count) {
-            let slot_len = sequenced::OVERHEAD + slot.chunk.len();
+            let defines = shape_in_frame(slot, resend_lost, &mut last_place).defines;
+            let slot_len =
+                sequenced::OVERHEAD + slot.chunk.len() + if defines { slot.shape_len() } else { 0 };
             // A resend honours a demand that has shrunk since. A first sending was numbered under the demand, and
             // the consumer could not hand back what it has never heard of.
             let wanted = (slot.seq_nr <= self.demand.request_up_to_seq_nr
@@ -88,7 +116,7 @@ impl Sender {
             if !wanted || !fits || slot.seq_nr != first_seq_nr + count as u64 {
                 break;
             }
-            (count, len, in_flight) = (count + 1, len + slot_len, in_flight + slot.chunk.len());
+            (count, len, in_flight) = (count + 1, len + slot_len, in_flight + slot.len());
         }
         if count == 0 {
             return None;
@@ -100,14 +128,27 @@ impl Sender {
             ..Data::default()
         };
         let mut packer = self.frame(Body::Data(data)).pack(len);
+        last_place = 0;
         self.window
-            .advance(start..start + count, self.demand.resend_lost, |slot| {
-                packer.push(&slot.message, slot.chunk.clone());
+            .advance(start..start + count, resend_lost, |slot| {
+                let shape = shape_in_frame(slot, resend_lost, &mut last_place);
+                packer.push(&slot.message, slot.chunk.clone(), shape);
             });
         self.pulse.handle_sent(now);
         Some(Transmit {
             to: Destination::Backlog(self.consumer, self.session),
             frame: packer.finish(),
         })
+    }
+}
+
+/// Where a lost frame stays lost, each frame defines its shapes anew.
+#[inline]
+fn shape_in_frame(slot: &Slot, resend_lost: bool, last_place: &mut u8) -> ShapeRef {
+    let ShapeRef { place, defines } = slot.shape;
+    let has_changed = std::mem::replace(last_place, place) != place;
+    ShapeRef {
+        place,
+        defines: defines || (!resend_lost && has_changed && place > 0),
     }
 }

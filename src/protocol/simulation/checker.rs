@@ -127,7 +127,7 @@ impl Checker {
             }
             Outcome::Lost => !self.settings.resend_lost,
             Outcome::TooLarge => self.bodies[&id].len() > self.settings.max_message_size + 1,
-            Outcome::Returned { .. } => false,
+            Outcome::Returned { .. } | Outcome::NotUnderstood { .. } => false,
         };
         self.require(is_true, || {
             format!("loss: {id} is falsely settled as {outcome:?}")

@@ -6,6 +6,7 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering},
     },
+    time::Duration,
 };
 
 use parking_lot::Mutex;
@@ -73,7 +74,7 @@ impl<T: Send + 'static> Port<T> {
     }
 
     #[inline]
-    fn book(&self, (incoming, ruling): (Incoming, Ruling)) -> Option<Due<T>> {
+    fn book(&self, (mut incoming, ruling): (Incoming, Ruling)) -> Option<Due<T>> {
         let (region, id) = (&self.region, self.id);
         let retry_at = match ruling {
             Ruling::Settle(outcome) => {
@@ -82,6 +83,14 @@ impl<T: Send + 'static> Port<T> {
             Ruling::RetryAt(due) => Some(due),
             Ruling::Doubt => Some(now()),
             Ruling::PutBack => None,
+            Ruling::Mismatch(mismatch, due) => {
+                region
+                    .state
+                    .lock()
+                    .note_mismatch(id, incoming.ticket, mismatch);
+                incoming.message.set_waited(Duration::MAX);
+                due
+            }
             // To stop the region would only pass the message on, to stop the next owner too.
             Ruling::Stop(error) => {
                 region.report_failure(key_of(&incoming.message.body), error.to_string());
@@ -96,7 +105,10 @@ impl<T: Send + 'static> Port<T> {
 impl<T: Send + 'static> Settle for Port<T> {
     fn settle(self: Arc<Self>, incoming: Incoming, verdict: Verdict) {
         let is_dropped = matches!(verdict, Verdict::Dropped(_));
-        let is_own_word = !matches!(verdict, Verdict::Unseen | Verdict::DeadLettered);
+        let is_own_word = !matches!(
+            verdict,
+            Verdict::Unseen | Verdict::DeadLettered | Verdict::Mismatch(_)
+        );
         let answer = self.region.failures.rule(incoming, verdict, &self);
         if is_own_word && !matches!(answer, Some((_, Ruling::PutBack))) {
             self.has_settled.store(true, Ordering::Relaxed);

@@ -14,7 +14,7 @@ use crate::{
     Event, PermissionDenied, Status, Stuck,
     consumer::{ConsumerError, Feed, Sessions},
     controller::{Abort, Step, now},
-    protocol::{ACK_DELAY, Incoming, Outcome, earliest},
+    protocol::{ACK_DELAY, Incoming, Mismatch, Outcome, Ticket, earliest},
     sharding::{
         Entity,
         host::{Host, Notice},
@@ -148,6 +148,12 @@ impl<T: Send + 'static> State<T> {
         if let Some(io) = &mut self.io {
             self.host
                 .handle_settled(now, id, outcome, &mut io.sessions.intake);
+        }
+    }
+
+    pub(super) fn note_mismatch(&mut self, id: Id, ticket: Ticket, mismatch: Mismatch) {
+        if let Some(io) = self.io.as_mut().filter(|_| self.host.holds(now(), id)) {
+            io.sessions.note_mismatch(ticket, mismatch);
         }
     }
 

@@ -346,7 +346,7 @@ fn produce(
                 8
             };
             let body = Audit::body(shared.rng.u8(..16), len);
-            if router.admit(std::slice::from_ref(&body)).is_ok() {
+            if router.admit(&[body.clone().into()]).is_ok() {
                 router.push(shared.audit.number(index as u64, body));
             }
         }

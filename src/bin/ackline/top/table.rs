@@ -221,6 +221,7 @@ fn columns(rows: &[(&Flow, &Controller)]) -> Vec<Column> {
         rare("DUPS", 3, |figures| figures.duplicates),
         rare("SLOW", 4, |figures| figures.slow_consumer_signals),
         rare("RETRIES", 5, |figures| figures.retries),
+        rare("UNCHECKED", 2, |figures| figures.unchecked),
         rare("LOST", 7, |figures| figures.lost),
         rare("DEAD", 9, |figures| figures.dead_letters),
         Some(column("STATE", false, u8::MAX, &|_, row| state(row))),

@@ -1,0 +1,345 @@
+//! Reads a payload along its shape, and offers what it finds to the reader's type, as a self-describing format would.
+
+mod number;
+mod parts;
+
+use std::marker::PhantomData;
+
+use serde::de::{
+    self, DeserializeOwned, DeserializeSeed, Deserializer, IntoDeserializer, Visitor,
+    value::{MapAccessDeserializer, SeqDeserializer},
+};
+
+use self::parts::{Chosen, Entries, Items, Members};
+use super::{
+    error::{DecodeError, Error, Result},
+    input::Input,
+    node::{Elements, Header, Layout, Name, Node, Scalar, Struct},
+    plan::{Names, Plan},
+};
+use crate::codec::{elements::Allowance, limited_de::Limited};
+
+/// A shape can claim any work for few bytes: by things that take none, or by long names. So each element and each byte
+/// of a name costs a unit, and a payload has this many, and so many more for each of its bytes.
+const FUEL: (usize, usize) = (1 << 22, 256);
+
+/// In a `trial`, the writer reads its own value, and the shape learns which names that type declares.
+#[inline]
+pub(super) fn read<T: DeserializeOwned>(
+    payload: &[u8],
+    layout: &Layout,
+    is_trial: bool,
+) -> std::result::Result<T, DecodeError> {
+    let mut may_rename = true;
+    loop {
+        let mut state = State {
+            input: Input(payload),
+            fuel: payload.len().saturating_mul(FUEL.1).saturating_add(FUEL.0),
+            is_readable: layout.is_readable,
+            is_trial,
+            may_rename,
+            has_renamed: false,
+        };
+        let allowance = Allowance::new(payload.len());
+        match Limited::new(PhantomData, &allowance).deserialize(state.reader(&layout.root)) {
+            Ok(value) => return Ok(state.input.end().map(|()| value)?),
+            // What looked like a rename was one member taken out and another put in.
+            Err(error) if state.has_renamed && !error.is_damage() => may_rename = false,
+            Err(error) => return Err(error.into()),
+        }
+    }
+}
+
+struct State<'de> {
+    input: Input<'de>,
+    fuel: usize,
+    is_readable: bool,
+    is_trial: bool,
+    may_rename: bool,
+    has_renamed: bool,
+}
+
+impl<'de> State<'de> {
+    #[inline]
+    fn reader<'a>(&'a mut self, node: &'a Node) -> Reader<'a, 'de> {
+        Reader { state: self, node }
+    }
+
+    #[inline]
+    fn spend(&mut self, units: usize) -> Result<()> {
+        let left = self.fuel.checked_sub(units);
+        self.fuel = left.ok_or_else(|| Error::damaged("it claims more than its bytes can hold"))?;
+        Ok(())
+    }
+
+    /// Reads the length of a collection.
+    #[inline]
+    fn len(&mut self) -> Result<usize> {
+        let len = self.input.scalar()?;
+        self.spend(len).map(|()| len)
+    }
+
+    #[inline]
+    fn plan(&mut self, header: &Header, reader: Names, plan: impl FnOnce() -> Plan) -> Plan {
+        if self.is_trial {
+            header
+                .declared
+                .get_or_init(|| reader.iter().copied().map(Name::Static).collect());
+        }
+        match plan() {
+            plan @ (Plan::Same | Plan::ByName) => plan,
+            _ if !self.may_rename => Plan::ByName,
+            plan => {
+                self.has_renamed = true;
+                plan
+            }
+        }
+    }
+}
+
+struct Reader<'a, 'de> {
+    state: &'a mut State<'de>,
+    node: &'a Node,
+}
+
+fn not_in_shape() -> Error {
+    Error::damaged("it holds something that its shape does not")
+}
+
+impl<'de> Reader<'_, 'de> {
+    /// For a reader that has no `Option` here: a `Some` stands for its content.
+    #[inline]
+    fn present(mut self) -> Result<Self> {
+        while let Node::Option(content) = self.node {
+            if !self.state.input.scalar::<bool>()? {
+                return Err(de::Error::custom("found `None`, expected a value"));
+            }
+            self.node = content;
+        }
+        Ok(self)
+    }
+
+    #[inline]
+    fn in_order<V: Visitor<'de>>(self, known: &Struct, visitor: V) -> Result<V::Value> {
+        let field = |at: usize| known.fields.get(at).map(|(_, node)| node);
+        self.state.spend(known.fields.len())?;
+        let mut items = Items::new(self.state, known.fields.len(), field);
+        items.visit(visitor).map_err(|error| {
+            let last = items
+                .taken()
+                .checked_sub(1)
+                .and_then(|at| known.fields.get(at));
+            let name = last.map_or("", |(name, _)| name);
+            error.at(format_args!("{}.{name}", &*known.header.name))
+        })
+    }
+
+    #[inline]
+    fn elements<V: Visitor<'de>>(self, elements: &Elements, visitor: V) -> Result<V::Value> {
+        let len = self.state.len()?;
+        Items::new(self.state, len, |at| elements.get(at)).visit(visitor)
+    }
+
+    /// bincode writes a list of `u8` just as it writes bytes.
+    fn is_byte_list(&self) -> bool {
+        let is_bytes = |kinds: &[Node]| matches!(kinds, [Node::Scalar(Scalar::U8)]);
+        matches!(self.node, Node::Seq(elements) if is_bytes(&elements.kinds))
+    }
+}
+
+macro_rules! scalars {
+    ($($method:ident $scalar:ident $visit:ident $otherwise:ident)*) => {$(
+        #[inline]
+        fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+            match self.node {
+                Node::Scalar(Scalar::$scalar) => visitor.$visit(self.state.input.scalar()?),
+                _ => self.present()?.$otherwise(visitor),
+            }
+        }
+    )*};
+}
+
+macro_rules! aliases {
+    ($($method:ident($($arg:ty),*) $target:ident)*) => {$(
+        #[inline]
+        fn $method<V: Visitor<'de>>(self, $(_: $arg,)* visitor: V) -> Result<V::Value> {
+            self.$target(visitor)
+        }
+    )*};
+}
+
+type Label = &'static str;
+
+impl<'de> Deserializer<'de> for Reader<'_, 'de> {
+    type Error = Error;
+
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        match self.node {
+            Node::Unknown => Err(not_in_shape()),
+            Node::Scalar(scalar) => number::visit(*scalar, &mut self.state.input, visitor),
+            Node::Option(content) => match (self.state.input.scalar()?, &**content) {
+                (false, _) => visitor.visit_unit(),
+                // Without the `Some`, these would pass for `None`.
+                (true, Node::Option(_) | Node::Scalar(Scalar::Unit)) => {
+                    visitor.visit_some(self.state.reader(content))
+                }
+                (true, _) => self.state.reader(content).deserialize_any(visitor),
+            },
+            Node::Seq(elements) => self.elements(elements, visitor),
+            Node::Tuple(nodes) => {
+                self.state.spend(nodes.len())?;
+                Items::new(self.state, nodes.len(), |at| nodes.get(at)).visit(visitor)
+            }
+            Node::Map(entries) => {
+                Entries::new(self.state, entries)?.visit(|it| visitor.visit_map(it))
+            }
+            Node::Struct(known) => Members::new(self.state, known, None).visit(visitor),
+            Node::Enum(known) => Chosen::read(self.state, known)?.visit_any(visitor),
+        }
+    }
+
+    scalars! {
+        deserialize_u8 U8 visit_u8 deserialize_any deserialize_i8 I8 visit_i8 deserialize_any
+        deserialize_u16 U16 visit_u16 deserialize_any deserialize_i16 I16 visit_i16 deserialize_any
+        deserialize_u32 U32 visit_u32 deserialize_any deserialize_i32 I32 visit_i32 deserialize_any
+        deserialize_u64 U64 visit_u64 deserialize_any deserialize_i64 I64 visit_i64 deserialize_any
+        deserialize_u128 U128 visit_u128 deserialize_any deserialize_i128 I128 visit_i128 deserialize_any
+        deserialize_f32 F32 visit_f32 convert_to_f32 deserialize_f64 F64 visit_f64 convert_to_f64
+        deserialize_bool Bool visit_bool deserialize_any deserialize_char Char visit_char deserialize_any
+    }
+
+    aliases! {
+        deserialize_string() deserialize_str deserialize_byte_buf() deserialize_bytes
+        deserialize_unit() deserialize_any deserialize_unit_struct(Label) deserialize_any
+        deserialize_ignored_any() deserialize_any
+    }
+
+    #[inline]
+    fn deserialize_str<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        match self.node {
+            Node::Scalar(Scalar::Str) => visitor.visit_borrowed_str(self.state.input.text()?),
+            _ => self.deserialize_bytes(visitor),
+        }
+    }
+
+    #[inline]
+    fn deserialize_bytes<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        let this = self.present()?;
+        match matches!(this.node, Node::Scalar(Scalar::Bytes)) || this.is_byte_list() {
+            true => visitor.visit_borrowed_bytes(this.state.input.bytes()?),
+            false => this.deserialize_any(visitor),
+        }
+    }
+
+    #[inline]
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        match self.node {
+            Node::Option(content) => match self.state.input.scalar()? {
+                true => visitor.visit_some(self.state.reader(content)),
+                false => visitor.visit_none(),
+            },
+            Node::Scalar(Scalar::Unit) => visitor.visit_none(),
+            _ => visitor.visit_some(self),
+        }
+    }
+
+    #[inline]
+    fn deserialize_newtype_struct<V: Visitor<'de>>(self, _: Label, visitor: V) -> Result<V::Value> {
+        visitor.visit_newtype_struct(self)
+    }
+
+    #[inline]
+    fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        let this = self.present()?;
+        match this.node {
+            Node::Seq(elements) => this.elements(elements, visitor),
+            Node::Scalar(Scalar::Bytes | Scalar::Str) => {
+                let bytes = this.state.input.bytes()?.iter().copied();
+                SeqDeserializer::new(bytes).deserialize_any(visitor)
+            }
+            _ => this.deserialize_any(visitor),
+        }
+    }
+
+    #[inline]
+    fn deserialize_tuple<V: Visitor<'de>>(self, _: usize, visitor: V) -> Result<V::Value> {
+        let this = self.present()?;
+        match this.node {
+            Node::Struct(known) => this.in_order(known, visitor),
+            _ => this.deserialize_any(visitor),
+        }
+    }
+
+    fn deserialize_tuple_struct<V: Visitor<'de>>(
+        self,
+        _: Label,
+        len: usize,
+        visitor: V,
+    ) -> Result<V::Value> {
+        self.deserialize_tuple(len, visitor)
+    }
+
+    fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        self.present()?.deserialize_any(visitor)
+    }
+
+    #[inline]
+    fn deserialize_struct<V: Visitor<'de>>(
+        self,
+        name: Label,
+        fields: Names,
+        visitor: V,
+    ) -> Result<V::Value> {
+        let this = self.present()?;
+        let Node::Struct(known) = this.node else {
+            let read = this.deserialize_any(visitor);
+            return read.map_err(|error| error.at(format_args!("{name}")));
+        };
+        match this
+            .state
+            .plan(&known.header, fields, || known.plan(fields))
+        {
+            Plan::Same | Plan::RenamedInOrder => this.in_order(known, visitor),
+            Plan::ByName => Members::new(this.state, known, None).visit(visitor),
+            Plan::Renamed => Members::new(this.state, known, Some(fields)).visit(visitor),
+        }
+    }
+
+    #[inline]
+    fn deserialize_enum<V: Visitor<'de>>(
+        self,
+        name: Label,
+        variants: Names,
+        visitor: V,
+    ) -> Result<V::Value> {
+        let this = self.present()?;
+        let read = match this.node {
+            Node::Enum(known) => {
+                let plan = this
+                    .state
+                    .plan(&known.header, variants, || known.header.plan(variants));
+                Chosen::read(this.state, known)?.visit(plan, variants, visitor)
+            }
+            // As a `serde_json::Value` holds an enum.
+            Node::Scalar(Scalar::Str) => {
+                visitor.visit_enum(this.state.input.text()?.into_deserializer())
+            }
+            Node::Map(entries) => Entries::new(this.state, entries)?
+                .visit(|entries| visitor.visit_enum(MapAccessDeserializer::new(entries))),
+            _ => this.deserialize_any(visitor),
+        };
+        read.map_err(|error| error.at(format_args!("{name}")))
+    }
+
+    /// serde would take a map's integer key for the position of a field.
+    fn deserialize_identifier<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        match number::read(self.node, &mut self.state.input)? {
+            Some(number) => visitor.visit_string(number.to_string()),
+            None => self.deserialize_any(visitor),
+        }
+    }
+
+    fn is_human_readable(&self) -> bool {
+        self.state.is_readable
+    }
+}

@@ -1,0 +1,43 @@
+//! How long a message that is not understood waits before the dead-letter handler gets it.
+
+use std::{
+    collections::VecDeque,
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+
+use crate::protocol::Message;
+
+/// Once a message has waited in vain, others of its kind do not, for as long as they come at most this far apart.
+/// Otherwise a backlog would wait the whole time for each of its messages in turn.
+const MEMORY: Duration = Duration::from_secs(60);
+const MAX_KINDS: usize = 256;
+
+#[derive(Debug)]
+pub(super) struct Patience {
+    pub(super) timeout: Duration,
+    /// The kinds that were given up, latest first, and when.
+    given_up: Mutex<VecDeque<(u32, Instant)>>,
+}
+
+impl Patience {
+    pub(super) fn new(timeout: Duration) -> Self {
+        let given_up = Mutex::default();
+        Self { timeout, given_up }
+    }
+
+    /// For a message that waits here. A job waits at its producer, which alone knows whether some worker takes it.
+    pub(super) fn has_run_out(&self, now: Instant, message: &Message, kind: u32) -> bool {
+        let mut given_up = self.given_up.lock();
+        let known = given_up.iter().position(|&(known, _)| known == kind);
+        let last = known.and_then(|index| given_up.remove(index));
+        let has_run_out =
+            message.has_waited(self.timeout) || last.is_some_and(|(_, at)| now < at + MEMORY);
+        if has_run_out {
+            given_up.truncate(MAX_KINDS - 1);
+            given_up.push_front((kind, now));
+        }
+        has_run_out
+    }
+}

@@ -1,0 +1,50 @@
+//! What a consumer tells its producer of a message that it does not understand.
+
+use std::sync::Arc;
+
+use crate::{MessageId, codec::CodecError, event::Event, status::Stuck};
+
+/// It must leave room for an ack in a small frame.
+const MAX_TEXT_LEN: usize = 200;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Mismatch {
+    pub(crate) message_nr: u64,
+    /// The same for messages that fail for the same reason.
+    pub(crate) kind: u32,
+    pub(crate) error: Arc<str>,
+    /// The consumer works on nothing else of this session, so another can take it over with no duplicate.
+    pub(crate) is_at_rest: bool,
+}
+
+impl Mismatch {
+    pub(crate) fn new(message_nr: u64, error: &CodecError) -> Self {
+        let error = format!("{error:#}");
+        Self {
+            message_nr,
+            kind: crc32fast::hash(error.as_bytes()),
+            error: Self::cut(&error, MAX_TEXT_LEN),
+            is_at_rest: false,
+        }
+    }
+
+    pub(super) fn cut(error: &str, len: usize) -> Arc<str> {
+        error[..error.floor_char_boundary(len.min(MAX_TEXT_LEN))].into()
+    }
+
+    pub(crate) fn event(&self, epoch: u64, peer: String) -> Event {
+        let (id, error) = (
+            MessageId::new(epoch, self.message_nr),
+            self.error.to_string(),
+        );
+        Event::Mismatch { id, peer, error }
+    }
+
+    pub(super) fn stuck(&self, epoch: u64, peer: String) -> Stuck {
+        let (id, error) = (
+            MessageId::new(epoch, self.message_nr),
+            self.error.to_string(),
+        );
+        Stuck::Mismatch { id, peer, error }
+    }
+}

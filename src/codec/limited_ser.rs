@@ -117,6 +117,12 @@ macro_rules! parts {
                 }
             )*
 
+            $($(
+                fn skip_field(&mut self, $key: Label) -> Result<(), S::Error> {
+                    self.inner.skip_field($key)
+                }
+            )?)*
+
             fn end(self) -> Result<S::Ok, S::Error> {
                 self.inner.end()
             }

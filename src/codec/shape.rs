@@ -6,7 +6,7 @@
 //! | step | where |
 //! |---|---|
 //! | A value is written while it is checked against a shape that its producer has used before. | `write`, `catalog` |
-//! | If it fits none, its own shape is found, and merged into one of those where that is possible. | `describe`, `node` |
+//! | If it fits none, its own shape is found, and merged into one of those where that is possible. | `learn`, `describe`, `node` |
 //! | A shape is sent and stored as bytes. | `format` |
 //! | A consumer reads the payload along the shape, and matches names with its own type's. | `read`, `plan` |
 //!
@@ -17,6 +17,7 @@ mod describe;
 mod error;
 mod format;
 mod input;
+mod learn;
 mod node;
 mod plan;
 mod read;
@@ -81,7 +82,7 @@ impl Shape {
     #[inline]
     pub(super) fn read<T: DeserializeOwned>(&self, payload: &Bytes) -> Result<T, DecodeError> {
         match &self.description()?.layout {
-            Some(layout) => read(payload, layout, false),
+            Some(layout) => read(payload, layout),
             None => Bincode::decode_plain(payload).map_err(DecodeError::Damaged),
         }
     }

@@ -14,10 +14,9 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
     MAX_SHARED_LEN, Shape, Written,
-    describe::describe,
     format::{self, MAX_NODES},
+    learn::learn,
     node::Layout,
-    read::read,
     write::write,
 };
 use crate::codec::{Bincode, CodecError};
@@ -97,8 +96,14 @@ impl Catalog {
         if !is_checked {
             return Ok(Written::Unknown);
         }
-        let too_many = || CodecError::new(format!("its shape has more than {MAX_NODES} parts"));
-        let own = format::encode(Bincode::NAME, Some(&layout)).ok_or_else(too_many)?;
+        let Some(own) = format::encode(Bincode::NAME, Some(&layout)) else {
+            return match Bincode::decode_plain::<T>(&out[start..]) {
+                Ok(_) => Ok(Written::Unknown),
+                Err(_) => Err(CodecError::new(format!(
+                    "its shape has more than {MAX_NODES} parts"
+                ))),
+            };
+        };
         let earn = |budget: usize| Some((budget + own.len() / 8).min(BUDGET));
         let _ = self.budget.fetch_update(Relaxed, Relaxed, earn);
         Ok(Written::Unique(own))
@@ -141,40 +146,4 @@ impl Catalog {
         }
         Some(written)
     }
-}
-
-/// Appends a message of a new shape, and reads it back. Returns its layout, and whether a consumer should go by that.
-#[cold]
-fn learn<T: Serialize + DeserializeOwned>(
-    message: &T,
-    out: &mut Vec<u8>,
-) -> Result<(Layout, bool), CodecError> {
-    let start = out.len();
-    let describe_and_write = |is_readable, out: &mut Vec<u8>| {
-        let (layout, has_asked) = describe(message, is_readable).map_err(CodecError::new)?;
-        let before = out.len();
-        let tally = write(message, &layout, out).map_err(CodecError::new)?;
-        tally.check(out.len() - before).map_err(CodecError::new)?;
-        Ok::<_, CodecError>((layout, has_asked))
-    };
-    let (layout, has_asked) = describe_and_write(false, out)?;
-    let payload = &out[start..];
-    if read::<T>(payload, &layout, true).is_ok() {
-        return Ok((layout, true));
-    }
-    let mut again = Vec::new();
-    let plain = Bincode::decode_plain::<T>(payload);
-    if plain.is_ok_and(|copy| write(&copy, &layout, &mut again).is_ok()) && again == payload {
-        return Ok((layout, false));
-    }
-    // What serde buffers for `flatten`, `tag` or `untagged` it reads as human-readable, as an `IpAddr` then must be.
-    again.clear();
-    if has_asked
-        && let Ok((readable, _)) = describe_and_write(true, &mut again)
-        && read::<T>(&again, &readable, true).is_ok()
-    {
-        out.splice(start.., again);
-        return Ok((readable, true));
-    }
-    Ok((layout, true))
 }

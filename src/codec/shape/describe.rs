@@ -7,6 +7,7 @@ use serde::ser::{self, Serialize};
 use super::{
     error::{Error, Result},
     node::{Elements, Enum, Header, Layout, Name, Node, Scalar, Struct, Variant},
+    plan::CachedPlan,
 };
 use crate::codec::{elements::Tally, limited_ser::Limited};
 
@@ -202,6 +203,7 @@ struct Fields<'a> {
     name: Option<Label>,
     tag: Option<Tag>,
     fields: Vec<(Name, Node)>,
+    has_skipped: bool,
 }
 
 impl<'a> Fields<'a> {
@@ -211,6 +213,7 @@ impl<'a> Fields<'a> {
             name,
             tag,
             fields: Vec::new(),
+            has_skipped: false,
         }
     }
 
@@ -225,6 +228,8 @@ impl<'a> Fields<'a> {
             Some(name) => Node::Struct(Box::new(Struct {
                 header: Header::new(Name::Static(name)),
                 fields: self.fields,
+                has_skipped: self.has_skipped,
+                plan: CachedPlan::default(),
             })),
             None => Node::Tuple(self.fields.into_iter().map(|(_, node)| node).collect()),
         };
@@ -244,6 +249,11 @@ macro_rules! fields {
             fn $method<T: Serialize + ?Sized>(&mut self, $($key: Label,)? value: &T) -> Result<()> {
                 self.push([$($key,)? ""][0], value)
             }
+
+            $(fn skip_field(&mut self, $key: Label) -> Result<()> {
+                (_, self.has_skipped) = ($key, true);
+                Ok(())
+            })?
 
             fn end(self) -> Result<Node> {
                 Ok(self.finish())

@@ -31,6 +31,7 @@ pub(super) struct Error(Box<Details>);
 #[derive(Debug)]
 struct Details {
     is_damage: bool,
+    is_wrong_type: bool,
     /// The innermost field or variant in which it arose.
     place: Option<String>,
     text: String,
@@ -48,6 +49,11 @@ impl Error {
     pub(super) fn at(mut self, place: fmt::Arguments<'_>) -> Self {
         self.0.place.get_or_insert_with(|| place.to_string());
         self
+    }
+
+    /// Whether the value is of another type altogether, and not just some field or variant inside it.
+    pub(super) fn is_wrong_type(&self) -> bool {
+        self.0.is_wrong_type && self.0.place.is_none()
     }
 
     pub(super) fn is_damage(&self) -> bool {
@@ -87,13 +93,16 @@ impl de::Error for Error {
     fn custom<T: Display>(text: T) -> Self {
         Self(Box::new(Details {
             is_damage: false,
+            is_wrong_type: false,
             place: None,
             text: text.to_string(),
         }))
     }
 
     fn invalid_type(found: Unexpected<'_>, expected: &dyn Expected) -> Self {
-        Self::custom(format_args!("found {}, expected {expected}", Kind(found)))
+        let mut error = Self::custom(format_args!("found {}, expected {expected}", Kind(found)));
+        error.0.is_wrong_type = true;
+        error
     }
 
     fn invalid_value(found: Unexpected<'_>, expected: &dyn Expected) -> Self {

@@ -6,6 +6,7 @@ use super::{
     error::{DecodeError, Error, Result},
     input::{Input, put},
     node::{Elements, Enum, Header, Layout, Name, Node, Scalar, Struct, Variant},
+    plan::{CachedPlan, Declared},
 };
 use crate::codec::{CodecError, MAX_DEPTH};
 
@@ -57,7 +58,7 @@ struct Encoder<'a> {
     out: Vec<u8>,
     nodes: usize,
     names: HashMap<&'a str, usize>,
-    lists: Vec<&'a [Name]>,
+    lists: Vec<&'a Declared>,
 }
 
 impl<'a> Encoder<'a> {
@@ -77,17 +78,15 @@ impl<'a> Encoder<'a> {
         let declared = header.declared.get();
         put(&mut self.out, declared.is_some());
         let Some(declared) = declared else { return };
-        let is_it = |list: &&[Name]| {
-            list.iter()
-                .map(|name| &**name)
-                .eq(declared.iter().map(|name| &**name))
-        };
+        let is_it =
+            |&list: &&Declared| std::ptr::eq(list, &**declared) || list.names == declared.names;
         if let Some(index) = self.lists.iter().position(is_it) {
             return put(&mut self.out, index + 1);
         }
         self.lists.push(declared);
-        put(&mut self.out, (0u8, declared.len()));
-        declared.iter().for_each(|name| self.name(name));
+        put(&mut self.out, (0u8, declared.names.len()));
+        self.out
+            .extend(declared.names.iter().flat_map(|name| name.to_le_bytes()));
     }
 
     fn nodes(&mut self, tag: u8, nodes: &'a [Node]) {
@@ -117,7 +116,7 @@ impl<'a> Encoder<'a> {
             Node::Struct(known) => {
                 self.out.push(STRUCT);
                 self.header(&known.header);
-                put(&mut self.out, known.fields.len());
+                put(&mut self.out, (known.has_skipped, known.fields.len()));
                 for (name, node) in &known.fields {
                     self.name(name);
                     self.node(node);
@@ -158,7 +157,7 @@ struct Parser<'de> {
     input: Input<'de>,
     nodes: usize,
     names: Vec<Name>,
-    lists: Vec<Arc<[Name]>>,
+    lists: Vec<Arc<Declared>>,
 }
 
 fn require(holds: bool, flaw: &str) -> Result<()> {
@@ -211,11 +210,12 @@ impl Parser<'_> {
         earlier(&self.names, self.names.len())
     }
 
-    fn declared(&mut self) -> Result<Arc<[Name]>> {
+    fn declared(&mut self) -> Result<Arc<Declared>> {
         match self.input.scalar()? {
-            0 => self
-                .list(Self::name)
-                .map(|list| self.lists.push(list.into()))?,
+            0 => {
+                let names = self.list(|this| this.input.scalar().map(u32::from_le_bytes))?;
+                self.lists.push(Arc::new(Declared::new(names)));
+            }
             number => return earlier(&self.lists, number),
         }
         earlier(&self.lists, self.lists.len())
@@ -237,9 +237,14 @@ impl Parser<'_> {
     }
 
     fn fields(&mut self, depth: usize) -> Result<Box<Struct>> {
-        let header = self.header()?;
+        let (header, has_skipped) = (self.header()?, self.input.scalar()?);
         let fields = self.list(|this| Ok((this.name()?, this.node(depth)?)))?;
-        Ok(Box::new(Struct { header, fields }))
+        Ok(Box::new(Struct {
+            header,
+            fields,
+            has_skipped,
+            plan: CachedPlan::default(),
+        }))
     }
 
     fn variants(&mut self, depth: usize) -> Result<Box<Enum>> {

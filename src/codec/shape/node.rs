@@ -6,7 +6,7 @@ use std::{
     sync::{Arc, OnceLock},
 };
 
-use super::plan::CachedPlan;
+use super::plan::{CachedPlan, Declared};
 
 #[derive(Clone, Debug)]
 pub(super) struct Layout {
@@ -50,6 +50,9 @@ pub(super) struct Struct {
     pub(super) header: Header,
     /// Those that were written, in that order.
     pub(super) fields: Vec<(Name, Node)>,
+    /// `skip_serializing_if` has left a field out.
+    pub(super) has_skipped: bool,
+    pub(super) plan: CachedPlan,
 }
 
 #[derive(Clone, Debug)]
@@ -71,10 +74,7 @@ pub(super) struct Variant {
 #[derive(Clone, Debug)]
 pub(super) struct Header {
     pub(super) name: Name,
-    /// All fields or variants, with their aliases, as the writer's own `Deserialize` lists them. It tells a name that
-    /// was changed from one that was added or removed.
-    pub(super) declared: OnceLock<Arc<[Name]>>,
-    pub(super) plan: CachedPlan,
+    pub(super) declared: OnceLock<Arc<Declared>>,
 }
 
 #[derive(Clone, Debug)]
@@ -108,7 +108,6 @@ impl Header {
         Self {
             name,
             declared: OnceLock::new(),
-            plan: CachedPlan::default(),
         }
     }
 
@@ -129,7 +128,7 @@ impl Enum {
 
 impl Elements {
     /// A new element is compared with so many kinds at most, which keeps the work linear.
-    const KINDS_TRIED: usize = 16;
+    const KINDS_TRIED: usize = 256;
 
     pub(super) fn new() -> Self {
         Self {
@@ -182,8 +181,8 @@ impl Node {
             }
             (Self::Tuple(a), Self::Tuple(b)) => all(a, b),
             (Self::Struct(a), Self::Struct(b)) => {
-                a.header.name.is(&b.header.name)
-                    && a.fields.len() == b.fields.len()
+                a.fields.len() == b.fields.len()
+                    && a.header.name.is(&b.header.name)
                     && zip(&a.fields, &b.fields).all(|(a, b)| a.0.is(&b.0) && a.1.can_merge(&b.1))
             }
             (Self::Enum(a), Self::Enum(b)) => {
@@ -212,6 +211,7 @@ impl Node {
             (Self::Tuple(a), Self::Tuple(b)) => zip(a, b).for_each(|(a, b)| a.merge(b)),
             (Self::Struct(a), Self::Struct(b)) => {
                 a.header.merge(b.header);
+                a.has_skipped |= b.has_skipped;
                 zip(&mut a.fields, b.fields).for_each(|(a, b)| a.1.merge(b.1));
             }
             (Self::Enum(a), Self::Enum(b)) => {

@@ -3,22 +3,59 @@
 //! They match by name. The one exception is a pure rename: both lists are equally long, and wherever they differ, each
 //! has a name that the other lacks. Then they match by position, as they do in plain bincode.
 
-use std::{iter::zip, sync::OnceLock};
+use std::{borrow::Cow, iter::zip, sync::OnceLock};
 
-use super::node::{Header, Name, Struct};
+use super::node::{Enum, Struct};
 
 /// What a reader's `Deserialize` lists.
 pub(super) type Names = &'static [&'static str];
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+/// All fields or variants of a type, with their aliases, as the writer's own `Deserialize` lists them. It tells a name
+/// that was changed from one that was added or removed.
+#[derive(Debug)]
+pub(super) struct Declared {
+    /// Checksums, as an enum may have hundreds of names that no message has used.
+    pub(super) names: Vec<u32>,
+    plan: CachedPlan,
+}
+
+fn checksum(name: &str) -> u32 {
+    crc32fast::hash(name.as_bytes())
+}
+
+impl Declared {
+    pub(super) fn new(names: Vec<u32>) -> Self {
+        let plan = CachedPlan::default();
+        Self { names, plan }
+    }
+
+    pub(super) fn of(names: Names) -> Self {
+        Self::new(names.iter().copied().map(checksum).collect())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
 pub(super) enum Plan {
-    /// Both have the same names in the same order.
-    Same,
+    /// A struct's fields were written in just the order that the reader has.
+    InOrder,
     ByName,
-    /// A rename, with the members written in the reader's order and none left out.
-    RenamedInOrder,
-    /// A rename, where each member has to be looked up among the declared ones.
-    Renamed,
+    /// By name, after each of these checksums is replaced by the reader's name.
+    Renamed(Vec<(u32, &'static str)>),
+}
+
+impl Plan {
+    /// The reader's name for a member that it has renamed.
+    #[inline]
+    pub(super) fn new_name(&self, name: &str) -> Option<&'static str> {
+        let Self::Renamed(pairs) = self else {
+            return None;
+        };
+        let name = checksum(name);
+        pairs
+            .iter()
+            .find(|(old, _)| *old == name)
+            .map(|(_, new)| *new)
+    }
 }
 
 /// The plan for the first reader that came by. A consumer has one type, so that is nearly always the present one.
@@ -27,74 +64,81 @@ pub(super) struct CachedPlan(OnceLock<(Names, Plan)>);
 
 impl CachedPlan {
     #[inline]
-    fn get(&self, reader: Names, make: impl Fn() -> Plan) -> Plan {
-        match *self.0.get_or_init(|| (reader, make())) {
-            (known, plan) if std::ptr::eq(known, reader) || known == reader => plan,
-            _ => make(),
+    fn get(&self, reader: Names, make: impl Fn() -> Plan) -> Cow<'_, Plan> {
+        match self.0.get_or_init(|| (reader, make())) {
+            (known, plan) if std::ptr::eq(*known, reader) || *known == reader => {
+                Cow::Borrowed(plan)
+            }
+            _ => Cow::Owned(make()),
         }
     }
 }
 
-fn compare<'a>(writer: impl ExactSizeIterator<Item = &'a Name> + Clone, reader: Names) -> Plan {
-    let mut changed = zip(writer.clone(), reader)
-        .filter(|(old, new)| !old.is(new))
-        .peekable();
-    let is_rename = |(old, new): (&Name, &&str)| {
-        !reader.contains(&&**old) && !writer.clone().any(|name| name.is(new))
-    };
+fn rename(writer: &[u32], reader: &[&'static str]) -> Option<Plan> {
     if writer.len() != reader.len() {
-        Plan::ByName
-    } else if changed.peek().is_none() {
-        Plan::Same
-    } else if changed.all(is_rename) {
-        Plan::Renamed
-    } else {
-        Plan::ByName
+        return None;
     }
+    let checksums = Vec::from_iter(reader.iter().copied().map(checksum));
+    let changed = || {
+        zip(writer, &checksums)
+            .zip(reader)
+            .filter(|((old, new), _)| old != new)
+    };
+    let is_pure =
+        changed().all(|((old, new), _)| !checksums.contains(old) && !writer.contains(new));
+    let pairs = Vec::from_iter(changed().map(|((old, _), name)| (*old, *name)));
+    (is_pure && !pairs.is_empty()).then_some(Plan::Renamed(pairs))
 }
 
 impl Struct {
     #[inline]
-    pub(super) fn plan(&self, reader: Names) -> Plan {
-        self.header.plan.get(reader, || {
-            let written = self.fields.iter().map(|(name, _)| name);
-            let in_order = compare(written.clone(), reader);
-            let declared = self.header.declared.get();
-            // Without the declared names, a field that was skipped could pass for one that was renamed.
-            let Some(declared) = declared.filter(|_| in_order != Plan::Same) else {
-                return if in_order == Plan::Same {
-                    in_order
-                } else {
-                    Plan::ByName
-                };
-            };
-            let is_whole = written.len() == declared.len();
-            match (compare(declared.iter(), reader), in_order) {
-                (Plan::Same | Plan::Renamed, Plan::Renamed) if is_whole => Plan::RenamedInOrder,
-                (Plan::Renamed, _) => Plan::Renamed,
-                _ => Plan::ByName,
+    pub(super) fn plan(&self, reader: Names) -> Cow<'_, Plan> {
+        self.plan.get(reader, || {
+            if self
+                .fields
+                .iter()
+                .map(|(name, _)| &**name)
+                .eq(reader.iter().copied())
+            {
+                return Plan::InOrder;
             }
+            let declared = self
+                .header
+                .declared
+                .get()
+                .filter(|it| it.names.len() == reader.len());
+            let renamed = declared.map(|it| &it.names).and_then(|names| {
+                rename(names, reader).or_else(|| self.rename_beside_aliases(names, reader))
+            });
+            renamed.unwrap_or(Plan::ByName)
         })
+    }
+
+    /// serde sorts a field's aliases in with its name, so a rename can move them. They are what is declared and not written.
+    fn rename_beside_aliases(&self, declared: &[u32], reader: Names) -> Option<Plan> {
+        if self.has_skipped || self.fields.len() > declared.len() {
+            return None;
+        }
+        let written = Vec::from_iter(self.fields.iter().map(|(name, _)| checksum(name)));
+        let is_alias = |name: u32| declared.contains(&name) && !written.contains(&name);
+        let proper = Vec::from_iter(
+            reader
+                .iter()
+                .copied()
+                .filter(|name| !is_alias(checksum(name))),
+        );
+        rename(&written, &proper).filter(|_| written.iter().all(|name| declared.contains(name)))
     }
 }
 
-impl Header {
-    /// For an enum. Its variants are never read in order.
+impl Enum {
     #[inline]
-    pub(super) fn plan(&self, reader: Names) -> Plan {
-        let by_declared = |declared: &[Name]| compare(declared.iter(), reader);
-        let make = || {
-            self.declared
-                .get()
-                .map_or(Plan::ByName, |it| by_declared(it))
-        };
-        self.plan.get(reader, make)
-    }
-
-    /// The reader's name for a member, under [`Plan::Renamed`].
-    pub(super) fn renamed<'a>(&self, name: &'a str, reader: Names) -> &'a str {
-        let declared = self.declared.get().map_or(&[][..], |declared| declared);
-        let pair = zip(declared, reader).find(|(old, _)| old.is(name));
-        pair.map_or(name, |(_, new)| new)
+    pub(super) fn plan(&self, reader: Names) -> Cow<'_, Plan> {
+        match self.header.declared.get() {
+            Some(it) => it
+                .plan
+                .get(reader, || rename(&it.names, reader).unwrap_or(Plan::ByName)),
+            None => Cow::Owned(Plan::ByName),
+        }
     }
 }

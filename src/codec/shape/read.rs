@@ -3,19 +3,22 @@
 mod number;
 mod parts;
 
-use std::marker::PhantomData;
+use std::{borrow::Cow, marker::PhantomData, sync::Arc};
 
 use serde::de::{
     self, DeserializeOwned, DeserializeSeed, Deserializer, IntoDeserializer, Visitor,
     value::{MapAccessDeserializer, SeqDeserializer},
 };
 
-use self::parts::{Chosen, Entries, Items, Members};
+use self::{
+    number::TextByte,
+    parts::{Chosen, Entries, Items, Members},
+};
 use super::{
     error::{DecodeError, Error, Result},
     input::Input,
-    node::{Elements, Header, Layout, Name, Node, Scalar, Struct},
-    plan::{Names, Plan},
+    node::{Elements, Header, Layout, Node, Scalar, Struct},
+    plan::{Declared, Names, Plan},
 };
 use crate::codec::{elements::Allowance, limited_de::Limited};
 
@@ -23,43 +26,101 @@ use crate::codec::{elements::Allowance, limited_de::Limited};
 /// of a name costs a unit, and a payload has this many, and so many more for each of its bytes.
 const FUEL: (usize, usize) = (1 << 22, 256);
 
-/// In a `trial`, the writer reads its own value, and the shape learns which names that type declares.
+/// How many supposed renames one payload may turn out not to be. Each costs another reading.
+const MAX_DISPROVED: usize = 8;
+
 #[inline]
 pub(super) fn read<T: DeserializeOwned>(
     payload: &[u8],
     layout: &Layout,
-    is_trial: bool,
 ) -> std::result::Result<T, DecodeError> {
-    let mut may_rename = true;
+    let mut disproved = Vec::new();
     loop {
-        let mut state = State {
-            input: Input(payload),
-            fuel: payload.len().saturating_mul(FUEL.1).saturating_add(FUEL.0),
-            is_readable: layout.is_readable,
-            is_trial,
-            may_rename,
-            has_renamed: false,
-        };
-        let allowance = Allowance::new(payload.len());
-        match Limited::new(PhantomData, &allowance).deserialize(state.reader(&layout.root)) {
-            Ok(value) => return Ok(state.input.end().map(|()| value)?),
-            // What looked like a rename was one member taken out and another put in.
-            Err(error) if state.has_renamed && !error.is_damage() => may_rename = false,
-            Err(error) => return Err(error.into()),
+        let (mut state, before) = (State::new(payload, layout), disproved.len());
+        state.disproved = disproved;
+        match state.read(&layout.root) {
+            Err(_) if (before + 1..=MAX_DISPROVED).contains(&state.disproved.len()) => {
+                disproved = state.disproved
+            }
+            result => return Ok(result?),
         }
     }
+}
+
+/// The writer reads its own value, and the layout learns which names its types declare. Also returns whether a struct
+/// has written a field that it does not declare.
+pub(super) fn read_back<T: DeserializeOwned>(payload: &[u8], layout: &Layout) -> (Option<T>, bool) {
+    let mut state = State::new(payload, layout);
+    state.trial = Some(Trial::default());
+    let value = state.read(&layout.root).ok();
+    (
+        value,
+        state.trial.is_some_and(|trial| trial.has_stray_field),
+    )
+}
+
+#[derive(Default)]
+struct Trial {
+    declared: Vec<(Names, Arc<Declared>)>,
+    has_stray_field: bool,
 }
 
 struct State<'de> {
     input: Input<'de>,
     fuel: usize,
     is_readable: bool,
-    is_trial: bool,
-    may_rename: bool,
-    has_renamed: bool,
+    /// A value was given up part way. If the reader's type swallows that error, the rest would be misread.
+    is_lost: bool,
+    /// Types in which what looked like a rename was one member taken out and another, of another type, put in.
+    disproved: Vec<*const Declared>,
+    trial: Option<Trial>,
 }
 
 impl<'de> State<'de> {
+    #[inline]
+    fn new(payload: &'de [u8], layout: &Layout) -> Self {
+        Self {
+            input: Input(payload),
+            fuel: payload.len().saturating_mul(FUEL.1).saturating_add(FUEL.0),
+            is_readable: layout.is_readable,
+            is_lost: false,
+            disproved: Vec::new(),
+            trial: None,
+        }
+    }
+
+    #[inline]
+    fn read<T: DeserializeOwned>(&mut self, root: &Node) -> Result<T> {
+        let allowance = Allowance::new(self.input.0.len());
+        match Limited::new(PhantomData, &allowance).deserialize(self.reader(root)) {
+            Ok(_) if self.is_lost => Err(de::Error::custom(
+                "a part of it that could not be read was passed over",
+            )),
+            Ok(value) => self.input.end().map(|()| value),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Notes the failure of a value that has parts. Damage that is found after one only follows from it.
+    #[cold]
+    fn lose(&mut self, error: Error) -> Error {
+        match error.is_damage() {
+            true if self.is_lost => {
+                de::Error::custom("a part of it that could not be read was passed over")
+            }
+            true => error,
+            false => {
+                self.is_lost = true;
+                error
+            }
+        }
+    }
+
+    fn disprove(&mut self, header: &Header) {
+        self.disproved
+            .extend(header.declared.get().map(Arc::as_ptr));
+    }
+
     #[inline]
     fn reader<'a>(&'a mut self, node: &'a Node) -> Reader<'a, 'de> {
         Reader { state: self, node }
@@ -80,20 +141,36 @@ impl<'de> State<'de> {
     }
 
     #[inline]
-    fn plan(&mut self, header: &Header, reader: Names, plan: impl FnOnce() -> Plan) -> Plan {
-        if self.is_trial {
-            header
-                .declared
-                .get_or_init(|| reader.iter().copied().map(Name::Static).collect());
+    fn plan<'n>(
+        &mut self,
+        header: &Header,
+        reader: Names,
+        plan: impl FnOnce() -> Cow<'n, Plan>,
+    ) -> Cow<'n, Plan> {
+        if let Some(trial) = &mut self.trial {
+            header.declared.get_or_init(|| trial.declare(reader));
         }
-        match plan() {
-            plan @ (Plan::Same | Plan::ByName) => plan,
-            _ if !self.may_rename => Plan::ByName,
-            plan => {
-                self.has_renamed = true;
-                plan
-            }
+        let is_disproved = |declared| self.disproved.contains(&Arc::as_ptr(declared));
+        match !self.disproved.is_empty() && header.declared.get().is_some_and(is_disproved) {
+            true => Cow::Owned(Plan::ByName),
+            false => plan(),
         }
+    }
+}
+
+impl Trial {
+    /// A type that comes up many times in one value has its names once.
+    fn declare(&mut self, names: Names) -> Arc<Declared> {
+        if let Some((_, known)) = self
+            .declared
+            .iter()
+            .find(|(known, _)| std::ptr::eq(*known, names))
+        {
+            return known.clone();
+        }
+        let declared = Arc::new(Declared::of(names));
+        self.declared.push((names, declared.clone()));
+        declared
     }
 }
 
@@ -142,8 +219,14 @@ impl<'de> Reader<'_, 'de> {
 
     /// bincode writes a list of `u8` just as it writes bytes.
     fn is_byte_list(&self) -> bool {
-        let is_bytes = |kinds: &[Node]| matches!(kinds, [Node::Scalar(Scalar::U8)]);
-        matches!(self.node, Node::Seq(elements) if is_bytes(&elements.kinds))
+        match self.node {
+            Node::Seq(elements) => match elements.kinds[..] {
+                [Node::Scalar(Scalar::U8)] => true,
+                [Node::Unknown] => self.state.input.0.starts_with(&[0]),
+                _ => false,
+            },
+            _ => false,
+        }
     }
 }
 
@@ -193,7 +276,7 @@ impl<'de> Deserializer<'de> for Reader<'_, 'de> {
             Node::Map(entries) => {
                 Entries::new(self.state, entries)?.visit(|it| visitor.visit_map(it))
             }
-            Node::Struct(known) => Members::new(self.state, known, None).visit(visitor),
+            Node::Struct(known) => Members::new(self.state, known, &Plan::ByName).visit(visitor),
             Node::Enum(known) => Chosen::read(self.state, known)?.visit_any(visitor),
         }
     }
@@ -253,7 +336,11 @@ impl<'de> Deserializer<'de> for Reader<'_, 'de> {
         let this = self.present()?;
         match this.node {
             Node::Seq(elements) => this.elements(elements, visitor),
-            Node::Scalar(Scalar::Bytes | Scalar::Str) => {
+            Node::Scalar(Scalar::Str) => {
+                let bytes = this.state.input.bytes()?.iter().copied().map(TextByte);
+                SeqDeserializer::new(bytes).deserialize_any(visitor)
+            }
+            Node::Scalar(Scalar::Bytes) => {
                 let bytes = this.state.input.bytes()?.iter().copied();
                 SeqDeserializer::new(bytes).deserialize_any(visitor)
             }
@@ -295,14 +382,19 @@ impl<'de> Deserializer<'de> for Reader<'_, 'de> {
             let read = this.deserialize_any(visitor);
             return read.map_err(|error| error.at(format_args!("{name}")));
         };
-        match this
+        let plan = this
             .state
-            .plan(&known.header, fields, || known.plan(fields))
-        {
-            Plan::Same | Plan::RenamedInOrder => this.in_order(known, visitor),
-            Plan::ByName => Members::new(this.state, known, None).visit(visitor),
-            Plan::Renamed => Members::new(this.state, known, Some(fields)).visit(visitor),
+            .plan(&known.header, fields, || known.plan(fields));
+        if *plan == Plan::InOrder {
+            return this.in_order(known, visitor);
         }
+        if let Some(trial) = &mut this.state.trial {
+            trial.has_stray_field |= known
+                .fields
+                .iter()
+                .any(|(name, _)| !fields.contains(&&**name));
+        }
+        Members::new(this.state, known, &plan).visit(visitor)
     }
 
     #[inline]
@@ -317,8 +409,8 @@ impl<'de> Deserializer<'de> for Reader<'_, 'de> {
             Node::Enum(known) => {
                 let plan = this
                     .state
-                    .plan(&known.header, variants, || known.header.plan(variants));
-                Chosen::read(this.state, known)?.visit(plan, variants, visitor)
+                    .plan(&known.header, variants, || known.plan(variants));
+                Chosen::read(this.state, known)?.visit(&plan, variants, visitor)
             }
             // As a `serde_json::Value` holds an enum.
             Node::Scalar(Scalar::Str) => {

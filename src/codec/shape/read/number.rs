@@ -4,7 +4,7 @@
 
 use std::fmt;
 
-use serde::de::{Deserializer, Error as _, Unexpected, Visitor};
+use serde::de::{Deserializer, Error as _, IntoDeserializer, Unexpected, Visitor};
 
 use super::Reader;
 use crate::codec::shape::{
@@ -127,5 +127,33 @@ impl<'de> Reader<'_, 'de> {
             Some(None) => Err(Error::invalid_value(Unexpected::Other("number"), &visitor)),
             None => self.deserialize_any(visitor),
         }
+    }
+}
+
+/// A byte of a string. It is a `u8` for a `Vec<u8>`, and no other kind of number.
+pub(super) struct TextByte(pub(super) u8);
+
+impl<'de> Deserializer<'de> for TextByte {
+    type Error = Error;
+
+    fn deserialize_any<V: Visitor<'de>>(self, _: V) -> Result<V::Value> {
+        Err(Error::invalid_type(Unexpected::Str(""), &"a list"))
+    }
+
+    fn deserialize_u8<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        visitor.visit_u8(self.0)
+    }
+
+    serde::forward_to_deserialize_any! {
+        bool i8 i16 i32 i64 i128 u16 u32 u64 u128 f32 f64 char str string bytes byte_buf option unit unit_struct
+        newtype_struct seq tuple tuple_struct map struct enum identifier ignored_any
+    }
+}
+
+impl IntoDeserializer<'_, Error> for TextByte {
+    type Deserializer = Self;
+
+    fn into_deserializer(self) -> Self {
+        self
     }
 }

@@ -14,11 +14,15 @@ use crate::codec::shape::{
     plan::{Names, Plan},
 };
 
-#[inline]
-fn expect_end(left: usize) -> Result<()> {
-    match left {
-        0 => Ok(()),
-        _ => Err(de::Error::custom("found more elements than expected")),
+impl State<'_> {
+    /// Takes what a visitor has made of a value, which it has left with so many parts `unread`.
+    #[inline]
+    fn finish<T>(&mut self, value: Result<T>, unread: usize) -> Result<T> {
+        match value {
+            Ok(value) if unread == 0 => Ok(value),
+            Ok(_) => Err(self.lose(de::Error::custom("found more elements than expected"))),
+            Err(error) => Err(self.lose(error)),
+        }
     }
 }
 
@@ -47,8 +51,8 @@ impl<'a, 'de, 'n, F: Fn(usize) -> Option<&'n Node>> Items<'a, 'de, F> {
 
     #[inline]
     pub(super) fn visit<V: Visitor<'de>>(&mut self, visitor: V) -> Result<V::Value> {
-        let value = visitor.visit_seq(&mut *self)?;
-        expect_end(self.len - self.taken).map(|()| value)
+        let value = visitor.visit_seq(&mut *self);
+        self.state.finish(value, self.len - self.taken)
     }
 }
 
@@ -89,8 +93,9 @@ impl<'a, 'de> Entries<'a, 'de> {
     }
 
     pub(super) fn visit<T>(mut self, visit: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        let value = visit(&mut self)?;
-        expect_end(self.len.saturating_sub(self.taken)).map(|()| value)
+        let value = visit(&mut self);
+        self.state
+            .finish(value, self.len.saturating_sub(self.taken))
     }
 
     /// The key (0) or the value (1) of the present entry.
@@ -125,30 +130,26 @@ impl<'de> MapAccess<'de> for Entries<'_, 'de> {
 pub(super) struct Members<'a, 'de> {
     state: &'a mut State<'de>,
     known: &'a Struct,
-    /// The reader's names, if it has renamed some.
-    renamed: Option<Names>,
+    plan: &'a Plan,
     taken: usize,
 }
 
 impl<'a, 'de> Members<'a, 'de> {
-    pub(super) fn new(
-        state: &'a mut State<'de>,
-        known: &'a Struct,
-        renamed: Option<Names>,
-    ) -> Self {
+    pub(super) fn new(state: &'a mut State<'de>, known: &'a Struct, plan: &'a Plan) -> Self {
         Self {
             state,
             known,
-            renamed,
+            plan,
             taken: 0,
         }
     }
 
     pub(super) fn visit<V: Visitor<'de>>(mut self, visitor: V) -> Result<V::Value> {
         let value = visitor.visit_map(&mut self);
-        let value =
-            value.map_err(|error| error.at(format_args!("{}", &*self.known.header.name)))?;
-        expect_end(self.known.fields.len() - self.taken).map(|()| value)
+        let value = self
+            .state
+            .finish(value, self.known.fields.len() - self.taken);
+        value.map_err(|error| error.at(format_args!("{}", &*self.known.header.name)))
     }
 }
 
@@ -160,9 +161,7 @@ impl<'de> MapAccess<'de> for Members<'_, 'de> {
             return Ok(None);
         };
         self.state.spend(1 + name.len())?;
-        let name = self
-            .renamed
-            .map_or(&**name, |reader| self.known.header.renamed(name, reader));
+        let name = self.plan.new_name(name).unwrap_or(name);
         seed.deserialize(name.into_deserializer()).map(Some)
     }
 
@@ -170,6 +169,9 @@ impl<'de> MapAccess<'de> for Members<'_, 'de> {
         let (name, node) = self.known.fields.get(self.taken).ok_or_else(not_in_shape)?;
         self.taken += 1;
         let value = seed.deserialize(self.state.reader(node));
+        if value.as_ref().is_err_and(Error::is_wrong_type) && self.plan.new_name(name).is_some() {
+            self.state.disprove(&self.known.header);
+        }
         value.map_err(|error| error.at(format_args!("{}.{}", &*self.known.header.name, &**name)))
     }
 }
@@ -179,8 +181,9 @@ pub(super) struct Chosen<'a, 'de> {
     state: &'a mut State<'de>,
     known: &'a Enum,
     variant: &'a Variant,
-    /// What the reader is told: the index, or else this name. It is taken when told as a map's key.
-    name: Option<&'a str>,
+    /// What the reader calls it.
+    name: &'a str,
+    is_name_told: bool,
     reader: Names,
 }
 
@@ -193,7 +196,8 @@ impl<'a, 'de> Chosen<'a, 'de> {
             state,
             known,
             variant,
-            name: Some(&variant.name),
+            name: &variant.name,
+            is_name_told: false,
             reader: &[],
         })
     }
@@ -201,21 +205,12 @@ impl<'a, 'de> Chosen<'a, 'de> {
     #[inline]
     pub(super) fn visit<V: Visitor<'de>>(
         mut self,
-        plan: Plan,
+        plan: &Plan,
         reader: Names,
         visitor: V,
     ) -> Result<V::Value> {
-        let Variant { index, name, .. } = self.variant;
-        // Aliases and skipped variants move the indices. A name that its own type does not list has only its index.
-        let has_index = || {
-            reader.get(*index as usize).is_some_and(|at| name.is(at)) || !reader.contains(&&**name)
-        };
-        self.reader = reader;
-        self.name = match plan {
-            Plan::Same if has_index() => None,
-            Plan::Renamed => Some(self.known.header.renamed(name, reader)),
-            _ => Some(name),
-        };
+        // Never by its index, which aliases and skipped variants move.
+        (self.name, self.reader) = (plan.new_name(self.name).unwrap_or(self.name), reader);
         visitor.visit_enum(self)
     }
 
@@ -225,8 +220,8 @@ impl<'a, 'de> Chosen<'a, 'de> {
         if self.variant.content.is_none() {
             return visitor.visit_str(&self.variant.name);
         }
-        let value = visitor.visit_map(&mut self)?;
-        expect_end(self.name.into_iter().len()).map(|()| value)
+        let value = visitor.visit_map(&mut self);
+        self.state.finish(value, (!self.is_name_told).into())
     }
 
     #[inline]
@@ -237,6 +232,7 @@ impl<'a, 'de> Chosen<'a, 'de> {
                 "found a unit variant, expected one with content",
             )),
         };
+        let value = self.state.finish(value, 0);
         let (outer, inner) = (&*self.known.header.name, &*self.variant.name);
         value.map_err(|error| error.at(format_args!("{outer}::{inner}")))
     }
@@ -248,11 +244,11 @@ impl<'de> EnumAccess<'de> for Chosen<'_, 'de> {
 
     #[inline]
     fn variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<(S::Value, Self)> {
-        let tag: Result<_> = match self.name {
-            Some(name) => seed.deserialize(name.into_deserializer()),
-            None => seed.deserialize(self.variant.index.into_deserializer()),
-        };
-        Ok((tag?, self))
+        match seed.deserialize(self.name.into_deserializer()) {
+            Ok(tag) => Ok((tag, self)),
+            Err(error) if self.variant.content.is_some() => Err(self.state.lose(error)),
+            Err(error) => Err(error),
+        }
     }
 }
 
@@ -268,7 +264,10 @@ impl<'de> VariantAccess<'de> for Chosen<'_, 'de> {
             return Ok(());
         }
         // Only `#[serde(other)]` takes a name that the reader does not list, and it wants none of the content.
-        let is_other = self.name.is_some_and(|name| !self.reader.contains(&name));
+        let is_other = !self.reader.contains(&self.name);
+        if !self.variant.name.is(self.name) {
+            self.state.disprove(&self.known.header);
+        }
         self.content(|content| match is_other {
             true => content.deserialize_ignored_any(IgnoredAny).map(drop),
             false => Err(de::Error::custom("found content, expected a unit variant")),
@@ -295,11 +294,10 @@ impl<'de> MapAccess<'de> for Chosen<'_, 'de> {
     type Error = Error;
 
     fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>> {
-        let key = self
-            .name
-            .take()
-            .map(|name| seed.deserialize(name.into_deserializer()));
-        key.transpose()
+        let is_due = !std::mem::replace(&mut self.is_name_told, true);
+        is_due
+            .then(|| seed.deserialize(self.name.into_deserializer()))
+            .transpose()
     }
 
     fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value> {

@@ -146,7 +146,7 @@ impl Failures {
     fn wait_for_another(&self, incoming: &Incoming, mismatch: Mismatch) -> Option<Ruling> {
         let (message, timeout) = (&incoming.message, self.patience.timeout);
         let has_run_out = || match self.is_worker() {
-            true => message.has_waited(timeout),
+            true => message.waited_ms > 0 && message.has_waited(timeout),
             false => self.patience.has_run_out(now(), message, mismatch.kind),
         };
         let timeout = match self.dead_letters {

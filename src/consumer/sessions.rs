@@ -10,7 +10,7 @@ use crate::{
     controller::{Access, Link, now, random},
     protocol::{
         Backlog, Custody, Destination, Dispatch, Incoming, Intake, Leaving, Lineage, Mismatch,
-        Outcome, Output, ReceiveSettings, RunId, Supply, Ticket,
+        Outcome, Output, ReceiveSettings, RunId, SessionId, Supply, Ticket,
     },
     transport::{Grant, Subscription},
 };
@@ -112,6 +112,10 @@ impl Supply for Sessions {
     #[inline]
     fn settle(&mut self, ticket: Ticket, outcome: Outcome) {
         self.intake.settle(ticket, outcome);
+    }
+
+    fn session(&self, lineage: Lineage) -> Option<SessionId> {
+        self.intake.session(lineage)
     }
 
     fn is_retried_here(&self, ticket: Ticket) -> bool {

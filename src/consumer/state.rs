@@ -185,12 +185,12 @@ impl<T> State<T> {
         mismatch: Mismatch,
         due: Option<Instant>,
     ) {
-        let kind = mismatch.kind;
-        if let Some(feed) = &mut self.feed {
-            feed.note_mismatch(incoming.ticket, mismatch);
-        }
+        let (Some(feed), kind) = (self.feed.as_deref_mut(), mismatch.kind) else {
+            return;
+        };
+        feed.note_mismatch(incoming.ticket, mismatch);
         match due {
-            Some(due) => self.dispatch.park(due, incoming),
+            Some(due) => self.dispatch.park(feed, due, incoming),
             None => self.settle(&incoming, Outcome::NotUnderstood { kind }),
         }
     }

@@ -208,9 +208,10 @@ impl Binding {
     }
 
     /// Whether the consumer that sent this answer to our `Open` gets the session.
-    fn is_chosen(&mut self, now: Instant, consumer: RunId, age: Duration) -> bool {
+    fn is_chosen(&mut self, now: Instant, consumer: RunId, answer: &Request) -> bool {
         if self.wants_another() {
-            return !self.refusers.1.contains(&consumer);
+            // One that reads no shapes would not notice, and might take the message for something else.
+            return answer.demand.reads_shapes && !self.refusers.1.contains(&consumer);
         }
         let (suspicion, liveness) = (self.suspicion(), self.identity.timing.liveness_timeout);
         let (Some(sender), Some(search)) = (&self.sender, &mut self.search) else {
@@ -228,7 +229,7 @@ impl Binding {
         let silence = sender
             .unanswered_since()
             .map_or(Duration::ZERO, |start| now - start);
-        let is_replacement = age <= silence + suspicion;
+        let is_replacement = answer.age <= silence + suspicion;
         let patience = if is_replacement {
             suspicion
         } else {
@@ -341,7 +342,7 @@ impl Route for Binding {
                 .is_some_and(|search| search.session == frame.session)
             && (request.request_nr == 1 || !self.identity.is_durable())
         {
-            if self.is_chosen(now, frame.consumer, request.age) {
+            if self.is_chosen(now, frame.consumer, request) {
                 self.bind(now, &frame, out);
             }
         } else {

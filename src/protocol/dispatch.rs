@@ -2,11 +2,10 @@
 
 use std::{
     collections::BTreeMap,
-    ops::RangeInclusive,
     time::{Duration, Instant},
 };
 
-use super::{Incoming, Lineage, MAX_WINDOW, Outcome, Ticket};
+use super::{Incoming, Lineage, MAX_WINDOW, Outcome, SessionId, Ticket};
 use crate::id::MessageId;
 
 /// Room for this many is made at once, as soon as a batch has more than one message.
@@ -22,6 +21,11 @@ pub(crate) trait Supply {
     /// Offers the supply a message that no handler has begun, to give out again. Returns it if the supply declines.
     fn put_back(&mut self, incoming: Incoming) -> Option<Incoming> {
         Some(incoming)
+    }
+
+    /// The present session of a lineage, where there are sessions.
+    fn session(&self, _: Lineage) -> Option<SessionId> {
+        None
     }
 
     /// Whether a failed message is tried again by this consumer. If not, it is settled as returned.
@@ -63,6 +67,13 @@ impl RetryPolicy {
 }
 
 #[derive(Debug)]
+struct Parked {
+    incoming: Incoming,
+    due: Instant,
+    session: Option<SessionId>,
+}
+
+#[derive(Debug)]
 pub(crate) struct Dispatch {
     concurrency: usize,
     /// Whether a message that waits for its retry holds back those of its producer behind it.
@@ -77,8 +88,8 @@ pub(crate) struct Dispatch {
     blocked: BTreeMap<Lineage, usize>,
     /// Taken before, and now next in line.
     ready: BTreeMap<Ticket, Incoming>,
-    /// Not understood here. Each holds its producer back until it is due, or its session ends.
-    parked: BTreeMap<Ticket, (Instant, Incoming)>,
+    /// Not understood here. Each holds its producer's later messages back until it is due, or its session ends.
+    parked: BTreeMap<Ticket, Parked>,
     /// The most that the handler last asked for in one delivery.
     batch_limit: usize,
     /// How often each message was dropped without using an attempt. A job may never come back to this worker, so the
@@ -185,7 +196,7 @@ impl Dispatch {
         };
         let incoming = retried.or_else(|| {
             let is_full = self.is_full();
-            supply.take(&|lineage| is_full || self.is_blocked(lineage))
+            supply.take(&|lineage| is_full || self.is_blocked(last_of(lineage)))
         })?;
         self.in_hand += 1;
         self.is_isolating = self.doubts(&incoming) >= Self::SUSPECT;
@@ -197,46 +208,76 @@ impl Dispatch {
     }
 
     #[inline]
-    fn is_blocked(&self, lineage: Lineage) -> bool {
-        self.blocked.contains_key(&lineage) || self.is_parked(lineage)
+    fn is_blocked(&self, ticket: Ticket) -> bool {
+        self.blocked.contains_key(&ticket.lineage)
+            || self
+                .first_parked(ticket.lineage)
+                .is_some_and(|first| first < ticket)
     }
 
     #[inline]
-    fn is_parked(&self, lineage: Lineage) -> bool {
-        !self.parked.is_empty() && self.parked.range(tickets(lineage)).next().is_some()
+    fn first_parked(&self, lineage: Lineage) -> Option<Ticket> {
+        if self.parked.is_empty() {
+            return None;
+        }
+        let first = self
+            .parked
+            .range(Ticket { lineage, number: 0 }..=last_of(lineage))
+            .next();
+        first.map(|(&ticket, _)| ticket)
     }
 
-    /// Whether the lineage is parked, and none of its `held` messages is with the handler.
+    /// Whether all of the lineage's `held` messages are parked, or wait behind one that is.
     pub(crate) fn is_at_rest(&self, lineage: Lineage, held: usize) -> bool {
-        let waiting = self
-            .waiting
-            .keys()
-            .filter(|(_, ticket)| ticket.lineage == lineage);
-        let (parked, ready) = (
-            self.parked.range(tickets(lineage)),
-            self.ready.range(tickets(lineage)),
-        );
-        self.is_parked(lineage) && parked.count() + ready.count() + waiting.count() == held
+        self.first_parked(lineage).is_some_and(|first| {
+            let behind = first..=last_of(lineage);
+            let waiting = self
+                .waiting
+                .keys()
+                .filter(|(_, ticket)| behind.contains(ticket))
+                .count();
+            self.parked.range(behind.clone()).count() + self.ready.range(behind).count() + waiting
+                == held
+        })
     }
 
     /// Keeps a message that is not understood here. At `due` it is handed out again, as one that has waited.
-    pub(crate) fn park(&mut self, due: Instant, incoming: Incoming) {
+    pub(crate) fn park(
+        &mut self,
+        supply: &(impl Supply + ?Sized),
+        due: Instant,
+        incoming: Incoming,
+    ) {
         self.in_hand -= 1;
-        self.parked.insert(incoming.ticket, (due, incoming));
+        let (ticket, session) = (incoming.ticket, supply.session(incoming.ticket.lineage));
+        self.parked.insert(
+            ticket,
+            Parked {
+                incoming,
+                due,
+                session,
+            },
+        );
     }
 
-    /// Lets go of the parked messages that are due, or whose session has ended.
+    /// Lets go of the parked messages that are due. One whose session has ended may have gone to another consumer, so it
+    /// is given back, with those behind it. Call it before anything is taken from a new session.
     pub(crate) fn unpark(&mut self, now: Instant, supply: &mut (impl Supply + ?Sized)) {
-        let is_over = |&ticket: &Ticket, (due, _): &mut (Instant, _)| {
-            *due <= now || !supply.is_retried_here(ticket)
+        let has_ended = |ticket: &Ticket, parked: &mut Parked| {
+            parked.session.is_none() || parked.session != supply.session(ticket.lineage)
         };
-        for (ticket, (_, mut incoming)) in Vec::from_iter(self.parked.extract_if(.., is_over)) {
-            if supply.is_retried_here(ticket) {
-                incoming.message.set_waited(Duration::MAX);
-                self.ready.insert(ticket, incoming);
-            } else {
-                give_back(&incoming, supply);
+        for (ticket, parked) in Vec::from_iter(self.parked.extract_if(.., has_ended)) {
+            give_back(&parked.incoming, supply);
+            for (_, behind) in self
+                .ready
+                .extract_if(ticket..=last_of(ticket.lineage), |_, _| true)
+            {
+                give_back(&behind, supply);
             }
+        }
+        for (ticket, mut parked) in self.parked.extract_if(.., |_, parked| parked.due <= now) {
+            parked.incoming.message.set_waited(Duration::MAX);
+            self.ready.insert(ticket, parked.incoming);
         }
     }
 
@@ -250,7 +291,7 @@ impl Dispatch {
             let &ticket = self
                 .ready
                 .keys()
-                .find(|ticket| !self.is_blocked(ticket.lineage))?;
+                .find(|ticket| !self.is_blocked(**ticket))?;
             let incoming = self.ready.remove(&ticket)?;
             if supply.is_retried_here(ticket) {
                 return Some(incoming);
@@ -339,7 +380,7 @@ impl Dispatch {
     }
 
     pub(crate) fn next_wake(&self) -> Option<Instant> {
-        let parked = self.parked.values().map(|&(due, _)| due);
+        let parked = self.parked.values().map(|parked| parked.due);
         parked.chain(self.next_retry()).min()
     }
 
@@ -351,17 +392,16 @@ impl Dispatch {
         for incoming in std::mem::take(&mut self.ready).into_values() {
             give_back(&incoming, supply);
         }
-        for (_, (_, incoming)) in self.parked.extract_if(.., |_, _| all) {
-            give_back(&incoming, supply);
+        for (_, parked) in self.parked.extract_if(.., |_, _| all) {
+            give_back(&parked.incoming, supply);
         }
     }
 }
 
-fn tickets(lineage: Lineage) -> RangeInclusive<Ticket> {
-    Ticket { lineage, number: 0 }..=Ticket {
-        lineage,
-        number: u64::MAX,
-    }
+/// It sorts after all that the lineage has had.
+fn last_of(lineage: Lineage) -> Ticket {
+    let number = u64::MAX;
+    Ticket { lineage, number }
 }
 
 /// Returns a message to its producer, with the attempts that it has used.

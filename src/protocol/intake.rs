@@ -445,6 +445,11 @@ impl<B: Backlog> Supply for Intake<B> {
         }
     }
 
+    fn session(&self, lineage: Lineage) -> Option<SessionId> {
+        self.index_of(lineage)
+            .map(|index| self.receivers[index].session)
+    }
+
     fn is_retried_here(&self, ticket: Ticket) -> bool {
         self.settings.ordered && self.index_of(ticket.lineage).is_some()
     }

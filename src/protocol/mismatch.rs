@@ -22,7 +22,7 @@ impl Mismatch {
         let error = format!("{error:#}");
         Self {
             message_nr,
-            kind: crc32fast::hash(error.as_bytes()),
+            kind: crc32fast::hash(without_values(&error).as_bytes()),
             error: Self::cut(&error, MAX_TEXT_LEN),
             is_at_rest: false,
         }
@@ -46,5 +46,36 @@ impl Mismatch {
             self.error.to_string(),
         );
         Stuck::Mismatch { id, peer, error }
+    }
+}
+
+/// Drops what is in double quotes, and each word that starts with a digit.
+fn without_values(error: &str) -> String {
+    let error = error.replace("\\\\", "").replace("\\\"", "");
+    let words = error
+        .split('"')
+        .step_by(2)
+        .flat_map(|text| text.split(|c: char| !c.is_alphanumeric()));
+    words
+        .filter(|word| !word.starts_with(|c: char| c.is_ascii_digit()))
+        .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_kind_goes_by_names_and_not_by_values() {
+        let kind = |text: &str| Mismatch::new(1, &CodecError::new(text)).kind;
+        assert_eq!(
+            kind(r#"string "a\"b", expected u64"#),
+            kind(r#"string "c", expected u64"#)
+        );
+        assert_eq!(
+            kind("integer `300`, expected u8"),
+            kind("integer `-1`, expected u8")
+        );
+        assert_ne!(kind("unknown variant `V2`"), kind("unknown variant `V3`"));
     }
 }

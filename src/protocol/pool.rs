@@ -132,6 +132,10 @@ impl Pool {
         let worker = &mut self.workers[index];
         let is_back = |(job, outcome): &mut (Message, Outcome)| {
             worker.suspect.take_if(|suspect| *suspect == job.message_nr);
+            if let Outcome::NotUnderstood { .. } = outcome {
+                self.deaths.remove(&job.message_nr);
+                return true;
+            }
             self.mismatched
                 .handle_back(job, *outcome == Outcome::DeadLettered);
             if let Outcome::Returned { attempts } = *outcome {
@@ -139,7 +143,7 @@ impl Pool {
                 return true;
             }
             self.deaths.remove(&job.message_nr);
-            matches!(outcome, Outcome::NotUnderstood { .. })
+            false
         };
         let mut returned = Vec::new();
         for (job, outcome) in Vec::from_iter(out.settled.extract_if(start.., is_back)) {

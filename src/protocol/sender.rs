@@ -288,6 +288,10 @@ impl Sender {
         self.mismatch.as_ref()
     }
 
+    pub(super) fn reads_shapes(&self) -> bool {
+        self.demand.reads_shapes
+    }
+
     /// Whether what it has sent could go to another consumer.
     pub(super) fn keeps_messages(&self) -> bool {
         self.demand.resend_lost

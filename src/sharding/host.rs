@@ -3,7 +3,10 @@
 //! A shard is given up in three steps, each after the last has ended: its entities finish and stop, its producers hear
 //! what was confirmed, and only then is it released. So a graceful move repeats nothing.
 
-use std::time::{Duration, Instant};
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
 
 use bytes::Bytes;
 
@@ -15,7 +18,10 @@ use super::{
 };
 use crate::{
     Event,
-    protocol::{Backlog, Incoming, Intake, Leaving, Outcome, Supply, Ticket, earliest},
+    protocol::{
+        Backlog, Incoming, Intake, Leaving, Lineage, Mismatch, Outcome, SessionId, Supply, Ticket,
+        earliest,
+    },
 };
 
 /// The time that the last acks get, even after the deadline.
@@ -73,6 +79,8 @@ pub(super) struct Host {
     standing: Standing,
     /// What each entity holds, and since when.
     in_hand: NumberMap<Id, (Ticket, Instant)>,
+    /// The keys whose first message is not understood here, with its lineage and the session that brought it.
+    parked: BTreeMap<Id, (Lineage, Option<SessionId>)>,
     handoff_timeout: Duration,
     leave_by: Option<Instant>,
     /// How many shards are draining.
@@ -88,6 +96,7 @@ impl Host {
             shards: (0..shards).map(|_| Shard::default()).collect(),
             standing: Standing::default(),
             in_hand: NumberMap::default(),
+            parked: BTreeMap::new(),
             handoff_timeout: limits.stop_timeout,
             leave_by: None,
             draining: 0,
@@ -251,6 +260,36 @@ impl Host {
         }
     }
 
+    /// The entity's message is not understood here, and is about to be put back to wait.
+    pub(super) fn handle_mismatch(
+        &mut self,
+        id: Id,
+        mismatch: Mismatch,
+        intake: &mut Intake<impl Backlog>,
+    ) {
+        if let Some(&(ticket, _)) = self.in_hand.get(&id) {
+            intake.note_mismatch(ticket, mismatch);
+            self.parked
+                .insert(id, (ticket.lineage, intake.session(ticket.lineage)));
+        }
+    }
+
+    /// Frees each key whose message waits for a producer that has gone. If that comes back, so do its messages.
+    fn unpark(&mut self, intake: &mut Intake<impl Backlog>) {
+        let has_ended = |id: &Id, &mut (lineage, session): &mut (Lineage, Option<SessionId>)| {
+            !self.in_hand.contains_key(id)
+                && (session.is_none() || session != intake.session(lineage))
+        };
+        for (id, (lineage, _)) in Vec::from_iter(self.parked.extract_if(.., has_ended)) {
+            for incoming in self
+                .scheduler
+                .withdraw(id, |it| it.ticket.lineage == lineage)
+            {
+                intake.settle(incoming.ticket, Outcome::Returned { attempts: 0 });
+            }
+        }
+    }
+
     /// Moves up to `limit` messages to their keys. Returns whether there may be more.
     pub(super) fn take(
         &mut self,
@@ -258,6 +297,7 @@ impl Host {
         intake: &mut Intake<impl Backlog>,
         limit: usize,
     ) -> bool {
+        self.unpark(intake);
         for _ in 0..limit {
             let Some(mut incoming) = intake.take(&|lineage| !self.is_serving(lineage.lane)) else {
                 return false;
@@ -292,6 +332,7 @@ impl Host {
         let action = self.scheduler.poll_action(now)?;
         if let Action::Deliver(id, incoming) = &action {
             self.in_hand.insert(*id, (incoming.ticket, now));
+            self.parked.remove(id);
         }
         Some(action)
     }

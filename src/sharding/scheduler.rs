@@ -183,6 +183,19 @@ impl<M> Scheduler<M> {
         }
     }
 
+    /// Takes some of a key's waiting messages out, and lets the key go on at once with the others.
+    pub(super) fn withdraw(&mut self, id: Id, is_it: impl Fn(&M) -> bool) -> VecDeque<M> {
+        let Some(mailbox) = self.change(id) else {
+            return VecDeque::new();
+        };
+        let (taken, kept) = mailbox.messages.drain(..).partition(is_it);
+        mailbox.messages = kept;
+        if let Some(until) = mailbox.not_before.take() {
+            self.backoffs.remove(&(until, id));
+        }
+        taken
+    }
+
     pub(super) fn passivate(&mut self, id: Id) {
         if let Some(mailbox) = self.change(id) {
             mailbox.retiring = true;

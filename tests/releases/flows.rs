@@ -7,8 +7,8 @@ use crate::{
         task::{Conduct, Flow, Pattern, Store},
     },
     running::Peer,
-    support::Server,
-    version::BOTH_WAYS,
+    support::{Server, soon},
+    version::{BOTH_WAYS, Version::Today},
 };
 
 async fn both_ways_with_each_store(flow: Flow) {
@@ -51,4 +51,32 @@ async fn messages_in_json() {
     let mut flow = Pattern::PointToPoint.flow();
     flow.encoding = Encoding::Json;
     both_ways_with_each_store(flow).await;
+}
+
+#[tokio::test]
+#[ignore = "needs a release's programs"]
+async fn todays_end_counts_a_flow_with_a_release_that_has_no_shapes_as_unchecked() {
+    for (sender, receiver) in BOTH_WAYS {
+        let (server, flow) = (Server::start(), Pattern::PointToPoint.flow());
+        let _consumer = Peer::consumer(receiver, &server, flow, Conduct::Confirm).await;
+        let mut producer = Peer::producer(sender, &server, flow, &Store::None).await;
+        producer.send(0..10).await;
+        producer.has_confirmed(10).await;
+        // A busy machine can keep a node out of one survey.
+        let unchecked = soon(async {
+            loop {
+                let mut top =
+                    Today.ackline(&server, &["top", "--once", "--json", "--interval", "0.1"]);
+                top.succeeds().await;
+                let report: serde_json::Value = serde_json::from_slice(&top.stdout()).unwrap();
+                let ends = &report["flows"][0]["controllers"];
+                if let (Some(one), Some(other)) =
+                    (ends[0]["unchecked"].as_u64(), ends[1]["unchecked"].as_u64())
+                {
+                    return one + other;
+                }
+            }
+        });
+        assert_eq!(unchecked.await, 10);
+    }
 }

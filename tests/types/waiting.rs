@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ackline::{
     ConsumerController, Event, Node, ProducerController, Receipt, Status, Stuck,
-    codec::{Bincode, Json},
+    codec::{Bincode, Json, Raw},
     consumer::DeadLetterReason,
     producer::ReceiptError,
     work_pulling,
@@ -12,8 +12,8 @@ use ackline::{
 use tokio::time::{Instant, sleep};
 
 use crate::{
-    fixture::{FLOW, all_confirmed, next, send, stays_pending},
-    support::{Server, soon, until},
+    fixture::{FLOW, Kind, actor, all_confirmed, job, next, send, stays_pending},
+    support::{Fate, Proxy, Server, soon, until},
     versions::{Pattern::*, *},
 };
 
@@ -245,6 +245,122 @@ async fn with_a_timeout_of_zero_it_does_not_wait() {
         .await;
         assert_eq!(soon(receipt).await, Err(ReceiptError::DeadLettered));
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn workers_that_refuse_for_different_reasons_do_not_pass_a_job_back_and_forth() {
+    let (node, buries) = (Node::in_process(), Some(Some(Duration::from_secs(20))));
+    // It has no dead-letter handler, and is the first in the pool.
+    let json = work_pulling::worker_with_codec::<Old>(&node, FLOW, Json)
+        .spawn()
+        .await
+        .unwrap();
+    json.start(actor().await, job(drop));
+    let producer = producer::<New>(&node, WorkPulling).await;
+    until(|| producer.status().peers.len() == 1).await;
+    let old = Receiver::start::<Old>(&node, WorkPulling, Settings { buries, ..BURIES }).await;
+    for receipt in send_each(&producer, &mixed(300, |_| true)).await {
+        assert_eq!(soon(receipt).await, Err(ReceiptError::DeadLettered));
+    }
+    assert!(
+        old.events
+            .count(|event| matches!(event, Event::Mismatch { .. }))
+            < 700
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refused_message_does_not_go_to_a_peer_that_cannot_check_it() {
+    for pattern in [PointToPoint, WorkPulling] {
+        let node = Node::in_process();
+        let _old = Receiver::start::<Old>(&node, pattern, BURIES).await;
+        let producer = producer::<New>(&node, pattern).await;
+        send(&producer, New::of((true, 1, 1))).await;
+        names_the_refund(|| producer.status()).await;
+        let blind = match pattern {
+            WorkPulling => {
+                work_pulling::worker_with_codec(&node, FLOW, Raw)
+                    .spawn()
+                    .await
+            }
+            _ => {
+                ConsumerController::<Vec<u8>>::builder_with_codec(&node, FLOW, Raw)
+                    .spawn()
+                    .await
+            }
+        };
+        assert!(stays_pending(blind.unwrap().deliveries().next()).await);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_key_goes_on_when_the_producer_of_its_waiting_message_is_rolled_back() {
+    let node = Node::in_process();
+    let old = Receiver::start::<Old>(&node, Sharding, BURIES).await;
+    let bad = producer::<New>(&node, Sharding).await;
+    send_each(&bad, &[(true, 0, 1), (false, 0, 2)]).await;
+    names_the_refund(&old.status).await;
+    let mut behind = send(
+        &producer::<Old>(&node, Sharding).await,
+        Old::of((false, 0, 3)),
+    )
+    .await;
+    assert!(stays_pending(&mut behind).await);
+    assert_eq!(
+        bad.shutdown(Duration::ZERO)
+            .await
+            .unwrap_err()
+            .unconfirmed(),
+        2
+    );
+    soon(behind).await.unwrap();
+    sleep(Duration::from_secs(1000)).await;
+    assert_eq!(
+        (old.got.take(), old.letters.len()),
+        (vec![(false, 0, 3)], 0)
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_earlier_message_is_still_retried_and_is_done_before_a_standby_takes_over() {
+    let node = Node::in_process();
+    let old = ConsumerController::<Old>::builder(&node, FLOW)
+        .concurrency(8)
+        .spawn()
+        .await
+        .unwrap();
+    let producer = producer::<New>(&node, PointToPoint).await;
+    let receipts = send_each(&producer, &mixed(3, |nr| nr == 1)).await;
+    let mut deliveries = old.deliveries();
+    let first = next(&mut deliveries).await;
+    let new = Receiver::start::<New>(&node, PointToPoint, BURIES).await;
+    assert!(stays_pending(deliveries.next()).await);
+    first.retry();
+    next(&mut deliveries).await.confirm();
+    all_confirmed(receipts).await;
+    assert_eq!(new.got.take(), [(true, 1, 1), (false, 2, 2)]);
+}
+
+#[tokio::test]
+async fn a_consumer_that_missed_the_takeover_does_not_hold_on_to_the_message() {
+    let server = Server::without_jetstream();
+    let (proxy, node) = (Proxy::start(&server).await, server.node().await);
+    let old = Receiver::start::<Old>(&proxy.node().await, PointToPoint, BURIES).await;
+    let producer = producer::<New>(&node, PointToPoint).await;
+    let receipts = send_each(&producer, &mixed(1, |_| true)).await;
+    names_the_refund(|| producer.status()).await;
+    proxy.set_rule(|_, frame| {
+        if Kind::Closed.matches(frame) {
+            Fate::Drop
+        } else {
+            Fate::Pass
+        }
+    });
+    let new = Receiver::start::<New>(&node, PointToPoint, BURIES).await;
+    all_confirmed(receipts).await;
+    soon(new.leave).await;
+    all_confirmed(send_each(&producer, &mixed(3, |_| false)).await).await;
+    assert_eq!((old.got.len(), (old.status)().stuck), (3, None));
 }
 
 #[tokio::test(start_paused = true)]

@@ -1,7 +1,8 @@
 //! Jobs that a worker has handed back because it does not understand them.
 //!
-//! Jobs that fail for one reason are of one *kind*, and wait for a worker that has not refused that kind. While there is
-//! none, one job a second goes to a worker anyway and says for how long that has been so. The worker, which has the
+//! Jobs that fail for one reason are of one *kind*, and wait for a worker that has not refused that kind. Those that
+//! another worker then refuses for another reason form a kind of their own. While no worker is left to try,
+//! one job a second goes to a worker anyway and says for how long that has been so. The worker, which has the
 //! dead-letter handler, decides when it has been long enough.
 
 use std::{
@@ -25,6 +26,10 @@ const MAX_KINDS: usize = 256;
 #[derive(Debug, Default)]
 struct Kind {
     jobs: VecDeque<Message>,
+    /// The reasons, as workers number them, for which its jobs were refused.
+    reasons: BTreeSet<u32>,
+    /// How many of its jobs are with workers.
+    dealt: usize,
     /// Only workers that are still in the pool.
     refusers: BTreeSet<RunId>,
     /// What a worker said of it, and which.
@@ -37,14 +42,20 @@ struct Kind {
 }
 
 impl Kind {
+    /// A worker that reads no shapes would not notice, and might take the job for something else.
     fn is_refused_by(&self, sender: &Sender) -> bool {
-        self.refusers.contains(&sender.consumer())
+        self.refusers.contains(&sender.consumer()) || !sender.reads_shapes()
     }
 
     fn is_unwanted<'a>(&self, mut senders: impl Iterator<Item = &'a Sender>) -> bool {
         (self.probe.is_some() || !self.jobs.is_empty())
             && !self.refusers.is_empty()
             && senders.all(|sender| self.is_refused_by(sender))
+    }
+
+    fn may_go_to(&self, sender: &Sender, is_unwanted: bool, now: Instant) -> bool {
+        let is_probe_due = self.probe.is_none() && self.next_probe.is_none_or(|due| due <= now);
+        !self.is_refused_by(sender) || (is_unwanted && is_probe_due && sender.reads_shapes())
     }
 
     /// Returns for how long it has been so.
@@ -59,6 +70,10 @@ impl Kind {
 #[derive(Debug, Default)]
 pub(super) struct Mismatched {
     kinds: BTreeMap<u32, Kind>,
+    /// The kind of each job that has been dealt out from here.
+    dealt: BTreeMap<u64, u32>,
+    /// Workers get the probes in turn, as only some may have a dead-letter handler.
+    probes: usize,
     len: usize,
     bytes: usize,
 }
@@ -72,39 +87,61 @@ impl Mismatched {
         self.bytes
     }
 
-    pub(super) fn push(&mut self, job: Message, kind: u32, refuser: &Sender) {
-        if self.kinds.len() >= MAX_KINDS {
-            self.kinds.retain(|_, kind| !kind.jobs.is_empty());
+    pub(super) fn push(&mut self, mut job: Message, reason: u32, refuser: &Sender) {
+        let earlier = self
+            .handle_back(&mut job, false)
+            .and_then(|key| Some((key, self.kinds.get(&key)?)));
+        let (mut key, mut reasons, mut refusers) = (reason, BTreeSet::new(), BTreeSet::new());
+        match earlier {
+            Some((same, kind)) if kind.reasons.contains(&reason) || kind.is_refused_by(refuser) => {
+                key = same
+            }
+            Some((other, kind)) => {
+                (key, reasons, refusers) = (
+                    other.rotate_left(7) ^ reason,
+                    kind.reasons.clone(),
+                    kind.refusers.clone(),
+                );
+            }
+            None => {}
         }
-        let has_room = self.kinds.len() < MAX_KINDS || self.kinds.contains_key(&kind);
-        let known = self
-            .kinds
-            .entry(if has_room { kind } else { 0 })
-            .or_default();
-        if let Some(mismatch) = refuser.mismatch().filter(|it| it.kind == kind || !has_room) {
-            known.report = Some((mismatch.clone(), refuser.peer()));
+        if self.kinds.len() >= MAX_KINDS && !self.kinds.contains_key(&key) {
+            self.kinds
+                .retain(|_, kind| kind.jobs.len() + kind.dealt > 0);
+            key = if self.kinds.len() < MAX_KINDS { key } else { 0 };
         }
-        known.refusers.insert(refuser.consumer());
+        let kind = self.kinds.entry(key).or_default();
+        if let Some(mismatch) = refuser
+            .mismatch()
+            .filter(|it| it.kind == reason || key == 0)
+        {
+            kind.report = Some((mismatch.clone(), refuser.peer()));
+        }
+        let room = MAX_KINDS.saturating_sub(kind.reasons.len());
+        kind.reasons
+            .extend([reason].into_iter().chain(reasons).take(room));
+        kind.refusers
+            .extend(refusers.into_iter().chain([refuser.consumer()]));
         (self.len, self.bytes) = (self.len + 1, self.bytes + job.body.len());
-        known.jobs.push_back(job);
+        kind.jobs.push_back(job);
     }
 
-    /// The job has left its worker. If it was a probe and has become a dead letter, the rest need not wait.
+    /// The job has left its worker. Returns its kind, if it was dealt out from here.
     #[inline]
-    pub(super) fn handle_back(&mut self, job: &mut Message, is_dead_letter: bool) {
-        if std::mem::take(&mut job.waited_ms) == 0 {
-            return;
+    pub(super) fn handle_back(&mut self, job: &mut Message, is_dead_letter: bool) -> Option<u32> {
+        let key = self.dealt.remove(&job.message_nr)?;
+        let kind = self.kinds.get_mut(&key)?;
+        (kind.dealt, job.waited_ms) = (kind.dealt - 1, 0);
+        if kind
+            .probe
+            .take_if(|probe| *probe == job.message_nr)
+            .is_some()
+            && is_dead_letter
+        {
+            // The rest need not wait, and go to the same worker.
+            (kind.next_probe, self.probes) = (None, self.probes.wrapping_sub(1));
         }
-        for kind in self.kinds.values_mut() {
-            if kind
-                .probe
-                .take_if(|probe| *probe == job.message_nr)
-                .is_some()
-                && is_dead_letter
-            {
-                kind.next_probe = None;
-            }
-        }
+        Some(key)
     }
 
     pub(super) fn handle_worker_gone(&mut self, worker: RunId) {
@@ -115,24 +152,22 @@ impl Mismatched {
 
     /// Deals jobs out to the workers that may understand them, and sends the probes that are due.
     pub(super) fn assign(&mut self, now: Instant, workers: &mut [Worker]) {
-        for kind in self.kinds.values_mut() {
+        for (&key, kind) in &mut self.kinds {
             let is_unwanted = kind.is_unwanted(workers.iter().map(|worker| &worker.sender));
             let waited = is_unwanted.then(|| kind.note_unwanted(now));
-            for worker in workers.iter_mut() {
-                let is_due = |kind: &Kind| {
-                    kind.probe.is_none() && kind.next_probe.is_none_or(|due| due <= now)
-                };
+            let first = self.probes.checked_rem(workers.len()).unwrap_or(0);
+            for index in (first..workers.len()).chain(0..first) {
+                let worker = &mut workers[index];
                 while worker.demand() > 0
-                    && if is_unwanted {
-                        is_due(kind)
-                    } else {
-                        !kind.is_refused_by(&worker.sender)
-                    }
+                    && kind.may_go_to(&worker.sender, is_unwanted, now)
                     && let Some(mut job) =
                         kind.jobs.pop_front_if(|job| worker.sender.can_carry(job))
                 {
                     (self.len, self.bytes) = (self.len - 1, self.bytes - job.body.len());
+                    kind.dealt += 1;
+                    self.dealt.insert(job.message_nr, key);
                     if let Some(waited) = waited {
+                        self.probes = index + 1;
                         job.set_waited(waited.max(Duration::from_millis(1)));
                         (kind.probe, kind.next_probe) =
                             (Some(job.message_nr), Some(now + PROBE_PAUSE));

@@ -6,8 +6,19 @@ use bytes::Bytes;
 
 use crate::{
     MessageId,
+    codec::Shape,
     protocol::{Frame, Incoming, Outcome, ReceiveSettings, RunId, SessionId, frame::Body},
 };
+
+/// Runs of one shape, shapes that come back, and more of them than a session has places.
+pub(super) fn shape_of(message_nr: u64) -> Option<Shape> {
+    let byte = if message_nr % 8 < 3 {
+        1
+    } else {
+        message_nr as u8 % 60
+    };
+    (byte > 0).then(|| Shape::new(vec![byte; byte.into()].into()))
+}
 
 pub(super) struct Checker {
     pub(super) violation: Option<String>,
@@ -98,6 +109,11 @@ impl Checker {
         self.require(self.bodies.get(&id) == Some(&incoming.message.body), || {
             format!("{id} is not what was sent")
         });
+        let shape = shape_of(id.seq_nr());
+        self.require(
+            !self.settings.reads_shapes || incoming.message.shape == shape,
+            || format!("{id} has another's shape"),
+        );
         let earlier = self.verdicts.entry(id).or_default();
         // Even after a crash elsewhere, one consumer of an ordered flow knows what it has done itself.
         let is_excused =

@@ -8,7 +8,7 @@ use std::{
 
 use bytes::Bytes;
 
-use super::{Checker, Network};
+use super::{Checker, Network, checker::shape_of};
 use crate::{
     Event, MessageId,
     name::Name,
@@ -192,7 +192,10 @@ impl Producer {
         };
         let mut body = vec![0; self.rng.usize(1..=longest.max(40))];
         self.rng.fill(&mut body);
-        let message = Message::new(self.accepted, body.into());
+        let message = Message {
+            shape: shape_of(self.accepted),
+            ..Message::new(self.accepted, body.into())
+        };
         checker.handle_accepted(
             MessageId::new(self.epoch, self.accepted),
             message.body.clone(),

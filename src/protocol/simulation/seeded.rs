@@ -49,6 +49,7 @@ fn simulate(
         max_message_size: pick(rng, [3000, 1 << 20, 1 << 20]),
         resend_lost: !ordered || rng.u8(..6) > 0,
         ordered,
+        reads_shapes: !seed.is_multiple_of(4),
         ..ReceiveSettings::default()
     };
     let mut world = World::new(Instant::now(), rng.u64(..), settings);

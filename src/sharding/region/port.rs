@@ -84,10 +84,7 @@ impl<T: Send + 'static> Port<T> {
             Ruling::Doubt => Some(now()),
             Ruling::PutBack => None,
             Ruling::Mismatch(mismatch, due) => {
-                region
-                    .state
-                    .lock()
-                    .note_mismatch(id, incoming.ticket, mismatch);
+                region.state.lock().handle_mismatch(id, mismatch);
                 incoming.message.set_waited(Duration::MAX);
                 due
             }

@@ -14,7 +14,7 @@ use crate::{
     Event, PermissionDenied, Status, Stuck,
     consumer::{ConsumerError, Feed, Sessions},
     controller::{Abort, Step, now},
-    protocol::{ACK_DELAY, Incoming, Mismatch, Outcome, Ticket, earliest},
+    protocol::{ACK_DELAY, Incoming, Mismatch, Outcome, earliest},
     sharding::{
         Entity,
         host::{Host, Notice},
@@ -151,9 +151,10 @@ impl<T: Send + 'static> State<T> {
         }
     }
 
-    pub(super) fn note_mismatch(&mut self, id: Id, ticket: Ticket, mismatch: Mismatch) {
-        if let Some(io) = self.io.as_mut().filter(|_| self.host.holds(now(), id)) {
-            io.sessions.note_mismatch(ticket, mismatch);
+    pub(super) fn handle_mismatch(&mut self, id: Id, mismatch: Mismatch) {
+        if let Some(io) = &mut self.io {
+            self.host
+                .handle_mismatch(id, mismatch, &mut io.sessions.intake);
         }
     }
 

@@ -28,6 +28,7 @@ type Input = mpsc::UnboundedReceiver<String>;
 async fn main() -> Result<(), BoxError> {
     let task = serde_json::from_str(&env::args().nth(1).ok_or("no task")?)?;
     let node = Node::connect(&env::var("NATS_URL")?).await?;
+    ackline::monitor::serve(&node, "peer");
     match task {
         Task::Produce(flow, store) => produce::run(&node, flow, store, input()).await?,
         Task::Consume(flow, conduct) => consume::run(&node, flow, conduct, input()).await?,

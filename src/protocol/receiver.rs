@@ -1,5 +1,6 @@
 //! The consumer's end of a session: it reads frames in sequence, and asks again for what is missing.
 
+mod liveness;
 mod reassembly;
 mod requests;
 mod throttle;
@@ -12,7 +13,7 @@ use std::{
 use bytes::Bytes;
 
 pub(crate) use self::requests::{ACK_DELAY, Leaving};
-use self::{reassembly::Reassembly, requests::Requests, throttle::Throttle};
+use self::{liveness::Liveness, reassembly::Reassembly, requests::Requests, throttle::Throttle};
 use super::{
     Frame, Incoming, Lineage, MAX_MESSAGE_SIZE, MAX_WINDOW, Mismatch, Newest, Origin, Outcome,
     Output, RunId, SessionId, Ticket,
@@ -28,9 +29,6 @@ use crate::event::Event;
 const IDLE: Duration = Duration::from_secs(1);
 
 const DEFAULT_MESSAGE_SIZE: usize = 64 << 20;
-
-/// For how long a dead letter waits for a lost producer to say whether the message has moved.
-const DOUBT: Duration = Duration::from_secs(30);
 
 /// The subscription in which a session's frames wait until the consumer has room for what they hold.
 pub(crate) trait Backlog {
@@ -123,18 +121,6 @@ pub(super) struct Receiver<B> {
     throttle: Throttle,
     requests: Requests,
     liveness: Liveness,
-    /// The producer fell silent while we had no server, which says nothing about the producer.
-    lost_offline: bool,
-    /// What ends a silence may be old frames, with a `Closed` behind them. The doubt lasts until this request is heard.
-    doubted_until: Option<u64>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Liveness {
-    /// A frame was read while no clock was at hand.
-    JustHeard,
-    ExpectedBy(Instant),
-    LostSince(Instant),
 }
 
 impl<B: Backlog> Receiver<B> {
@@ -182,9 +168,7 @@ impl<B: Backlog> Receiver<B> {
             known_seq_nr: 0,
             throttle: Throttle::new(settings.window),
             requests: Requests::new(settings.first_wanted()),
-            liveness: Liveness::JustHeard,
-            lost_offline: false,
-            doubted_until: None,
+            liveness: Liveness::new(settings.liveness_timeout),
         }
     }
 
@@ -203,23 +187,11 @@ impl<B: Backlog> Receiver<B> {
     }
 
     pub(super) fn lost_since(&self) -> Option<Instant> {
-        match self.liveness {
-            Liveness::LostSince(since) => Some(since),
-            _ => None,
-        }
+        self.liveness.lost_since()
     }
 
-    /// A producer gives a consumer up a little before the consumer gives the producer up, so the doubt begins early.
     pub(super) fn is_in_doubt(&self, now: Instant, connected: bool) -> bool {
-        match self.liveness {
-            Liveness::LostSince(since) => now < since + DOUBT || !connected,
-            _ => self.is_overdue(now) || self.doubted_until.is_some(),
-        }
-    }
-
-    fn is_overdue(&self, now: Instant) -> bool {
-        let soon = now + self.settings.liveness_timeout / 2;
-        matches!(self.liveness, Liveness::ExpectedBy(deadline) if deadline <= soon)
+        self.liveness.is_in_doubt(now, connected)
     }
 
     #[inline]
@@ -372,7 +344,7 @@ impl<B: Backlog> Receiver<B> {
     fn handle_data(&mut self, mut data: Data, out: &mut Output) {
         let end = data.first_seq_nr.saturating_add(data.count);
         let is_news = end > self.next_seq_nr;
-        self.handle_heard(Liveness::JustHeard, is_news, data.heard.request_nr, out);
+        self.handle_heard(None, is_news, data.heard.request_nr, out);
         self.requests.set_idle(false, out);
         self.known_seq_nr = self.known_seq_nr.max(end.saturating_sub(1));
         if data.first_seq_nr > self.next_seq_nr && data.heard.round >= self.round {
@@ -409,13 +381,12 @@ impl<B: Backlog> Receiver<B> {
     }
 
     pub(super) fn handle_heartbeat(&mut self, now: Instant, beat: Heartbeat, out: &mut Output) {
-        let expected = now + beat.next_within + self.settings.liveness_timeout;
-        if self.is_overdue(now) {
-            self.doubted_until = Some(self.requests.next_request_nr());
+        if self.liveness.is_overdue(now) {
+            self.liveness.doubt_until(self.requests.next_request_nr());
         }
         let is_latest = self.requests.handle_beat(beat.beat_nr, out);
-        let liveness = Liveness::ExpectedBy(expected);
-        self.handle_heard(liveness, is_latest, beat.heard.request_nr, out);
+        let next_beat = Some(now + beat.next_within);
+        self.handle_heard(next_beat, is_latest, beat.heard.request_nr, out);
         if !is_latest {
             return;
         }
@@ -435,19 +406,19 @@ impl<B: Backlog> Receiver<B> {
     /// A frame that is no news may be old, and must not cut short the silence that a later heartbeat has announced.
     fn handle_heard(
         &mut self,
-        liveness: Liveness,
+        next_beat: Option<Instant>,
         is_news: bool,
         request_nr: u64,
         out: &mut Output,
     ) {
         let was_lost = self.lost_since().is_some();
-        self.doubted_until.take_if(|until| *until <= request_nr);
+        self.liveness.handle_request_heard(request_nr);
         if was_lost {
-            self.doubted_until = Some(self.requests.next_request_nr());
+            self.liveness.doubt_until(self.requests.next_request_nr());
             out.events.push(Event::Connected { peer: self.peer() });
         }
         if is_news || was_lost {
-            (self.liveness, self.lost_offline) = (liveness, false);
+            self.liveness.renew(next_beat);
         }
         self.progress.handle_heard(request_nr);
         self.requests.handle_heard(request_nr);
@@ -480,29 +451,18 @@ impl<B: Backlog> Receiver<B> {
                 window: self.window(),
             });
         }
-        if self.is_closing() && (std::mem::take(&mut self.lost_offline) || !connected) {
+        if self.is_closing() && (self.liveness.was_lost_offline() || !connected) {
             // The last ack gets its full time on a working connection.
-            self.liveness = Liveness::JustHeard;
+            self.liveness.renew(None);
         }
-        match self.liveness {
-            Liveness::JustHeard => {
-                self.liveness = Liveness::ExpectedBy(now + self.settings.liveness_timeout)
-            }
-            Liveness::ExpectedBy(deadline) if deadline <= now => {
-                (self.liveness, self.lost_offline) = (Liveness::LostSince(now), !connected);
-                self.requests.set_idle(true, out);
-                self.backlog.grant(0);
-                out.events.push(Event::PeerLost { peer: self.peer() });
-            }
-            _ => {}
+        if self.liveness.handle_time(now, connected) {
+            self.requests.set_idle(true, out);
+            self.backlog.grant(0);
+            out.events.push(Event::PeerLost { peer: self.peer() });
         }
     }
 
     pub(super) fn next_wake(&self) -> Option<Instant> {
-        let deadline = match self.liveness {
-            Liveness::ExpectedBy(deadline) => Some(deadline),
-            _ => None,
-        };
-        super::earliest([deadline, self.requests.due()])
+        super::earliest([self.liveness.deadline(), self.requests.due()])
     }
 }

@@ -216,8 +216,8 @@ impl<B: Backlog> Receiver<B> {
             let is_long_gone = self
                 .lost_since()
                 .is_some_and(|since| since + LONG_GONE <= now);
-            self.requests.is_patient =
-                leaving == Leaving::Patiently && (self.lost_offline || !is_long_gone);
+            self.requests.is_patient = leaving == Leaving::Patiently
+                && (self.liveness.was_lost_offline() || !is_long_gone);
             self.requests.closes = Some(0);
             self.requests.hurry(out);
         }

@@ -38,7 +38,7 @@ async fn run(plan: Plan) -> Result<(), String> {
         tokio::time::sleep(SILENCE).await;
         confirmed
     };
-    // Sound runs stay under a third of this.
+    // Span entries stand for work done. A loop that makes no progress passes any such bound.
     let allowance = 20_000 + 2_000 * plan.acts.len() as u64;
     let confirmed = tokio::select! {
         biased;

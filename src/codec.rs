@@ -46,7 +46,9 @@ use serde::{
 };
 
 use self::elements::{Allowance, Tally};
-pub(crate) use self::shape::{Catalog, DecodeError, MAX_SHARED_LEN, Shape, Written, decode};
+pub(crate) use self::shape::{
+    Catalog, DecodeError, MAX_SHARED_LEN, Payload, Shape, Written, decode,
+};
 use crate::{BoxError, chain::Chain};
 
 /// How many values may lie inside each other under [`Bincode`] and [`Json`]. A field, an element and the content of a
@@ -78,10 +80,14 @@ pub trait Codec<T>: Send + Sync + 'static {
         self.encode(message, out).map(|()| catalog.named())
     }
 
-    /// Not part of the API: like `decode`, for a payload that is known to be in this format.
+    /// Not part of the API: like `decode`, for a payload whose shape is known.
     #[doc(hidden)]
-    fn decode_shaped(&self, payload: &Bytes, _shape: &Shape) -> Result<T, DecodeError> {
-        self.decode(payload).map_err(DecodeError::Damaged)
+    fn decode_shaped(&self, payload: Payload<'_>, shape: &Shape) -> Result<T, DecodeError> {
+        if let Some(name) = self.format_name() {
+            shape.expect_format(name)?;
+        }
+        self.decode(&payload.to_bytes())
+            .map_err(DecodeError::Damaged)
     }
 }
 
@@ -157,8 +163,8 @@ impl<T: Serialize + DeserializeOwned> Codec<T> for Bincode {
         catalog.encode(message, out)
     }
 
-    fn decode_shaped(&self, payload: &Bytes, shape: &Shape) -> Result<T, DecodeError> {
-        shape.read(payload)
+    fn decode_shaped(&self, payload: Payload<'_>, shape: &Shape) -> Result<T, DecodeError> {
+        shape.read(payload.as_slice())
     }
 }
 
@@ -184,6 +190,10 @@ impl Bincode {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Json;
 
+impl Json {
+    const NAME: &str = "json";
+}
+
 impl<T: Serialize + DeserializeOwned> Codec<T> for Json {
     fn encode(&self, message: &T, out: &mut Vec<u8>) -> Result<(), CodecError> {
         // Every element takes a byte here, so the tally needs no check.
@@ -202,11 +212,12 @@ impl<T: Serialize + DeserializeOwned> Codec<T> for Json {
     }
 
     fn format_name(&self) -> Option<&str> {
-        Some("json")
+        Some(Self::NAME)
     }
 
-    fn decode_shaped(&self, payload: &Bytes, _: &Shape) -> Result<T, DecodeError> {
-        self.decode(payload).map_err(|error| {
+    fn decode_shaped(&self, payload: Payload<'_>, shape: &Shape) -> Result<T, DecodeError> {
+        shape.expect_format(Self::NAME)?;
+        self.decode(&payload.to_bytes()).map_err(|error| {
             match error.get_ref().downcast_ref::<serde_json::Error>() {
                 Some(cause) if cause.is_data() => {
                     // Without its place in the text, it is the same for all messages that fail alike.
@@ -269,11 +280,8 @@ pub fn decode_with_shape<T: 'static>(
     payload: &Bytes,
     shape: Option<&Bytes>,
 ) -> Result<T, CodecError> {
-    Ok(decode(
-        codec,
-        payload,
-        shape.cloned().map(Shape::new).as_ref(),
-    )?)
+    let shape = shape.cloned().map(Shape::new);
+    Ok(decode(codec, Payload::new(payload, 0), shape.as_ref())?)
 }
 
 fn too_deep() -> String {

@@ -42,6 +42,8 @@ pub(crate) const MAX_SHARED_LEN: usize = 16 << 10;
 #[derive(Clone)]
 pub struct Shape(Arc<Inner>);
 
+/// Each message counts as a reference, from whichever thread. The alignment gives that count a cache line of its own.
+#[repr(align(64))]
 struct Inner {
     bytes: Bytes,
     description: OnceLock<Result<Description, DecodeError>>,
@@ -78,9 +80,21 @@ impl Shape {
         parsed.as_ref().map_err(Clone::clone)
     }
 
-    /// Reads a payload that [`Bincode`] wrote.
+    /// Fails unless the payload was written by a codec of this name.
     #[inline]
-    pub(super) fn read<T: DeserializeOwned>(&self, payload: &Bytes) -> Result<T, DecodeError> {
+    pub(super) fn expect_format(&self, ours: &str) -> Result<(), DecodeError> {
+        match &*self.description()?.format {
+            theirs if theirs == ours => Ok(()),
+            theirs => Err(DecodeError::Mismatch(CodecError::new(format!(
+                "it was encoded with the codec {theirs}, and this end decodes with {ours}"
+            )))),
+        }
+    }
+
+    /// Reads a payload that [`Bincode`] should have written.
+    #[inline]
+    pub(super) fn read<T: DeserializeOwned>(&self, payload: &[u8]) -> Result<T, DecodeError> {
+        self.expect_format(Bincode::NAME)?;
         match &self.description()?.layout {
             Some(layout) => read(payload, layout),
             None => Bincode::decode_plain(payload).map_err(DecodeError::Damaged),
@@ -110,21 +124,40 @@ pub enum Written {
     Unique(Vec<u8>),
 }
 
-/// Decodes a payload, along its shape if it has one and the codec can tell its own format from another.
+/// The end of a message's body. A codec that only reads it is spared the reference count that a slice of it costs.
+#[derive(Clone, Copy, Debug)]
+pub struct Payload<'a> {
+    body: &'a Bytes,
+    start: usize,
+}
+
+impl<'a> Payload<'a> {
+    #[inline]
+    pub(crate) fn new(body: &'a Bytes, start: usize) -> Self {
+        Self { body, start }
+    }
+
+    #[inline]
+    pub(super) fn as_slice(self) -> &'a [u8] {
+        &self.body[self.start..]
+    }
+
+    #[inline]
+    pub(super) fn to_bytes(self) -> Bytes {
+        self.body.slice(self.start..)
+    }
+}
+
+/// Decodes a payload, along its shape if it has one.
 #[inline]
 pub(crate) fn decode<T: 'static>(
     codec: &dyn Codec<T>,
-    payload: &Bytes,
+    payload: Payload<'_>,
     shape: Option<&Shape>,
 ) -> Result<T, DecodeError> {
-    let (Some(shape), Some(ours)) = (shape, codec.format_name()) else {
-        return codec.decode(payload).map_err(DecodeError::Damaged);
-    };
-    match &*shape.description()?.format {
-        theirs if theirs == ours => codec.decode_shaped(payload, shape),
-        theirs => Err(DecodeError::Mismatch(CodecError::new(format!(
-            "it was encoded with the codec {theirs}, and this end decodes with {ours}"
-        )))),
+    match shape {
+        Some(shape) => codec.decode_shaped(payload, shape),
+        None => (codec.decode(&payload.to_bytes())).map_err(DecodeError::Damaged),
     }
 }
 

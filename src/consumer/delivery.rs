@@ -191,7 +191,9 @@ impl<T> Delivery<T> {
         // Made first, so that a codec's panic cannot lose the message.
         let mut confirmer = Confirmer::new(incoming, settler, false);
         let opened = failures.open(codec, confirmer.incoming());
-        confirmer.read = ReadMark::new(false);
+        if confirmer.read.is_set() {
+            confirmer.read = ReadMark::new(false);
+        }
         match opened {
             Ok((message, headers)) => Some(Self {
                 message,
@@ -273,7 +275,7 @@ impl<T> Delivery<T> {
 
     /// Whether the message was sent before to a consumer that did not confirm it, and may have processed it.
     pub fn is_redelivered(&self) -> bool {
-        self.confirmer.incoming().message.redelivered
+        self.confirmer.incoming().message.marks.is_redelivered()
     }
 
     /// In sharding, a number that grows with each change of the shard's owner. A database that refuses writes with a

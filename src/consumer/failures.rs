@@ -146,7 +146,7 @@ impl Failures {
     fn wait_for_another(&self, incoming: &Incoming, mismatch: Mismatch) -> Option<Ruling> {
         let (message, timeout) = (&incoming.message, self.patience.timeout);
         let has_run_out = || match self.is_worker() {
-            true => message.waited_ms > 0 && message.has_waited(timeout),
+            true => message.marks.waited_ms() > 0 && message.has_waited(timeout),
             false => self.patience.has_run_out(now(), message, mismatch.kind),
         };
         let timeout = match self.dead_letters {
@@ -167,6 +167,19 @@ impl Failures {
     #[inline]
     pub(crate) fn rule<S: Settle>(
         &self,
+        incoming: Incoming,
+        verdict: Verdict,
+        settler: &Arc<S>,
+    ) -> Option<(Incoming, Ruling)> {
+        match verdict {
+            Verdict::Confirm => Some((incoming, Ruling::Settle(Outcome::Processed))),
+            _ => self.rule_on_any(incoming, verdict, settler),
+        }
+    }
+
+    /// Too large to inline, which the usual verdict gains from.
+    fn rule_on_any<S: Settle>(
+        &self,
         mut incoming: Incoming,
         verdict: Verdict,
         settler: &Arc<S>,
@@ -185,7 +198,7 @@ impl Failures {
                 return match (settler.blame(&incoming, dropped), is_last) {
                     (Blame::None, _) => Some((incoming, Ruling::PutBack)),
                     (Blame::Unknown, _) | (Blame::Likely, true) => Some((incoming, Ruling::Doubt)),
-                    _ => self.rule(incoming, Verdict::Retry(None), settler),
+                    _ => self.rule_on_any(incoming, Verdict::Retry(None), settler),
                 };
             }
             Verdict::Retry(delay) => match self.next_try(&mut incoming, delay) {

@@ -142,7 +142,9 @@ impl<T> State<T> {
     pub(super) fn take(&mut self, turn: u64) -> Option<Incoming> {
         let may_take = self.delivers_to(turn) && self.dispatch.has_room(1);
         let feed = self.feed.as_deref_mut().filter(|_| may_take)?;
-        self.dispatch.take(feed).inspect(|_| self.given += 1)
+        let incoming = self.dispatch.take(feed);
+        self.given += u64::from(incoming.is_some());
+        incoming
     }
 
     pub(super) fn take_batch(&mut self, turn: u64, limit: usize) -> Option<Vec<Incoming>> {

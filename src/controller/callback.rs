@@ -5,7 +5,7 @@
 
 use std::{
     panic::{AssertUnwindSafe, catch_unwind},
-    sync::atomic::{AtomicU8, Ordering::AcqRel},
+    sync::atomic::{AtomicUsize, Ordering::AcqRel},
 };
 
 use tracing::Span;
@@ -42,27 +42,27 @@ fn outside_spans<R>(limit: usize, work: impl FnOnce() -> R) -> R {
 /// A call that comes meanwhile, from another thread or from further down the same stack, returns at once, and the
 /// first caller goes round again in its place.
 #[derive(Debug, Default)]
-pub(crate) struct Serial(AtomicU8);
+pub(crate) struct Serial {
+    /// The calls that have not been served yet.
+    calls: AtomicUsize,
+}
 
 impl Serial {
-    const IDLE: u8 = 0;
-    const RUNNING: u8 = 1;
-    const WANTED_AGAIN: u8 = 2;
-
     /// `work` must not panic, and the step that `bell` brings about must call this too.
     #[inline]
     pub(crate) fn run(&self, bell: &Bell, mut work: impl FnMut()) {
-        if self.0.swap(Self::WANTED_AGAIN, AcqRel) != Self::IDLE {
+        if self.calls.fetch_add(1, AcqRel) > 0 {
             return;
         }
+        let mut calls = 1;
         for _ in 0..MAX_ROUNDS {
-            self.0.swap(Self::RUNNING, AcqRel);
             work();
-            if self.0.fetch_sub(1, AcqRel) == Self::RUNNING {
+            calls = self.calls.fetch_sub(calls, AcqRel) - calls;
+            if calls == 0 {
                 return;
             }
         }
-        self.0.swap(Self::IDLE, AcqRel);
+        self.calls.swap(0, AcqRel);
         bell.ring();
     }
 }

@@ -175,10 +175,7 @@ impl Outbox {
     /// One that an earlier run stored may have been sent, and is marked as redelivered.
     pub(crate) fn poll_message(&mut self) -> Option<Message> {
         let (nr, encoded) = self.backlog.pop()?;
-        Some(Message {
-            redelivered: nr < self.first_new_nr,
-            ..Message::numbered(nr, encoded)
-        })
+        Some(Message::numbered(nr, encoded).redelivered(nr < self.first_new_nr))
     }
 
     /// Takes the numbers of messages that [`poll_message`](Self::poll_message) gave, in any order.

@@ -63,9 +63,11 @@ impl Appetite {
         intake: &mut Intake<B>,
         is_blocked: &dyn Fn(Lineage) -> bool,
     ) -> Option<Incoming> {
-        let job = self
-            .take_unstarted(intake)
-            .or_else(|| intake.take(is_blocked));
+        self.skip_recalled(intake);
+        let job = match self.unstarted.is_empty() {
+            true => intake.take(is_blocked),
+            false => self.unstarted.pop_front(),
+        };
         let taken = job.as_ref().map(|job| job.ticket.lineage);
         intake.out.wants_poll |= self.hungry != taken.is_none() || !self.is_attentive;
         (self.hungry, self.is_attentive) = (taken.is_none(), true);
@@ -94,14 +96,10 @@ impl Appetite {
         job
     }
 
-    /// Skips the jobs that their producer has taken back.
+    /// Lets go of the next unstarted jobs, as far as their producer has taken them back.
     #[inline]
-    fn take_unstarted<B: Backlog>(&mut self, intake: &mut Intake<B>) -> Option<Incoming> {
-        loop {
-            let job = self.unstarted.pop_front()?;
-            if !intake.is_recalled(job.ticket) {
-                return Some(job);
-            }
+    fn skip_recalled<B: Backlog>(&mut self, intake: &mut Intake<B>) {
+        while let Some(job) = (self.unstarted).pop_front_if(|job| intake.is_recalled(job.ticket)) {
             give_back(&job, intake);
         }
     }

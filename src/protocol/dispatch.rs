@@ -189,15 +189,25 @@ impl Dispatch {
 
     #[inline]
     fn take_next(&mut self, supply: &mut (impl Supply + ?Sized)) -> Option<Incoming> {
-        let retried = if self.ready.is_empty() {
-            None
-        } else {
-            self.take_ready(supply)
-        };
-        let incoming = retried.or_else(|| {
-            let is_full = self.is_full();
-            supply.take(&|lineage| is_full || self.is_blocked(last_of(lineage)))
-        })?;
+        if self.ready.is_empty() && self.doubts.is_empty() {
+            let incoming = self.take_new(supply);
+            if incoming.is_some() {
+                (self.in_hand, self.is_isolating) = (self.in_hand + 1, false);
+            }
+            return incoming;
+        }
+        self.take_after_failure(supply)
+    }
+
+    #[inline]
+    fn take_new(&self, supply: &mut (impl Supply + ?Sized)) -> Option<Incoming> {
+        let is_full = self.is_full();
+        supply.take(&|lineage| is_full || self.is_blocked(last_of(lineage)))
+    }
+
+    #[cold]
+    fn take_after_failure(&mut self, supply: &mut (impl Supply + ?Sized)) -> Option<Incoming> {
+        let incoming = self.take_ready(supply).or_else(|| self.take_new(supply))?;
         self.in_hand += 1;
         self.is_isolating = self.doubts(&incoming) >= Self::SUSPECT;
         if self.is_isolating && self.in_hand > 1 {
@@ -209,7 +219,7 @@ impl Dispatch {
 
     #[inline]
     fn is_blocked(&self, ticket: Ticket) -> bool {
-        self.blocked.contains_key(&ticket.lineage)
+        (!self.blocked.is_empty() && self.blocked.contains_key(&ticket.lineage))
             || self
                 .first_parked(ticket.lineage)
                 .is_some_and(|first| first < ticket)

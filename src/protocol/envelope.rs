@@ -82,7 +82,14 @@ impl<'a> Envelope<'a> {
     }
 
     #[inline]
-    pub(crate) fn headers(mut self) -> Result<Headers> {
+    pub(crate) fn headers(self) -> Result<Headers> {
+        match self.fields.0.is_empty() {
+            true => Ok(Headers::new()),
+            false => self.read_headers(),
+        }
+    }
+
+    fn read_headers(mut self) -> Result<Headers> {
         let mut headers = Headers::new();
         while let Some(mut header) = self.next(HEADER)? {
             if headers.iter().len() == Headers::MAX_COUNT {

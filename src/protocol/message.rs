@@ -9,7 +9,7 @@ use super::{
     wire::FrameError,
 };
 use crate::{
-    codec::{self, Codec, CodecError, DecodeError, Shape},
+    codec::{self, Codec, CodecError, DecodeError, Payload, Shape},
     headers::Headers,
     id::MessageId,
     name::Name,
@@ -31,15 +31,39 @@ impl From<Bytes> for Encoded {
     }
 }
 
+/// Whether a message is redelivered, and for how long it has waited for a consumer that understands it.
+///
+/// They share a word for speed. A `bool` would give [`Message`] padding, which the compiler copies in unaligned pieces.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Marks(u32);
+
+impl Marks {
+    /// Over 24 days. Any longer wait counts as this.
+    const MAX_WAITED_MS: u32 = u32::MAX >> 1;
+
+    #[inline]
+    pub(crate) fn new(is_redelivered: bool, waited_ms: u32) -> Self {
+        Self(waited_ms.min(Self::MAX_WAITED_MS) << 1 | u32::from(is_redelivered))
+    }
+
+    /// It was sent in an earlier session, so it may have been processed.
+    #[inline]
+    pub(crate) fn is_redelivered(self) -> bool {
+        self.0 & 1 == 1
+    }
+
+    #[inline]
+    pub(crate) fn waited_ms(self) -> u32 {
+        self.0 >> 1
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Message {
     pub(crate) message_nr: u64,
     /// The attempts to process it that have failed so far.
     pub(crate) attempts: u32,
-    /// It was sent in an earlier session, so it may have been processed.
-    pub(crate) redelivered: bool,
-    /// For how long it has waited for a consumer that understands it.
-    pub(crate) waited_ms: u32,
+    pub(crate) marks: Marks,
     /// An [envelope](super::envelope) and the payload.
     pub(crate) body: Bytes,
     pub(crate) shape: Option<Shape>,
@@ -60,12 +84,19 @@ impl Message {
         }
     }
 
+    #[inline]
+    pub(crate) fn redelivered(mut self, is_redelivered: bool) -> Self {
+        self.marks = Marks::new(is_redelivered, self.marks.waited_ms());
+        self
+    }
+
     pub(crate) fn set_waited(&mut self, time: Duration) {
-        self.waited_ms = time.as_millis().try_into().unwrap_or(u32::MAX);
+        let waited_ms = time.as_millis().try_into().unwrap_or(u32::MAX);
+        self.marks = Marks::new(self.marks.is_redelivered(), waited_ms);
     }
 
     pub(crate) fn has_waited(&self, time: Duration) -> bool {
-        u128::from(self.waited_ms) >= time.as_millis().min(u32::MAX.into())
+        u128::from(self.marks.waited_ms()) >= time.as_millis().min(Marks::MAX_WAITED_MS.into())
     }
 
     /// Moves the shape into the envelope, where it is cut into chunks with the rest.
@@ -100,8 +131,8 @@ impl Message {
             envelope.headers().map_err(damaged)?,
             self.payload_shape().map_err(damaged)?,
         );
-        let payload = self.body.slice(envelope.payload_start..);
-        Ok((codec::decode(codec, &payload, shape.as_deref())?, headers))
+        let payload = Payload::new(&self.body, envelope.payload_start);
+        Ok((codec::decode(codec, payload, shape.as_deref())?, headers))
     }
 }
 

@@ -171,7 +171,10 @@ impl Pool {
         // Which of several jobs killed a worker is not known, so a death costs an attempt only once the job has been
         // singled out. Jobs that merely waited behind it keep theirs.
         let alone = jobs.len() == 1;
-        for job in jobs.iter_mut().filter(|job| died && job.redelivered) {
+        for job in jobs
+            .iter_mut()
+            .filter(|job| died && job.marks.is_redelivered())
+        {
             let deaths = self.deaths.entry(job.message_nr).or_default();
             *deaths += 1;
             let is_blamed =

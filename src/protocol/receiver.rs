@@ -197,29 +197,32 @@ impl<B: Backlog> Receiver<B> {
     #[inline]
     pub(super) fn take(&mut self, out: &mut Output) -> Option<Incoming> {
         loop {
-            match self.next_in_frame(out) {
-                Some(sequenced) => {
-                    if let Some(incoming) = self.accept(sequenced, out) {
-                        return Some(incoming);
-                    }
-                }
-                None => self.read_frame(out)?,
+            let Some(mut sequenced) = self.next_in_frame(out) else {
+                self.read_frame(out)?;
+                continue;
+            };
+            if let Some(number) = self.accept(&mut sequenced, out) {
+                let lineage = self.lineage;
+                return Some(Incoming {
+                    origin: self.origin.clone(),
+                    ticket: Ticket { lineage, number },
+                    message: sequenced.message,
+                });
             }
         }
     }
 
     #[inline]
     fn next_in_frame(&mut self, out: &mut Output) -> Option<SequencedMessage> {
-        let mut next = self.frame.next()?;
-        if let Some(definition) = &next.definition {
-            self.shapes
-                .define(next.shape_place, out.shapes.get(definition));
-        }
-        next.message.shape = match self.first_shape.is_empty() {
-            true => self.shapes.get(next.shape_place),
-            false => Some(out.shapes.get(&std::mem::take(&mut self.first_shape))),
-        };
-        Some(next)
+        self.frame.next_with(|place, definition| {
+            if let Some(definition) = definition {
+                self.shapes.define(place, out.shapes.get(definition));
+            }
+            match self.first_shape.is_empty() {
+                true => self.shapes.get(place),
+                false => Some(out.shapes.get(&std::mem::take(&mut self.first_shape))),
+            }
+        })
     }
 
     pub(super) fn note_mismatch(&mut self, ticket: u64, mismatch: Mismatch, out: &mut Output) {
@@ -263,8 +266,9 @@ impl<B: Backlog> Receiver<B> {
         self.requests.hurry(out);
     }
 
+    /// Returns a ticket's number if that leaves a whole message in `sequenced`, and a new one.
     #[inline]
-    fn accept(&mut self, sequenced: SequencedMessage, out: &mut Output) -> Option<Incoming> {
+    fn accept(&mut self, sequenced: &mut SequencedMessage, out: &mut Output) -> Option<u64> {
         let (seq_nr, len) = (self.next_seq_nr, sequenced.message.body.len());
         self.next_seq_nr += 1;
         self.throttle.handle_taken();
@@ -273,31 +277,24 @@ impl<B: Backlog> Receiver<B> {
             .settings
             .max_message_size
             .max(self.max_dead_letter_size);
-        let message = if message_size(sequenced.total_len) > limit {
+        let is_whole = if message_size(sequenced.total_len) > limit {
             Err(Outcome::TooLarge)
         } else {
             self.reassembly
                 .push(sequenced)
                 .map_err(|_| self.outcome_of_skipped())
         };
-        match message {
-            Ok(Some(message)) => match self.progress.take(message.message_nr, seq_nr, len) {
+        let message = &sequenced.message;
+        match is_whole {
+            Ok(true) => match self.progress.take(message.message_nr, seq_nr, len) {
                 Some(number) => {
                     out.status.unchecked +=
                         u64::from(self.settings.reads_shapes && message.shape.is_none());
-                    let ticket = Ticket {
-                        lineage: self.lineage,
-                        number,
-                    };
-                    return Some(Incoming {
-                        ticket,
-                        origin: self.origin.clone(),
-                        message,
-                    });
+                    return Some(number);
                 }
                 None => out.status.duplicates += 1,
             },
-            Ok(None) => {}
+            Ok(false) => {}
             Err(outcome) => self.progress.except(seq_nr..seq_nr + 1, outcome, None),
         }
         self.handle_freed(len, out);

@@ -198,7 +198,10 @@ impl Sender {
 
     /// The number of the first message that no session has carried.
     pub(super) fn first_unsent(&self) -> Option<u64> {
-        let first = self.waiting.iter().find(|message| !message.redelivered);
+        let first = self
+            .waiting
+            .iter()
+            .find(|message| !message.marks.is_redelivered());
         first.map(|message| message.message_nr)
     }
 
@@ -406,10 +409,7 @@ impl Sender {
             .window
             .messages()
             .filter(|message| !message.body.is_empty());
-        let sent = kept.map(|message| Message {
-            redelivered: true,
-            ..message.clone()
-        });
+        let sent = kept.map(|message| message.clone().redelivered(true));
         sent.chain(self.waiting.iter().cloned())
     }
 

@@ -6,9 +6,11 @@ use bytes::Bytes;
 
 use super::{
     Message,
+    message::Marks,
     shapes::ShapeRef,
     wire::{FrameError, Reader, Result, Writer, flags, in_range},
 };
+use crate::codec::Shape;
 
 /// The most that a sequenced message takes on the wire besides its bytes and its shape's.
 pub(super) const OVERHEAD: usize = 40;
@@ -20,9 +22,6 @@ pub(super) struct SequencedMessage {
     pub(super) message: Message,
     pub(super) offset: usize,
     pub(super) total_len: usize,
-    /// The place of its shape in the session, and what it puts there.
-    pub(super) shape_place: u8,
-    pub(super) definition: Option<Bytes>,
 }
 
 /// All but the bytes. It is left off the wire when it follows from the one before.
@@ -30,11 +29,10 @@ pub(super) struct SequencedMessage {
 struct Label {
     message_nr: u64,
     attempts: u32,
-    redelivered: bool,
+    marks: Marks,
     offset: usize,
     total_len: usize,
     shape_place: u8,
-    waited_ms: u32,
 }
 
 impl Label {
@@ -69,11 +67,10 @@ impl Packer {
         let label = Label {
             message_nr: message.message_nr,
             attempts: message.attempts,
-            redelivered: message.redelivered,
+            marks: message.marks,
             offset: chunk.start,
             total_len: message.body.len(),
             shape_place: shape.place,
-            waited_ms: message.waited_ms,
         };
         let labelled = shape.defines || label != self.previous.successor(chunk.len());
         self.out
@@ -84,11 +81,15 @@ impl Packer {
                 out.numbers([
                     label.message_nr,
                     label.attempts.into(),
-                    flags([label.redelivered, shape.place > 0, definition.is_some()]),
+                    flags([
+                        label.marks.is_redelivered(),
+                        shape.place > 0,
+                        definition.is_some(),
+                    ]),
                 ]);
                 out.numbers([label.offset as u64, label.total_len as u64]);
                 if shape.place > 0 {
-                    out.numbers([shape.place.into(), label.waited_ms.into()]);
+                    out.numbers([shape.place.into(), label.marks.waited_ms().into()]);
                 }
                 if let Some(definition) = definition {
                     out.bytes(definition.bytes());
@@ -116,7 +117,7 @@ impl Unpacker {
     pub(super) fn new(bytes: Bytes, count: u64) -> Result<Self> {
         let (mut reader, mut label) = (Reader(&bytes), Label::default());
         for _ in 0..count {
-            label = read(&mut reader, label)?.0;
+            read(&mut reader, &mut label)?;
         }
         if !reader.0.is_empty() {
             return Err(FrameError::Invalid);
@@ -131,57 +132,61 @@ impl Unpacker {
         self.position == self.bytes.len()
     }
 
-    #[inline]
+    /// The next one, without its shape.
     pub(super) fn next(&mut self) -> Option<SequencedMessage> {
-        let mut reader = Reader(&self.bytes[self.position..]);
-        let (label, len, definition) = read(&mut reader, self.previous).ok()?;
+        self.next_with(|_, _| None)
+    }
+
+    /// `shape_at` gets the place of the message's shape in the session, and what the message puts there.
+    #[inline]
+    pub(super) fn next_with(
+        &mut self,
+        shape_at: impl FnOnce(u8, Option<&[u8]>) -> Option<Shape>,
+    ) -> Option<SequencedMessage> {
+        let (mut reader, label) = (Reader(&self.bytes[self.position..]), &mut self.previous);
+        let (len, definition) = read(&mut reader, label).ok()?;
         self.position = self.bytes.len() - reader.0.len();
-        self.previous = label;
         let message = Message {
+            body: self.bytes.slice(self.position - len..self.position),
+            shape: shape_at(label.shape_place, definition),
             message_nr: label.message_nr,
             attempts: label.attempts,
-            redelivered: label.redelivered,
-            waited_ms: label.waited_ms,
-            body: self.bytes.slice(self.position - len..self.position),
-            shape: None,
+            marks: label.marks,
         };
         Some(SequencedMessage {
             message,
             offset: label.offset,
             total_len: label.total_len,
-            shape_place: label.shape_place,
-            definition: definition.map(|bytes| self.bytes.slice_ref(bytes)),
         })
     }
 }
 
-#[inline]
-fn read<'a>(reader: &mut Reader<'a>, previous: Label) -> Result<(Label, usize, Option<&'a [u8]>)> {
+/// Turns the last message's label into the next one's. Returns its length, and the shape that it defines.
+#[inline(always)]
+fn read<'a>(reader: &mut Reader<'a>, label: &mut Label) -> Result<(usize, Option<&'a [u8]>)> {
     let head: usize = reader.number()?;
     let (len, mut definition) = (head >> 1, None);
-    let label = if head & 1 == 0 {
-        previous.successor(len)
-    } else {
-        let mut fields = reader.block()?;
-        let (message_nr, attempts) = (fields.number()?, fields.number()?);
-        let [redelivered, has_shape, defines] = fields.flags()?;
-        let label = Label {
-            message_nr,
-            attempts,
-            redelivered,
-            offset: fields.number()?,
-            total_len: fields.number()?,
-            shape_place: if has_shape { fields.number()? } else { 0 },
-            waited_ms: if has_shape { fields.number()? } else { 0 },
-        };
-        if defines {
-            definition = Some(fields.block()?.0);
-        }
-        label
-    };
+    match head & 1 {
+        0 => *label = label.successor(len),
+        _ => definition = read_label(reader.block()?, label)?,
+    }
     if label.offset.saturating_add(len) > label.total_len || in_range(label.message_nr)? == 0 {
         return Err(FrameError::Invalid);
     }
     reader.bytes(len)?;
-    Ok((label, len, definition))
+    Ok((len, definition))
+}
+
+fn read_label<'a>(mut fields: Reader<'a>, label: &mut Label) -> Result<Option<&'a [u8]>> {
+    let (message_nr, attempts) = (fields.number()?, fields.number()?);
+    let [redelivered, has_shape, defines] = fields.flags()?;
+    *label = Label {
+        message_nr,
+        attempts,
+        offset: fields.number()?,
+        total_len: fields.number()?,
+        shape_place: if has_shape { fields.number()? } else { 0 },
+        marks: Marks::new(redelivered, if has_shape { fields.number()? } else { 0 }),
+    };
+    defines.then(|| Ok(fields.block()?.0)).transpose()
 }

@@ -151,9 +151,9 @@ impl Window {
     pub(super) fn settle(&mut self, ack: &Ack, out: &mut Output) {
         let highest = ack.highest();
         let mut kept = Vec::new();
-        while let Some(slot) = self.slots.pop_front_if(|slot| slot.seq_nr <= highest) {
+        while let Some(slot) = self.slots.front().filter(|slot| slot.seq_nr <= highest) {
             let Some(outcome) = ack.outcome(slot.seq_nr) else {
-                kept.push(slot);
+                kept.extend(self.slots.pop_front());
                 continue;
             };
             self.bytes -= slot.len();
@@ -161,7 +161,9 @@ impl Window {
             if slot.seq_nr < self.cursor {
                 self.bytes_in_flight -= slot.len();
             }
-            if slot.is_last {
+            if let Some(slot) = self.slots.pop_front()
+                && slot.is_last
+            {
                 self.message_count -= 1;
                 out.settled.push((slot.message, outcome));
             }

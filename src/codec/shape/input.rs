@@ -1,6 +1,6 @@
 //! The numbers and strings that payloads and shapes are made of, in bincode's standard configuration.
 
-use bincode::{Decode, Encode, config::standard};
+use bincode::{Decode, Encode, config::standard, enc::write::Writer, error::EncodeError};
 
 use super::error::{Error, Result};
 
@@ -39,5 +39,16 @@ impl<'de> Input<'de> {
 
 #[inline]
 pub(super) fn put(out: &mut Vec<u8>, value: impl Encode) {
-    bincode::encode_into_std_write(value, out, standard()).expect("a vector takes any scalar");
+    bincode::encode_into_writer(value, Output(out), standard()).expect("a vector takes any scalar");
+}
+
+/// Quicker than bincode's own way through `io::Write`, which counts the bytes and has errors to pass on.
+struct Output<'a>(&'a mut Vec<u8>);
+
+impl Writer for Output<'_> {
+    #[inline]
+    fn write(&mut self, bytes: &[u8]) -> std::result::Result<(), EncodeError> {
+        self.0.extend_from_slice(bytes);
+        Ok(())
+    }
 }

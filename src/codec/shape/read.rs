@@ -294,7 +294,13 @@ impl<'de> Deserializer<'de> for Reader<'_, 'de> {
     aliases! {
         deserialize_string() deserialize_str deserialize_byte_buf() deserialize_bytes
         deserialize_unit() deserialize_any deserialize_unit_struct(Label) deserialize_any
-        deserialize_ignored_any() deserialize_any
+    }
+
+    fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        match self.node {
+            Node::Scalar(Scalar::Bytes) => self.deserialize_bytes(visitor),
+            _ => self.deserialize_any(visitor),
+        }
     }
 
     #[inline]

@@ -29,7 +29,7 @@ where
     R: Serialize + DeserializeOwned + 'static,
 {
     let (payload, shape) = encode(catalog, value);
-    decode(&Bincode, &payload, shape.as_ref())
+    decode(&Bincode, Payload::new(&payload, 0), shape.as_ref())
 }
 
 #[track_caller]
@@ -324,6 +324,25 @@ fn a_form_that_reads_back_as_something_else_is_not_used() {
 }
 
 #[test]
+fn bytes_that_could_be_text_stay_bytes_in_an_untagged_enum() {
+    types! {
+        #[serde(untagged)] enum Content { Text(String), Binary(Bytes) }
+        #[serde(tag = "type")] enum Part { File { content: Content } }
+    }
+    let blobs = [
+        vec![],
+        vec![0xff],
+        vec![b'a'],
+        vec![b'a'; 9000],
+        vec![0xff; 9000],
+    ];
+    let contents = blobs.map(|blob| Content::Binary(blob.into())).into_iter();
+    let contents = contents.chain([Content::Text("a".into())]);
+    survive(contents.clone());
+    survive(contents.map(|content| Part::File { content }));
+}
+
+#[test]
 fn an_ordinary_type_settles_on_one_shape() {
     types! { enum Event { A(Option<u8>), B { list: Vec<String> }, C } }
     let events = [
@@ -391,7 +410,7 @@ fn the_deepest_value_that_encodes_also_arrives() {
 fn damage_is_told_from_a_mismatch() {
     let is_damage = |payload: &'static [u8], shape: &[u8]| {
         let shape = Shape::new([b"\x01\x07bincode\x01\x00", shape].concat().into());
-        let decoded = decode::<Value>(&Bincode, &payload.into(), Some(&shape));
+        let decoded = decode::<Value>(&Bincode, Payload::new(&payload.into(), 0), Some(&shape));
         matches!(decoded, Err(DecodeError::Damaged(_)))
     };
     let (text, option, list_of) = (15, 33, [34, 1]);
@@ -414,7 +433,7 @@ fn damage_is_told_from_a_mismatch() {
 
     let later = Shape::new(Bytes::from_static(b"\x02"));
     assert!(matches!(
-        decode::<u8>(&Bincode, &Bytes::new(), Some(&later)),
+        decode::<u8>(&Bincode, Payload::new(&Bytes::new(), 0), Some(&later)),
         Err(DecodeError::Mismatch(_))
     ));
 }

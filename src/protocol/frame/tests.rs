@@ -6,6 +6,7 @@ use crate::{
     protocol::{
         Message, Outcome,
         envelope::{self, Envelope},
+        message::Marks,
     },
 };
 
@@ -59,7 +60,7 @@ fn messages() -> impl Strategy<Value = Vec<Message>> {
     let message = message.prop_map(|(message_nr, attempts, redelivered, body)| Message {
         message_nr,
         attempts,
-        redelivered,
+        marks: Marks::new(redelivered, 0),
         body: body.into(),
         ..Message::default()
     });

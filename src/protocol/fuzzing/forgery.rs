@@ -15,6 +15,7 @@ use crate::{
         Frame, Message, Outcome, RunId, SessionId,
         ack::{Ack, Span},
         frame::{Body, Data, Demand, Heard, Heartbeat, Open, Request, Resend},
+        message::Marks,
         sequenced::Unpacker,
     },
 };
@@ -44,9 +45,8 @@ pub(super) fn forge(script: &mut Script, like: (SessionId, RunId)) -> Bytes {
         let message = Message {
             message_nr: script.number(),
             attempts: script.number() as u32,
-            redelivered: script.flag(),
+            marks: Marks::new(script.flag(), script.number() as u32),
             body: payload(script),
-            waited_ms: script.number() as u32,
             shape: Some(Shape::new(payload(script))),
         };
         let start = (usize::from(script.byte()) * 32).min(message.body.len());

@@ -131,7 +131,8 @@ impl Mismatched {
     pub(super) fn handle_back(&mut self, job: &mut Message, is_dead_letter: bool) -> Option<u32> {
         let key = self.dealt.remove(&job.message_nr)?;
         let kind = self.kinds.get_mut(&key)?;
-        (kind.dealt, job.waited_ms) = (kind.dealt - 1, 0);
+        kind.dealt -= 1;
+        job.set_waited(Duration::ZERO);
         if kind
             .probe
             .take_if(|probe| *probe == job.message_nr)

@@ -17,20 +17,24 @@ impl Reassembly {
         !self.body.is_empty()
     }
 
-    /// Returns the message once it is whole.
+    /// Returns whether the message is whole. Its last chunk is then given all of the body.
     #[inline]
-    pub(super) fn push(&mut self, chunk: SequencedMessage) -> Result<Option<Message>, Orphan> {
-        let SequencedMessage {
-            mut message,
-            offset,
-            total_len,
-            ..
-        } = chunk;
+    pub(super) fn push(&mut self, chunk: &mut SequencedMessage) -> Result<bool, Orphan> {
+        let is_uncut = chunk.offset == 0 && chunk.message.body.len() == chunk.total_len;
+        match is_uncut && !self.is_under_way() {
+            true => Ok(true),
+            false => self.join(&mut chunk.message, chunk.offset, chunk.total_len),
+        }
+    }
+
+    fn join(
+        &mut self,
+        message: &mut Message,
+        offset: usize,
+        total_len: usize,
+    ) -> Result<bool, Orphan> {
         if offset == 0 {
             (self.message_nr, self.body) = (message.message_nr, Vec::new());
-            if message.body.len() == total_len {
-                return Ok(Some(message));
-            }
         } else if (message.message_nr, offset) != (self.message_nr, self.body.len()) {
             self.body = Vec::new();
             return Err(Orphan);
@@ -43,9 +47,9 @@ impl Reassembly {
         }
         self.body.extend_from_slice(&message.body);
         if end < total_len {
-            return Ok(None);
+            return Ok(false);
         }
         message.body = std::mem::take(&mut self.body).into();
-        Ok(Some(message))
+        Ok(true)
     }
 }

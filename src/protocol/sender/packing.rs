@@ -87,13 +87,18 @@ impl Sender {
     #[inline]
     pub(super) fn number_chunk(&mut self, len: usize, shape: ShapeRef) {
         let chunk = self.chunked..self.chunked + len;
-        let whole = self
-            .waiting
-            .pop_front_if(|message| message.body.len() == chunk.end);
-        self.chunked = if whole.is_some() { 0 } else { chunk.end };
         self.waiting_bytes -= len;
-        if let Some(message) = whole.or_else(|| self.waiting.front().cloned()) {
-            self.window.push(message, chunk, shape);
+        match self.waiting.front() {
+            Some(message) if chunk.end < message.body.len() => {
+                self.chunked = chunk.end;
+                self.window.push(message.clone(), chunk, shape);
+            }
+            _ => {
+                self.chunked = 0;
+                if let Some(message) = self.waiting.pop_front() {
+                    self.window.push(message, chunk, shape);
+                }
+            }
         }
     }
 

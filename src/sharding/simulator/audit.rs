@@ -86,7 +86,7 @@ impl Audit {
         );
         if place < sequence.handled {
             assert!(
-                is_rough && message.redelivered,
+                is_rough && message.marks.is_redelivered(),
                 "{} came twice",
                 message.message_nr
             );

@@ -29,7 +29,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use serde::de::DeserializeOwned;
+use serde::{Serialize, de::DeserializeOwned};
 
 pub(crate) use self::{catalog::Catalog, error::DecodeError};
 use self::{format::Description, read::read};
@@ -93,7 +93,10 @@ impl Shape {
 
     /// Reads a payload that [`Bincode`] should have written.
     #[inline]
-    pub(super) fn read<T: DeserializeOwned>(&self, payload: &[u8]) -> Result<T, DecodeError> {
+    pub(super) fn read<T: Serialize + DeserializeOwned>(
+        &self,
+        payload: &[u8],
+    ) -> Result<T, DecodeError> {
         self.expect_format(Bincode::NAME)?;
         match &self.description()?.layout {
             Some(layout) => read(payload, layout),

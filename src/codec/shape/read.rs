@@ -5,6 +5,7 @@ mod parts;
 
 use std::{borrow::Cow, marker::PhantomData, sync::Arc};
 
+use serde::Serialize;
 use serde::de::{
     self, DeserializeOwned, DeserializeSeed, Deserializer, IntoDeserializer, Visitor,
     value::{MapAccessDeserializer, SeqDeserializer},
@@ -15,6 +16,7 @@ use self::{
     parts::{Chosen, Entries, Items, Members},
 };
 use super::{
+    describe::describe,
     error::{DecodeError, Error, Result},
     input::Input,
     node::{Elements, Header, Layout, Node, Scalar, Struct},
@@ -29,22 +31,33 @@ const FUEL: (usize, usize) = (1 << 22, 256);
 /// How many supposed renames one payload may turn out not to be. Each costs another reading.
 const MAX_DISPROVED: usize = 8;
 
+/// Bytes up to this length are always offered alike, as ids, keys and signatures need.
+const MAX_SHORT_BYTES: usize = 4 << 10;
+
 #[inline]
-pub(super) fn read<T: DeserializeOwned>(
+pub(super) fn read<T: Serialize + DeserializeOwned>(
     payload: &[u8],
     layout: &Layout,
 ) -> std::result::Result<T, DecodeError> {
-    let mut disproved = Vec::new();
+    let (mut disproved, mut lists_text) = (Vec::new(), false);
     loop {
         let (mut state, before) = (State::new(payload, layout), disproved.len());
-        state.disproved = disproved;
+        (state.disproved, state.lists_text) = (disproved, lists_text);
         match state.read(&layout.root) {
             Err(_) if (before + 1..=MAX_DISPROVED).contains(&state.disproved.len()) => {
                 disproved = state.disproved
             }
+            Ok(value) if state.has_offered_text && !has_shape(&value, layout) => {
+                (disproved, lists_text) = (state.disproved, true)
+            }
             result => return Ok(result?),
         }
     }
+}
+
+#[cold]
+fn has_shape(value: &impl Serialize, layout: &Layout) -> bool {
+    describe(value, layout.is_readable).is_ok_and(|(own, _)| layout.root.can_merge(&own.root))
 }
 
 /// The writer reads its own value, and the layout learns which names its types declare. Also returns whether a struct
@@ -74,6 +87,9 @@ struct State<'de> {
     /// Types in which what looked like a rename was one member taken out and another, of another type, put in.
     disproved: Vec<*const Declared>,
     trial: Option<Trial>,
+    /// See [`Reader::any_bytes`].
+    has_offered_text: bool,
+    lists_text: bool,
 }
 
 impl<'de> State<'de> {
@@ -86,6 +102,8 @@ impl<'de> State<'de> {
             is_lost: false,
             disproved: Vec::new(),
             trial: None,
+            has_offered_text: false,
+            lists_text: false,
         }
     }
 
@@ -217,6 +235,19 @@ impl<'de> Reader<'_, 'de> {
         Items::new(self.state, len, |at| elements.get(at)).visit(visitor)
     }
 
+    /// Bytes are offered as a list of numbers, as JSON has them. Otherwise the `String` of an `untagged` enum would take
+    /// those that are UTF-8. But serde buffers a list in 32 times its size, so long ones are first offered as they are.
+    /// If they could be text and the value comes out in another shape than it was sent in, it is read again.
+    fn any_bytes<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        let bytes = self.state.input.bytes()?;
+        let is_text = || str::from_utf8(bytes).is_ok();
+        if bytes.len() <= MAX_SHORT_BYTES || (self.state.lists_text && is_text()) {
+            return SeqDeserializer::new(bytes.iter().copied()).deserialize_any(visitor);
+        }
+        self.state.has_offered_text |= is_text();
+        visitor.visit_borrowed_bytes(bytes)
+    }
+
     /// bincode writes a list of `u8` just as it writes bytes.
     fn is_byte_list(&self) -> bool {
         match self.node {
@@ -259,6 +290,7 @@ impl<'de> Deserializer<'de> for Reader<'_, 'de> {
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
         match self.node {
             Node::Unknown => Err(not_in_shape()),
+            Node::Scalar(Scalar::Bytes) => self.any_bytes(visitor),
             Node::Scalar(scalar) => number::visit(*scalar, &mut self.state.input, visitor),
             Node::Option(content) => match (self.state.input.scalar()?, &**content) {
                 (false, _) => visitor.visit_unit(),

@@ -343,6 +343,19 @@ fn bytes_that_could_be_text_stay_bytes_in_an_untagged_enum() {
 }
 
 #[test]
+fn long_text_in_bytes_is_not_buffered_as_a_list_where_nothing_could_take_it_for_a_string() {
+    /// A `String` takes bytes and no list.
+    fn not_as_list<'de, D: serde::Deserializer<'de>>(input: D) -> Result<Bytes, D::Error> {
+        String::deserialize(input).map(Bytes::from)
+    }
+    types! {
+        #[serde(tag = "type")] enum Part { File { #[serde(deserialize_with = "not_as_list")] content: Bytes } }
+    }
+    let content = vec![b'a'; 9000].into();
+    survive([Part::File { content }]);
+}
+
+#[test]
 fn an_ordinary_type_settles_on_one_shape() {
     types! { enum Event { A(Option<u8>), B { list: Vec<String> }, C } }
     let events = [

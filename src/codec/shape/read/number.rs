@@ -4,9 +4,7 @@
 
 use std::fmt;
 
-use serde::de::{
-    Deserializer, Error as _, IntoDeserializer, Unexpected, Visitor, value::SeqDeserializer,
-};
+use serde::de::{Deserializer, Error as _, IntoDeserializer, Unexpected, Visitor};
 
 use super::Reader;
 use crate::codec::shape::{
@@ -25,7 +23,7 @@ pub(super) fn visit<'de, V: Visitor<'de>>(
         Scalar::Bool => visitor.visit_bool(input.scalar()?),
         Scalar::Char => visitor.visit_char(input.scalar()?),
         Scalar::Str => visitor.visit_borrowed_str(input.text()?),
-        Scalar::Bytes => visit_bytes(input.bytes()?, visitor),
+        Scalar::Bytes => visitor.visit_borrowed_bytes(input.bytes()?),
         // Most visitors know no 128-bit integers, so those come last.
         _ => match read(&Node::Scalar(scalar), input)? {
             Some(Number::Float(value)) if scalar == Scalar::F32 => visitor.visit_f32(value as f32),
@@ -40,17 +38,6 @@ pub(super) fn visit<'de, V: Visitor<'de>>(
             },
             None => Err(super::not_in_shape()),
         },
-    }
-}
-
-/// Bytes are offered as a list of numbers, as JSON has them. Otherwise the `String` of an `untagged` enum would take
-/// those that are UTF-8. serde buffers a list in many times its size, so a blob that can be no text is spared that.
-fn visit_bytes<'de, V: Visitor<'de>>(bytes: &'de [u8], visitor: V) -> Result<V::Value> {
-    /// Longer than any id, key or signature, whose values must all be offered alike.
-    const BLOB: usize = 4 << 10;
-    match bytes.len() > BLOB && str::from_utf8(bytes).is_err() {
-        true => visitor.visit_borrowed_bytes(bytes),
-        false => SeqDeserializer::new(bytes.iter().copied()).deserialize_any(visitor),
     }
 }
 

@@ -97,6 +97,10 @@ impl Backlog {
         &self.state
     }
 
+    pub(super) fn set_diverged(&mut self, message_nr: u64) {
+        self.state.diverged_at = Some(message_nr);
+    }
+
     pub(super) fn confirmed_count(&self) -> u64 {
         self.confirmed_count
     }

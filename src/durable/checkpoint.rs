@@ -13,6 +13,9 @@ use crate::{
     protocol::{History, MAX_STARTS, RunId, Start},
 };
 
+/// Set in the count of starts if `diverged_at` follows them.
+const HAS_DIVERGED: u32 = 1 << 31;
+
 /// Whose messages a store holds.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Owner {
@@ -27,6 +30,8 @@ pub(super) struct Checkpoint {
     /// The epoch in the messages' ids.
     pub(super) epoch: u64,
     pub(super) history: History,
+    /// A consumer has had this number from another copy of the store. It is kept, as a later start may not see that.
+    pub(super) diverged_at: Option<u64>,
     /// The payload bytes of all entries whose messages are all confirmed.
     pub(super) released_bytes: u64,
     /// It has a gap only for messages that were sent and are unconfirmed, so the windows bound its size.
@@ -43,7 +48,9 @@ impl Checkpoint {
     ///
     /// Even if a store understated `written_bytes`, this writes nothing that [`decode`](Self::decode) refuses.
     pub(super) fn encode(&self, tip: Tip) -> (u8, Bytes) {
-        let is_implied = self.epoch == tip.epoch && self.first_unconfirmed(tip.next_nr).is_none();
+        let is_implied = self.epoch == tip.epoch
+            && self.diverged_at.is_none()
+            && self.first_unconfirmed(tip.next_nr).is_none();
         let mut out = Vec::new();
         for name in [&self.owner.flow, &self.owner.pattern, &self.owner.producer] {
             out.put_u8(u8::try_from(name.as_str().len()).expect("a name has at most 128 bytes"));
@@ -52,10 +59,15 @@ impl Checkpoint {
         out.put_u64_le(self.released_bytes.min(tip.written_bytes));
         if !is_implied {
             out.put_u64_le(self.epoch);
-            out.put_u32_le(self.history.0.len() as u32);
+            out.put_u32_le(
+                self.history.0.len() as u32 | self.diverged_at.map_or(0, |_| HAS_DIVERGED),
+            );
             for start in &self.history.0 {
                 out.put_u64_le(start.run.0);
                 out.put_u64_le(start.first_nr);
+            }
+            if let Some(message_nr) = self.diverged_at {
+                out.put_u64_le(message_nr);
             }
         }
         for run in self.confirmed.iter() {
@@ -84,17 +96,20 @@ impl Checkpoint {
             producer: name()?,
         };
         let released_bytes = bytes.try_get_u64_le().ok()?;
-        let (epoch, starts) = match entry.version {
-            // Whatever came after the checkpoint, its run stored.
-            1 => (
-                tip.epoch,
-                vec![Start {
-                    run: RunId(tip.run),
-                    first_nr: tip.next_nr,
-                }],
-            ),
-            _ => (bytes.try_get_u64_le().ok()?, parse_starts(&mut bytes)?),
+        // In version 1, whatever came after the checkpoint, its run stored.
+        let start = Start {
+            run: RunId(tip.run),
+            first_nr: tip.next_nr,
         };
+        let (mut epoch, mut starts, mut diverged_at) = (tip.epoch, vec![start], None);
+        if entry.version > 1 {
+            epoch = bytes.try_get_u64_le().ok()?;
+            let count = bytes.try_get_u32_le().ok()?;
+            starts = parse_starts(&mut bytes, (count & !HAS_DIVERGED) as usize)?;
+            if count & HAS_DIVERGED != 0 {
+                diverged_at = Some(bytes.try_get_u64_le().ok()?);
+            }
+        }
         let mut confirmed = Ranges::default();
         while !bytes.is_empty() {
             let run = bytes.try_get_u64_le().ok()?..bytes.try_get_u64_le().ok()?;
@@ -107,14 +122,14 @@ impl Checkpoint {
             owner,
             epoch,
             history: History(starts),
+            diverged_at,
             released_bytes,
             confirmed,
         })
     }
 }
 
-fn parse_starts(bytes: &mut &[u8]) -> Option<Vec<Start>> {
-    let count = bytes.try_get_u32_le().ok()? as usize;
+fn parse_starts(bytes: &mut &[u8], count: usize) -> Option<Vec<Start>> {
     let start = |_| {
         Some(Start {
             run: RunId(bytes.try_get_u64_le().ok()?),

@@ -61,7 +61,8 @@ pub enum DurableError {
         last: u64,
     },
     /// The store was restored or copied, and a consumer would drop its messages as duplicates of the other copy's.
-    /// They stay in the store. [`new_epoch`](crate::producer::ProducerBuilder::new_epoch) sends them.
+    /// They stay in the store, and each start is refused until one with
+    /// [`new_epoch`](crate::producer::ProducerBuilder::new_epoch) sends them.
     #[error(
         "the store was restored or copied: a consumer has had message {seq_nr} from another copy, and would drop this one's \
          as duplicates; they are kept, and one start with a new epoch (`new_epoch` or `--new-epoch`) sends them"

@@ -83,8 +83,6 @@ pub(crate) struct Outbox {
     owner_check_due: Instant,
     /// What lies ahead of the cursor, and when to stop for it at the latest.
     damage: Option<(DurableError, Instant)>,
-    /// A consumer has this number from another copy of the store, or else from a producer that has taken this one over.
-    diverged_at: Option<u64>,
     finishing: bool,
 }
 
@@ -109,7 +107,6 @@ impl Outbox {
             checkpoint_due: None,
             owner_check_due: now + OWNER_CHECK_INTERVAL,
             damage: None,
-            diverged_at: None,
             finishing: false,
         }
     }
@@ -153,7 +150,7 @@ impl Outbox {
 
     /// How many more messages to let in. The byte limits only close the door, so the last ones in may pass them.
     pub(crate) fn room(&self) -> usize {
-        let is_doomed = self.damage.is_some() || self.diverged_at.is_some();
+        let is_doomed = self.damage.is_some() || self.diverged_at().is_some();
         if is_doomed || self.backlog_bytes() >= self.limits.backlog_bytes {
             return 0;
         }
@@ -185,9 +182,15 @@ impl Outbox {
         }
     }
 
-    /// Stores what is accepted, looks whether another producer has taken over, and fails with whichever is the cause.
-    pub(crate) fn handle_divergence(&mut self, message_nr: u64) {
-        self.diverged_at = Some(message_nr);
+    /// Stores what is accepted and the verdict, and then fails. If the other copy is merely a producer that has taken
+    /// this store over, the write fails first, and says that.
+    pub(crate) fn handle_divergence(&mut self, now: Instant, message_nr: u64) {
+        self.backlog.set_diverged(message_nr);
+        self.checkpoint_due = Some(now);
+    }
+
+    fn diverged_at(&self) -> Option<u64> {
+        self.backlog.state().diverged_at
     }
 
     /// From now on stores confirmations without delay, and reads nothing more.
@@ -197,13 +200,16 @@ impl Outbox {
 
     /// Whether all messages and confirmations are stored, and all needless records removed.
     pub(crate) fn is_flushed(&self) -> bool {
+        self.has_written_all() && self.diverged_at().is_none()
+    }
+
+    fn has_written_all(&self) -> bool {
         let writing = self.attempt.as_ref().is_some_and(Attempt::writes);
         self.intake.is_empty()
             && self.writer.is_idle()
             && self.checkpoint_due.is_none()
             && !self.backlog.has_garbage()
             && !writing
-            && self.diverged_at.is_none()
     }
 
     /// The messages that are not known to be stored, with their numbers.
@@ -226,6 +232,9 @@ impl Outbox {
             && (now >= *deadline || self.backlog.is_settled() && self.is_flushed())
         {
             return Err(damage.clone());
+        }
+        if let Some(seq_nr) = self.diverged_at().filter(|_| self.has_written_all()) {
+            return Err(DurableError::Diverged { seq_nr });
         }
         if let Some(attempt) = &mut self.attempt {
             if attempt.retry.deadline().is_some_and(|at| now >= at) {
@@ -250,7 +259,7 @@ impl Outbox {
         }
         let end = self.writer.end();
         let checkpoint = self.checkpoint_due;
-        let is_ending = self.finishing || self.diverged_at.is_some();
+        let is_ending = self.finishing || self.diverged_at().is_some();
         let checkpoint = checkpoint.is_some_and(|at| now >= at || is_ending);
         let write = checkpoint || !self.intake.is_empty() || !self.writer.is_idle();
         let may_read = self.damage.is_none() && !is_ending && !(write && self.read_last);
@@ -265,8 +274,7 @@ impl Outbox {
             let records = self.writer.next_records();
             Some(Operation::Append { end, records })
         } else {
-            (now >= self.owner_check_due || self.diverged_at.is_some())
-                .then_some(Operation::CheckOwner { end })
+            (now >= self.owner_check_due).then_some(Operation::CheckOwner { end })
         }
     }
 
@@ -305,12 +313,7 @@ impl Outbox {
                 self.attempt = Some(attempt);
             }
         }
-        match self.diverged_at {
-            Some(seq_nr) if is_owner_check && self.intake.is_empty() => {
-                Err(DurableError::Diverged { seq_nr })
-            }
-            _ => Ok(()),
-        }
+        Ok(())
     }
 
     fn handle_appended(&mut self, records: usize) {

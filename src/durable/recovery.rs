@@ -71,6 +71,9 @@ async fn take_over(
     claim.check(&checkpoint.owner)?;
     if claim.renew_epoch {
         (checkpoint.epoch, checkpoint.history) = (claim.epoch, History::default());
+        checkpoint.diverged_at = None;
+    } else if let Some(seq_nr) = checkpoint.diverged_at {
+        return Err(DurableError::Diverged { seq_nr });
     }
     let (run, first_nr) = (claim.run, tip.next_nr);
     let first_unconfirmed = checkpoint.first_unconfirmed(first_nr).unwrap_or(first_nr);
@@ -151,6 +154,7 @@ impl Claim {
             owner: self.owner.clone(),
             epoch: self.epoch,
             history: History::default(),
+            diverged_at: None,
             released_bytes: 0,
             confirmed: Ranges::default(),
         };

@@ -88,7 +88,7 @@ impl Storage {
         out: &mut Output,
     ) -> Result<(), DurableError> {
         if let Some(message_nr) = out.diverged_at.take() {
-            self.driver.outbox.handle_divergence(message_nr);
+            self.driver.outbox.handle_divergence(now, message_nr);
         }
         let result = self.work(now, route, out);
         if let Some(announcer) = &self.announcer {

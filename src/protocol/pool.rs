@@ -195,8 +195,12 @@ impl Pool {
         asking.sort_by_key(|worker| worker.sender.load());
         let is_durable = self.identity.is_durable();
         let fits = |worker: &Worker, job: &Message| !is_durable || worker.sender.can_carry(job);
+        let mut passed_over = Vec::new();
         for worker in asking.iter_mut().filter(|worker| worker.suspect.is_none()) {
-            if let Some(job) = self.suspects.pop_front_if(|job| fits(worker, job)) {
+            while let Some(job) = self.suspects.pop_front_if(|job| !fits(worker, job)) {
+                passed_over.push(job);
+            }
+            if let Some(job) = self.suspects.pop_front() {
                 worker.suspect = Some(job.message_nr);
                 worker.push(job);
             }
@@ -210,7 +214,6 @@ impl Pool {
                 worker.push(smallest.remove());
             }
         }
-        let mut passed_over = Vec::new();
         while !asking.is_empty() && !self.queue.is_empty() {
             asking.retain_mut(|worker| {
                 let job = self.queue.pop_front_if(|_| worker.demand() > 0);

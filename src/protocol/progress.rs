@@ -151,15 +151,23 @@ impl Progress {
     }
 
     /// Returns the message's ticket, or `None` if it is a duplicate.
+    ///
+    /// A producer of the first release sends later messages past one that is too large, which is then no duplicate.
     #[inline]
-    pub(super) fn take(&mut self, message_nr: u64, seq_nr: u64, len: usize) -> Option<u64> {
+    pub(super) fn take(
+        &mut self,
+        message_nr: u64,
+        seq_nr: u64,
+        len: usize,
+        is_too_large: bool,
+    ) -> Option<u64> {
         if message_nr > self.newest {
             (self.newest, self.newest_from) = (message_nr, self.sender);
             if !self.unprocessed.is_empty() {
                 // The producer has passed them by, so it has settled them some other way.
                 self.unprocessed.clear();
             }
-        } else if self.ordered && !self.is_due_again(message_nr, seq_nr) {
+        } else if self.ordered && !self.is_due_again(message_nr, seq_nr, is_too_large) {
             return None;
         }
         self.tickets += 1;
@@ -175,7 +183,7 @@ impl Progress {
     }
 
     /// Ties a message from an earlier session to its number in this one.
-    fn is_due_again(&mut self, message_nr: u64, seq_nr: u64) -> bool {
+    fn is_due_again(&mut self, message_nr: u64, seq_nr: u64, is_too_large: bool) -> bool {
         if let Some(held) = self
             .held
             .iter_mut()
@@ -187,7 +195,7 @@ impl Progress {
         match self.unprocessed.remove(&message_nr) {
             Some(Outcome::Returned { .. }) => return true,
             Some(outcome) => self.except(seq_nr..seq_nr + 1, outcome, Some(message_nr)),
-            None => {}
+            None => return is_too_large,
         }
         false
     }

@@ -273,11 +273,9 @@ impl<B: Backlog> Receiver<B> {
         self.next_seq_nr += 1;
         self.throttle.handle_taken();
         self.requests.handle_change(out);
-        let limit = self
-            .settings
-            .max_message_size
-            .max(self.max_dead_letter_size);
-        let is_whole = if message_size(sequenced.total_len) > limit {
+        let size = message_size(sequenced.total_len);
+        let is_too_large = size > self.settings.max_message_size;
+        let is_whole = if is_too_large && size > self.max_dead_letter_size {
             Err(Outcome::TooLarge)
         } else {
             self.reassembly
@@ -286,7 +284,10 @@ impl<B: Backlog> Receiver<B> {
         };
         let message = &sequenced.message;
         match is_whole {
-            Ok(true) => match self.progress.take(message.message_nr, seq_nr, len) {
+            Ok(true) => match self
+                .progress
+                .take(message.message_nr, seq_nr, len, is_too_large)
+            {
                 Some(number) => {
                     out.status.unchecked +=
                         u64::from(self.settings.reads_shapes && message.shape.is_none());
@@ -457,9 +458,16 @@ impl<B: Backlog> Receiver<B> {
             self.backlog.grant(0);
             out.events.push(Event::PeerLost { peer: self.peer() });
         }
+        if self.next_probe().is_some_and(|due| due <= now) {
+            self.requests.hurry(out);
+        }
     }
 
     pub(super) fn next_wake(&self) -> Option<Instant> {
-        super::earliest([self.liveness.deadline(), self.requests.due()])
+        super::earliest([
+            self.liveness.deadline(),
+            self.requests.due(),
+            self.next_probe(),
+        ])
     }
 }

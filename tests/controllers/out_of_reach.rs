@@ -57,14 +57,18 @@ impl Keeper {
     }
 }
 
-async fn a_late_rejection_changes_nothing(pattern: Pattern, is_back_first: bool) {
+async fn a_late_rejection_changes_nothing(
+    pattern: Pattern,
+    cut: fn(&Proxy, bool),
+    is_back_first: bool,
+) {
     let server = Server::start();
     let proxy = Proxy::start(&server).await;
     let first = Keeper::start(on(proxy.node().await, pattern)).await;
     let producer = on(server.node().await, pattern).producer().await;
     let receipt = send(&producer, 7).await;
     let stale = first.next().await;
-    proxy.pause(true);
+    cut(&proxy, true);
     let second = Keeper::start(on(server.node().await, pattern)).await;
     let live = second.next().await;
 
@@ -75,7 +79,7 @@ async fn a_late_rejection_changes_nothing(pattern: Pattern, is_back_first: bool)
         .gets(|event| is_peer_lost(event) || matches!(event, Event::ShardLost { .. }))
         .await;
     if is_back_first {
-        proxy.pause(false);
+        cut(&proxy, false);
         first
             .flow
             .events
@@ -83,7 +87,7 @@ async fn a_late_rejection_changes_nothing(pattern: Pattern, is_back_first: bool)
             .await;
     }
     stale.reject("too late");
-    proxy.pause(false);
+    cut(&proxy, false);
     live.confirm();
     soon(receipt).await.unwrap();
     until(|| (first.status)().unconfirmed == 0).await;
@@ -92,14 +96,48 @@ async fn a_late_rejection_changes_nothing(pattern: Pattern, is_back_first: bool)
 
 #[tokio::test]
 async fn a_rejection_after_the_message_has_moved_is_no_dead_letter() {
-    let runs = ALL.map(|pattern| a_late_rejection_changes_nothing(pattern, true));
+    let runs = ALL.map(|pattern| a_late_rejection_changes_nothing(pattern, Proxy::pause, true));
     futures_util::future::join_all(runs).await;
 }
 
 #[tokio::test]
 async fn nor_is_one_that_comes_while_the_consumer_is_still_cut_off() {
-    let runs = ALL.map(|pattern| a_late_rejection_changes_nothing(pattern, false));
+    let runs = ALL.map(|pattern| a_late_rejection_changes_nothing(pattern, Proxy::pause, false));
     futures_util::future::join_all(runs).await;
+}
+
+#[tokio::test]
+async fn nor_is_one_from_a_consumer_that_missed_the_end_of_its_session() {
+    let runs = UNSHARDED.map(|it| a_late_rejection_changes_nothing(it, Proxy::swallow, false));
+    futures_util::future::join_all(runs).await;
+}
+
+#[tokio::test]
+async fn nor_is_one_from_a_consumer_that_is_cut_off_and_works_through_its_backlog() {
+    let (server, pattern) = (Server::without_jetstream(), Pattern::PointToPoint);
+    let proxy = Proxy::start(&server).await;
+    let first = Keeper::start(on(proxy.node().await, pattern)).await;
+    let producer = on(server.node().await, pattern).producer().await;
+    // Each in a frame of its own.
+    for count in 1..=15 {
+        send(&producer, count).await;
+        until(|| (first.status)().in_flight == count).await;
+    }
+    proxy.pause(true);
+    let second = on(server.node().await, pattern);
+    second.serve(job(Delivery::confirm)).await;
+    for _ in 0..12 {
+        let delivery = first.next().await;
+        // The handler's work.
+        tokio::time::sleep(Duration::from_millis(200)).await;
+        delivery.confirm();
+    }
+    first.next().await.reject("too late");
+    until(|| producer.status().confirmed == 15).await;
+    proxy.pause(false);
+    let has_ended = |event: &Event| matches!(event, Event::Disconnected { .. });
+    first.flow.events.gets(has_ended).await;
+    assert_eq!(first.flow.dead(), [0; 0]);
 }
 
 #[tokio::test]

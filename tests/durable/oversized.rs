@@ -1,7 +1,7 @@
 //! A stored message that is larger than its consumer's limit.
 
 use ackline::{
-    ConsumerController, Delivery, Event, ProducerController, Stuck,
+    ConsumerController, Delivery, Event, MessageId, ProducerController, Stuck,
     bytes::Bytes,
     codec::Raw,
     consumer::{ConsumerBuilder, DeadLetterReason, JetStreamDeadLetters},
@@ -222,4 +222,26 @@ async fn a_dead_letter_handler_does_not_lift_the_limit_beyond_64_mib() {
         .unwrap();
     let _consumer = case.consume(MIB, Some(store)).await;
     until(|| matches!(producer.status().stuck, Some(Stuck::TooLarge { .. }))).await;
+}
+
+/// A producer of the first release could send them past it.
+#[tokio::test]
+async fn it_is_not_taken_for_a_duplicate_when_later_messages_were_processed_first() {
+    let case = Case::new(Pattern::PointToPoint).await;
+    let (producer, node) = (case.store(11, 101).await, &case.flow.node);
+    let store = JetStreamDeadLetters::open(node, FLOW).await.unwrap();
+    let consumer = ConsumerController::<Bytes>::builder_with_codec(node, FLOW, Raw)
+        .max_message_size(100)
+        .dead_letters(store.clone())
+        .resume_after(MessageId::new(producer.next_id().epoch(), 20));
+    let consumer = consumer.spawn().await.unwrap();
+    let delivery = soon(consumer.deliveries().next()).await.unwrap();
+    assert_eq!(delivery.seq_nr(), 21);
+    delivery.confirm();
+    finish(producer).await;
+    let letters: Vec<_> = store.letters().try_collect().await.unwrap();
+    assert_eq!(
+        Vec::from_iter(letters.iter().map(|letter| letter.id.seq_nr())),
+        [11]
+    );
 }

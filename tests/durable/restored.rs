@@ -3,7 +3,7 @@
 use std::{fs, ops::Range, path::Path};
 
 use ackline::{
-    ConsumerController, Delivery, MessageId, Node, ProducerController, Receipt,
+    ConsumerController, Delivery, MessageId, Node, ProducerController, Receipt, SpawnError,
     durable::{DiskStore, DurableError},
     producer::{ProducerBuilder, ProducerError},
     sharding,
@@ -66,6 +66,15 @@ impl Setting {
         store: &TempDir,
         new_epoch: bool,
     ) -> ProducerController<u64> {
+        self.try_spawn(node, store, new_epoch).await.unwrap()
+    }
+
+    async fn try_spawn(
+        &self,
+        node: &Node,
+        store: &TempDir,
+        new_epoch: bool,
+    ) -> Result<ProducerController<u64>, SpawnError> {
         fn tune<P>(
             builder: ProducerBuilder<u64, P>,
             store: DiskStore,
@@ -77,15 +86,14 @@ impl Setting {
             }
         }
         let store = DiskStore::open(store).await.unwrap();
-        let spawned = if self.is_sharded {
+        if self.is_sharded {
             let builder = sharding::producer(node, FLOW, |_| "key".into()).shards(4);
             tune(builder, store, new_epoch).spawn().await
         } else {
             tune(ProducerController::builder(node, FLOW), store, new_epoch)
                 .spawn()
                 .await
-        };
-        spawned.unwrap()
+        }
     }
 
     async fn producer(&self, store: &TempDir) -> ProducerController<u64> {
@@ -129,6 +137,15 @@ async fn assert_diverges(producer: ProducerController<u64>, receipts: Vec<Receip
     assert_eq!(producer.status().confirmed, 0);
 }
 
+#[track_caller]
+fn assert_refused(spawned: Result<ProducerController<u64>, SpawnError>) {
+    let error = spawned.unwrap_err();
+    assert!(
+        matches!(error, SpawnError::Store(DurableError::Diverged { .. })),
+        "{error}"
+    );
+}
+
 #[tokio::test]
 async fn new_messages_in_a_restored_store_are_kept_and_never_called_confirmed() {
     for is_sharded in [false, true] {
@@ -144,7 +161,7 @@ async fn new_messages_in_a_restored_store_are_kept_and_never_called_confirmed() 
             .unwrap()
             .send(vec![100, 101]);
         assert_diverges(producer, vec![receipt.unwrap()]).await;
-        assert_diverges(setting.producer(&restored).await, Vec::new()).await;
+        assert_refused(setting.try_spawn(&setting.node, &restored, false).await);
         setting.recover(&restored, 100..102).await;
     }
 }
@@ -212,4 +229,13 @@ async fn a_consumer_that_resumes_after_a_number_that_the_store_never_sent_is_not
     let resumed = MessageId::new(producer.next_id().epoch(), 1);
     let _consumer = consumer.resume_after(resumed).spawn().await.unwrap();
     assert_diverges(producer, receipts).await;
+
+    // By now an earlier start has stored past that number, which alone would pass for agreement.
+    let builder = ProducerController::builder(&node, FLOW);
+    assert_refused(
+        builder
+            .store(DiskStore::open(&store).await.unwrap())
+            .spawn()
+            .await,
+    );
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use ackline::{
-    ConsumerController, Event, Node, ProducerController, Receipt, Status, Stuck,
+    ConsumerController, Delivery, Event, Node, ProducerController, Receipt, Status, Stuck,
     codec::{Bincode, Json, Raw},
     consumer::DeadLetterReason,
     producer::ReceiptError,
@@ -98,6 +98,35 @@ async fn with_no_worker_that_knows_them_they_wait_and_the_others_pass_in_batches
     let new = Receiver::start::<New>(&node, WorkPulling, BURIES).await;
     all_confirmed(receipts).await;
     assert_eq!((new.got.len(), producer.status().stuck), (500, None));
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_that_is_too_large_for_the_new_worker_is_named_and_holds_no_other_up() {
+    #[derive(serde::Serialize, serde::Deserialize)]
+    enum Bulky {
+        Pay { to: u32, amount: u32 },
+        Refund(String),
+    }
+    let node = Node::in_process();
+    let _old = Receiver::start::<Old>(&node, WorkPulling, Settings::default()).await;
+    let producer = work_pulling::producer(&node, FLOW).spawn().await.unwrap();
+    let mut receipts = Vec::new();
+    for len in [200, 1, 1, 1] {
+        receipts.push(send(&producer, Bulky::Refund("x".repeat(len))).await);
+    }
+    names_the_refund(|| producer.status()).await;
+    let mut workers = Vec::new();
+    for (limit, confirmed) in [(100, 3), (300, 4)] {
+        let worker = work_pulling::worker::<Bulky>(&node, FLOW).max_message_size(limit);
+        let worker = worker.spawn().await.unwrap();
+        worker.start(actor().await, job(Delivery::confirm));
+        workers.push(worker);
+        until(|| producer.status().confirmed == confirmed).await;
+        if limit == 100 {
+            names_the_refund(|| producer.status()).await;
+        }
+    }
+    all_confirmed(receipts).await;
 }
 
 #[tokio::test(start_paused = true)]

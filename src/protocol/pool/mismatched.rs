@@ -22,6 +22,8 @@ const PROBE_PAUSE: Duration = Duration::from_secs(1);
 const RELIEF: Duration = Duration::from_secs(10);
 /// Further kinds are all taken for one.
 const MAX_KINDS: usize = 256;
+/// The reason for which a worker is taken to refuse a job that is over its limit.
+const TOO_LARGE: u32 = u32::MAX;
 
 #[derive(Debug, Default)]
 struct Kind {
@@ -92,6 +94,7 @@ impl Mismatched {
             .handle_back(&mut job, false)
             .and_then(|key| Some((key, self.kinds.get(&key)?)));
         let (mut key, mut reasons, mut refusers) = (reason, BTreeSet::new(), BTreeSet::new());
+        let report = earlier.and_then(|(_, kind)| kind.report.clone());
         match earlier {
             Some((same, kind)) if kind.reasons.contains(&reason) || kind.is_refused_by(refuser) => {
                 key = same
@@ -116,6 +119,8 @@ impl Mismatched {
             .filter(|it| it.kind == reason || key == 0)
         {
             kind.report = Some((mismatch.clone(), refuser.peer()));
+        } else if reason == TOO_LARGE {
+            kind.report = kind.report.take().or(report);
         }
         let room = MAX_KINDS.saturating_sub(kind.reasons.len());
         kind.reasons
@@ -153,20 +158,27 @@ impl Mismatched {
 
     /// Deals jobs out to the workers that may understand them, and sends the probes that are due.
     pub(super) fn assign(&mut self, now: Instant, workers: &mut [Worker]) {
+        let mut too_large = Vec::new();
         for (&key, kind) in &mut self.kinds {
             let is_unwanted = kind.is_unwanted(workers.iter().map(|worker| &worker.sender));
             let waited = is_unwanted.then(|| kind.note_unwanted(now));
             let first = self.probes.checked_rem(workers.len()).unwrap_or(0);
             for index in (first..workers.len()).chain(0..first) {
                 let worker = &mut workers[index];
+                let is_refuser = kind.is_refused_by(&worker.sender);
                 while worker.demand() > 0
                     && kind.may_go_to(&worker.sender, is_unwanted, now)
-                    && let Some(mut job) =
-                        kind.jobs.pop_front_if(|job| worker.sender.can_carry(job))
+                    && let Some(mut job) = kind
+                        .jobs
+                        .pop_front_if(|job| !is_refuser || worker.sender.can_carry(job))
                 {
                     (self.len, self.bytes) = (self.len - 1, self.bytes - job.body.len());
                     kind.dealt += 1;
                     self.dealt.insert(job.message_nr, key);
+                    if !worker.sender.can_carry(&job) {
+                        too_large.push((job, index));
+                        continue;
+                    }
                     if let Some(waited) = waited {
                         self.probes = index + 1;
                         job.set_waited(waited.max(Duration::from_millis(1)));
@@ -176,6 +188,10 @@ impl Mismatched {
                     worker.push(job);
                 }
             }
+        }
+        // They become a kind of their own, and hold no smaller job up.
+        for (job, index) in too_large {
+            self.push(job, TOO_LARGE, &workers[index].sender);
         }
     }
 

@@ -4,23 +4,35 @@ use std::time::{Duration, Instant};
 
 /// For how long a dead letter waits for a lost producer to say whether the message has moved.
 const DOUBT: Duration = Duration::from_secs(30);
+/// A producer that has been lost for this long while we had a server is taken for dead.
+pub(super) const LONG_GONE: Duration = Duration::from_secs(10);
+/// The least time between two requests to a lost producer. It grows to a quarter of the silence.
+const PROBE_PAUSE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug)]
 enum State {
     /// A frame was read while no clock was at hand.
     JustHeard,
     ExpectedBy(Instant),
-    LostSince(Instant),
+    Lost {
+        since: Instant,
+        /// The loss, or the last time since then at which we had no server.
+        counted_from: Instant,
+        next_probe: Instant,
+    },
 }
 
 #[derive(Debug)]
 pub(super) struct Liveness {
     state: State,
     timeout: Duration,
-    /// The producer fell silent while we had no server, which says nothing about the producer.
+    /// The producer fell silent while we had no server, which says nothing about the producer until [`LONG_GONE`].
     lost_offline: bool,
     /// What ends a silence may be old frames, with a `Closed` behind them. The doubt lasts until this request is heard.
     doubted_until: Option<u64>,
+    /// A request that the producer is not known to have heard, and when it was sent. A frame from the backlog may be of
+    /// any age, so only this shows that the producer has us still.
+    unheard: Option<(u64, Instant)>,
 }
 
 impl Liveness {
@@ -30,12 +42,13 @@ impl Liveness {
             timeout,
             lost_offline: false,
             doubted_until: None,
+            unheard: None,
         }
     }
 
     pub(super) fn lost_since(&self) -> Option<Instant> {
         match self.state {
-            State::LostSince(since) => Some(since),
+            State::Lost { since, .. } => Some(since),
             _ => None,
         }
     }
@@ -53,8 +66,21 @@ impl Liveness {
 
     pub(super) fn is_in_doubt(&self, now: Instant, connected: bool) -> bool {
         match self.state {
-            State::LostSince(since) => now < since + DOUBT || !connected,
-            _ => self.is_overdue(now) || self.doubted_until.is_some(),
+            _ if !connected => true,
+            State::Lost { counted_from, .. } => now < counted_from + DOUBT,
+            _ => self.is_overdue(now) || self.doubted_until.is_some() || self.is_unheard(now),
+        }
+    }
+
+    fn is_unheard(&self, now: Instant) -> bool {
+        (self.unheard).is_some_and(|(_, sent)| sent + self.timeout / 2 <= now)
+    }
+
+    /// When to ask a lost producer again. One that has given the session up says so only when it is asked.
+    pub(super) fn next_probe(&self) -> Option<Instant> {
+        match self.state {
+            State::Lost { next_probe, .. } => Some(next_probe),
+            _ => None,
         }
     }
 
@@ -68,7 +94,23 @@ impl Liveness {
         self.doubted_until = Some(request_nr);
     }
 
+    pub(super) fn handle_request_sent(&mut self, now: Instant, request_nr: u64) {
+        if self.is_unheard(now) {
+            self.doubted_until.get_or_insert(request_nr);
+        }
+        self.unheard.get_or_insert((request_nr, now));
+        if let State::Lost {
+            counted_from,
+            next_probe,
+            ..
+        } = &mut self.state
+        {
+            *next_probe = now + PROBE_PAUSE.max(now.saturating_duration_since(*counted_from) / 4);
+        }
+    }
+
     pub(super) fn handle_request_heard(&mut self, request_nr: u64) {
+        self.unheard.take_if(|(nr, _)| *nr <= request_nr);
         self.doubted_until.take_if(|until| *until <= request_nr);
     }
 
@@ -82,14 +124,44 @@ impl Liveness {
 
     /// Says whether the producer is lost as of now.
     pub(super) fn handle_time(&mut self, now: Instant, connected: bool) -> bool {
-        match self.state {
+        match &mut self.state {
             State::JustHeard => self.state = State::ExpectedBy(now + self.timeout),
-            State::ExpectedBy(deadline) if deadline <= now => {
-                (self.state, self.lost_offline) = (State::LostSince(now), !connected);
+            State::ExpectedBy(deadline) if *deadline <= now => {
+                self.state = State::Lost {
+                    since: now,
+                    counted_from: now,
+                    next_probe: now,
+                };
+                self.lost_offline = !connected;
                 return true;
+            }
+            State::Lost { counted_from, .. } if !connected => *counted_from = now,
+            State::Lost { counted_from, .. } => {
+                self.lost_offline &= now < *counted_from + LONG_GONE
             }
             _ => {}
         }
         false
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_silence_counts_against_the_producer_only_from_when_we_have_a_server_again() {
+        let (start, mut liveness) = (Instant::now(), Liveness::new(Duration::from_secs(3)));
+        let at = |seconds| start + Duration::from_secs(seconds);
+        let mut seen = Vec::new();
+        for second in 0..200 {
+            liveness.handle_time(at(second), second > 100);
+            seen.push((
+                liveness.was_lost_offline(),
+                liveness.is_in_doubt(at(second), second > 100),
+            ));
+        }
+        let expected = [(true, true), (false, true), (false, true), (false, false)];
+        assert_eq!([109, 110, 129, 130].map(|second| seen[second]), expected);
     }
 }

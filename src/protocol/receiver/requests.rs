@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Backlog, ReceiveSettings, Receiver};
+use super::{Backlog, ReceiveSettings, Receiver, liveness::LONG_GONE};
 use crate::protocol::{
     Destination, Frame, MIN_WINDOW_BYTES, Mismatch, Output, Transmit,
     ack::Ack,
@@ -15,9 +15,6 @@ pub(crate) const ACK_DELAY: Duration = Duration::from_millis(2);
 const MAX_CLOSE_PAUSE: Duration = Duration::from_millis(100);
 /// A `Close` with nothing new in it only speeds up the failover, so it is not worth more tries.
 const COURTESY_CLOSES: u32 = 6;
-
-/// A producer that had been lost for this long when the closing began is taken for dead, and not waited for.
-const LONG_GONE: Duration = Duration::from_secs(10);
 
 /// How long a consumer that closes repeats an ack that its producer has not heard.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -228,6 +225,12 @@ impl<B: Backlog> Receiver<B> {
         self.requests.closes.is_some()
     }
 
+    /// When to ask a lost producer again, if it has something to hear or to say.
+    pub(super) fn next_probe(&self) -> Option<Instant> {
+        let has_cause = self.progress.held() > 0 || self.requests.news_in.is_some();
+        (self.liveness.next_probe()).filter(|_| has_cause && !self.is_closing())
+    }
+
     /// Whether repeating the `Close` is of no more use.
     pub(in crate::protocol) fn has_closed_in_vain(&self) -> bool {
         self.requests
@@ -273,6 +276,7 @@ impl<B: Backlog> Receiver<B> {
     fn request(&mut self, now: Instant, max_frame: usize) -> Body {
         let requests = &mut self.requests;
         requests.request_nr += 1;
+        self.liveness.handle_request_sent(now, requests.request_nr);
         (requests.due, requests.freed, requests.freed_bytes) = (Due::Never, 0, 0);
         let room = max_frame.saturating_sub(frame::OVERHEAD);
         let mismatch = self.progress.mismatch_to_report().map(|mismatch| Mismatch {

@@ -205,7 +205,8 @@ impl<T: Send + 'static, P> ConsumerBuilder<T, P> {
         let bell = Arc::<Bell>::default();
         let feed = feed(&self, failures.reporter().flow(), &bell);
         let keeps_order = self.concurrency == 1 && self.receive.ordered;
-        let dispatch = Dispatch::new(self.concurrency, keeps_order, self.receive.window_bytes);
+        let dispatch = Dispatch::new(self.concurrency, keeps_order, self.receive.window_bytes)
+            .with_limited_attempts(self.dead_letters.is_some());
         let state = State::new(Box::new(feed), dispatch);
         let shared = Arc::new(Shared::new(
             state,

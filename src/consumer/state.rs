@@ -298,6 +298,7 @@ impl<T> State<T> {
             wake,
             deadline,
             self.dispatch.next_wake(),
+            self.dispatch.time_suspects(now),
             self.next_start_check(now),
         ];
         (Step::Wait(earliest(wakes)), events)

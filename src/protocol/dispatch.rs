@@ -1,10 +1,13 @@
 //! Decides what a consumer's handler gets next: how many at once, and what is tried again when.
 
+mod suspects;
+
 use std::{
     collections::BTreeMap,
     time::{Duration, Instant},
 };
 
+use self::suspects::Suspects;
 use super::{Incoming, Lineage, MAX_WINDOW, Outcome, SessionId, Ticket};
 use crate::id::MessageId;
 
@@ -92,11 +95,9 @@ pub(crate) struct Dispatch {
     parked: BTreeMap<Ticket, Parked>,
     /// The most that the handler last asked for in one delivery.
     batch_limit: usize,
-    /// How often each message was dropped without using an attempt. A job may never come back to this worker, so the
-    /// map forgets some beyond [`MAX_WINDOW`].
-    doubts: BTreeMap<MessageId, u8>,
-    /// A suspect is in hand, or waits for the handler to hold nothing else.
-    is_isolating: bool,
+    suspects: Suspects,
+    /// Whether suspects are tried alone. Nothing is gained by that where attempts never run out.
+    isolates: bool,
 }
 
 impl Dispatch {
@@ -115,9 +116,14 @@ impl Dispatch {
             ready: BTreeMap::new(),
             parked: BTreeMap::new(),
             batch_limit: 1,
-            doubts: BTreeMap::new(),
-            is_isolating: false,
+            suspects: Suspects::default(),
+            isolates: false,
         }
+    }
+
+    pub(crate) fn with_limited_attempts(mut self, are_limited: bool) -> Self {
+        self.isolates = are_limited && self.is_concurrent();
+        self
     }
 
     pub(crate) fn in_hand(&self) -> usize {
@@ -132,7 +138,7 @@ impl Dispatch {
     /// Whether the handler has room for another delivery of up to `limit` messages.
     #[inline]
     pub(crate) fn has_room(&self, limit: usize) -> bool {
-        let others = if self.is_isolating {
+        let others = if self.suspects.is_isolating {
             0
         } else {
             self.concurrency - 1
@@ -159,19 +165,17 @@ impl Dispatch {
 
     #[inline]
     pub(crate) fn doubts(&self, incoming: &Incoming) -> u8 {
-        if self.doubts.is_empty() {
-            return 0;
-        }
-        self.doubts.get(&incoming.id()).copied().unwrap_or(0)
+        self.suspects.doubts(incoming)
     }
 
     /// Notes that the message was dropped, perhaps through no fault of its own.
     pub(crate) fn doubt(&mut self, id: MessageId) {
-        if self.doubts.len() >= MAX_WINDOW && !self.doubts.contains_key(&id) {
-            self.doubts.pop_first();
-        }
-        let doubts = self.doubts.entry(id).or_default();
-        *doubts = doubts.saturating_add(1);
+        self.suspects.doubt(id);
+    }
+
+    /// Call it after messages were handed out. Returns when to hand out and call again.
+    pub(crate) fn time_suspects(&mut self, now: Instant) -> Option<Instant> {
+        self.suspects.handle_time(now)
     }
 
     /// Whether so much waits for a retry that nothing new is taken. When order is kept, the blocking is the bound.
@@ -189,11 +193,9 @@ impl Dispatch {
 
     #[inline]
     fn take_next(&mut self, supply: &mut (impl Supply + ?Sized)) -> Option<Incoming> {
-        if self.ready.is_empty() && self.doubts.is_empty() {
+        if self.ready.is_empty() && self.suspects.is_empty() {
             let incoming = self.take_new(supply);
-            if incoming.is_some() {
-                (self.in_hand, self.is_isolating) = (self.in_hand + 1, false);
-            }
+            self.in_hand += usize::from(incoming.is_some());
             return incoming;
         }
         self.take_after_failure(supply)
@@ -209,8 +211,8 @@ impl Dispatch {
     fn take_after_failure(&mut self, supply: &mut (impl Supply + ?Sized)) -> Option<Incoming> {
         let incoming = self.take_ready(supply).or_else(|| self.take_new(supply))?;
         self.in_hand += 1;
-        self.is_isolating = self.doubts(&incoming) >= Self::SUSPECT;
-        if self.is_isolating && self.in_hand > 1 {
+        self.suspects.is_isolating = self.isolates && self.doubts(&incoming) >= Self::SUSPECT;
+        if self.suspects.is_isolating && self.in_hand > 1 {
             self.put_back(supply, incoming);
             return None;
         }
@@ -348,9 +350,7 @@ impl Dispatch {
         outcome: Outcome,
     ) {
         self.in_hand -= 1;
-        if !self.doubts.is_empty() {
-            self.doubts.remove(&incoming.id());
-        }
+        self.suspects.handle_settled(incoming);
         supply.settle(incoming.ticket, outcome);
     }
 
@@ -364,6 +364,9 @@ impl Dispatch {
 
     pub(crate) fn retry_at(&mut self, due: Instant, incoming: Incoming) {
         self.in_hand -= 1;
+        if self.in_hand == 0 {
+            self.suspects.handle_culprit();
+        }
         self.waiting_bytes += incoming.message.body.len();
         if self.keeps_order {
             *self.blocked.entry(incoming.ticket.lineage).or_default() += 1;

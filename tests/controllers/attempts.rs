@@ -1,6 +1,9 @@
 //! Only a message that a handler began uses up an attempt.
 
-use std::time::Duration;
+use std::{
+    sync::atomic::{AtomicU32, Ordering},
+    time::Duration,
+};
 
 use ackline::{Batch, ConsumerController, Delivery, Node};
 use ractor::{Actor, ActorProcessingErr, ActorRef};
@@ -128,6 +131,46 @@ async fn what_waits_in_a_streams_own_queue_keeps_its_attempts() {
             }
         });
         assert_eq!(run(&flow, 8).await, [0]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_suspect_does_not_keep_the_other_places_idle_beside_a_long_job() {
+    for flow in flows(3) {
+        let (kept, drops) = (Log::default(), AtomicU32::new(0));
+        let keep = kept.sink();
+        flow.serve(move |delivery| match *delivery {
+            0 => Job::new({
+                keep(delivery);
+                || {}
+            }),
+            1 if drops.fetch_add(1, Ordering::Relaxed) < 2 => Job::new(move || drop(delivery)),
+            _ => Job::new(move || delivery.confirm()),
+        })
+        .await;
+        let producer = flow.producer().await;
+        let receipts = send_all(&producer, 0..200).await;
+        all_confirmed(receipts.into_iter().skip(1).collect::<Vec<_>>()).await;
+        assert_eq!((kept.len(), flow.dead()), (1, vec![]));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_handler_that_settles_only_full_groups_goes_on_after_it_has_failed_on_some() {
+    for flow in flows(3) {
+        let (size, group, failures) = (flow.concurrency, Log::default(), AtomicU32::new(0));
+        let gather = group.sink();
+        flow.serve(job(move |delivery: Delivery<u64>| {
+            gather(delivery);
+            if group.len() == size {
+                let all = group.take();
+                if failures.fetch_add(1, Ordering::Relaxed) >= 2 {
+                    all.into_iter().for_each(Delivery::confirm);
+                }
+            }
+        }))
+        .await;
+        assert_eq!(run(&flow, size as u64 * 3).await, [0; 0]);
     }
 }
 

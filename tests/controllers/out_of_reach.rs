@@ -123,7 +123,7 @@ async fn nor_is_one_from_a_consumer_that_is_cut_off_and_works_through_its_backlo
         send(&producer, count).await;
         until(|| (first.status)().in_flight == count).await;
     }
-    proxy.pause(true);
+    proxy.swallow(true);
     let second = on(server.node().await, pattern);
     second.serve(job(Delivery::confirm)).await;
     for _ in 0..12 {
@@ -134,9 +134,8 @@ async fn nor_is_one_from_a_consumer_that_is_cut_off_and_works_through_its_backlo
     }
     first.next().await.reject("too late");
     until(|| producer.status().confirmed == 15).await;
-    proxy.pause(false);
-    let has_ended = |event: &Event| matches!(event, Event::Disconnected { .. });
-    first.flow.events.gets(has_ended).await;
+    proxy.swallow(false);
+    until(|| (first.status)().unconfirmed == 0).await;
     assert_eq!(first.flow.dead(), [0; 0]);
 }
 

@@ -2,12 +2,15 @@
 
 use std::time::{Duration, Instant};
 
-/// For how long a dead letter waits for a lost producer to say whether the message has moved.
+/// For how long a dead letter waits for a lost producer to say whether the message has moved. With a long timeout, it
+/// waits for two probes.
 const DOUBT: Duration = Duration::from_secs(30);
 /// A producer that has been lost for this long while we had a server is taken for dead.
 pub(super) const LONG_GONE: Duration = Duration::from_secs(10);
-/// The least time between two requests to a lost producer. It grows to a quarter of the silence.
-const PROBE_PAUSE: Duration = Duration::from_secs(1);
+/// The least time between two requests to a lost producer, in liveness timeouts. It grows to a quarter of the silence.
+///
+/// The producer may hear us though we do not hear it. It must then have the time to give us up in between.
+const PROBE_PAUSE: u32 = 2;
 
 #[derive(Clone, Copy, Debug)]
 enum State {
@@ -67,7 +70,9 @@ impl Liveness {
     pub(super) fn is_in_doubt(&self, now: Instant, connected: bool) -> bool {
         match self.state {
             _ if !connected => true,
-            State::Lost { counted_from, .. } => now < counted_from + DOUBT,
+            State::Lost { counted_from, .. } => {
+                now < counted_from + DOUBT.max(self.timeout * (2 * PROBE_PAUSE + 1))
+            }
             _ => self.is_overdue(now) || self.doubted_until.is_some() || self.is_unheard(now),
         }
     }
@@ -105,7 +110,8 @@ impl Liveness {
             ..
         } = &mut self.state
         {
-            *next_probe = now + PROBE_PAUSE.max(now.saturating_duration_since(*counted_from) / 4);
+            let silence = now.saturating_duration_since(*counted_from);
+            *next_probe = now + (self.timeout * PROBE_PAUSE).max(silence / 4);
         }
     }
 
@@ -130,7 +136,7 @@ impl Liveness {
                 self.state = State::Lost {
                     since: now,
                     counted_from: now,
-                    next_probe: now,
+                    next_probe: now + self.timeout * PROBE_PAUSE,
                 };
                 self.lost_offline = !connected;
                 return true;
@@ -163,5 +169,20 @@ mod tests {
         }
         let expected = [(true, true), (false, true), (false, true), (false, false)];
         assert_eq!([109, 110, 129, 130].map(|second| seen[second]), expected);
+    }
+
+    #[test]
+    fn probes_leave_a_producer_that_hears_them_the_time_to_give_us_up() {
+        let (timeout, mut last) = (Duration::from_secs(3), Instant::now());
+        let mut liveness = Liveness::new(timeout);
+        liveness.handle_time(last, true);
+        last += timeout;
+        assert!(liveness.handle_time(last, true));
+        for request_nr in 0..30 {
+            let probe = liveness.next_probe().unwrap();
+            assert!(probe - last >= timeout * 2);
+            liveness.handle_request_sent(probe, request_nr);
+            last = probe;
+        }
     }
 }

@@ -13,7 +13,7 @@ mod setup;
 pub(crate) use access::Access;
 pub(crate) use actor::{Abort, Bell, Driver, Step, deadline, now};
 pub(crate) use callback::{Serial, isolated};
-pub(crate) use link::{Link, Pattern};
+pub(crate) use link::{Link, Pattern, receive};
 pub(crate) use reporter::Reporter;
 pub(crate) use roster::Roster;
 pub use setup::SpawnError;

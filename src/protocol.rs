@@ -7,6 +7,7 @@
 //! it keeps from one session to the next. The two agree until a message is chunked or changes hands.
 
 mod ack;
+mod agenda;
 mod ages;
 mod appetite;
 mod binding;
@@ -35,13 +36,14 @@ mod window;
 mod wire;
 
 pub(crate) use ack::Outcome;
+pub(crate) use agenda::{Agenda, ReadyQueue};
 pub(crate) use ages::Ages;
 pub(crate) use appetite::Appetite;
 pub(crate) use binding::{Binding, Failover};
 pub(crate) use dispatch::{Dispatch, RetryPolicy, Supply};
 pub(crate) use frame::{Frame, RunId, SessionId};
 pub(crate) use history::{History, MAX_STARTS, Newest, Start};
-pub(crate) use intake::Intake;
+pub(crate) use intake::{ALL_LANES, Intake};
 pub(crate) use message::{
     Custody, Encoded, Incoming, Lineage, MAX_MESSAGE_SIZE, Message, Origin, Ticket,
 };

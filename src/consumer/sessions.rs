@@ -1,16 +1,19 @@
 //! An [`Intake`] on real subscriptions.
 
-use std::{collections::BTreeMap, task::Waker, time::Instant};
+mod arrivals;
+
+use std::{collections::BTreeMap, sync::Arc, task::Waker, time::Instant};
 
 use bytes::Bytes;
 
+use self::arrivals::{Arrivals, Source};
 use super::{ConsumerError, Feed};
 use crate::{
     PermissionDenied, Status,
-    controller::{Access, Link, now, random},
+    controller::{Access, Link, now, random, receive},
     protocol::{
-        Backlog, Custody, Destination, Dispatch, Incoming, Intake, Leaving, Lineage, Mismatch,
-        Outcome, Output, ReceiveSettings, RunId, SessionId, Supply, Ticket,
+        ALL_LANES, Backlog, Custody, Destination, Dispatch, Incoming, Intake, Leaving, Lineage,
+        Mismatch, Outcome, Output, ReceiveSettings, RunId, SessionId, Supply, Ticket,
     },
     transport::{Grant, Subscription},
 };
@@ -43,6 +46,7 @@ impl Backlog for Subscribed {
 
 struct Lane {
     opens: Subscription,
+    waker: Waker,
     fencing_token: Option<u64>,
 }
 
@@ -52,6 +56,9 @@ pub(crate) struct Sessions {
     link: Link,
     access: Access,
     control: Subscription,
+    arrivals: Arc<Arrivals>,
+    /// The link's count when all subscriptions were last polled.
+    doubts: u32,
     /// Boxed, as the map makes room for a dozen and mostly holds one.
     lanes: BTreeMap<u32, Box<Lane>>,
 }
@@ -63,6 +70,8 @@ impl Sessions {
             intake: Intake::new(now(), run, settings),
             run,
             control: link.subscribe(Destination::Consumer(run)),
+            arrivals: Arrivals::new(link.waker().clone()),
+            doubts: link.doubts(),
             link,
             access: Access::default(),
             lanes: BTreeMap::new(),
@@ -72,14 +81,16 @@ impl Sessions {
     /// Answers the `Open`s of this lane from now on.
     pub(crate) fn serve(&mut self, lane: u32, fencing_token: Option<u64>) {
         let opens = self.link.subscribe(Destination::Lane(lane));
+        let waker = self.arrivals.waker(Source::Lane(lane));
+        waker.wake_by_ref();
         self.lanes.insert(
             lane,
             Box::new(Lane {
                 opens,
+                waker,
                 fencing_token,
             }),
         );
-        self.link.waker().wake_by_ref();
     }
 
     /// Starts no more sessions on this lane. Those that it has go on.
@@ -125,17 +136,30 @@ impl Supply for Sessions {
 
 impl Feed for Sessions {
     fn receive(&mut self, now: Instant) -> Result<(), ConsumerError> {
-        let (link, out) = (&self.link, &mut self.intake.out);
-        let mut frames = link.receive(&mut self.control, out);
-        for lane in self.lanes.values_mut() {
-            frames.extend(link.receive(&mut lane.opens, out));
+        let (link, mut sources) = (&self.link, self.arrivals.take());
+        // A denial wakes only one subscription, and any of them may have to be made anew.
+        let doubts = link.doubts();
+        if std::mem::replace(&mut self.doubts, doubts) != doubts {
+            sources.extend(self.lanes.keys().copied().map(Source::Lane));
+            self.intake.wake_all();
+        }
+        let mut frames = receive(&mut self.control, link.waker(), &mut self.intake.out);
+        for source in sources {
+            match source {
+                Source::Backlog(session) => self.intake.handle_arrival(session),
+                Source::Lane(lane) => {
+                    if let Some(lane) = self.lanes.get_mut(&lane) {
+                        frames.extend(receive(&mut lane.opens, &lane.waker, &mut self.intake.out));
+                    }
+                }
+            }
         }
         for frame in frames {
             self.intake.handle_frame(now, frame, |session| {
                 Some(Subscribed {
                     fencing_token: self.lanes.get(&session.lane)?.fencing_token,
                     subscription: link.subscribe(Destination::Backlog(self.run, session)),
-                    waker: link.waker().clone(),
+                    waker: self.arrivals.waker(Source::Backlog(session)),
                     grant: link.node().budget().grant(),
                 })
             });
@@ -183,10 +207,10 @@ impl Feed for Sessions {
 
     fn close(&mut self) {
         self.lanes.clear();
-        self.intake.close(now(), Leaving::Patiently, |_| true);
+        self.intake.close(now(), Leaving::Patiently, ALL_LANES);
     }
 
     fn is_closed(&self) -> bool {
-        self.intake.is_closed(|_| true)
+        self.intake.is_closed(ALL_LANES)
     }
 }

@@ -52,6 +52,11 @@ impl Link {
         self.denials.take(&self.waker)
     }
 
+    /// Changes whenever the server may have dropped one of the link's subscriptions, which must then be polled.
+    pub(crate) fn doubts(&self) -> u32 {
+        self.denials.doubt_count()
+    }
+
     pub(crate) fn node(&self) -> &Node {
         &self.node
     }
@@ -72,20 +77,6 @@ impl Link {
         )
     }
 
-    /// The frames that wait in a control subscription, up to a turn's worth.
-    pub(crate) fn receive(&self, subscription: &mut Subscription, out: &mut Output) -> Vec<Frame> {
-        out.status.slow_consumer_signals += subscription.take_overflows(&self.waker);
-        let mut frames = Vec::new();
-        for _ in 0..FRAMES_PER_TURN {
-            match subscription.try_next(&self.waker) {
-                Some(bytes) => frames.extend(out.decode(&bytes)),
-                None => return frames,
-            }
-        }
-        self.waker.wake_by_ref();
-        frames
-    }
-
     /// Publishes what `next` yields, given the size that a frame may have, for as long as the client has room.
     pub(crate) fn transmit(&mut self, mut next: impl FnMut(usize) -> Option<Transmit>) {
         let max_frame = self.node.transport().max_payload();
@@ -99,4 +90,22 @@ impl Link {
             Some((self.subjects.of(to), frame))
         });
     }
+}
+
+/// The frames that wait in a control subscription, up to a turn's worth.
+pub(crate) fn receive(
+    subscription: &mut Subscription,
+    waker: &Waker,
+    out: &mut Output,
+) -> Vec<Frame> {
+    out.status.slow_consumer_signals += subscription.take_overflows(waker);
+    let mut frames = Vec::new();
+    for _ in 0..FRAMES_PER_TURN {
+        match subscription.try_next(waker) {
+            Some(bytes) => frames.extend(out.decode(&bytes)),
+            None => return frames,
+        }
+    }
+    waker.wake_by_ref();
+    frames
 }

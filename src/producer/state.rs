@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     Event, MessageId,
-    controller::{Abort, Access, Link, Step, now},
+    controller::{Abort, Access, Link, Step, now, receive},
     durable::Outbox,
     protocol::{
         Destination, Encoded, Identity, Message, Outcome, Output, Route, earliest, envelope::key_of,
@@ -339,7 +339,7 @@ impl<T> State<T> {
         let Some((link, control)) = &mut self.io else {
             return;
         };
-        for frame in link.receive(control, &mut self.out) {
+        for frame in receive(control, link.waker(), &mut self.out) {
             self.route.handle_frame(now, frame, &mut self.out);
         }
         self.route.handle_time(now, &mut self.out);

@@ -166,7 +166,7 @@ impl Appetite {
         let batch = batch.unwrap_or(0);
         let Intake { receivers, out, .. } = intake;
         let waiting = receivers
-            .iter_mut()
+            .wake_all()
             .fold(!self.unstarted.is_empty(), |any, receiver| {
                 receiver.has_waiting(out) | any
             });
@@ -178,7 +178,7 @@ impl Appetite {
             .waiting_since
             .is_some_and(|since| since + patience <= now);
         let hands_back = self.stopping || has_slowed || has_stalled;
-        for receiver in receivers.iter_mut() {
+        for receiver in receivers.wake_all() {
             let is_owed = (hands_back && receiver.hand_back(out)) | receiver.is_new();
             if is_owed && !self.owed.contains(&receiver.lineage) {
                 self.owed.push_back(receiver.lineage);
@@ -225,7 +225,7 @@ impl Appetite {
         // Each producer is asked for a whole batch, as it may be the only one with jobs.
         let share = prefetch.div_ceil(receivers.len().max(1));
         let wanted = free.max(share).max(next_batch);
-        for receiver in receivers.iter_mut() {
+        for receiver in receivers.wake_all() {
             let is_asked =
                 !self.stopping && favoured.is_none_or(|favoured| favoured == receiver.lineage);
             let chunks = if receiver.is_mid_message() {

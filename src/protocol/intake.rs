@@ -1,12 +1,19 @@
 //! All of one consumer's sessions, from the offer to what is remembered after the end.
+//!
+//! A step is `handle_frame` for each control frame, `handle_arrival` for each backlog with news, `handle_time`, and then
+//! `poll_transmit` until it has nothing. Messages are taken and settled in a step or between two. A session to which none
+//! of that happens, and whose timer is not due, costs nothing.
 
 mod survey;
+mod table;
 
 use std::{
     collections::{BTreeMap, VecDeque},
-    time::{Duration, Instant},
+    ops::RangeInclusive,
+    time::Instant,
 };
 
+use self::table::Table;
 use super::{
     Backlog, Custody, Destination, Frame, Incoming, Leaving, Lineage, Mismatch, Outcome, Output,
     ReceiveSettings, RunId, SessionId, Supply, Ticket, Transmit, earliest,
@@ -16,8 +23,8 @@ use super::{
 };
 use crate::event::Event;
 
-/// How long the session of a silent producer is kept.
-const LINGER: Duration = Duration::from_secs(3600);
+pub(crate) const ALL_LANES: RangeInclusive<u32> = 0..=u32::MAX;
+
 /// For how many departed producers duplicates are still recognised.
 const MAX_REMEMBERED: usize = 16_384;
 
@@ -48,12 +55,8 @@ pub(crate) struct Intake<B> {
     settings: ReceiveSettings,
     started: Instant,
     offers: VecDeque<Offer<B>>,
-    /// At most one for each lineage.
-    pub(super) receivers: Vec<Receiver<B>>,
-    /// The receiver that was last taken from.
-    turn: usize,
-    /// Where the search for something to transmit goes on.
-    speaker: usize,
+    pub(super) receivers: Table<B>,
+    was_connected: bool,
     remembered: BTreeMap<Lineage, Memory>,
     stamps: u64,
     /// The `Closed` that one of these got may still be on its way, and would end it with its work unreported.
@@ -68,9 +71,8 @@ impl<B: Backlog> Intake<B> {
             settings,
             started: now,
             offers: VecDeque::new(),
-            receivers: Vec::new(),
-            turn: 0,
-            speaker: 0,
+            receivers: Table::new(),
+            was_connected: true,
             remembered: BTreeMap::new(),
             stamps: 0,
             refused: VecDeque::new(),
@@ -100,16 +102,21 @@ impl<B: Backlog> Intake<B> {
             Body::Open(open) => self.handle_open(now, session, open, subscribe),
             _ if consumer != self.run => {}
             Body::Heartbeat(beat) => match self
-                .position(session)
+                .receivers
+                .of_session(session)
                 .or_else(|| self.accept_offer(session))
             {
-                Some(index) => self.receivers[index].handle_heartbeat(now, beat, &mut self.out),
+                Some(index) => {
+                    self.receivers
+                        .wake(index)
+                        .handle_heartbeat(now, beat, &mut self.out)
+                }
                 None => self.refuse(session),
             },
             Body::Close(_) | Body::Closed => {
                 self.offers.retain(|offer| offer.session != session);
-                if let Some(index) = self.position(session) {
-                    self.receivers[index].progress.recall();
+                if let Some(index) = self.receivers.of_session(session) {
+                    self.receivers.wake(index).progress.recall();
                     self.end(index);
                 }
                 if body != Body::Closed {
@@ -129,21 +136,16 @@ impl<B: Backlog> Intake<B> {
         self.out.reply_closed(producer, session, self.run);
     }
 
-    fn position(&self, session: SessionId) -> Option<usize> {
-        self.receivers
-            .iter()
-            .position(|receiver| receiver.session == session)
+    /// The lineage's progress, whether or not it has a session.
+    fn progress(&self, lineage: Lineage) -> Option<&Progress> {
+        match self.receivers.of_lineage(lineage) {
+            Some(index) => Some(&self.receivers[index].progress),
+            None => Some(&self.remembered.get(&lineage)?.progress),
+        }
     }
 
     fn is_stale(&self, session: SessionId, lineage: Lineage) -> bool {
-        let present = self
-            .receivers
-            .iter()
-            .find(|receiver| receiver.lineage == lineage);
-        let remembered = || Some(&self.remembered.get(&lineage)?.progress);
-        let progress = present
-            .map(|receiver| &receiver.progress)
-            .or_else(remembered);
+        let progress = self.progress(lineage);
         progress.is_some_and(|progress| progress.has_had(session))
             || self.refused.contains(&session)
     }
@@ -205,7 +207,7 @@ impl<B: Backlog> Intake<B> {
         if self.offers.len() + self.receivers.len() < self.settings.max_sessions {
             return true;
         }
-        let receivers = self.receivers.iter().enumerate();
+        let receivers = self.receivers.entries();
         let lost = receivers.filter_map(|(index, receiver)| Some((receiver.lost_since()?, index)));
         lost.min().map(|(_, index)| self.end(index)).is_some()
     }
@@ -223,11 +225,7 @@ impl<B: Backlog> Intake<B> {
         if self.is_stale(session, lineage) {
             return None;
         }
-        if let Some(index) = self
-            .receivers
-            .iter()
-            .position(|receiver| receiver.lineage == lineage)
-        {
+        if let Some(index) = self.receivers.of_lineage(lineage) {
             self.end(index);
         }
         let mut progress = self.take_memory(lineage);
@@ -236,11 +234,10 @@ impl<B: Backlog> Intake<B> {
         self.out.events.push(Event::Connected {
             peer: receiver.peer(),
         });
-        // Most consumers have one producer, and a node may have thousands of consumers.
-        self.offers.shrink_to_fit();
-        self.receivers.reserve_exact(1);
-        self.receivers.push(receiver);
-        Some(self.receivers.len() - 1)
+        if self.offers.is_empty() {
+            self.offers.shrink_to_fit();
+        }
+        Some(self.receivers.insert(receiver))
     }
 
     /// Drops a session with its backlog. The producer still has all that was in it.
@@ -251,12 +248,6 @@ impl<B: Backlog> Intake<B> {
         });
         receiver.progress.end_session();
         self.remember(receiver.lineage, receiver.progress);
-    }
-
-    fn end_where(&mut self, ends: impl Fn(&Receiver<B>) -> bool) {
-        while let Some(index) = self.receivers.iter().position(&ends) {
-            self.end(index);
-        }
     }
 
     fn take_memory(&mut self, lineage: Lineage) -> Progress {
@@ -287,106 +278,92 @@ impl<B: Backlog> Intake<B> {
         );
     }
 
-    /// Does what is due, and assumes that frames may have arrived. Call it whenever the driver wakes.
+    /// The session's backlog may have a frame or an overflow that it did not have when it was last asked.
+    pub(crate) fn handle_arrival(&mut self, session: SessionId) {
+        if let Some(index) = self.receivers.of_session(session) {
+            self.receivers.wake(index);
+        }
+    }
+
+    /// Like [`handle_arrival`](Self::handle_arrival), for every session.
+    pub(crate) fn wake_all(&mut self) {
+        self.receivers.wake_all().for_each(drop);
+    }
+
     pub(crate) fn handle_time(&mut self, now: Instant, connected: bool) {
         self.offers.retain(|offer| now < offer.expires);
-        for receiver in &mut self.receivers {
-            receiver.handle_time(now, connected, &mut self.out);
+        if std::mem::replace(&mut self.was_connected, connected) != connected {
+            self.wake_all();
         }
-        self.end_where(|receiver| {
-            receiver.has_closed_in_vain()
-                || receiver.progress.is_overrun()
-                || receiver
-                    .lost_since()
-                    .is_some_and(|since| since + LINGER <= now)
-        });
+        for index in self.receivers.handle_time(now, connected, &mut self.out) {
+            self.end(index);
+        }
     }
 
     pub(crate) fn poll_transmit(&mut self, now: Instant, max_frame: usize) -> Option<Transmit> {
-        if let Some(reply) = self.out.replies.pop_front() {
-            return Some(reply);
-        }
-        for _ in 0..self.receivers.len() {
-            self.speaker %= self.receivers.len();
-            if let Some(transmit) = self.receivers[self.speaker].poll_transmit(now, max_frame) {
-                return Some(transmit);
-            }
-            self.speaker += 1;
-        }
-        None
+        let reply = self.out.replies.pop_front();
+        reply.or_else(|| self.receivers.poll_transmit(now, max_frame))
     }
 
     pub(crate) fn next_wake(&self) -> Option<Instant> {
         let offers = self.offers.iter().map(|offer| Some(offer.expires));
-        let lingering = self
-            .receivers
-            .iter()
-            .map(|receiver| Some(receiver.lost_since()? + LINGER));
-        earliest(
-            self.receivers
-                .iter()
-                .map(Receiver::next_wake)
-                .chain(offers)
-                .chain(lingering),
-        )
+        earliest(offers.chain([self.receivers.next_wake()]))
     }
 
     /// Asks for no more messages. Those that are on their way can still be taken.
     pub(crate) fn stop_asking(&mut self) {
         self.offers.clear();
-        for receiver in &mut self.receivers {
+        for receiver in self.receivers.wake_all() {
             receiver.set_wanted(0, &mut self.out);
         }
     }
 
-    /// Closes the sessions of the chosen lanes: each repeats its last ack until the producer answers or is gone.
+    /// Closes the sessions of these lanes: each repeats its last ack until the producer answers or is gone.
     /// Whatever is unsettled by then goes to the producer's next consumer.
-    pub(crate) fn close(&mut self, now: Instant, leaving: Leaving, lanes: impl Fn(u32) -> bool) {
-        self.offers.retain(|offer| !lanes(offer.session.lane));
-        for receiver in self
-            .receivers
-            .iter_mut()
-            .filter(|receiver| lanes(receiver.session.lane))
-        {
+    pub(crate) fn close(&mut self, now: Instant, leaving: Leaving, lanes: RangeInclusive<u32>) {
+        self.offers
+            .retain(|offer| !lanes.contains(&offer.session.lane));
+        for index in Vec::from_iter(self.receivers.of_lanes(lanes)) {
+            let receiver = self.receivers.wake(index);
             receiver.close(now, leaving, &mut self.out);
         }
     }
 
-    /// Whether the chosen lanes have no session.
-    pub(crate) fn is_closed(&self, lanes: impl Fn(u32) -> bool) -> bool {
-        !self
-            .receivers
-            .iter()
-            .any(|receiver| lanes(receiver.session.lane))
+    /// Whether these lanes have no session.
+    pub(crate) fn is_closed(&self, lanes: RangeInclusive<u32>) -> bool {
+        self.receivers.of_lanes(lanes).next().is_none()
     }
 
     /// Drops the sessions of a lane without a word. Settle what is held from it as returned.
     pub(crate) fn abort(&mut self, lane: u32) {
         self.offers.retain(|offer| offer.session.lane != lane);
-        self.end_where(|receiver| receiver.session.lane == lane);
+        for index in Vec::from_iter(self.receivers.of_lanes(lane..=lane)) {
+            self.end(index);
+        }
     }
 
     /// Tells the producer, for as long as the message is unsettled, that it is not understood here.
     pub(crate) fn note_mismatch(&mut self, ticket: Ticket, mismatch: Mismatch) {
-        if let Some(index) = self.index_of(ticket.lineage) {
-            self.receivers[index].note_mismatch(ticket.number, mismatch, &mut self.out);
+        if let Some(index) = self.receivers.of_lineage(ticket.lineage) {
+            self.receivers
+                .wake(index)
+                .note_mismatch(ticket.number, mismatch, &mut self.out);
         }
     }
 
     /// `is_at_rest` says whether a lineage that has so many messages unsettled waits with all of them.
+    ///
+    /// It is asked about the sessions that are about to speak. One with a message unsettled does with each heartbeat.
     pub(crate) fn set_at_rest(&mut self, is_at_rest: impl Fn(Lineage, usize) -> bool) {
-        for receiver in &mut self.receivers {
+        self.receivers.for_each_awake(|receiver| {
             let lineage = receiver.lineage;
             receiver.set_at_rest(|held| is_at_rest(lineage, held), &mut self.out);
-        }
+        });
     }
 
     /// Whether the message's producer has taken it back.
     pub(super) fn is_recalled(&self, ticket: Ticket) -> bool {
-        let present = self.index_of(ticket.lineage);
-        let progress = present
-            .map(|index| &self.receivers[index].progress)
-            .or_else(|| Some(&self.remembered.get(&ticket.lineage)?.progress));
+        let progress = self.progress(ticket.lineage);
         self.settings.resend_lost && progress.is_some_and(|it| it.is_recalled(ticket.number))
     }
 
@@ -395,62 +372,43 @@ impl<B: Backlog> Intake<B> {
         if self.is_recalled(ticket) {
             Custody::Moved
         } else if self.settings.resend_lost
-            && self.index_of(ticket.lineage).is_some_and(is_in_doubt)
+            && self
+                .receivers
+                .of_lineage(ticket.lineage)
+                .is_some_and(is_in_doubt)
         {
             Custody::InDoubt
         } else {
             Custody::Ours
         }
     }
-
-    #[inline]
-    fn index_of(&self, lineage: Lineage) -> Option<usize> {
-        let is_it = |receiver: &Receiver<B>| receiver.lineage == lineage;
-        if self.receivers.get(self.turn).is_some_and(is_it) {
-            return Some(self.turn);
-        }
-        self.receivers.iter().position(is_it)
-    }
 }
 
 impl<B: Backlog> Supply for Intake<B> {
-    /// Producers take turns, a message each.
     #[inline]
     fn take(&mut self, is_blocked: &dyn Fn(Lineage) -> bool) -> Option<Incoming> {
-        for _ in 0..self.receivers.len() {
-            self.turn = if self.turn + 1 < self.receivers.len() {
-                self.turn + 1
-            } else {
-                0
-            };
-            let receiver = &mut self.receivers[self.turn];
-            if !receiver.dry
-                && !receiver.is_closing()
-                && !is_blocked(receiver.lineage)
-                && let Some(incoming) = receiver.take(&mut self.out)
-            {
-                return Some(incoming);
-            }
-        }
-        None
+        self.receivers.take(is_blocked, &mut self.out)
     }
 
     #[inline]
     fn settle(&mut self, ticket: Ticket, outcome: Outcome) {
         self.out.status.confirmed += u64::from(outcome == Outcome::Processed);
-        if let Some(index) = self.index_of(ticket.lineage) {
-            self.receivers[index].settle(ticket.number, outcome, &mut self.out);
+        if let Some(index) = self.receivers.of_lineage(ticket.lineage) {
+            self.receivers
+                .wake(index)
+                .settle(ticket.number, outcome, &mut self.out);
         } else if let Some(memory) = self.remembered.get_mut(&ticket.lineage) {
             memory.progress.settle(ticket.number, outcome);
         }
     }
 
     fn session(&self, lineage: Lineage) -> Option<SessionId> {
-        self.index_of(lineage)
+        self.receivers
+            .of_lineage(lineage)
             .map(|index| self.receivers[index].session)
     }
 
     fn is_retried_here(&self, ticket: Ticket) -> bool {
-        self.settings.ordered && self.index_of(ticket.lineage).is_some()
+        self.settings.ordered && self.receivers.of_lineage(ticket.lineage).is_some()
     }
 }

@@ -2,6 +2,7 @@
 
 mod mismatched;
 mod own_link;
+mod workers;
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -9,7 +10,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use self::{mismatched::Mismatched, own_link::OwnLink};
+use self::{
+    mismatched::Mismatched,
+    own_link::OwnLink,
+    workers::{Worker, Workers},
+};
 use super::{
     Destination, Encoded, Frame, Identity, MAX_WINDOW, Message, Outcome, Output, Refusal, Route,
     Sender, SessionId, Transmit, earliest, frame::Body, oversized::Oversized,
@@ -27,34 +32,9 @@ const MAX_STRANDED_BYTES: usize = 64 << 20;
 const SUSPECT: u32 = 2;
 
 #[derive(Debug)]
-struct Worker {
-    sender: Sender,
-    /// It has been silent for so long that it gets no new jobs.
-    doubtful: bool,
-    /// It has spoken since it was last given a job, so it was alive to get that job.
-    has_answered: bool,
-    suspect: Option<u64>,
-}
-
-impl Worker {
-    fn push(&mut self, job: Message) {
-        self.has_answered = false;
-        self.sender.push(job);
-    }
-
-    fn demand(&self) -> usize {
-        if self.doubtful {
-            0
-        } else {
-            self.sender.demand()
-        }
-    }
-}
-
-#[derive(Debug)]
 pub(crate) struct Pool {
     identity: Arc<Identity>,
-    workers: Vec<Worker>,
+    workers: Workers,
     /// Jobs without a worker, oldest first.
     queue: VecDeque<Message>,
     queued_bytes: usize,
@@ -72,7 +52,8 @@ pub(crate) struct Pool {
     call: SessionId,
     last_call: Option<(Instant, Duration)>,
     own_link: OwnLink,
-    speaker: usize,
+    /// When the next frame to ourselves is due, as of the last time that no worker had anything to send.
+    next_echo: Option<Instant>,
     max_frame: usize,
     closing: bool,
 }
@@ -86,8 +67,8 @@ impl Pool {
                 number: 1,
             },
             own_link: OwnLink::new(identity.timing),
+            workers: Workers::new(identity.timing.heartbeat_interval * 3),
             identity,
-            workers: Vec::new(),
             queue: VecDeque::new(),
             queued_bytes: 0,
             suspects: VecDeque::new(),
@@ -98,7 +79,7 @@ impl Pool {
             asked: 0,
             assigned: true,
             last_call: None,
-            speaker: 0,
+            next_echo: None,
             max_frame: 0,
             closing: false,
         }
@@ -129,7 +110,7 @@ impl Pool {
 
     /// Takes the jobs that a worker has handed back out of what it has settled, from `start` on.
     fn book(&mut self, index: usize, start: usize, out: &mut Output) {
-        let worker = &mut self.workers[index];
+        let worker = self.workers.wake(index);
         let is_back = |(job, outcome): &mut (Message, Outcome)| {
             worker.suspect.take_if(|suspect| *suspect == job.message_nr);
             if let Outcome::NotUnderstood { .. } = outcome {
@@ -187,40 +168,45 @@ impl Pool {
 
     /// Deals the waiting jobs out one at a time, starting with the least busy worker.
     fn assign(&mut self, out: &mut Output) {
-        let mut asking: Vec<_> = self
-            .workers
-            .iter_mut()
-            .filter(|worker| worker.demand() > 0)
-            .collect();
-        asking.sort_by_key(|worker| worker.sender.load());
+        // Each takes at least one job, unless it is one that only some workers may have.
+        let needed = match self.suspects.is_empty() && self.oversized.is_empty() {
+            true => self.queue.len(),
+            false => usize::MAX,
+        };
+        let mut asking = Vec::from_iter(self.workers.asking().take(needed));
         let is_durable = self.identity.is_durable();
         let fits = |worker: &Worker, job: &Message| !is_durable || worker.sender.can_carry(job);
         let mut passed_over = Vec::new();
-        for worker in asking.iter_mut().filter(|worker| worker.suspect.is_none()) {
+        for &index in &asking {
+            let worker = &self.workers[index];
+            if worker.suspect.is_some() {
+                continue;
+            }
             while let Some(job) = self.suspects.pop_front_if(|job| !fits(worker, job)) {
                 passed_over.push(job);
             }
             if let Some(job) = self.suspects.pop_front() {
+                let worker = self.workers.wake(index);
                 worker.suspect = Some(job.message_nr);
                 worker.push(job);
             }
         }
-        for worker in &mut asking {
+        for &index in &asking {
             while let Some(smallest) = self.oversized.first_entry()
-                && worker.demand() > 0
-                && fits(worker, smallest.get())
+                && self.workers[index].demand() > 0
+                && fits(&self.workers[index], smallest.get())
             {
                 self.oversized_bytes -= smallest.key().0;
-                worker.push(smallest.remove());
+                self.workers.wake(index).push(smallest.remove());
             }
         }
         while !asking.is_empty() && !self.queue.is_empty() {
-            asking.retain_mut(|worker| {
-                let job = self.queue.pop_front_if(|_| worker.demand() > 0);
+            asking.retain(|&index| {
+                let job = (self.queue).pop_front_if(|_| self.workers[index].demand() > 0);
                 job.map(|job| {
                     self.queued_bytes -= job.body.len();
-                    match fits(worker, &job) {
-                        true => worker.push(job),
+                    match fits(&self.workers[index], &job) {
+                        true => self.workers.wake(index).push(job),
                         false => passed_over.push(job),
                     }
                 })
@@ -237,14 +223,14 @@ impl Pool {
         if !is_done {
             return self.assign(out);
         }
-        self.asked = self.workers.iter().map(Worker::demand).sum();
+        self.asked = self.workers.demand();
         self.assigned = true;
     }
 
     /// Describes the job if there are workers and none takes it.
     fn as_oversized(&self, job: &Message) -> Option<Oversized> {
-        let limit = self.senders().map(Sender::max_message_size).max()?;
-        let is_refused = !self.senders().any(|sender| sender.can_carry(job));
+        let limit = self.workers.senders().map(Sender::max_message_size).max()?;
+        let is_refused = !self.workers.senders().any(|sender| sender.can_carry(job));
         is_refused.then(|| Oversized::new(self.identity.epoch, job, limit))
     }
 
@@ -266,14 +252,6 @@ impl Pool {
             to: Destination::Lane(0),
             frame: self.identity.open(self.call, None),
         })
-    }
-
-    fn senders(&self) -> impl Iterator<Item = &Sender> {
-        self.workers.iter().map(|worker| &worker.sender)
-    }
-
-    fn silent_since(&self) -> Option<Instant> {
-        earliest(self.senders().map(Sender::unanswered_since))
     }
 }
 
@@ -302,17 +280,15 @@ impl Route for Pool {
 
     fn handle_frame(&mut self, now: Instant, frame: Frame, out: &mut Output) {
         self.own_link.handle_frame(now);
-        let known = self
-            .workers
-            .iter()
-            .position(|worker| worker.sender.consumer() == frame.consumer);
+        let known = self.workers.of_run(frame.consumer);
         let answers_call = frame.session == self.call
             && matches!(&frame.body, Body::Request(r) if r.request_nr == 1);
         match known {
             Some(index) if self.workers[index].sender.owns(&frame) => {
                 let start = out.settled.len();
-                self.workers[index].has_answered = true;
-                self.workers[index].sender.handle_frame(now, &frame, out);
+                let worker = self.workers.wake(index);
+                worker.has_answered = true;
+                worker.sender.handle_frame(now, &frame, out);
                 self.book(index, start, out);
                 if self.workers[index].sender.has_ended() {
                     self.remove(index, false, out);
@@ -322,29 +298,24 @@ impl Route for Pool {
             None if answers_call && !self.closing && self.workers.len() < MAX_WORKERS => {
                 let round_trip = self.last_call.map_or(Duration::ZERO, |(at, _)| now - at);
                 let sender = Sender::new(now, &frame, &self.identity, round_trip, out);
-                self.workers.push(Worker {
-                    sender,
-                    doubtful: false,
-                    has_answered: true,
-                    suspect: None,
-                });
+                self.workers.insert(sender);
             }
             _ => out.turn_away(&frame),
         }
     }
 
     fn handle_time(&mut self, now: Instant, out: &mut Output) {
-        let doubt = self.identity.timing.heartbeat_interval * 3;
-        for index in (0..self.workers.len()).rev() {
-            let Worker {
-                sender, doubtful, ..
-            } = &mut self.workers[index];
+        for index in self.workers.handle_time(now) {
+            let sender = &mut self.workers.wake(index).sender;
             sender.handle_time(now, out);
-            *doubtful = sender.is_silent_for(doubt, now);
-            let died = sender.is_lost() && self.own_link.is_proven(now);
-            if died || sender.has_ended() {
-                self.remove(index, died, out);
+            if sender.has_ended() {
+                self.remove(index, false, out);
             }
+        }
+        while self.own_link.is_proven(now)
+            && let Some(index) = self.workers.lost()
+        {
+            self.remove(index, true, out);
         }
         self.mismatched.assign(now, &mut self.workers);
         self.assign(out);
@@ -356,46 +327,44 @@ impl Route for Pool {
         max_frame: usize,
         out: &mut Output,
     ) -> Option<Transmit> {
-        if max_frame < std::mem::replace(&mut self.max_frame, max_frame) {
-            while let Some(index) = self
-                .workers
-                .iter()
-                .position(|worker| worker.sender.is_stuck(max_frame))
-            {
-                self.remove(index, false, out);
+        let before = std::mem::replace(&mut self.max_frame, max_frame);
+        if max_frame != before {
+            for index in self.workers.keys() {
+                if self.workers.wake(index).sender.is_stuck(max_frame) && max_frame < before {
+                    self.remove(index, false, out);
+                }
             }
         }
         if !self.assigned {
             self.assign(out);
         }
-        for _ in 0..self.workers.len() {
-            self.speaker = (self.speaker + 1) % self.workers.len();
+        while let Some(index) = self.workers.speaker() {
             let start = out.settled.len();
-            let transmit = self.workers[self.speaker]
-                .sender
-                .poll_transmit(now, max_frame, out);
+            let transmit = (self.workers.wake(index).sender).poll_transmit(now, max_frame, out);
             if out.settled.len() > start {
-                self.book(self.speaker, start, out);
+                self.book(index, start, out);
             }
+            self.workers.end_turn(transmit.is_some());
             if transmit.is_some() {
                 return transmit;
             }
         }
-        let silent_since = self.silent_since();
-        self.poll_call(now)
-            .or_else(|| self.own_link.poll_echo(now, silent_since?, self.call))
+        let silent_since = self.workers.silent_since();
+        let transmit = self
+            .poll_call(now)
+            .or_else(|| self.own_link.poll_echo(now, silent_since?, self.call));
+        self.next_echo = silent_since.map(|since| self.own_link.next_echo(since));
+        transmit
     }
 
     fn next_wake(&self) -> Option<Instant> {
-        let echo = self
-            .silent_since()
-            .map(|since| self.own_link.next_echo(since));
-        let sessions = self.senders().map(Sender::next_wake);
-        earliest(sessions.chain([self.next_call(), echo]))
+        earliest([self.workers.next_wake(), self.next_call(), self.next_echo])
     }
 
     fn survey(&self, status: &mut Status) -> bool {
-        self.senders().for_each(|sender| sender.survey(status));
+        self.workers
+            .senders()
+            .for_each(|sender| sender.survey(status));
         if let Some(mismatch) = self.mismatched.stuck(self.identity.epoch, &self.workers) {
             status.stuck = Some(mismatch);
         }
@@ -403,7 +372,7 @@ impl Route for Pool {
         if let Some(oversized) = largest.and_then(|job| self.as_oversized(job)) {
             status.stuck = Some(oversized.into());
         }
-        !self.senders().any(Sender::is_alive)
+        !self.workers.senders().any(Sender::is_alive)
     }
 
     fn oldest(&self) -> Option<u64> {
@@ -411,16 +380,14 @@ impl Route for Pool {
         let waiting = waiting
             .chain(self.oversized.values())
             .chain(self.mismatched.jobs());
-        let sent = self.senders().flat_map(Sender::message_nrs);
+        let sent = self.workers.senders().flat_map(Sender::message_nrs);
         waiting.map(|job| job.message_nr).chain(sent).min()
     }
 
     fn close(&mut self, now: Instant, out: &mut Output) -> Vec<Message> {
         (self.closing, self.queued_bytes) = (true, 0);
-        let sent = self
-            .workers
-            .iter_mut()
-            .flat_map(|worker| worker.sender.close(now, out));
+        let sent = (self.workers.keys().into_iter())
+            .flat_map(|index| self.workers.wake(index).sender.close(now, out));
         sent.chain(self.suspects.drain(..))
             .chain(self.queue.drain(..))
             .chain(std::mem::take(&mut self.oversized).into_values())
@@ -429,6 +396,6 @@ impl Route for Pool {
     }
 
     fn is_closed(&self) -> bool {
-        self.closing && self.workers.is_empty()
+        self.closing && self.workers.len() == 0
     }
 }

@@ -28,6 +28,9 @@ use crate::event::Event;
 /// A producer that announces a longer silence is idle, and gives its share of the receive budget back.
 const IDLE: Duration = Duration::from_secs(1);
 
+/// How long the session of a silent producer is kept.
+const LINGER: Duration = Duration::from_secs(3600);
+
 const DEFAULT_MESSAGE_SIZE: usize = 64 << 20;
 
 /// The subscription in which a session's frames wait until the consumer has room for what they hold.
@@ -463,11 +466,34 @@ impl<B: Backlog> Receiver<B> {
         }
     }
 
+    /// Gives a time to what has happened while no clock was at hand.
+    pub(super) fn read_clock(&mut self, now: Instant) {
+        self.progress.handle_time(now);
+        self.liveness.read_clock(now);
+    }
+
+    /// Whether reading frames has left it something to send or to time.
+    pub(super) fn needs_step(&self) -> bool {
+        self.requests.needs_step() || self.liveness.needs_clock() || self.progress.is_overrun()
+    }
+
+    /// Whether the session should end without the producer's word.
+    pub(super) fn is_over(&self, now: Instant) -> bool {
+        self.has_closed_in_vain()
+            || self.progress.is_overrun()
+            || self.lingers_until().is_some_and(|until| until <= now)
+    }
+
+    fn lingers_until(&self) -> Option<Instant> {
+        Some(self.lost_since()? + LINGER)
+    }
+
     pub(super) fn next_wake(&self) -> Option<Instant> {
         super::earliest([
             self.liveness.deadline(),
             self.requests.due(),
             self.next_probe(),
+            self.lingers_until(),
         ])
     }
 }

@@ -4,7 +4,7 @@
 //! what was confirmed, and only then is it released. So a graceful move repeats nothing.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     time::{Duration, Instant},
 };
 
@@ -85,6 +85,12 @@ pub(super) struct Host {
     leave_by: Option<Instant>,
     /// How many shards are draining.
     draining: usize,
+    /// How many are being served.
+    served: usize,
+    /// Those that are draining or closing. The others change only with the standing, the lease or a leave.
+    moving: BTreeSet<u32>,
+    /// Whether the node could serve when all shards were last looked at. `None` if there has been news since.
+    could_serve: Option<bool>,
 }
 
 impl Host {
@@ -100,6 +106,9 @@ impl Host {
             handoff_timeout: limits.stop_timeout,
             leave_by: None,
             draining: 0,
+            served: 0,
+            moving: BTreeSet::new(),
+            could_serve: None,
         }
     }
 
@@ -113,7 +122,7 @@ impl Host {
     }
 
     pub(super) fn is_vacant(&self) -> bool {
-        self.shards.iter().all(|shard| shard.phase == Phase::Vacant)
+        self.served == 0 && self.moving.is_empty()
     }
 
     pub(super) fn has_in_hand(&self) -> bool {
@@ -142,12 +151,15 @@ impl Host {
         standing: Standing,
         intake: &mut Intake<impl Backlog>,
     ) {
-        self.standing = standing;
+        if self.standing != standing {
+            (self.standing, self.could_serve) = (standing, None);
+        }
         self.handle_time(now, intake);
     }
 
     pub(super) fn leave(&mut self, deadline: Instant) {
         self.leave_by = earliest([self.leave_by, Some(deadline)]);
+        self.could_serve = None;
     }
 
     fn may_serve(&self, now: Instant) -> bool {
@@ -158,10 +170,29 @@ impl Host {
 
     /// Moves each shard on as far as it can go.
     pub(super) fn handle_time(&mut self, now: Instant, intake: &mut Intake<impl Backlog>) {
-        for shard in 0..self.shards.len() as u32 {
+        let may_serve = self.may_serve(now);
+        let shards = match self.could_serve.replace(may_serve) == Some(may_serve) {
+            true => Vec::from_iter(self.moving.iter().copied()),
+            false => Vec::from_iter(0..self.shards.len() as u32),
+        };
+        for shard in shards {
             while let Some(phase) = self.next_phase(now, shard, intake) {
-                self.shards[shard as usize].phase = phase;
+                self.enter(shard, phase);
             }
+        }
+    }
+
+    /// A shard goes through the phases in their order.
+    fn enter(&mut self, shard: u32, phase: Phase) {
+        self.shards[shard as usize].phase = phase;
+        match phase {
+            Phase::Serving => self.served += 1,
+            Phase::Draining { .. } => {
+                (self.served, self.draining) = (self.served - 1, self.draining + 1);
+                self.moving.insert(shard);
+            }
+            Phase::Closing { .. } => self.draining -= 1,
+            Phase::Vacant => drop(self.moving.remove(&shard)),
         }
     }
 
@@ -203,7 +234,6 @@ impl Host {
                     .unhandled
                     .extend(waiting.iter().map(|incoming| incoming.ticket));
                 self.notices.push(Notice::StopServing(shard));
-                self.draining += 1;
                 Some(Phase::Draining {
                     deadline: now + self.handoff_timeout,
                 })
@@ -221,15 +251,14 @@ impl Host {
                     _ => Leaving::Promptly,
                 };
                 self.cut_off(shard);
-                intake.close(now, leaving, |lane| lane == shard);
-                self.draining -= 1;
+                intake.close(now, leaving, shard..=shard);
                 let deadline = self.leave_by.map_or(deadline, |by| by.min(deadline));
                 Some(Phase::Closing {
                     deadline: deadline.max(now + CLOSE_GRACE),
                 })
             }
             (Phase::Closing { deadline }, _)
-                if now >= deadline || intake.is_closed(|lane| lane == shard) =>
+                if now >= deadline || intake.is_closed(shard..=shard) =>
             {
                 intake.abort(shard);
                 for ticket in std::mem::take(&mut state.unhandled) {
@@ -326,7 +355,7 @@ impl Host {
         now: Instant,
         intake: &mut Intake<impl Backlog>,
     ) -> Option<Action<Incoming>> {
-        if !self.may_serve(now) && self.serving().next().is_some() {
+        if !self.may_serve(now) && self.served > 0 {
             self.handle_time(now, intake);
         }
         let action = self.scheduler.poll_action(now)?;
@@ -376,14 +405,19 @@ impl Host {
 
     pub(super) fn next_wake(&self) -> Option<Instant> {
         let term = self.standing.term;
-        let shards = self.shards.iter().map(|shard| match shard.phase {
-            Phase::Vacant => None,
-            Phase::Serving => term.map(|term| term.serve_until),
-            Phase::Draining { deadline } => {
-                earliest([Some(deadline), self.leave_by, term.map(|term| term.cut_off)])
-            }
-            Phase::Closing { deadline } => Some(deadline),
-        });
-        earliest(shards.chain([self.scheduler.next_wake()]))
+        let lease = term
+            .filter(|_| self.served > 0)
+            .map(|term| term.serve_until);
+        let shards = self
+            .moving
+            .iter()
+            .map(|&shard| match self.shards[shard as usize].phase {
+                Phase::Vacant | Phase::Serving => None,
+                Phase::Draining { deadline } => {
+                    earliest([Some(deadline), self.leave_by, term.map(|term| term.cut_off)])
+                }
+                Phase::Closing { deadline } => Some(deadline),
+            });
+        earliest(shards.chain([lease, self.scheduler.next_wake()]))
     }
 }

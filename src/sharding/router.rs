@@ -10,8 +10,8 @@ use super::key::{MAX_KEY_LEN, key_of, shard_of};
 use crate::{
     Status,
     protocol::{
-        Binding, Destination, Encoded, Failover, Frame, Identity, Message, Output, Refusal, Route,
-        Transmit,
+        Agenda, Binding, Destination, Encoded, Failover, Frame, Identity, Message, Output,
+        ReadyQueue, Refusal, Route, Transmit,
     },
 };
 
@@ -69,8 +69,10 @@ pub(super) struct Router {
     pushed: Loads,
     /// With a store: what is admitted, and on its way through the store. It tracks at most [`TOTAL`] messages.
     storing: Option<Loads>,
-    /// Where the search for something to transmit goes on.
-    speaker: usize,
+    agenda: Agenda,
+    /// Asleep with messages that they could send. They do once the producer is no longer [busy](BUSY).
+    gathering: ReadyQueue,
+    max_frame: usize,
 }
 
 impl Router {
@@ -89,13 +91,18 @@ impl Router {
             key_limit,
             pushed: Loads::default(),
             storing: has_store.then(Loads::default),
-            speaker: 0,
+            agenda: Agenda::default(),
+            gathering: ReadyQueue::default(),
+            max_frame: 0,
         }
     }
 
-    fn shard(&mut self, key: &[u8]) -> &mut Shard {
-        let shard = shard_of(key, self.shards.len() as u32);
-        &mut self.shards[shard as usize]
+    fn lane_of(&self, key: &[u8]) -> usize {
+        shard_of(key, self.shards.len() as u32) as usize
+    }
+
+    fn wake_all(&mut self) {
+        (0..self.shards.len()).for_each(|lane| self.agenda.awake.push(lane));
     }
 
     /// Runs `step` on a shard, and takes what it settles off the keys' loads.
@@ -133,7 +140,7 @@ impl Route for Router {
             None => load.reaches(self.key_limit),
             // A store is there to take messages while no region does.
             Some(storing) => {
-                let shard = || &self.shards[shard_of(key, self.shards.len() as u32) as usize];
+                let shard = || &self.shards[self.lane_of(key)];
                 load.plus(storing.of(key)).reaches(self.key_limit) && shard().binding.has_consumer()
             }
         }
@@ -148,7 +155,8 @@ impl Route for Router {
                     limit: MAX_KEY_LEN,
                 });
             }
-            self.shard(key)
+            let lane = self.lane_of(key);
+            self.shards[lane]
                 .binding
                 .admit(std::slice::from_ref(message))?;
             if self.is_full(key) {
@@ -173,7 +181,9 @@ impl Route for Router {
         if let Some(storing) = &mut self.storing {
             storing.remove(key, load);
         }
-        let shard = self.shard(key);
+        let lane = self.lane_of(key);
+        self.agenda.awake.push(lane);
+        let shard = &mut self.shards[lane];
         if let Pace::Gathering { bytes } = &mut shard.pace {
             *bytes += load.bytes;
         }
@@ -185,6 +195,7 @@ impl Route for Router {
         if lane >= self.shards.len() {
             return out.turn_away(&frame);
         }
+        self.agenda.awake.push(lane);
         self.run(lane, out, |shard, out| {
             shard.pace = Pace::Answered;
             shard.binding.handle_frame(now, frame, out);
@@ -192,7 +203,8 @@ impl Route for Router {
     }
 
     fn handle_time(&mut self, now: Instant, out: &mut Output) {
-        for lane in 0..self.shards.len() {
+        self.agenda.handle_time(now);
+        for lane in Vec::from_iter(self.agenda.awake.iter()) {
             self.run(lane, out, |shard, out| shard.binding.handle_time(now, out));
         }
     }
@@ -205,22 +217,28 @@ impl Route for Router {
         out: &mut Output,
     ) -> Option<Transmit> {
         let is_busy = self.pushed.total().messages >= BUSY;
-        (0..self.shards.len()).find_map(|_| {
-            self.speaker = (self.speaker + 1) % self.shards.len();
-            if is_busy && self.shards[self.speaker].is_gathering(now) {
-                return None;
-            }
-            self.run(self.speaker, out, |shard, out| {
+        while !is_busy && let Some(lane) = self.gathering.pop() {
+            self.agenda.awake.push(lane);
+        }
+        if std::mem::replace(&mut self.max_frame, max_frame) != max_frame {
+            self.wake_all();
+        }
+        loop {
+            let lane = self.agenda.awake.get(0)?;
+            if is_busy && self.shards[lane].is_gathering(now) {
+                self.gathering.push(lane);
+            } else if let Some(transmit) = self.run(lane, out, |shard, out| {
                 shard.poll_transmit(now, max_frame, out)
-            })
-        })
+            }) {
+                self.agenda.awake.rotate();
+                return Some(transmit);
+            }
+            self.agenda.sleep(self.shards[lane].binding.next_wake());
+        }
     }
 
     fn next_wake(&self) -> Option<Instant> {
-        self.shards
-            .iter()
-            .filter_map(|shard| shard.binding.next_wake())
-            .min()
+        (self.agenda).next_wake(|lane| self.shards[lane].binding.next_wake())
     }
 
     fn survey(&self, status: &mut Status) -> bool {
@@ -238,6 +256,7 @@ impl Route for Router {
 
     fn close(&mut self, now: Instant, out: &mut Output) -> Vec<Message> {
         self.pushed = Loads::default();
+        self.wake_all();
         self.shards
             .iter_mut()
             .flat_map(|shard| shard.binding.close(now, out))

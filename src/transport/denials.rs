@@ -175,6 +175,12 @@ impl Denials {
         watcher.map_or_else(Doubts::default, |watcher| watcher.heard.lock().doubts)
     }
 
+    /// Both kinds of doubt together. It wraps.
+    pub(crate) fn doubt_count(&self) -> u32 {
+        let doubts = self.doubts_so_far();
+        doubts.refusals.wrapping_add(doubts.floods)
+    }
+
     fn read<T>(&self, waker: &Waker, read: impl FnOnce(&mut Heard) -> T) -> Option<T> {
         let mut heard = self.0.as_ref()?.heard.lock();
         match &mut heard.waker {

@@ -6,6 +6,7 @@ mod flows;
 mod harness;
 mod ibus;
 mod latency;
+mod many_peers;
 mod peers;
 mod report;
 mod sample;
@@ -26,6 +27,7 @@ pub async fn run(connect: &Connect, args: Args) -> Result<()> {
     flows::register(&mut plan);
     types::register(&mut plan);
     latency::register(&mut plan);
+    many_peers::register(&mut plan);
     durable::register(&mut plan);
     work_pulling::register(&mut plan);
     sharding::register(&mut plan);

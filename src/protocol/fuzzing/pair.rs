@@ -18,9 +18,9 @@ use crate::{
     fuzzing::Script,
     name::Name,
     protocol::{
-        Appetite, Backlog, Binding, Dispatch, Failover, Frame, History, Identity, Intake, Leaving,
-        MIN_WINDOW_BYTES, Message, Output, Pool, ReceiveSettings, Route, RunId, SessionId, Supply,
-        Ticket, Timing, earliest, envelope::message_size, frame::Body,
+        ALL_LANES, Appetite, Backlog, Binding, Dispatch, Failover, Frame, History, Identity,
+        Intake, Leaving, MIN_WINDOW_BYTES, Message, Output, Pool, ReceiveSettings, Route, RunId,
+        SessionId, Supply, Ticket, Timing, earliest, envelope::message_size, frame::Body,
     },
 };
 
@@ -186,7 +186,7 @@ impl Pair {
             }
             FORGE => self.deliver(&forgery::forge(script, (self.session, CONSUMER))),
             RESIZE => self.max_frame = MAX_FRAMES[script.below(MAX_FRAMES.len())],
-            CLOSE_CONSUMER => self.intake.close(self.now, Leaving::Patiently, |_| true),
+            CLOSE_CONSUMER => self.intake.close(self.now, Leaving::Patiently, ALL_LANES),
             CLOSE_PRODUCER => self.close_producer(),
             _ => {}
         }
@@ -207,6 +207,7 @@ impl Pair {
         };
         if let Body::Data(_) = frame.body {
             self.waiting.0.borrow_mut().push_back(bytes.clone());
+            self.intake.wake_all();
         }
         self.route
             .handle_frame(self.now, frame.clone(), &mut self.out);
@@ -300,6 +301,7 @@ mod tests {
             let mut packer = frame.pack(0);
             (0..count).for_each(|_| packer.push(&too_large, 0..1, Default::default()));
             pair.waiting.0.borrow_mut().push_back(packer.finish());
+            pair.intake.handle_arrival(pair.session);
             pair.intake.handle_time(pair.now, true);
             pair.take();
             pair.intake.handle_time(pair.now, true);

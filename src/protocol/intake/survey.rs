@@ -9,7 +9,7 @@ impl<B: Backlog> Intake<B> {
     pub(crate) fn status(&self, now: Instant) -> Status {
         let mut status = self.out.status.clone();
         status.id = self.run.to_string();
-        for receiver in &self.receivers {
+        for receiver in self.receivers.iter() {
             status.backlog += receiver.untaken();
             if let Some(mismatch) = receiver.progress.mismatch() {
                 status.stuck = Some(mismatch.stuck(receiver.lineage.epoch, receiver.peer()));

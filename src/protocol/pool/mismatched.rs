@@ -10,7 +10,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::Worker;
+use super::Workers;
 use crate::{
     protocol::{Message, Mismatch, RunId, Sender},
     status::Stuck,
@@ -49,8 +49,12 @@ impl Kind {
         self.refusers.contains(&sender.consumer()) || !sender.reads_shapes()
     }
 
+    fn is_waiting(&self) -> bool {
+        self.probe.is_some() || !self.jobs.is_empty()
+    }
+
     fn is_unwanted<'a>(&self, mut senders: impl Iterator<Item = &'a Sender>) -> bool {
-        (self.probe.is_some() || !self.jobs.is_empty())
+        self.is_waiting()
             && !self.refusers.is_empty()
             && senders.all(|sender| self.is_refused_by(sender))
     }
@@ -157,21 +161,23 @@ impl Mismatched {
     }
 
     /// Deals jobs out to the workers that may understand them, and sends the probes that are due.
-    pub(super) fn assign(&mut self, now: Instant, workers: &mut [Worker]) {
+    pub(super) fn assign(&mut self, now: Instant, workers: &mut Workers) {
         let mut too_large = Vec::new();
-        for (&key, kind) in &mut self.kinds {
-            let is_unwanted = kind.is_unwanted(workers.iter().map(|worker| &worker.sender));
+        for (&key, kind) in self.kinds.iter_mut().filter(|(_, kind)| kind.is_waiting()) {
+            let is_unwanted = kind.is_unwanted(workers.senders());
             let waited = is_unwanted.then(|| kind.note_unwanted(now));
-            let first = self.probes.checked_rem(workers.len()).unwrap_or(0);
-            for index in (first..workers.len()).chain(0..first) {
-                let worker = &mut workers[index];
-                let is_refuser = kind.is_refused_by(&worker.sender);
-                while worker.demand() > 0
-                    && kind.may_go_to(&worker.sender, is_unwanted, now)
+            let keys = workers.keys();
+            let first = self.probes.checked_rem(keys.len()).unwrap_or(0);
+            for turn in (first..keys.len()).chain(0..first) {
+                let index = keys[turn];
+                let is_refuser = kind.is_refused_by(&workers[index].sender);
+                while workers[index].demand() > 0
+                    && kind.may_go_to(&workers[index].sender, is_unwanted, now)
                     && let Some(mut job) = kind
                         .jobs
-                        .pop_front_if(|job| !is_refuser || worker.sender.can_carry(job))
+                        .pop_front_if(|job| !is_refuser || workers[index].sender.can_carry(job))
                 {
+                    let worker = workers.wake(index);
                     (self.len, self.bytes) = (self.len - 1, self.bytes - job.body.len());
                     kind.dealt += 1;
                     self.dealt.insert(job.message_nr, key);
@@ -180,7 +186,7 @@ impl Mismatched {
                         continue;
                     }
                     if let Some(waited) = waited {
-                        self.probes = index + 1;
+                        self.probes = turn + 1;
                         job.set_waited(waited.max(Duration::from_millis(1)));
                         (kind.probe, kind.next_probe) =
                             (Some(job.message_nr), Some(now + PROBE_PAUSE));
@@ -196,12 +202,11 @@ impl Mismatched {
     }
 
     /// Names a job that no worker in the pool understands.
-    pub(super) fn stuck(&self, epoch: u64, workers: &[Worker]) -> Option<Stuck> {
-        let senders = || workers.iter().map(|worker| &worker.sender);
+    pub(super) fn stuck(&self, epoch: u64, workers: &Workers) -> Option<Stuck> {
         let mut unwanted = self
             .kinds
             .values()
-            .filter(|kind| kind.is_unwanted(senders()));
+            .filter(|kind| kind.is_unwanted(workers.senders()));
         let (mismatch, peer) = unwanted.find_map(|kind| kind.report.as_ref())?;
         Some(mismatch.stuck(epoch, peer.clone()))
     }

@@ -128,10 +128,20 @@ impl Liveness {
         self.lost_offline = false;
     }
 
+    pub(super) fn needs_clock(&self) -> bool {
+        matches!(self.state, State::JustHeard)
+    }
+
+    pub(super) fn read_clock(&mut self, now: Instant) {
+        if self.needs_clock() {
+            self.state = State::ExpectedBy(now + self.timeout);
+        }
+    }
+
     /// Says whether the producer is lost as of now.
     pub(super) fn handle_time(&mut self, now: Instant, connected: bool) -> bool {
         match &mut self.state {
-            State::JustHeard => self.state = State::ExpectedBy(now + self.timeout),
+            State::JustHeard => self.read_clock(now),
             State::ExpectedBy(deadline) if *deadline <= now => {
                 self.state = State::Lost {
                     since: now,

@@ -122,6 +122,10 @@ impl Requests {
         }
     }
 
+    pub(super) fn needs_step(&self) -> bool {
+        matches!(self.due, Due::Soon | Due::Now) || self.resend_due
+    }
+
     #[inline]
     pub(super) fn hurry(&mut self, out: &mut Output) {
         out.wants_poll |= self.due != Due::Now;

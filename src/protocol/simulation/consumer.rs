@@ -11,8 +11,8 @@ use bytes::Bytes;
 
 use super::{Checker, Network, ms};
 use crate::protocol::{
-    Appetite, Backlog, Destination, Dispatch, Incoming, Intake, Leaving, Lineage, Outcome,
-    ReceiveSettings, RunId, SessionId, Supply, Ticket, Transmit, earliest,
+    ALL_LANES, Appetite, Backlog, Destination, Dispatch, Incoming, Intake, Leaving, Lineage,
+    Outcome, ReceiveSettings, RunId, SessionId, Supply, Ticket, Transmit, earliest,
 };
 
 #[derive(Clone, Copy, Debug)]
@@ -118,6 +118,7 @@ pub(super) struct Consumer {
     dispatch: Dispatch,
     rng: fastrand::Rng,
     control: Vec<Bytes>,
+    arrivals: Vec<SessionId>,
     subscriptions: HashMap<SessionId, Weak<RefCell<Pending>>>,
     pending_limit: usize,
     running: Vec<(Instant, Vec<Incoming>)>,
@@ -149,6 +150,7 @@ impl Consumer {
             dispatch: Dispatch::new(habits.concurrency, in_order, settings.window_bytes),
             rng,
             control: Vec::new(),
+            arrivals: Vec::new(),
             subscriptions: HashMap::new(),
             pending_limit: usize::MAX,
             running: Vec::new(),
@@ -162,7 +164,7 @@ impl Consumer {
 
     pub(super) fn has_ended(&self) -> bool {
         self.phase == Phase::Crashed
-            || (self.phase == Phase::Closing && self.feed.intake.is_closed(|_| true))
+            || (self.phase == Phase::Closing && self.feed.intake.is_closed(ALL_LANES))
     }
 
     /// Finishes what the handler holds, and closes.
@@ -198,6 +200,7 @@ impl Consumer {
             pending.overflows += 1;
         }
         if std::mem::take(&mut pending.armed) || pending.overflows > 0 {
+            self.arrivals.push(session);
             self.wake = Some(now);
         }
     }
@@ -228,6 +231,9 @@ impl Consumer {
                 Some(pending)
             });
         }
+        for session in self.arrivals.drain(..) {
+            intake.handle_arrival(session);
+        }
         intake.handle_time(now, !net.is_cut_off(self.run, now));
         self.start_work(now, checker);
         let closes = self.phase == Phase::Draining && self.running.is_empty();
@@ -240,7 +246,7 @@ impl Consumer {
         } = &mut self.feed;
         if closes {
             self.phase = Phase::Closing;
-            intake.close(now, Leaving::Patiently, |_| true);
+            intake.close(now, Leaving::Patiently, ALL_LANES);
         }
         let steer = appetite
             .as_mut()

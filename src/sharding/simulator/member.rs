@@ -163,6 +163,7 @@ impl Member {
             Event::Frame(Destination::Backlog(_, session), bytes) => {
                 let queues = self.queues.iter().filter(|(id, _)| *id == session);
                 queues.for_each(|(_, queue)| queue.0.borrow_mut().push_back(bytes.clone()));
+                self.intake.handle_arrival(session);
             }
             Event::Frame(_, bytes) => {
                 let frame = self.intake.out.decode(&bytes).unwrap();

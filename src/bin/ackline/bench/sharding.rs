@@ -29,11 +29,13 @@ use super::{
 };
 
 const SHARDED: &str = "sharded, 10,000 keys on 2 nodes";
+const MANY_SHARDS: &str = "sharded, those keys on 4,096 shards";
 const SMALL_BURSTS: &str = "sharded, bursts of 200";
 const LARGE_BURSTS: &str = "sharded, bursts of 100,000";
 const PAUSE: &str = "sharded, longest wait in a handoff";
 const STRICT: &str = "JetStream in strict order, 16 partitions";
 
+const SHARDS: u32 = 64;
 const KEYS: u64 = 10_000;
 const SMALL_BURST: u64 = 200;
 const PARTITIONS: u64 = 16;
@@ -41,15 +43,21 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub fn register(plan: &mut Plan) {
     plan.case(STRICT, PER_SECOND, strict);
-    plan.case(SHARDED, PER_SECOND, |env| bursts(env, 500_000, 500_000));
+    plan.case(SHARDED, PER_SECOND, |env| {
+        bursts(env, SHARDS, 500_000, 500_000)
+    });
+    plan.case(MANY_SHARDS, PER_SECOND, |env| {
+        bursts(env, 4096, 500_000, 500_000)
+    });
     plan.case(SMALL_BURSTS, PER_SECOND, |env| {
-        bursts(env, 100_000, SMALL_BURST)
+        bursts(env, SHARDS, 100_000, SMALL_BURST)
     });
     plan.case(LARGE_BURSTS, PER_SECOND, |env| {
-        bursts(env, 200_000, 100_000)
+        bursts(env, SHARDS, 200_000, 100_000)
     });
     plan.case(PAUSE, "ms", handoff);
     plan.row(SHARDED, Some(STRICT), Target::AtLeast(5.0));
+    plan.row(MANY_SHARDS, Some(SHARDED), Target::AtLeast(0.6));
     plan.row(SMALL_BURSTS, Some(LARGE_BURSTS), Target::AtLeast(0.5));
     plan.row(LARGE_BURSTS, Some(SMALL_BURSTS), Target::AtLeast(0.5));
     plan.row(PAUSE, None, Target::AtMost(100.0));
@@ -115,12 +123,13 @@ struct Cluster {
 
 impl Cluster {
     /// Two nodes, with an entity running for every key.
-    async fn start(env: Env, keys: u64) -> Result<Self> {
+    async fn start(env: Env, shards: u32, keys: u64) -> Result<Self> {
         // The run's subject is also its prefix, which gives it a bucket of its own.
         env.delete_afterwards(&format!("KV_{}-shards", env.stream()));
         let producer = sharding::producer(&node(&env).await?, "bench", move |sample: &Sample| {
             (sample.index() % keys).to_be_bytes().into()
         })
+        .shards(shards)
         .spawn()
         .await?;
         let mut cluster = Self {
@@ -131,13 +140,13 @@ impl Cluster {
             sent: 0,
         };
         for _ in 0..2 {
-            let region = join(&cluster.env, &cluster.ledger).await?;
+            let region = join(&cluster.env, shards, &cluster.ledger).await?;
             cluster.regions.push(region);
         }
         while cluster
             .regions
             .iter()
-            .any(|region| region.status().shards.len() != 32)
+            .any(|region| region.status().shards.len() != shards as usize / 2)
         {
             sleep(Duration::from_millis(1)).await;
         }
@@ -179,17 +188,17 @@ async fn node(env: &Env) -> Result<ackline::Node> {
     Ok(builder.from_client(env.client(65_536).await?)?)
 }
 
-async fn join(env: &Env, ledger: &Arc<Ledger>) -> Result<ShardRegion<Sample>> {
+async fn join(env: &Env, shards: u32, ledger: &Arc<Ledger>) -> Result<ShardRegion<Sample>> {
     let ledger = ledger.clone();
     let factory = move |_| Actor::spawn(None, Account(ledger.clone()), ());
-    let builder = sharding::region(&node(env).await?, "bench");
+    let builder = sharding::region(&node(env).await?, "bench").shards(shards);
     Ok(builder.spawn(factory, |sample| sample).await?)
 }
 
-async fn bursts(env: Env, count: u64, burst: u64) -> Result<f64> {
+async fn bursts(env: Env, shards: u32, count: u64, burst: u64) -> Result<f64> {
     let (count, keys) = (env.scaled(count), env.scaled(KEYS));
     let burst = burst.min(count);
-    let mut cluster = Cluster::start(env, keys).await?;
+    let mut cluster = Cluster::start(env, shards, keys).await?;
     let start = Instant::now();
     for _ in 0..count / burst {
         cluster.burst(burst).await?;
@@ -202,14 +211,14 @@ async fn bursts(env: Env, count: u64, burst: u64) -> Result<f64> {
 /// The longest that a burst across all shards takes while a third node joins and one of the first two leaves.
 async fn handoff(env: Env) -> Result<f64> {
     let keys = env.scaled(KEYS);
-    let mut cluster = Cluster::start(env, keys).await?;
+    let mut cluster = Cluster::start(env, SHARDS, keys).await?;
     let (env, ledger, leaver) = (
         cluster.env.clone(),
         cluster.ledger.clone(),
         cluster.regions[0].clone(),
     );
     let moving = tokio::spawn(async move {
-        let joiner = join(&env, &ledger).await?;
+        let joiner = join(&env, SHARDS, &ledger).await?;
         for (region, shards) in [(None, 21), (Some(leaver), 32)] {
             if let Some(region) = region {
                 region.shutdown(TIMEOUT).await?;

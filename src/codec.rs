@@ -31,8 +31,6 @@
 //! ```
 
 mod elements;
-#[cfg(any(test, fuzzing))]
-pub(crate) mod fuzzing;
 mod limited_de;
 mod limited_ser;
 mod shape;
@@ -49,7 +47,7 @@ use self::elements::{Allowance, Tally};
 pub(crate) use self::shape::{
     Catalog, DecodeError, MAX_SHARED_LEN, Payload, Shape, Written, decode,
 };
-use crate::{BoxError, chain::Chain};
+use crate::{BoxError, error_text::Chain};
 
 /// How many values may lie inside each other under [`Bincode`] and [`Json`]. A field, an element and the content of a
 /// `Some` each lie one level below what holds them. Deeper messages are refused by both encoder and decoder.

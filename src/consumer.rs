@@ -5,12 +5,14 @@
 mod batch;
 mod blame;
 mod builder;
-mod dead_letter;
+pub(crate) mod dead_letter;
 mod delivery;
+mod dispatch;
 mod error;
 mod failures;
 mod feed;
 mod patience;
+mod retry;
 mod sessions;
 mod shared;
 mod state;
@@ -21,8 +23,6 @@ use std::{fmt, sync::Arc, time::Duration};
 use ractor::{ActorCell, ActorRef};
 use serde::{Serialize, de::DeserializeOwned};
 
-#[cfg(any(test, fuzzing))]
-pub(crate) use self::dead_letter::fuzzing;
 pub use self::{
     batch::{Batch, IntoDeliveries},
     builder::ConsumerBuilder,
@@ -37,11 +37,13 @@ pub use self::{
 pub(crate) use self::{
     blame::{Blame, Circumstances, Dropped, cast},
     delivery::{Settle, Verdict},
+    dispatch::{Dispatch, give_back},
     failures::{Failures, Ruling},
     feed::Feed,
+    retry::RetryPolicy,
     sessions::Sessions,
 };
-use self::{shared::Shared, state::Handler};
+use self::{shared::SharedConsumer, state::Handler};
 use crate::{
     Node, PointToPoint, Role, Status,
     codec::{Bincode, Codec},
@@ -58,7 +60,7 @@ use crate::{
 /// This is a handle, and clones share the controller. Like any actor, the controller runs until it is stopped, whether
 /// or not a handle remains: end it with [`shutdown`](Self::shutdown).
 pub struct ConsumerController<T> {
-    shared: Arc<Shared<T>>,
+    shared: Arc<SharedConsumer<T>>,
     actor: ActorCell,
 }
 
@@ -105,7 +107,7 @@ impl<T: Send + 'static> ConsumerController<T> {
     fn start_with(
         &self,
         cell: ActorCell,
-        hand_over: impl Fn(&Arc<Shared<T>>, u64) -> Option<bool> + Send + Sync + 'static,
+        hand_over: impl Fn(&Arc<SharedConsumer<T>>, u64) -> Option<bool> + Send + Sync + 'static,
     ) {
         self.shared
             .attach(Handler::Actor(cell, Arc::new(hand_over)));

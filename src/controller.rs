@@ -11,7 +11,7 @@ mod roster;
 mod setup;
 
 pub(crate) use access::Access;
-pub(crate) use actor::{Abort, Bell, Driver, Step, deadline, now};
+pub(crate) use actor::{Abort, Driver, Step, Wakeup, deadline, now};
 pub(crate) use callback::{Serial, isolated};
 pub(crate) use link::{Link, Pattern, receive};
 pub(crate) use reporter::Reporter;

@@ -13,24 +13,20 @@
 pub mod conformance;
 
 mod backlog;
-mod checkpoint;
+pub(crate) mod checkpoint;
 #[cfg(feature = "disk")]
 mod disk;
-mod driver;
+pub(crate) mod driver;
 mod entry;
 mod error;
-#[cfg(any(test, fuzzing))]
-pub(crate) mod fuzzing;
 mod jetstream;
-mod operation;
-mod outbox;
+pub(crate) mod operation;
+pub(crate) mod outbox;
 mod ranges;
-mod record;
-mod recovery;
+pub(crate) mod record;
+pub(crate) mod recovery;
 mod retry;
-#[cfg(test)]
-mod simulation;
-mod store;
+pub(crate) mod store;
 mod writer;
 
 #[cfg(feature = "disk")]
@@ -40,7 +36,7 @@ pub use jetstream::{JetStreamStore, JetStreamStoreBuilder};
 pub use store::{Store, StoreError};
 pub(crate) use {
     checkpoint::Owner,
-    driver::{AnyStore, Driver},
+    driver::{AnyStore, StoreDriver},
     outbox::{Limits, Outbox},
-    recovery::Claim,
+    recovery::Claimant,
 };

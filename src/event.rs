@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::{PermissionDenied, Stuck, id::MessageId};
+use crate::{PermissionDenied, Stuck, error_text::Loggable, id::MessageId};
 
 /// Something that happened to a flow. None needs an answer: the controllers repair what can be repaired.
 ///
@@ -149,23 +149,6 @@ impl fmt::Display for Event {
                 write!(f, "replacing the JetStream consumer: {}", Loggable(reason))
             }
         }
-    }
-}
-
-/// An error's text may quote a payload, so it is cut short and kept to one line.
-pub(crate) struct Loggable<'a>(pub(crate) &'a str);
-
-impl fmt::Display for Loggable<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        const MAX_CHARS: usize = 500;
-        let mut chars = self.0.chars();
-        for c in chars.by_ref().take(MAX_CHARS) {
-            match c {
-                '"' | '\'' | '\\' => write!(f, "{c}")?,
-                _ => write!(f, "{}", c.escape_debug())?,
-            }
-        }
-        chars.next().map_or(Ok(()), |_| f.write_str("..."))
     }
 }
 

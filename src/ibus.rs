@@ -41,11 +41,9 @@
 //! ```
 
 mod allowance;
-#[cfg(any(test, fuzzing))]
-pub(crate) mod fuzzing;
 mod json;
 mod link;
-mod packet;
+pub(crate) mod packet;
 mod request;
 mod requester;
 mod response;

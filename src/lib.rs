@@ -122,8 +122,6 @@
 pub mod codec;
 pub mod consumer;
 pub mod durable;
-#[cfg(any(test, fuzzing))]
-pub mod fuzzing;
 #[cfg(feature = "ibus")]
 pub mod ibus;
 pub mod monitor;
@@ -134,9 +132,9 @@ pub mod source;
 pub mod subscription;
 pub mod work_pulling;
 
-mod chain;
 mod controller;
 mod denied;
+mod error_text;
 mod event;
 mod headers;
 mod id;
@@ -145,9 +143,9 @@ mod jetstream;
 mod name;
 mod node;
 mod protocol;
-#[cfg(test)]
-mod seeds;
 mod status;
+#[cfg(any(test, fuzzing))]
+mod testing;
 mod transport;
 
 pub use {async_nats, bytes, ractor};
@@ -162,6 +160,8 @@ pub use name::InvalidName;
 pub use node::{ConnectError, Node, NodeBuilder};
 pub use producer::{ProducerController, Receipt, RequestBatch, RequestNext};
 pub use status::{Role, Status, Stuck};
+#[cfg(any(test, fuzzing))]
+pub use testing::fuzzing;
 
 /// Marks the builders of the plain pattern: each producer sends to one consumer.
 #[derive(Debug)]

@@ -22,7 +22,7 @@ pub use self::{
     permit::{RequestBatch, RequestNext},
     receipt::{NotStored, Receipt, ReceiptError},
 };
-use self::{permit::Permit, shared::Shared};
+use self::{permit::Permit, shared::SharedProducer};
 use crate::{
     Headers, MessageId, Node, PointToPoint, Role, Status,
     codec::{Bincode, Codec},
@@ -51,7 +51,7 @@ use crate::{
 /// # Ok(()) }
 /// ```
 pub struct ProducerController<T> {
-    shared: Arc<Shared<T>>,
+    shared: Arc<SharedProducer<T>>,
     actor: ActorCell,
 }
 

@@ -66,10 +66,10 @@ const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 pub struct Service {
     node: Node,
     id: Arc<str>,
-    state: Arc<State>,
+    state: Arc<ServiceState>,
 }
 
-struct State {
+struct ServiceState {
     /// `None` once the service has begun to end. Locked while an endpoint is added.
     open: tokio::sync::Mutex<Option<Open>>,
     endpoints: Mutex<HashMap<String, Arc<dyn AnyEndpoint>>>,
@@ -94,7 +94,7 @@ impl Service {
     async fn spawn(node: Node, open: Open) -> Self {
         let id = open.native.info().await.id.into();
         let life = Life::new(&node);
-        let state = Arc::new(State {
+        let state = Arc::new(ServiceState {
             open: Some(open).into(),
             endpoints: Mutex::default(),
             closing: life.aborting().child_token(),
@@ -140,11 +140,11 @@ impl Service {
             let open = open.ok_or(SetupError::ServiceStopped)?;
             let is_new = !self.state.endpoints.lock().contains_key(name);
             check(is_new, "the endpoint's name", "be unique in its service")?;
-            let intake = Requests::add(open, name, subject, codec.clone()).await?;
-            intake.confirm().await?;
+            let inflow = Requests::add(open, name, subject, codec.clone()).await?;
+            inflow.confirm().await?;
 
             let endpoint = Endpoint(Dispatcher::spawn(
-                intake,
+                inflow,
                 codec,
                 self.state.ending.dependant(),
             ));
@@ -182,7 +182,7 @@ impl Service {
     }
 }
 
-impl State {
+impl ServiceState {
     async fn wind_up(self: Arc<Self>, life: Life) {
         self.closing.cancelled().await;
         let Some(open) = self.open.lock().await.take() else {

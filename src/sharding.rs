@@ -47,22 +47,18 @@
 //! ```
 
 mod entity;
-mod host;
-mod keeper;
-mod key;
+pub(crate) mod host;
+pub(crate) mod key;
 mod layout;
+mod lease_task;
 mod maps;
-mod ownership;
+pub(crate) mod ownership;
 mod producer;
 mod region;
-mod router;
-mod scheduler;
-#[cfg(test)]
-mod simulator;
+pub(crate) mod router;
+pub(crate) mod scheduler;
 mod store;
 
-#[cfg(any(test, fuzzing))]
-pub(crate) use self::ownership::fuzzing;
 pub use self::{
     entity::Entity,
     key::{Key, MAX_KEY_LEN, shard_of},

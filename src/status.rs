@@ -2,7 +2,7 @@
 
 use std::{fmt, time::Duration};
 
-use crate::{MessageId, PermissionDenied, event::Loggable};
+use crate::{MessageId, PermissionDenied, error_text::Loggable};
 
 /// A flow that has waited for less than this is not called stuck.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(1);

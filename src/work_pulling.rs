@@ -27,17 +27,19 @@
 //! ```
 
 mod jobs;
+mod pool;
+mod prefetch;
 
 use serde::{Serialize, de::DeserializeOwned};
 
 use self::jobs::Jobs;
+pub(crate) use self::{pool::Pool, prefetch::Prefetch};
 use crate::{
     ConsumerController, Node, ProducerController, Role, SpawnError,
     codec::{Bincode, Codec},
     consumer::{ConsumerBuilder, Sessions},
     controller::{Link, Pattern},
     producer::ProducerBuilder,
-    protocol::Pool,
 };
 
 /// Marks the builders of this pattern.
@@ -97,12 +99,12 @@ impl<T: Send + 'static> ConsumerBuilder<T, WorkPulling> {
     /// On [`shutdown`](ConsumerController::shutdown) it finishes the jobs that it has started, and the others move at
     /// once.
     pub async fn spawn(self) -> Result<ConsumerController<T>, SpawnError> {
-        self.launch(|builder, flow, bell| {
+        self.launch(|builder, flow, wakeup| {
             let link = Link::new(
                 &builder.setup.node,
                 flow,
                 Pattern::WorkPulling,
-                bell.waker(),
+                wakeup.waker(),
             );
             Jobs::new(Sessions::new(link, builder.receive))
         })

@@ -8,7 +8,8 @@ use std::cell::Cell;
 
 use ractor::{ActorCell, ActorStatus};
 
-use crate::{controller::isolated, protocol::Dispatch};
+use super::Dispatch;
+use crate::controller::isolated;
 
 /// What a delivery or a batch knows when it is dropped.
 #[derive(Clone, Copy, Debug)]

@@ -3,17 +3,17 @@
 use std::{fmt, sync::Arc, time::Duration};
 
 use super::{
-    ConsumerController, DeadLetterHandler, Failures, Feed, Sessions, dead_letter::AnyHandler,
-    shared::Shared, state::State,
+    ConsumerController, DeadLetterHandler, Dispatch, Failures, Feed, RetryPolicy, Sessions,
+    dead_letter::AnyHandler, shared::SharedConsumer, state::ConsumerState,
 };
 use crate::{
     MessageId, Node, PointToPoint, Role, SpawnError,
     codec::Codec,
-    controller::{Bell, Link, Pattern, Setup, check, check_duration, common_settings},
+    controller::{Link, Pattern, Setup, Wakeup, check, check_duration, common_settings},
     name::Name,
     protocol::{
-        Dispatch, Lineage, MAX_MESSAGE_SIZE, MAX_WINDOW, MAX_WINDOW_BYTES, MIN_WINDOW_BYTES,
-        ReceiveSettings, RetryPolicy,
+        Lineage, MAX_MESSAGE_SIZE, MAX_WINDOW, MAX_WINDOW_BYTES, MIN_WINDOW_BYTES,
+        recv::ReceiveSettings,
     },
 };
 
@@ -196,27 +196,27 @@ impl<T: Send + 'static, P> ConsumerBuilder<T, P> {
         ))
     }
 
-    /// Spawns the controller on the feed that `feed` makes from the flow's name and the controller's bell.
+    /// Spawns the controller on the feed that `feed` makes from the flow's name and the controller's wakeup.
     pub(crate) async fn launch<F: Feed>(
         self,
-        feed: impl FnOnce(&Self, &Name, &Arc<Bell>) -> F,
+        feed: impl FnOnce(&Self, &Name, &Arc<Wakeup>) -> F,
     ) -> Result<ConsumerController<T>, SpawnError> {
         let failures = self.checked()?;
-        let bell = Arc::<Bell>::default();
-        let feed = feed(&self, failures.reporter().flow(), &bell);
+        let wakeup = Arc::<Wakeup>::default();
+        let feed = feed(&self, failures.reporter().flow(), &wakeup);
         let keeps_order = self.concurrency == 1 && self.receive.ordered;
         let dispatch = Dispatch::new(self.concurrency, keeps_order, self.receive.window_bytes)
             .with_limited_attempts(self.dead_letters.is_some());
-        let state = State::new(Box::new(feed), dispatch);
-        let shared = Arc::new(Shared::new(
+        let state = ConsumerState::new(Box::new(feed), dispatch);
+        let shared = Arc::new(SharedConsumer::new(
             state,
             self.codec,
             failures,
-            bell.clone(),
+            wakeup.clone(),
             self.setup.node.closed().clone(),
             self.concurrency,
         ));
-        let actor = self.setup.spawn(bell, shared.clone()).await?;
+        let actor = self.setup.spawn(wakeup, shared.clone()).await?;
         Ok(ConsumerController { shared, actor })
     }
 }
@@ -242,12 +242,12 @@ impl<T: Send + 'static> ConsumerBuilder<T, PointToPoint> {
     pub async fn spawn(self) -> Result<ConsumerController<T>, SpawnError> {
         let in_order = self.resume_after.is_empty() || self.concurrency == 1;
         check(in_order, "resume_after", "come with a concurrency of 1")?;
-        self.launch(|builder, flow, bell| {
+        self.launch(|builder, flow, wakeup| {
             let link = Link::new(
                 &builder.setup.node,
                 flow,
                 Pattern::PointToPoint,
-                bell.waker(),
+                wakeup.waker(),
             );
             let mut sessions = Sessions::new(link, builder.receive);
             for id in &builder.resume_after {

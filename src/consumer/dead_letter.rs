@@ -1,9 +1,7 @@
 //! Messages that a consumer has given up on.
 
-#[cfg(any(test, fuzzing))]
-pub(crate) mod fuzzing;
 mod jetstream;
-mod stored;
+pub(crate) mod stored;
 
 use std::fmt;
 

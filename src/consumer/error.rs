@@ -2,7 +2,7 @@
 
 use std::{fmt, sync::Arc};
 
-use crate::{MessageId, PermissionDenied, chain::Chain, codec::CodecError, controller::Abort};
+use crate::{MessageId, PermissionDenied, codec::CodecError, controller::Abort, error_text::Chain};
 
 /// Why a consumer stopped without being shut down.
 #[derive(Clone, Debug, thiserror::Error)]

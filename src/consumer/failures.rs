@@ -11,17 +11,20 @@ use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Blame, ConsumerError, DeadLetter, DeadLetterReason, Settle, Verdict, dead_letter::AnyHandler,
-    patience::Patience,
+    Blame, ConsumerError, DeadLetter, DeadLetterReason, RetryPolicy, Settle, Verdict,
+    dead_letter::AnyHandler, patience::Patience,
 };
 use crate::{
     Event, Headers, Role, Status, Stuck,
-    chain::Chain,
     codec::{Codec, DecodeError},
     controller::{Reporter, deadline, now},
+    error_text::Chain,
     protocol::{
-        Custody, Incoming, Mismatch, Outcome, RetryPolicy,
-        envelope::{Envelope, message_size},
+        Custody, Incoming, LONGEST_DELAY, Mismatch,
+        wire::{
+            Outcome,
+            envelope::{Envelope, message_size},
+        },
     },
 };
 
@@ -152,7 +155,7 @@ impl Failures {
         let timeout = match self.dead_letters {
             Some(_) if has_run_out() => return None,
             Some(_) => timeout,
-            None => RetryPolicy::LONGEST,
+            None => LONGEST_DELAY,
         };
         let producer = incoming.origin.producer_id.to_string();
         self.reporter
@@ -236,7 +239,7 @@ impl Failures {
         let letter = self.letter(&incoming, reason);
         match &self.dead_letters {
             Some(handler) => {
-                self.bury(handler.clone(), letter, incoming, settler.clone());
+                self.dead_letter(handler.clone(), letter, incoming, settler.clone());
                 None
             }
             None => Some((incoming, Ruling::Stop(stop_for(letter)))),
@@ -272,7 +275,7 @@ impl Failures {
         }
     }
 
-    fn bury(
+    fn dead_letter(
         &self,
         handler: Arc<dyn AnyHandler>,
         letter: DeadLetter,

@@ -2,10 +2,10 @@
 
 use std::time::Instant;
 
-use super::ConsumerError;
+use super::{ConsumerError, Dispatch};
 use crate::{
     Status,
-    protocol::{Custody, Dispatch, Mismatch, Output, Supply, Ticket},
+    protocol::{Custody, Mismatch, Output, Ticket, recv::Supply},
 };
 
 /// A [`Supply`] with its I/O. It polls with the controller's waker, and never waits.

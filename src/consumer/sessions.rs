@@ -7,13 +7,14 @@ use std::{collections::BTreeMap, sync::Arc, task::Waker, time::Instant};
 use bytes::Bytes;
 
 use self::arrivals::{Arrivals, Source};
-use super::{ConsumerError, Feed};
+use super::{ConsumerError, Dispatch, Feed};
 use crate::{
     PermissionDenied, Status,
     controller::{Access, Link, now, random, receive},
     protocol::{
-        ALL_LANES, Backlog, Custody, Destination, Dispatch, Incoming, Intake, Leaving, Lineage,
-        Mismatch, Outcome, Output, ReceiveSettings, RunId, SessionId, Supply, Ticket,
+        Custody, Destination, Incoming, Lineage, Mismatch, Output, Ticket,
+        recv::{ALL_LANES, Backlog, Intake, Leaving, ReceiveSettings, Supply},
+        wire::{Outcome, RunId, SessionId},
     },
     transport::{Grant, Subscription},
 };

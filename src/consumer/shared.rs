@@ -10,31 +10,31 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     Batch, Blame, Delivery, Dropped, Failures, Ruling, Settle, Verdict,
-    state::{HandOver, Handler, State},
+    state::{ConsumerState, HandOver, Handler},
 };
 use crate::{
     Status,
     codec::Codec,
-    controller::{Abort, Bell, Driver, Serial, Step},
-    protocol::{Custody, Incoming, Outcome, Ticket},
+    controller::{Abort, Driver, Serial, Step, Wakeup},
+    protocol::{Custody, Incoming, Ticket, wire::Outcome},
 };
 
-pub(super) struct Shared<T> {
-    pub(super) state: Mutex<State<T>>,
+pub(super) struct SharedConsumer<T> {
+    pub(super) state: Mutex<ConsumerState<T>>,
     pub(super) failures: Failures,
     codec: Arc<dyn Codec<T>>,
-    pub(super) bell: Arc<Bell>,
+    pub(super) wakeup: Arc<Wakeup>,
     pub(super) node_closed: CancellationToken,
     concurrency: usize,
     handing_over: Serial,
 }
 
-impl<T: 'static> Shared<T> {
+impl<T: 'static> SharedConsumer<T> {
     pub(super) fn new(
-        state: State<T>,
+        state: ConsumerState<T>,
         codec: Arc<dyn Codec<T>>,
         failures: Failures,
-        bell: Arc<Bell>,
+        wakeup: Arc<Wakeup>,
         node_closed: CancellationToken,
         concurrency: usize,
     ) -> Self {
@@ -42,7 +42,7 @@ impl<T: 'static> Shared<T> {
             state: Mutex::new(state),
             failures,
             codec,
-            bell,
+            wakeup,
             node_closed,
             concurrency,
             handing_over: Serial::default(),
@@ -50,21 +50,21 @@ impl<T: 'static> Shared<T> {
     }
 
     /// Changes the state, and has the controller look at it.
-    pub(super) fn update<R>(&self, change: impl FnOnce(&mut State<T>) -> R) -> R {
+    pub(super) fn update<R>(&self, change: impl FnOnce(&mut ConsumerState<T>) -> R) -> R {
         let result = change(&mut self.state.lock());
-        self.bell.ring();
+        self.wakeup.notify();
         result
     }
 
-    /// Changes the state, and rings only if that leaves the controller something to do.
+    /// Changes the state, and wakes the controller only if that leaves it something to do.
     #[inline]
-    fn touch<R>(&self, change: impl FnOnce(&mut State<T>) -> R) -> R {
+    fn touch<R>(&self, change: impl FnOnce(&mut ConsumerState<T>) -> R) -> R {
         let mut state = self.state.lock();
         let result = change(&mut state);
         let wants_step = state.wants_step();
         drop(state);
         if wants_step {
-            self.bell.ring();
+            self.wakeup.notify();
         }
         result
     }
@@ -99,7 +99,7 @@ impl<T: 'static> Shared<T> {
 
     /// Settles messages, and passes the room that this makes on to the handler.
     #[inline]
-    fn release(self: &Arc<Self>, is_batch: bool, settle: impl FnOnce(&mut State<T>)) {
+    fn release(self: &Arc<Self>, is_batch: bool, settle: impl FnOnce(&mut ConsumerState<T>)) {
         let actor = self.touch(|state| {
             settle(state);
             state.wake_stream();
@@ -107,8 +107,8 @@ impl<T: 'static> Shared<T> {
         });
         match actor {
             // The controller fills all free places in one go.
-            Some(_) if self.concurrency > 1 => self.bell.ring(),
-            Some(_) if is_batch && self.bell.is_rung() => self.bell.ring(),
+            Some(_) if self.concurrency > 1 => self.wakeup.notify(),
+            Some(_) if is_batch && self.wakeup.is_pending() => self.wakeup.notify(),
             Some(_) => drop(self.hand_over(actor, 1)),
             None => {}
         }
@@ -118,7 +118,7 @@ impl<T: 'static> Shared<T> {
     #[inline]
     fn hand_over(self: &Arc<Self>, mut actor: Option<(HandOver<T>, u64)>, limit: usize) -> bool {
         let mut is_at_limit = false;
-        self.handing_over.run(&self.bell, || {
+        self.handing_over.run(&self.wakeup, || {
             let Some((hand_over, turn)) = actor.take().or_else(|| self.state.lock().actor()) else {
                 return;
             };
@@ -134,7 +134,7 @@ impl<T: 'static> Shared<T> {
     }
 }
 
-impl<T: 'static> Settle for Shared<T> {
+impl<T: 'static> Settle for SharedConsumer<T> {
     #[inline]
     fn settle(self: Arc<Self>, incoming: Incoming, verdict: Verdict) {
         match self.failures.rule(incoming, verdict, &self) {
@@ -174,12 +174,12 @@ impl<T: 'static> Settle for Shared<T> {
     }
 }
 
-impl<T: 'static> Driver for Shared<T> {
+impl<T: 'static> Driver for SharedConsumer<T> {
     fn drive(self: Arc<Self>, now: Instant) -> Step {
         let actor = self.state.lock().begin_step(now);
         // A handler that keeps up with this loop must not keep the controller from its other work.
         if actor.is_some() && self.hand_over(actor, self.concurrency + 1) {
-            self.bell.ring();
+            self.wakeup.notify();
         }
         let (step, events) = self.state.lock().end_step(now);
         self.failures.reporter().report(events);

@@ -9,11 +9,11 @@ use std::{
 
 use ractor::{ActorCell, ActorStatus};
 
-use super::{Circumstances, ConsumerError, Failures, Feed, shared::Shared};
+use super::{Circumstances, ConsumerError, Dispatch, Failures, Feed, shared::SharedConsumer};
 use crate::{
     Event, Status, Stuck,
     controller::{Abort, Step, now},
-    protocol::{Custody, Dispatch, Incoming, Mismatch, Outcome, Ticket, earliest},
+    protocol::{Custody, Incoming, Mismatch, Ticket, earliest, wire::Outcome},
 };
 
 /// The time that the last ack gets, even after the deadline.
@@ -24,7 +24,8 @@ const FAILURE_GRACE: Duration = Duration::from_secs(5);
 const ACTOR_CHECK: Duration = Duration::from_millis(20);
 
 /// Casts the next delivery to the application's actor, as [`cast`](super::cast) does.
-pub(super) type HandOver<T> = Arc<dyn Fn(&Arc<Shared<T>>, u64) -> Option<bool> + Send + Sync>;
+pub(super) type HandOver<T> =
+    Arc<dyn Fn(&Arc<SharedConsumer<T>>, u64) -> Option<bool> + Send + Sync>;
 
 pub(super) enum Handler<T> {
     None,
@@ -33,15 +34,15 @@ pub(super) enum Handler<T> {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Phase {
+enum ConsumerPhase {
     Running,
     Draining { deadline: Instant, delivers: bool },
     Closing { deadline: Instant },
     Stopped,
 }
 
-pub(super) struct State<T> {
-    phase: Phase,
+pub(super) struct ConsumerState<T> {
+    phase: ConsumerPhase,
     error: Option<ConsumerError>,
     /// Released on stopping, though handles and deliveries may live on.
     feed: Option<Box<dyn Feed>>,
@@ -58,10 +59,10 @@ pub(super) struct State<T> {
     last_status: Status,
 }
 
-impl<T> State<T> {
+impl<T> ConsumerState<T> {
     pub(super) fn new(feed: Box<dyn Feed>, dispatch: Dispatch) -> Self {
         Self {
-            phase: Phase::Running,
+            phase: ConsumerPhase::Running,
             error: None,
             feed: Some(feed),
             dispatch,
@@ -118,7 +119,7 @@ impl<T> State<T> {
         turn == self.turn
             && matches!(
                 self.phase,
-                Phase::Running | Phase::Draining { delivers: true, .. }
+                ConsumerPhase::Running | ConsumerPhase::Draining { delivers: true, .. }
             )
     }
 
@@ -161,7 +162,7 @@ impl<T> State<T> {
                 feed.output().status.dead_letters += 1;
             }
             self.dispatch.settle(feed, incoming, outcome);
-            if self.phase != Phase::Running {
+            if self.phase != ConsumerPhase::Running {
                 feed.output().wants_poll = true;
             }
         }
@@ -219,8 +220,8 @@ impl<T> State<T> {
         let custody = self.feed.as_ref().map(|feed| feed.custody(ticket));
         match (self.phase, custody) {
             // There is no time left to wait for the producer's word.
-            (Phase::Draining { .. }, Some(Custody::InDoubt)) => Custody::Ours,
-            (Phase::Running | Phase::Draining { .. }, Some(custody)) => custody,
+            (ConsumerPhase::Draining { .. }, Some(Custody::InDoubt)) => Custody::Ours,
+            (ConsumerPhase::Running | ConsumerPhase::Draining { .. }, Some(custody)) => custody,
             _ => Custody::Moved,
         }
     }
@@ -233,14 +234,14 @@ impl<T> State<T> {
 
     pub(super) fn drain(&mut self, deadline: Instant) {
         match (&mut self.phase, &mut self.feed) {
-            (Phase::Running, Some(feed)) => {
-                self.phase = Phase::Draining {
+            (ConsumerPhase::Running, Some(feed)) => {
+                self.phase = ConsumerPhase::Draining {
                     deadline,
                     delivers: feed.stop_asking(),
                 }
             }
             (
-                Phase::Draining {
+                ConsumerPhase::Draining {
                     deadline: earlier, ..
                 },
                 _,
@@ -251,7 +252,7 @@ impl<T> State<T> {
 
     pub(super) fn fail(&mut self, error: ConsumerError) {
         self.drain(now() + FAILURE_GRACE);
-        if let Phase::Draining { delivers, .. } = &mut self.phase {
+        if let ConsumerPhase::Draining { delivers, .. } = &mut self.phase {
             *delivers = false;
             self.error.get_or_insert(error);
         }
@@ -273,7 +274,7 @@ impl<T> State<T> {
 
     pub(super) fn end_step(&mut self, now: Instant) -> (Step, Vec<Event>) {
         self.in_step = false;
-        if let Phase::Draining { deadline, delivers } = self.phase
+        if let ConsumerPhase::Draining { deadline, delivers } = self.phase
             && (deadline <= now || self.is_drained(delivers, deadline))
         {
             self.close(deadline.max(now + CLOSE_GRACE));
@@ -286,13 +287,13 @@ impl<T> State<T> {
         feed.output().wants_poll = false;
         let events = mem::take(&mut feed.output().events);
         let deadline = match self.phase {
-            Phase::Closing { deadline } if deadline <= now || feed.is_closed() => {
-                self.phase = Phase::Stopped;
+            ConsumerPhase::Closing { deadline } if deadline <= now || feed.is_closed() => {
+                self.phase = ConsumerPhase::Stopped;
                 return (Step::Stop(self.result().map_err(Into::into)), events);
             }
-            Phase::Closing { deadline } => Some(deadline),
-            Phase::Draining { deadline, .. } => Some(deadline.min(now + ACTOR_CHECK)),
-            Phase::Running | Phase::Stopped => None,
+            ConsumerPhase::Closing { deadline } => Some(deadline),
+            ConsumerPhase::Draining { deadline, .. } => Some(deadline.min(now + ACTOR_CHECK)),
+            ConsumerPhase::Running | ConsumerPhase::Stopped => None,
         };
         let wakes = [
             wake,
@@ -320,7 +321,7 @@ impl<T> State<T> {
     }
 
     fn close(&mut self, deadline: Instant) {
-        self.phase = Phase::Closing { deadline };
+        self.phase = ConsumerPhase::Closing { deadline };
         self.held_at_close = self.dispatch.in_hand();
         if let Some(feed) = self.feed.as_deref_mut() {
             self.dispatch.return_unstarted(true, feed);
@@ -331,11 +332,14 @@ impl<T> State<T> {
     /// Returns the handler, to be dropped outside the lock.
     pub(super) fn abort(&mut self, why: Abort) -> Handler<T> {
         let now = now();
-        if matches!(self.phase, Phase::Running | Phase::Draining { .. }) {
+        if matches!(
+            self.phase,
+            ConsumerPhase::Running | ConsumerPhase::Draining { .. }
+        ) {
             self.error.get_or_insert(ConsumerError::aborted(why));
             self.close(now);
         }
-        self.phase = Phase::Stopped;
+        self.phase = ConsumerPhase::Stopped;
         if let Some(mut feed) = self.feed.take() {
             feed.transmit(now, &mut self.dispatch);
             self.last_status = feed.status().at_rest();
@@ -355,7 +359,7 @@ impl<T> State<T> {
         let Some(mut status) = self.feed.as_ref().map(|feed| feed.status()) else {
             return self.last_status.clone();
         };
-        if self.phase == Phase::Running && !self.has_handler() {
+        if self.phase == ConsumerPhase::Running && !self.has_handler() {
             status.stuck.get_or_insert(Stuck::NoHandler);
         }
         failures.diagnose(status, self.dispatch.is_retrying(), false)

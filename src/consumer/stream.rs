@@ -9,16 +9,16 @@ use std::{
 
 use futures_util::{Stream, StreamExt};
 
-use super::{Batch, Delivery, shared::Shared, state::Handler};
+use super::{Batch, Delivery, shared::SharedConsumer, state::Handler};
 
 /// A stream's place as the consumer's handler, given up on drop.
 struct Reader<T: 'static> {
-    shared: Arc<Shared<T>>,
+    shared: Arc<SharedConsumer<T>>,
     turn: u64,
 }
 
 impl<T: 'static> Reader<T> {
-    fn new(shared: &Arc<Shared<T>>) -> Self {
+    fn new(shared: &Arc<SharedConsumer<T>>) -> Self {
         Self {
             turn: shared.attach(Handler::Stream(None)),
             shared: shared.clone(),
@@ -29,12 +29,12 @@ impl<T: 'static> Reader<T> {
     fn poll<I>(
         &self,
         cx: &mut Context<'_>,
-        next: impl Fn(&Arc<Shared<T>>, u64) -> Option<I>,
+        next: impl Fn(&Arc<SharedConsumer<T>>, u64) -> Option<I>,
     ) -> Poll<Option<I>> {
         // A reader that never has to wait must still let the controller run.
         let budget = ready!(tokio::task::coop::poll_proceed(cx));
         // The controller has heard of a closed node, but may not have run yet.
-        if self.shared.bell.is_rung() && self.shared.node_closed.is_cancelled() {
+        if self.shared.wakeup.is_pending() && self.shared.node_closed.is_cancelled() {
             return Poll::Ready(None);
         }
         let item = next(&self.shared, self.turn);
@@ -66,7 +66,7 @@ impl<T: 'static> Drop for Reader<T> {
 pub struct Deliveries<T: 'static>(Reader<T>);
 
 impl<T: 'static> Deliveries<T> {
-    pub(super) fn new(shared: &Arc<Shared<T>>) -> Self {
+    pub(super) fn new(shared: &Arc<SharedConsumer<T>>) -> Self {
         Self(Reader::new(shared))
     }
 
@@ -80,7 +80,7 @@ impl<T: 'static> Stream for Deliveries<T> {
     type Item = Delivery<T>;
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Delivery<T>>> {
-        self.0.poll(cx, Shared::next_delivery)
+        self.0.poll(cx, SharedConsumer::next_delivery)
     }
 }
 
@@ -93,7 +93,7 @@ pub struct Batches<T: 'static> {
 }
 
 impl<T: 'static> Batches<T> {
-    pub(super) fn new(shared: &Arc<Shared<T>>, limit: usize) -> Self {
+    pub(super) fn new(shared: &Arc<SharedConsumer<T>>, limit: usize) -> Self {
         Self {
             reader: Reader::new(shared),
             limit,
@@ -111,7 +111,7 @@ impl<T: 'static> Stream for Batches<T> {
     type Item = Batch<T>;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Batch<T>>> {
-        self.has_yielded = !self.has_yielded && self.reader.shared.bell.is_rung();
+        self.has_yielded = !self.has_yielded && self.reader.shared.wakeup.is_pending();
         if self.has_yielded {
             cx.waker().wake_by_ref();
             return Poll::Pending;

@@ -1,7 +1,7 @@
 //! The actor behind every controller.
 //!
-//! Subscriptions, timers and handles all wake it through one [`Bell`], so its mailbox holds at most one message and is
-//! never a queue of work. It answers each ring by driving its state machines once, and never awaits.
+//! Subscriptions, timers and handles all wake it through one [`Wakeup`], so its mailbox holds at most one message and is
+//! never a queue of work. Each time it drives its state machines once, which is called a *step*, and never awaits.
 
 use std::{
     pin::Pin,
@@ -18,7 +18,7 @@ use tokio::time::Sleep;
 use tokio_util::sync::WaitForCancellationFutureOwned;
 
 use super::{isolated, roster::Enrolment};
-use crate::{BoxError, Node, Status, protocol::RetryPolicy};
+use crate::{BoxError, Node, Status, protocol::LONGEST_DELAY};
 
 /// A machine that is due but cannot act, because the client is full, is tried again after this long.
 const BLOCKED_PAUSE: Duration = Duration::from_millis(5);
@@ -32,11 +32,11 @@ pub(crate) fn now() -> Instant {
 
 /// The time after a user's `timeout`, however long.
 pub(crate) fn deadline(timeout: Duration) -> Instant {
-    now() + timeout.min(RetryPolicy::LONGEST)
+    now() + timeout.min(LONGEST_DELAY)
 }
 
 pub(crate) enum Step {
-    /// Drive again when the bell rings, or at this time.
+    /// Drive again when it is woken, or at this time.
     Wait(Option<Instant>),
     /// An error fails the actor, which tells its supervisor.
     Stop(Result<(), BoxError>),
@@ -59,27 +59,27 @@ pub(crate) trait Driver: Send + Sync + 'static {
     fn status(&self) -> Status;
 }
 
-/// Wakes a controller. Rings that come before it has answered count as one.
+/// Wakes a controller. Calls that come before its next step count as one.
 #[derive(Debug, Default)]
-pub(crate) struct Bell {
-    rung: AtomicBool,
-    actor: OnceLock<ActorRef<Ring>>,
+pub(crate) struct Wakeup {
+    pending: AtomicBool,
+    actor: OnceLock<ActorRef<RunStep>>,
 }
 
-impl Bell {
+impl Wakeup {
     #[inline]
-    pub(crate) fn ring(&self) {
-        if !self.rung.swap(true, Ordering::AcqRel)
+    pub(crate) fn notify(&self) {
+        if !self.pending.swap(true, Ordering::AcqRel)
             && let Some(actor) = self.actor.get()
         {
-            isolated(|| actor.cast(Ring));
+            isolated(|| actor.cast(RunStep));
         }
     }
 
-    /// Whether the controller has work waiting. tokio runs it only once the task that rang has yielded, and left to
+    /// Whether the controller has work waiting. tokio runs it only once the task that woke it has yielded, and left to
     /// itself, a task that deals in batches would get through a whole window first.
-    pub(crate) fn is_rung(&self) -> bool {
-        self.rung.load(Ordering::Relaxed)
+    pub(crate) fn is_pending(&self) -> bool {
+        self.pending.load(Ordering::Relaxed)
     }
 
     pub(crate) fn waker(self: &Arc<Self>) -> Waker {
@@ -87,32 +87,32 @@ impl Bell {
     }
 }
 
-impl Wake for Bell {
+impl Wake for Wakeup {
     fn wake(self: Arc<Self>) {
-        self.ring();
+        self.notify();
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        self.ring();
+        self.notify();
     }
 }
 
 #[derive(Debug)]
-struct Ring;
+struct RunStep;
 
 #[cfg(feature = "cluster")]
-impl ractor::Message for Ring {}
+impl ractor::Message for RunStep {}
 
-struct State {
+struct ControllerState {
     driver: Arc<dyn Driver>,
-    bell: Arc<Bell>,
+    wakeup: Arc<Wakeup>,
     waker: Waker,
     timer: Pin<Box<Sleep>>,
     node_closed: Pin<Box<WaitForCancellationFutureOwned>>,
     enrolment: Option<Enrolment>,
 }
 
-impl State {
+impl ControllerState {
     fn end(&mut self) {
         self.driver.abort(Abort::ActorEnded);
         self.enrolment = None;
@@ -120,7 +120,7 @@ impl State {
 
     /// Gives the reason for stopping, once it is time to.
     fn step(&mut self) -> Option<Result<&'static str, BoxError>> {
-        self.bell.rung.swap(false, Ordering::AcqRel);
+        self.wakeup.pending.swap(false, Ordering::AcqRel);
         let mut cx = Context::from_waker(&self.waker);
         if self.node_closed.as_mut().poll(&mut cx).is_ready() {
             self.driver.abort(Abort::NodeClosed);
@@ -138,7 +138,7 @@ impl State {
                     self.timer.as_mut().reset(due);
                 }
                 if self.timer.as_mut().poll(&mut cx).is_ready() {
-                    self.bell.ring();
+                    self.wakeup.notify();
                 }
             }
         }
@@ -147,7 +147,7 @@ impl State {
 }
 
 /// A killed or panicking actor skips `post_stop`.
-impl Drop for State {
+impl Drop for ControllerState {
     fn drop(&mut self) {
         self.end();
     }
@@ -155,23 +155,23 @@ impl Drop for State {
 
 struct Controller;
 
-#[ractor::actor(message = Ring, state = State, arguments = State)]
+#[ractor::actor(message = RunStep, state = ControllerState, arguments = ControllerState)]
 impl Controller {
     async fn pre_start(
         &self,
-        myself: ActorRef<Ring>,
-        state: State,
-    ) -> Result<State, ActorProcessingErr> {
-        myself.cast(Ring)?;
-        let _ = state.bell.actor.set(myself);
+        myself: ActorRef<RunStep>,
+        state: ControllerState,
+    ) -> Result<ControllerState, ActorProcessingErr> {
+        myself.cast(RunStep)?;
+        let _ = state.wakeup.actor.set(myself);
         Ok(state)
     }
 
     async fn handle(
         &self,
-        myself: ActorRef<Ring>,
-        _ring: Ring,
-        state: &mut State,
+        myself: ActorRef<RunStep>,
+        _step: RunStep,
+        state: &mut ControllerState,
     ) -> Result<(), ActorProcessingErr> {
         if let Some(result) = state.step() {
             myself.stop(Some(result?.to_owned()));
@@ -181,8 +181,8 @@ impl Controller {
 
     async fn post_stop(
         &self,
-        _myself: ActorRef<Ring>,
-        state: &mut State,
+        _myself: ActorRef<RunStep>,
+        state: &mut ControllerState,
     ) -> Result<(), ActorProcessingErr> {
         state.end();
         Ok(())
@@ -193,15 +193,15 @@ pub(super) async fn spawn(
     node: &Node,
     name: Option<String>,
     supervisor: Option<ActorCell>,
-    bell: Arc<Bell>,
+    wakeup: Arc<Wakeup>,
     driver: Arc<dyn Driver>,
 ) -> Result<ActorCell, SpawnErr> {
-    let state = State {
+    let state = ControllerState {
         enrolment: Some(Enrolment::new(node, &driver)),
         driver,
-        waker: bell.waker(),
-        bell,
-        timer: Box::pin(tokio::time::sleep(RetryPolicy::LONGEST)),
+        waker: wakeup.waker(),
+        wakeup,
+        timer: Box::pin(tokio::time::sleep(LONGEST_DELAY)),
         node_closed: Box::pin(node.closed().clone().cancelled_owned()),
     };
     let (actor, _) = match supervisor {

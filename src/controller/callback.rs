@@ -10,7 +10,7 @@ use std::{
 
 use tracing::Span;
 
-use super::Bell;
+use super::Wakeup;
 
 /// A thread is seldom inside more than a few spans. The limit is for a subscriber that never lets go of one.
 const MAX_SPANS: usize = 64;
@@ -48,9 +48,9 @@ pub(crate) struct Serial {
 }
 
 impl Serial {
-    /// `work` must not panic, and the step that `bell` brings about must call this too.
+    /// `work` must not panic, and the step that `wakeup` brings about must call this too.
     #[inline]
-    pub(crate) fn run(&self, bell: &Bell, mut work: impl FnMut()) {
+    pub(crate) fn run(&self, wakeup: &Wakeup, mut work: impl FnMut()) {
         if self.calls.fetch_add(1, AcqRel) > 0 {
             return;
         }
@@ -63,6 +63,6 @@ impl Serial {
             }
         }
         self.calls.swap(0, AcqRel);
-        bell.ring();
+        wakeup.notify();
     }
 }

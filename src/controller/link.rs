@@ -7,7 +7,7 @@ use std::{sync::Arc, task::Waker};
 use crate::{
     Node, PermissionDenied,
     name::Name,
-    protocol::{Destination, Frame, Output, Transmit},
+    protocol::{Destination, Output, Transmit, wire::Frame},
     transport::{Denials, Publisher, Subscription},
 };
 use subjects::{Kind, Subjects};

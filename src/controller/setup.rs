@@ -4,11 +4,11 @@ use std::{sync::Arc, time::Duration};
 
 use ractor::ActorCell;
 
-use super::{Abort, Bell, Driver, Reporter, reporter::Callback};
+use super::{Abort, Driver, Reporter, Wakeup, reporter::Callback};
 use crate::{
     Node, Role,
     name::{InvalidName, Name},
-    protocol::RetryPolicy,
+    protocol::LONGEST_DELAY,
 };
 
 /// Why a controller did not start.
@@ -66,7 +66,7 @@ pub(crate) fn check(
 }
 
 pub(crate) fn check_duration(duration: Duration, setting: &'static str) -> Result<(), SpawnError> {
-    let range = Duration::from_millis(1)..=RetryPolicy::LONGEST;
+    let range = Duration::from_millis(1)..=LONGEST_DELAY;
     check(
         range.contains(&duration),
         setting,
@@ -112,7 +112,7 @@ impl Setup {
 
     pub(crate) async fn spawn(
         self,
-        bell: Arc<Bell>,
+        wakeup: Arc<Wakeup>,
         driver: Arc<dyn Driver>,
     ) -> Result<ActorCell, SpawnError> {
         if self.node.closed().is_cancelled() {
@@ -120,7 +120,7 @@ impl Setup {
             return Err(SpawnError::NodeClosed);
         }
         let spawned =
-            super::actor::spawn(&self.node, self.actor_name, self.supervisor, bell, driver);
+            super::actor::spawn(&self.node, self.actor_name, self.supervisor, wakeup, driver);
         spawned.await.map_err(SpawnError::Actor)
     }
 }

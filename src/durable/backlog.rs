@@ -21,7 +21,7 @@ use super::{
     store::FIRST_POSITION,
     writer::Written,
 };
-use crate::protocol::{Encoded, ShapeCache};
+use crate::protocol::{Encoded, wire::ShapeCache};
 
 /// What a message in memory is taken to cost besides its body.
 pub(super) const MESSAGE_COST: usize = 64;
@@ -35,7 +35,7 @@ struct Held {
 }
 
 #[derive(Debug)]
-pub(super) struct Backlog {
+pub(super) struct StoredMessages {
     epoch: u64,
     /// What the next checkpoint will say.
     state: Checkpoint,
@@ -64,7 +64,7 @@ pub(super) struct Mark {
     pub(super) nr: u64,
 }
 
-impl Backlog {
+impl StoredMessages {
     pub(super) fn new(
         epoch: u64,
         state: Checkpoint,

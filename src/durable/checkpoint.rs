@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     name::Name,
-    protocol::{History, MAX_STARTS, RunId, Start},
+    protocol::{History, MAX_STARTS, Start, wire::RunId},
 };
 
 /// Set in the count of starts if `diverged_at` follows them.

@@ -16,7 +16,7 @@ use super::{
         audit::{Audit, Auditor},
     },
     outbox::{Limits, Outbox},
-    recovery::{self, Claim, Recovered},
+    recovery::{self, Claimant, Recovered},
     retry::Retry,
 };
 
@@ -29,7 +29,7 @@ type Work = BoxFuture<'static, (AnyStore, Result<Outcome, DurableError>)>;
 trait Erased: Send {
     fn recover<'a>(
         &'a mut self,
-        claim: &'a Claim,
+        claimant: &'a Claimant,
     ) -> BoxFuture<'a, Result<Recovered, DurableError>>;
     fn perform(self: Box<Self>, audit: Option<Audit>, operation: Operation) -> Work;
     fn close(self: Box<Self>) -> BoxFuture<'static, ()>;
@@ -38,9 +38,9 @@ trait Erased: Send {
 impl<S: Store> Erased for S {
     fn recover<'a>(
         &'a mut self,
-        claim: &'a Claim,
+        claimant: &'a Claimant,
     ) -> BoxFuture<'a, Result<Recovered, DurableError>> {
-        recovery::recover(self, claim).boxed()
+        recovery::recover(self, claimant).boxed()
     }
 
     fn perform(mut self: Box<Self>, audit: Option<Audit>, operation: Operation) -> Work {
@@ -70,14 +70,14 @@ impl AnyStore {
     /// Takes the store over, with the same patience as for any other operation.
     pub(crate) async fn open(
         mut self,
-        claim: &Claim,
+        claimant: &Claimant,
         limits: Limits,
-    ) -> Result<Driver, DurableError> {
+    ) -> Result<StoreDriver, DurableError> {
         let now = || tokio::time::Instant::now().into_std();
         let mut retry = Retry::new(now(), limits.store_timeout);
         let tries = async {
             loop {
-                match self.0.recover(claim).await {
+                match self.0.recover(claimant).await {
                     Ok(recovered) => return Ok(recovered),
                     Err(error) => {
                         let repeat_at = retry.handle_failure(now(), error)?;
@@ -89,8 +89,8 @@ impl AnyStore {
         match tokio::time::timeout(limits.store_timeout, tries).await {
             Ok(Ok(recovered)) => {
                 let outbox = Outbox::new(recovered, limits, now());
-                let auditor = Auditor::new(claim.run, now());
-                Ok(Driver::new(self, outbox, auditor, on_a_task))
+                let auditor = Auditor::new(claimant.run, now());
+                Ok(StoreDriver::new(self, outbox, auditor, on_a_task))
             }
             Ok(Err(error)) => {
                 self.0.close().await;
@@ -130,21 +130,21 @@ impl fmt::Debug for AnyStore {
     }
 }
 
-pub(crate) struct Driver {
+pub(crate) struct StoreDriver {
     pub(crate) outbox: Outbox,
     auditor: Auditor,
-    state: State,
+    state: DriverState,
     start: fn(Work) -> Work,
 }
 
-enum State {
+enum DriverState {
     Idle(AnyStore),
     Busy(Work),
     Closed,
 }
 
-impl Driver {
-    pub(super) fn new(
+impl StoreDriver {
+    pub(crate) fn new(
         store: AnyStore,
         outbox: Outbox,
         auditor: Auditor,
@@ -153,7 +153,7 @@ impl Driver {
         Self {
             outbox,
             auditor,
-            state: State::Idle(store),
+            state: DriverState::Idle(store),
             start,
         }
     }
@@ -166,10 +166,10 @@ impl Driver {
         now: Instant,
     ) -> Poll<Result<(), DurableError>> {
         loop {
-            if let State::Busy(work) = &mut self.state
+            if let DriverState::Busy(work) = &mut self.state
                 && let Poll::Ready((store, outcome)) = work.poll_unpin(cx)
             {
-                self.state = State::Idle(store);
+                self.state = DriverState::Idle(store);
                 if outcome.is_ok() {
                     self.auditor.handle_success(now);
                 }
@@ -178,26 +178,26 @@ impl Driver {
             let Some(operation) = self.outbox.poll_operation(now)? else {
                 return Poll::Pending;
             };
-            if let State::Idle(store) = mem::replace(&mut self.state, State::Closed) {
+            if let DriverState::Idle(store) = mem::replace(&mut self.state, DriverState::Closed) {
                 let audit = self.auditor.before(now, &operation);
-                self.state = State::Busy((self.start)(store.0.perform(audit, operation)));
+                self.state = DriverState::Busy((self.start)(store.0.perform(audit, operation)));
             }
         }
     }
 
     /// Lets go of the store, once the operation under way has ended.
     pub(crate) fn close(&mut self) -> BoxFuture<'static, ()> {
-        match mem::replace(&mut self.state, State::Closed) {
-            State::Idle(store) => store.0.close(),
-            State::Busy(work) => Box::pin(async move { work.await.0.0.close().await }),
-            State::Closed => Box::pin(async {}),
+        match mem::replace(&mut self.state, DriverState::Closed) {
+            DriverState::Idle(store) => store.0.close(),
+            DriverState::Busy(work) => Box::pin(async move { work.await.0.0.close().await }),
+            DriverState::Closed => Box::pin(async {}),
         }
     }
 }
 
-impl fmt::Debug for Driver {
+impl fmt::Debug for StoreDriver {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Driver")
+        f.debug_struct("StoreDriver")
             .field("unconfirmed", &self.outbox.unconfirmed())
             .finish_non_exhaustive()
     }

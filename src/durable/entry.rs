@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     codec::Shape,
-    protocol::{Encoded, ShapeCache},
+    protocol::{Encoded, wire::ShapeCache},
 };
 
 /// What a message takes in an entry besides its body.

@@ -79,7 +79,7 @@ impl DurableError {
         Self::Damaged { position, flaw }
     }
 
-    pub(super) fn store_error(&self) -> Option<&StoreError> {
+    pub(crate) fn store_error(&self) -> Option<&StoreError> {
         match self {
             Self::Store(error) => Some(error),
             _ => None,

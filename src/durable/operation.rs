@@ -1,6 +1,6 @@
 //! What the outbox asks of a store, and how each request maps to the store's calls. No clock is involved.
 
-pub(super) mod audit;
+pub(crate) mod audit;
 
 use std::{cmp::Ordering, ops::Range};
 
@@ -15,7 +15,7 @@ const READ_RECORDS: usize = 32;
 
 /// Each can be repeated after a failure. `end` is where the store ends unless another producer has written to it.
 #[derive(Clone, Debug)]
-pub(super) enum Operation {
+pub(crate) enum Operation {
     Append { end: u64, records: Vec<Bytes> },
     Read { end: u64, positions: Range<u64> },
     Remove(Vec<Range<u64>>),
@@ -23,7 +23,7 @@ pub(super) enum Operation {
 }
 
 #[derive(Debug)]
-pub(super) enum Outcome {
+pub(crate) enum Outcome {
     Appended(usize),
     Read(Page),
     Done,
@@ -31,7 +31,7 @@ pub(super) enum Outcome {
 
 /// What one read found.
 #[derive(Debug, Default)]
-pub(super) struct Page {
+pub(crate) struct Page {
     pub(super) records: Vec<Record>,
     /// Where to go on reading.
     pub(super) next: u64,
@@ -40,7 +40,7 @@ pub(super) struct Page {
 }
 
 impl Operation {
-    pub(super) async fn perform(self, store: &mut impl Store) -> Result<Outcome, DurableError> {
+    pub(crate) async fn perform(self, store: &mut impl Store) -> Result<Outcome, DurableError> {
         match self {
             Self::Append { end, records } => {
                 append(store, end, &records).await?;

@@ -10,7 +10,7 @@ use std::{
 
 use super::{
     DurableError, StoreError,
-    backlog::{Backlog, MESSAGE_COST, Mark},
+    backlog::{MESSAGE_COST, Mark, StoredMessages},
     checkpoint::Owner,
     entry::LENGTH_PREFIX,
     operation::{Operation, Outcome},
@@ -72,7 +72,7 @@ struct Attempt {
 pub(crate) struct Outbox {
     limits: Limits,
     writer: Writer,
-    backlog: Backlog,
+    backlog: StoredMessages,
     first_new_nr: u64,
     intake: Vec<Encoded>,
     intake_bytes: usize,
@@ -87,7 +87,7 @@ pub(crate) struct Outbox {
 }
 
 impl Outbox {
-    pub(super) fn new(recovered: Recovered, limits: Limits, now: Instant) -> Self {
+    pub(crate) fn new(recovered: Recovered, limits: Limits, now: Instant) -> Self {
         let (tip, at) = (recovered.writer.tip(), recovered.checkpoint_at);
         let stored = Mark {
             position: at.end,
@@ -97,7 +97,7 @@ impl Outbox {
         Self {
             limits,
             writer: recovered.writer,
-            backlog: Backlog::new(tip.epoch, state, at, stored, read_ahead),
+            backlog: StoredMessages::new(tip.epoch, state, at, stored, read_ahead),
             first_new_nr: tip.next_nr,
             intake: Vec::new(),
             intake_bytes: 0,
@@ -224,7 +224,7 @@ impl Outbox {
     }
 
     /// What to ask of the store, unless it is at work. An error is final.
-    pub(super) fn poll_operation(
+    pub(crate) fn poll_operation(
         &mut self,
         now: Instant,
     ) -> Result<Option<Operation>, DurableError> {
@@ -289,7 +289,7 @@ impl Outbox {
     }
 
     /// Takes the result of the last operation. An error is final.
-    pub(super) fn handle_outcome(
+    pub(crate) fn handle_outcome(
         &mut self,
         now: Instant,
         outcome: Result<Outcome, DurableError>,
@@ -340,7 +340,7 @@ impl Outbox {
     }
 
     #[cfg(test)]
-    pub(super) fn footprint(&self) -> usize {
+    pub(crate) fn footprint(&self) -> usize {
         self.backlog.footprint() + self.unstored().count()
     }
 }

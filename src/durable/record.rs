@@ -12,17 +12,17 @@ const MAGIC: &[u8; 4] = b"ACKL";
 pub(super) const OVERHEAD: usize = 62 + 4;
 
 /// No real counter comes near this, so sums of those that were read cannot overflow.
-pub(super) const MAX_COUNTER: u64 = 1 << 62;
+pub(crate) const MAX_COUNTER: u64 = 1 << 62;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(crate) enum Kind {
     Messages = 1,
     Checkpoint = 2,
 }
 
 /// The state of the log if it ends at a given record. Each record carries it, so opening reads no backlog.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Tip {
+pub(crate) struct Tip {
     /// The store's first epoch, which marks its records for good.
     pub(super) epoch: u64,
     /// Random for each start of a producer, so that no two producers write the same record.
@@ -30,20 +30,20 @@ pub(super) struct Tip {
     /// Where the newest whole checkpoint begins.
     pub(super) checkpoint: u64,
     /// The number after that of the last whole message.
-    pub(super) next_nr: u64,
+    pub(crate) next_nr: u64,
     /// The payload bytes of all whole entries of messages ever written.
-    pub(super) written_bytes: u64,
+    pub(crate) written_bytes: u64,
 }
 
 /// One part of an entry. An entry's parts lie at consecutive positions.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Record {
+pub(crate) struct Record {
     pub(super) version: u8,
-    pub(super) kind: Kind,
+    pub(crate) kind: Kind,
     pub(super) part: u32,
     pub(super) parts: u32,
     pub(super) position: u64,
-    pub(super) tip: Tip,
+    pub(crate) tip: Tip,
     pub(super) payload: Bytes,
 }
 
@@ -68,7 +68,7 @@ impl Record {
 
     /// The magic, the version and the checksum keep their places in every version, so that damage is never taken
     /// for a newer format, nor the reverse.
-    pub(super) fn decode(position: u64, bytes: &Bytes) -> Result<Self, DurableError> {
+    pub(crate) fn decode(position: u64, bytes: &Bytes) -> Result<Self, DurableError> {
         let damaged = |flaw| Err(DurableError::damaged(position, flaw));
         let Some((checked, checksum)) = bytes.split_last_chunk() else {
             return damaged("it is cut short");

@@ -12,14 +12,14 @@ use super::{
     store::{FIRST_POSITION, MIN_RECORD_LEN},
     writer::Writer,
 };
-use crate::protocol::{History, RunId, Start};
+use crate::protocol::{History, Start, wire::RunId};
 
 /// A dead producer's last write may land while we open. A store that keeps moving has a live one.
 const TAKEOVER_TRIES: usize = 4;
 
 /// Who wants the store.
 #[derive(Clone, Debug)]
-pub(crate) struct Claim {
+pub(crate) struct Claimant {
     pub(crate) owner: Owner,
     /// The producer id was made up for this start, so the one in the store wins.
     pub(crate) adopt_producer: bool,
@@ -31,15 +31,15 @@ pub(crate) struct Claim {
 
 /// A store that is now ours.
 #[derive(Debug)]
-pub(super) struct Recovered {
+pub(crate) struct Recovered {
     pub(super) writer: Writer,
     pub(super) checkpoint: Checkpoint,
     pub(super) checkpoint_at: Range<u64>,
 }
 
-pub(super) async fn recover(
+pub(crate) async fn recover(
     store: &mut impl Store,
-    claim: &Claim,
+    claimant: &Claimant,
 ) -> Result<Recovered, DurableError> {
     if store.max_record_len() < MIN_RECORD_LEN {
         let flaw = format!("it must take records of {MIN_RECORD_LEN} bytes");
@@ -47,7 +47,7 @@ pub(super) async fn recover(
     }
     for _ in 0..TAKEOVER_TRIES {
         let end = store.end().await?;
-        match take_over(store, claim, end).await {
+        match take_over(store, claimant, end).await {
             Err(DurableError::Fenced) => {}
             // A live owner removes what we were about to read.
             Err(DurableError::Damaged { .. }) if store.end().await? != end => {}
@@ -60,22 +60,22 @@ pub(super) async fn recover(
 /// Appends a checkpoint. That moves the end of the log, so the former owner's next write fails.
 async fn take_over(
     store: &mut impl Store,
-    claim: &Claim,
+    claimant: &Claimant,
     end: u64,
 ) -> Result<Recovered, DurableError> {
     let (tip, mut checkpoint) = if end <= FIRST_POSITION {
-        claim.new_store()
+        claimant.new_store()
     } else {
         load(store, end).await?
     };
-    claim.check(&checkpoint.owner)?;
-    if claim.renew_epoch {
-        (checkpoint.epoch, checkpoint.history) = (claim.epoch, History::default());
+    claimant.check(&checkpoint.owner)?;
+    if claimant.renew_epoch {
+        (checkpoint.epoch, checkpoint.history) = (claimant.epoch, History::default());
         checkpoint.diverged_at = None;
     } else if let Some(seq_nr) = checkpoint.diverged_at {
         return Err(DurableError::Diverged { seq_nr });
     }
-    let (run, first_nr) = (claim.run, tip.next_nr);
+    let (run, first_nr) = (claimant.run, tip.next_nr);
     let first_unconfirmed = checkpoint.first_unconfirmed(first_nr).unwrap_or(first_nr);
     let start = Start {
         run: RunId(run),
@@ -141,7 +141,7 @@ async fn first_entry(
     Ok(None)
 }
 
-impl Claim {
+impl Claimant {
     fn new_store(&self) -> (Tip, Checkpoint) {
         let tip = Tip {
             epoch: self.epoch,

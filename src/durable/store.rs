@@ -9,13 +9,13 @@ use bytes::Bytes;
 pub use error::StoreError;
 
 /// The position of a new store's first record.
-pub(super) const FIRST_POSITION: u64 = 1;
+pub(crate) const FIRST_POSITION: u64 = 1;
 
 /// Just under a power of two, so that a record and a database's own header for it fill whole pages.
 pub(super) const DEFAULT_RECORD_LEN: usize = 255 << 10;
 
 /// Leaves room for a record's header and a first checkpoint.
-pub(super) const MIN_RECORD_LEN: usize = 1 << 10;
+pub(crate) const MIN_RECORD_LEN: usize = 1 << 10;
 
 /// A log of opaque records, at positions that count from 1.
 ///

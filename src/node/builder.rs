@@ -7,7 +7,7 @@ use async_nats::{Client, ConnectOptions};
 use super::{ConnectError, Node, servers::Servers};
 use crate::{
     name::Name,
-    protocol::RetryPolicy,
+    protocol::LONGEST_DELAY,
     transport::{Bus, Connection, Dialer, EventCallback, Transport, guard_tls},
 };
 
@@ -136,7 +136,7 @@ impl NodeBuilder {
         } else if later_words.any(|word| RESERVED_WORDS.contains(&word)) {
             let rule = "not have open, producer, consumer, data, owners, outbox, dead or monitor after a dot";
             ("prefix", rule)
-        } else if !(Duration::from_millis(1)..=RetryPolicy::LONGEST).contains(&self.ping_interval) {
+        } else if !(Duration::from_millis(1)..=LONGEST_DELAY).contains(&self.ping_interval) {
             ("ping_interval", "be between a millisecond and a year")
         } else {
             return Ok(prefix);

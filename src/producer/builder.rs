@@ -7,18 +7,21 @@ use parking_lot::Mutex;
 use super::{
     ProducerController,
     encoder::{Encoder, KeyOf},
-    shared::Shared,
-    state::State,
+    shared::SharedProducer,
+    state::ProducerState,
     storage::Storage,
 };
 use crate::{
     Node, PointToPoint, Role, SpawnError,
     codec::Codec,
-    controller::{Bell, Link, Pattern, Setup, check, check_duration, common_settings, random},
-    durable::{AnyStore, Claim, Limits, Owner, Store},
+    controller::{Link, Pattern, Setup, Wakeup, check, check_duration, common_settings, random},
+    durable::{AnyStore, Claimant, Limits, Owner, Store},
     name::Name,
     protocol::{
-        Binding, Failover, Identity, MAX_MESSAGE_SIZE, ReceiveSettings, Route, RunId, Timing,
+        MAX_MESSAGE_SIZE, Timing,
+        recv::ReceiveSettings,
+        send::{Binding, Failover, Identity, Route},
+        wire::RunId,
     },
 };
 
@@ -171,7 +174,7 @@ impl<T: Send + 'static, P> ProducerBuilder<T, P> {
         check_duration(limits.store_timeout, "store_timeout")?;
 
         let run = RunId(random());
-        let claim = Claim {
+        let claimant = Claimant {
             adopt_producer: self.producer_id.is_none(),
             owner: Owner {
                 flow: Name::new(&self.setup.flow)?,
@@ -183,12 +186,12 @@ impl<T: Send + 'static, P> ProducerBuilder<T, P> {
             run: run.0,
         };
         let driver = match self.store {
-            Some(store) => Some(store.into_inner().open(&claim, limits).await?),
+            Some(store) => Some(store.into_inner().open(&claimant, limits).await?),
             None => None,
         };
         let (epoch, owner) = match &driver {
             Some(driver) => (driver.outbox.epoch(), driver.outbox.owner()),
-            None => (claim.epoch, &claim.owner),
+            None => (claimant.epoch, &claimant.owner),
         };
         let identity = Arc::new(Identity {
             run,
@@ -200,19 +203,19 @@ impl<T: Send + 'static, P> ProducerBuilder<T, P> {
                 .map(|driver| driver.outbox.history().clone()),
         });
         let reporter = self.setup.reporter(Some(identity.producer_id.clone()))?;
-        let bell = Arc::<Bell>::default();
-        let link = Link::new(&self.setup.node, reporter.flow(), pattern, bell.waker());
-        let storage = driver.map(|driver| Storage::new(driver, bell.waker()));
-        let state = State::new(&identity, link, Box::new(route(identity.clone())), storage);
+        let wakeup = Arc::<Wakeup>::default();
+        let link = Link::new(&self.setup.node, reporter.flow(), pattern, wakeup.waker());
+        let storage = driver.map(|driver| Storage::new(driver, wakeup.waker()));
+        let state = ProducerState::new(&identity, link, Box::new(route(identity.clone())), storage);
         let encoder = Encoder::new(self.codec, self.key, self.max_message_size);
-        let shared = Arc::new(Shared::new(
+        let shared = Arc::new(SharedProducer::new(
             state,
             encoder,
             identity.epoch,
             reporter,
-            bell.clone(),
+            wakeup.clone(),
         ));
-        let actor = self.setup.spawn(bell, shared.clone()).await?;
+        let actor = self.setup.spawn(wakeup, shared.clone()).await?;
         Ok(ProducerController { shared, actor })
     }
 }

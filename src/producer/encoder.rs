@@ -14,7 +14,7 @@ use super::SendErrorKind;
 use crate::{
     Headers,
     codec::{Catalog, Codec, Shape, Written},
-    protocol::{Encoded, envelope},
+    protocol::{Encoded, wire::envelope},
 };
 
 /// One huge message must not make the next small one allocate as much.

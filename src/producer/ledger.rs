@@ -9,11 +9,11 @@ use std::{
 
 use parking_lot::Mutex;
 
-use crate::protocol::{Message, Outcome};
+use crate::protocol::{Message, wire::Outcome};
 
 /// The worst that became of a receipt's messages, from bad to worse.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Mishap {
+pub(super) enum ReceiptFailure {
     DeadLettered,
     Lost,
     Stopped,
@@ -26,24 +26,24 @@ pub(super) struct Promise(Mutex<Fate>);
 #[derive(Debug, Default)]
 struct Fate {
     resolved: bool,
-    mishap: Option<Mishap>,
+    failure: Option<ReceiptFailure>,
     too_large: Vec<Message>,
     waker: Option<Waker>,
 }
 
 impl Promise {
-    pub(super) fn poll(&self, cx: &Context<'_>) -> Poll<(Option<Mishap>, Vec<Message>)> {
+    pub(super) fn poll(&self, cx: &Context<'_>) -> Poll<(Option<ReceiptFailure>, Vec<Message>)> {
         let mut fate = self.0.lock();
         if fate.resolved {
-            return Poll::Ready((fate.mishap, fate.too_large.clone()));
+            return Poll::Ready((fate.failure, fate.too_large.clone()));
         }
         fate.waker = Some(cx.waker().clone());
         Poll::Pending
     }
 
-    fn resolve(&self, mishap: Option<Mishap>) {
+    fn resolve(&self, failure: Option<ReceiptFailure>) {
         let mut fate = self.0.lock();
-        (fate.resolved, fate.mishap) = (true, fate.mishap.max(mishap));
+        (fate.resolved, fate.failure) = (true, fate.failure.max(failure));
         let waker = fate.waker.take();
         drop(fate);
         waker.into_iter().for_each(Waker::wake);
@@ -119,8 +119,10 @@ impl Ledger {
             let mut fate = entry.promise.0.lock();
             match outcome {
                 Outcome::TooLarge => fate.too_large.push(message.clone()),
-                Outcome::DeadLettered => fate.mishap = fate.mishap.max(Some(Mishap::DeadLettered)),
-                _ => fate.mishap = fate.mishap.max(Some(Mishap::Lost)),
+                Outcome::DeadLettered => {
+                    fate.failure = fate.failure.max(Some(ReceiptFailure::DeadLettered))
+                }
+                _ => fate.failure = fate.failure.max(Some(ReceiptFailure::Lost)),
             }
         }
         entry.unsettled -= 1;
@@ -140,7 +142,7 @@ impl Ledger {
             .iter()
             .filter(|entry| entry.is_awaited())
         {
-            entry.promise.resolve(Some(Mishap::Stopped));
+            entry.promise.resolve(Some(ReceiptFailure::Stopped));
         }
     }
 }

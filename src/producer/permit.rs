@@ -4,7 +4,9 @@ use std::{fmt, sync::Arc};
 
 use tokio::task;
 
-use super::{Receipt, SendError, SendErrorKind, Stopped, shared::Shared, state::State};
+use super::{
+    Receipt, SendError, SendErrorKind, Stopped, shared::SharedProducer, state::ProducerState,
+};
 use crate::{Headers, protocol::Encoded};
 
 /// Who a permit was given to.
@@ -36,14 +38,14 @@ impl Holder {
 }
 
 pub(super) struct Permit<T> {
-    shared: Arc<Shared<T>>,
+    shared: Arc<SharedProducer<T>>,
     capacity: usize,
     /// `None` once spent.
     holder: Option<Holder>,
 }
 
 impl<T: 'static> Permit<T> {
-    pub(super) fn new(shared: Arc<Shared<T>>, capacity: usize, holder: Holder) -> Self {
+    pub(super) fn new(shared: Arc<SharedProducer<T>>, capacity: usize, holder: Holder) -> Self {
         Self {
             shared,
             capacity,
@@ -51,13 +53,16 @@ impl<T: 'static> Permit<T> {
         }
     }
 
-    pub(super) async fn reserve(shared: &Arc<Shared<T>>, limit: usize) -> Result<Self, Stopped> {
-        if limit > 1 && shared.bell.is_rung() {
+    pub(super) async fn reserve(
+        shared: &Arc<SharedProducer<T>>,
+        limit: usize,
+    ) -> Result<Self, Stopped> {
+        if limit > 1 && shared.wakeup.is_pending() {
             task::yield_now().await;
         }
         task::coop::consume_budget().await;
         let id = task::try_id();
-        let reserve = |state: &mut State<T>| state.reserve(limit, Caller::Task(id));
+        let reserve = |state: &mut ProducerState<T>| state.reserve(limit, Caller::Task(id));
         let reserved = shared.wait_for(reserve).await?;
         Ok(Self::new(
             shared.clone(),

@@ -10,8 +10,8 @@ use std::{
 
 use super::{
     Stopped,
-    ledger::{Mishap, Promise},
-    shared::Shared,
+    ledger::{Promise, ReceiptFailure},
+    shared::SharedProducer,
     storage::Storage,
 };
 use crate::MessageId;
@@ -20,7 +20,7 @@ use crate::MessageId;
 ///
 /// `Ok` means that the consumer has confirmed it. Dropping a receipt changes nothing about the delivery.
 pub struct Receipt<T> {
-    pub(super) shared: Arc<Shared<T>>,
+    pub(super) shared: Arc<SharedProducer<T>>,
     pub(super) message_nrs: Range<u64>,
     pub(super) promise: Arc<Promise>,
 }
@@ -51,18 +51,20 @@ impl<T: 'static> Future for Receipt<T> {
     type Output = Result<(), ReceiptError<T>>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let (mishap, too_large) = ready!(self.promise.poll(cx));
+        let (failure, too_large) = ready!(self.promise.poll(cx));
         let codec = self.shared.encoder.codec();
-        Poll::Ready(match mishap {
+        Poll::Ready(match failure {
             _ if !too_large.is_empty() => {
                 let messages = too_large
                     .iter()
                     .filter_map(|message| Some(message.decode(&**codec).ok()?.0));
                 Err(ReceiptError::TooLarge(messages.collect()))
             }
-            Some(Mishap::DeadLettered) => Err(ReceiptError::DeadLettered),
-            Some(Mishap::Lost) => Err(ReceiptError::Lost),
-            Some(Mishap::Stopped) => Err(ReceiptError::Stopped(self.shared.state.lock().stopped())),
+            Some(ReceiptFailure::DeadLettered) => Err(ReceiptError::DeadLettered),
+            Some(ReceiptFailure::Lost) => Err(ReceiptError::Lost),
+            Some(ReceiptFailure::Stopped) => {
+                Err(ReceiptError::Stopped(self.shared.state.lock().stopped()))
+            }
             None => Ok(()),
         })
     }

@@ -19,51 +19,51 @@ use super::{
     Receipt, SendErrorKind, ShutdownError,
     encoder::Encoder,
     permit::{Holder, Permit},
-    state::{Accepted, Grant, Offer, State},
+    state::{Accepted, DuePermit, Offer, ProducerState},
 };
 use crate::{
     Status,
-    controller::{Abort, Bell, Driver, Reporter, Serial, Step, isolated, now},
+    controller::{Abort, Driver, Reporter, Serial, Step, Wakeup, isolated, now},
     protocol::Encoded,
 };
 
 /// tokio has a task yield after 128 units. A send is cheap, and 128 spread over many sessions make very small frames.
 const SENDS_PER_BUDGET_UNIT: usize = 2;
 
-pub(super) struct Shared<T> {
-    pub(super) state: Mutex<State<T>>,
+pub(super) struct SharedProducer<T> {
+    pub(super) state: Mutex<ProducerState<T>>,
     pub(super) encoder: Encoder<T>,
     pub(super) epoch: u64,
     pub(super) reporter: Reporter,
-    pub(super) bell: Arc<Bell>,
+    pub(super) wakeup: Arc<Wakeup>,
     changed: Notify,
     sends: AtomicUsize,
     offering: Serial,
 }
 
-impl<T> Shared<T> {
+impl<T> SharedProducer<T> {
     /// Changes the state, and has the controller look at it.
-    pub(super) fn update<R>(&self, change: impl FnOnce(&mut State<T>) -> R) -> R {
+    pub(super) fn update<R>(&self, change: impl FnOnce(&mut ProducerState<T>) -> R) -> R {
         let result = change(&mut self.state.lock());
-        self.bell.ring();
+        self.wakeup.notify();
         result
     }
 }
 
-impl<T: 'static> Shared<T> {
+impl<T: 'static> SharedProducer<T> {
     pub(super) fn new(
-        state: State<T>,
+        state: ProducerState<T>,
         encoder: Encoder<T>,
         epoch: u64,
         reporter: Reporter,
-        bell: Arc<Bell>,
+        wakeup: Arc<Wakeup>,
     ) -> Self {
         Self {
             state: Mutex::new(state),
             encoder,
             epoch,
             reporter,
-            bell,
+            wakeup,
             changed: Notify::new(),
             sends: AtomicUsize::new(0),
             offering: Serial::default(),
@@ -73,7 +73,7 @@ impl<T: 'static> Shared<T> {
     /// Tries `attempt` now, and after each step of the controller until it gives something.
     pub(super) async fn wait_for<R>(
         &self,
-        mut attempt: impl FnMut(&mut State<T>) -> Option<R>,
+        mut attempt: impl FnMut(&mut ProducerState<T>) -> Option<R>,
     ) -> R {
         loop {
             let changed = {
@@ -107,7 +107,7 @@ impl<T: 'static> Shared<T> {
         let accepted = self
             .wait_for(|state| state.accept_on_demand(&mut body))
             .await?;
-        self.bell.ring();
+        self.wakeup.notify();
         Ok(self.receipt(accepted))
     }
 
@@ -129,12 +129,12 @@ impl<T: 'static> Shared<T> {
     /// Gives the actor its next permit, if one is due. A panic in `wrap` drops the permit, which is offered again.
     #[inline]
     fn offer(self: &Arc<Self>) {
-        self.offering.run(&self.bell, || {
-            let Some(Grant {
+        self.offering.run(&self.wakeup, || {
+            let Some(DuePermit {
                 offer,
                 capacity,
                 holder,
-            }) = self.state.lock().grant()
+            }) = self.state.lock().due_permit()
             else {
                 return;
             };
@@ -168,7 +168,7 @@ impl<T: 'static> Shared<T> {
     }
 }
 
-impl<T: 'static> Driver for Shared<T> {
+impl<T: 'static> Driver for SharedProducer<T> {
     fn drive(self: Arc<Self>, now: Instant) -> Step {
         let mut state = self.state.lock();
         let step = state.drive(now);

@@ -22,7 +22,9 @@ use crate::{
     controller::{Abort, Access, Link, Step, now, receive},
     durable::Outbox,
     protocol::{
-        Destination, Encoded, Identity, Message, Outcome, Output, Route, earliest, envelope::key_of,
+        Destination, Encoded, Message, Output, earliest,
+        send::{Identity, Route},
+        wire::{Outcome, envelope::key_of},
     },
     transport::Subscription,
 };
@@ -37,7 +39,7 @@ pub(super) type Offer<T> = Arc<dyn Fn(Permit<T>) -> bool + Send + Sync>;
 pub(super) type Accepted = (Range<u64>, Arc<Promise>);
 
 /// A permit that is to be offered once the lock is released.
-pub(super) struct Grant<T> {
+pub(super) struct DuePermit<T> {
     pub(super) offer: Offer<T>,
     pub(super) capacity: usize,
     pub(super) holder: Holder,
@@ -53,15 +55,15 @@ pub(super) struct Requester<T> {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Phase {
+enum ProducerPhase {
     Running,
     Draining { deadline: Instant },
     Closing,
     Stopped,
 }
 
-pub(super) struct State<T> {
-    phase: Phase,
+pub(super) struct ProducerState<T> {
+    phase: ProducerPhase,
     error: Option<ProducerError>,
     route: Box<dyn Route>,
     /// With a store, messages reach the route through this.
@@ -82,7 +84,7 @@ pub(super) struct State<T> {
     clocks: Clocks,
 }
 
-impl<T> State<T> {
+impl<T> ProducerState<T> {
     pub(super) fn new(
         identity: &Identity,
         link: Link,
@@ -94,7 +96,7 @@ impl<T> State<T> {
         out.status.unconfirmed = outbox.map_or(0, Outbox::unconfirmed);
         let control = link.subscribe(Destination::Producer(identity.run));
         Self {
-            phase: Phase::Running,
+            phase: ProducerPhase::Running,
             error: None,
             route,
             io: Some((link, control)),
@@ -116,7 +118,7 @@ impl<T> State<T> {
     #[inline]
     fn demand(&self) -> usize {
         let wanted = match &self.storage {
-            _ if self.phase != Phase::Running => 0,
+            _ if self.phase != ProducerPhase::Running => 0,
             Some(storage) => storage.outbox().room(),
             None => self.route.demand(),
         };
@@ -134,7 +136,7 @@ impl<T> State<T> {
     /// Takes the bodies out of the slice if it accepts them.
     #[inline]
     fn accept(&mut self, bodies: &mut [Encoded]) -> Result<Accepted, SendErrorKind> {
-        if self.phase != Phase::Running {
+        if self.phase != ProducerPhase::Running {
             return Err(SendErrorKind::Stopped(self.stopped()));
         }
         self.route.admit(bodies).map_err(SendErrorKind::refused)?;
@@ -179,7 +181,7 @@ impl<T> State<T> {
     /// `None` means that the key is full.
     pub(super) fn check_key(&self, key: &[u8]) -> Option<Result<(), Stopped>> {
         match self.phase {
-            Phase::Running => (!self.route.is_full(key)).then_some(Ok(())),
+            ProducerPhase::Running => (!self.route.is_full(key)).then_some(Ok(())),
             _ => Some(Err(self.stopped())),
         }
     }
@@ -190,7 +192,7 @@ impl<T> State<T> {
         &mut self,
         body: &mut Encoded,
     ) -> Option<Result<Accepted, SendErrorKind>> {
-        if self.phase == Phase::Running && self.demand() == 0 {
+        if self.phase == ProducerPhase::Running && self.demand() == 0 {
             return None;
         }
         match self.accept(std::slice::from_mut(body)) {
@@ -204,7 +206,7 @@ impl<T> State<T> {
         limit: usize,
         caller: Caller,
     ) -> Option<Result<usize, Stopped>> {
-        if self.phase != Phase::Running {
+        if self.phase != ProducerPhase::Running {
             return Some(Err(self.stopped()));
         }
         if self.backoff.is_paused(caller) {
@@ -229,7 +231,7 @@ impl<T> State<T> {
 
     /// The actor's next permit, if one is due.
     #[inline]
-    pub(super) fn grant(&mut self) -> Option<Grant<T>> {
+    pub(super) fn due_permit(&mut self) -> Option<DuePermit<T>> {
         let waits =
             |requester: &Requester<T>| !requester.has_permit && requester.paused_until.is_none();
         let capacity = self
@@ -240,7 +242,7 @@ impl<T> State<T> {
             .min(self.demand());
         let requester = self.requester.as_mut().filter(|_| capacity > 0)?;
         requester.has_permit = true;
-        Some(Grant {
+        Some(DuePermit {
             offer: requester.offer.clone(),
             capacity,
             holder: requester.holder,
@@ -274,9 +276,11 @@ impl<T> State<T> {
 
     pub(super) fn drain(&mut self, deadline: Instant) {
         match self.phase {
-            Phase::Draining { deadline: earlier } if earlier < deadline => {}
-            Phase::Running | Phase::Draining { .. } => self.phase = Phase::Draining { deadline },
-            Phase::Closing | Phase::Stopped => {}
+            ProducerPhase::Draining { deadline: earlier } if earlier < deadline => {}
+            ProducerPhase::Running | ProducerPhase::Draining { .. } => {
+                self.phase = ProducerPhase::Draining { deadline }
+            }
+            ProducerPhase::Closing | ProducerPhase::Stopped => {}
         }
     }
 
@@ -285,7 +289,7 @@ impl<T> State<T> {
         self.book_settled(now);
         self.drive_storage(now);
         self.keep_time(now);
-        if let Phase::Draining { deadline } = self.phase
+        if let ProducerPhase::Draining { deadline } = self.phase
             && (self.out.status.unconfirmed == 0 || deadline <= now)
         {
             self.close(now);
@@ -297,11 +301,11 @@ impl<T> State<T> {
                 .iter()
                 .for_each(|(link, _)| link.waker().wake_by_ref());
         }
-        if self.phase == Phase::Closing
+        if self.phase == ProducerPhase::Closing
             && self.route.is_closed()
             && self.storage().is_none_or(Storage::is_closed)
         {
-            self.phase = Phase::Stopped;
+            self.phase = ProducerPhase::Stopped;
             return Step::Stop(self.error.clone().map_or(Ok(()), |error| Err(error.into())));
         }
 
@@ -310,7 +314,7 @@ impl<T> State<T> {
             requester.paused_until
         });
         let deadline = match self.phase {
-            Phase::Draining { deadline } => Some(deadline),
+            ProducerPhase::Draining { deadline } => Some(deadline),
             _ => None,
         };
         let storage = self.storage().and_then(Storage::next_wake);
@@ -390,14 +394,14 @@ impl<T> State<T> {
     }
 
     fn fail(&mut self, now: Instant, error: ProducerError) {
-        if !matches!(self.phase, Phase::Closing | Phase::Stopped) {
+        if !matches!(self.phase, ProducerPhase::Closing | ProducerPhase::Stopped) {
             self.error = Some(error);
             self.close(now);
         }
     }
 
     fn close(&mut self, now: Instant) {
-        self.phase = Phase::Closing;
+        self.phase = ProducerPhase::Closing;
         self.book_settled(now);
         self.leftovers.extend(self.route.close(now, &mut self.out));
         self.leftovers.sort_by_key(|message| message.message_nr);
@@ -420,7 +424,7 @@ impl<T> State<T> {
         self.fail(now, error);
         self.transmit(now);
         self.storage.iter_mut().for_each(|storage| storage.close());
-        (self.phase, self.io) = (Phase::Stopped, None);
+        (self.phase, self.io) = (ProducerPhase::Stopped, None);
         self.requester.take()
     }
 
@@ -429,7 +433,7 @@ impl<T> State<T> {
     }
 
     pub(super) fn end(&self) -> Option<Result<(), ProducerError>> {
-        (self.phase == Phase::Stopped).then(|| self.error.clone().map_or(Ok(()), Err))
+        (self.phase == ProducerPhase::Stopped).then(|| self.error.clone().map_or(Ok(()), Err))
     }
 
     pub(super) fn leftovers(&self) -> (u64, Vec<Message>) {

@@ -11,15 +11,15 @@ use tokio::{runtime::Handle, sync::watch, task::JoinHandle};
 
 use crate::{
     Event,
-    chain::Chain,
-    durable::{Driver, DurableError, Outbox},
-    protocol::{Encoded, Message, Outcome, Output, Route, earliest},
+    durable::{DurableError, Outbox, StoreDriver},
+    error_text::Chain,
+    protocol::{Encoded, Message, Output, earliest, send::Route, wire::Outcome},
 };
 
 /// How long a producer that stops waits for its last writes, and again for the store to close.
 const CLOSE_PATIENCE: Duration = Duration::from_secs(5);
 
-enum Phase {
+enum StoragePhase {
     Open,
     Flushing { until: Instant },
     Closing(JoinHandle<()>),
@@ -27,21 +27,21 @@ enum Phase {
 }
 
 pub(super) struct Storage {
-    driver: Driver,
+    driver: StoreDriver,
     waker: Waker,
-    phase: Phase,
+    phase: StoragePhase,
     /// Every lower number is stored. Dropped once no more will be.
     announcer: Option<watch::Sender<u64>>,
     stored_end: watch::Receiver<u64>,
 }
 
 impl Storage {
-    pub(super) fn new(driver: Driver, waker: Waker) -> Self {
+    pub(super) fn new(driver: StoreDriver, waker: Waker) -> Self {
         let (announcer, stored_end) = watch::channel(driver.outbox.stored_end());
         Self {
             driver,
             waker,
-            phase: Phase::Open,
+            phase: StoragePhase::Open,
             announcer: Some(announcer),
             stored_end,
         }
@@ -95,16 +95,17 @@ impl Storage {
             let end = self.outbox().stored_end();
             announcer.send_if_modified(|known| std::mem::replace(known, end) != end);
         }
-        let is_flushed = matches!(self.phase, Phase::Flushing { .. }) && self.outbox().is_flushed();
+        let is_flushed =
+            matches!(self.phase, StoragePhase::Flushing { .. }) && self.outbox().is_flushed();
         if result.is_err() || is_flushed {
             self.close();
         }
-        if let Phase::Closing(task) = &mut self.phase
+        if let StoragePhase::Closing(task) = &mut self.phase
             && task
                 .poll_unpin(&mut Context::from_waker(&self.waker))
                 .is_ready()
         {
-            self.phase = Phase::Closed;
+            self.phase = StoragePhase::Closed;
         }
         result
     }
@@ -117,15 +118,15 @@ impl Storage {
     ) -> Result<(), DurableError> {
         loop {
             match self.phase {
-                Phase::Open => self.feed(route),
-                Phase::Flushing { until } if now >= until => {
+                StoragePhase::Open => self.feed(route),
+                StoragePhase::Flushing { until } if now >= until => {
                     let trouble = self.outbox().trouble().cloned();
                     return Err(trouble.unwrap_or(DurableError::TimedOut {
                         timeout: CLOSE_PATIENCE,
                     }));
                 }
-                Phase::Flushing { .. } => {}
-                Phase::Closing(_) | Phase::Closed => return Ok(()),
+                StoragePhase::Flushing { .. } => {}
+                StoragePhase::Closing(_) | StoragePhase::Closed => return Ok(()),
             }
             match self.driver.poll(&mut Context::from_waker(&self.waker), now) {
                 Poll::Ready(outcome) => outcome?,
@@ -147,9 +148,9 @@ impl Storage {
 
     /// Stores what is accepted and what is confirmed, and then closes.
     pub(super) fn finish(&mut self, now: Instant) {
-        if matches!(self.phase, Phase::Open) {
+        if matches!(self.phase, StoragePhase::Open) {
             self.driver.outbox.finish();
-            self.phase = Phase::Flushing {
+            self.phase = StoragePhase::Flushing {
                 until: now + CLOSE_PATIENCE,
             };
             self.waker.wake_by_ref();
@@ -161,22 +162,22 @@ impl Storage {
         if self.announcer.take().is_some() {
             let closing = self.driver.close();
             // Without a runtime the store is only dropped.
-            self.phase = Handle::try_current().map_or(Phase::Closed, |runtime| {
+            self.phase = Handle::try_current().map_or(StoragePhase::Closed, |runtime| {
                 let closing = async { tokio::time::timeout(CLOSE_PATIENCE, closing).await };
-                Phase::Closing(runtime.spawn(closing.map(drop)))
+                StoragePhase::Closing(runtime.spawn(closing.map(drop)))
             });
         }
     }
 
     pub(super) fn is_closed(&self) -> bool {
-        matches!(self.phase, Phase::Closed)
+        matches!(self.phase, StoragePhase::Closed)
     }
 
     pub(super) fn next_wake(&self) -> Option<Instant> {
         match self.phase {
-            Phase::Open => self.outbox().next_wake(),
-            Phase::Flushing { until } => earliest([self.outbox().next_wake(), Some(until)]),
-            Phase::Closing(_) | Phase::Closed => None,
+            StoragePhase::Open => self.outbox().next_wake(),
+            StoragePhase::Flushing { until } => earliest([self.outbox().next_wake(), Some(until)]),
+            StoragePhase::Closing(_) | StoragePhase::Closed => None,
         }
     }
 

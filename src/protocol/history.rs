@@ -5,7 +5,7 @@
 //! says which run of the producer sent its newest message, and the store knows its runs and how far each got. If that
 //! run is ours and had that number, both agree on every message up to it.
 
-use super::RunId;
+use super::wire::RunId;
 
 /// How many starts are kept. Numbers that were stored before the oldest of them cannot be checked.
 pub(crate) const MAX_STARTS: usize = 1024;

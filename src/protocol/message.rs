@@ -4,9 +4,9 @@ use std::{borrow::Cow, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 
-use super::{
+use super::wire::{
     envelope::{self, Envelope},
-    wire::FrameError,
+    fields::FrameError,
 };
 use crate::{
     codec::{self, Codec, CodecError, DecodeError, Payload, Shape},

@@ -40,7 +40,7 @@ impl Mismatch {
         Event::Mismatch { id, peer, error }
     }
 
-    pub(super) fn stuck(&self, epoch: u64, peer: String) -> Stuck {
+    pub(crate) fn stuck(&self, epoch: u64, peer: String) -> Stuck {
         let (id, error) = (
             MessageId::new(epoch, self.message_nr),
             self.error.to_string(),

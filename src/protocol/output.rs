@@ -4,7 +4,10 @@ use std::collections::VecDeque;
 
 use bytes::Bytes;
 
-use super::{Frame, Message, Outcome, RunId, SessionId, ShapeCache, frame::Body};
+use super::{
+    Message,
+    wire::{Body, Frame, Outcome, RunId, SessionId, ShapeCache},
+};
 use crate::{event::Event, status::Status};
 
 /// Replies beyond this are dropped. The peer asks again.

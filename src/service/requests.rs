@@ -12,7 +12,7 @@ use super::{Open, replier::Replier};
 use crate::{
     Operation,
     codec::Codec,
-    subscription::{Answer, Arrival, ErrorKind, Inlet, Intake, SetupError},
+    subscription::{Answer, Arrival, ErrorKind, Inflow, Inlet, SetupError},
 };
 
 const ADD_ATTEMPTS: usize = 64;
@@ -32,7 +32,7 @@ impl<R: 'static> Requests<R> {
         name: &str,
         subject: &str,
         codec: Arc<dyn Codec<R>>,
-    ) -> Result<Intake<Self>, SetupError> {
+    ) -> Result<Inflow<Self>, SetupError> {
         let (connection, client) = (&service.connection, service.connection.client());
         let replier = Arc::new(Replier::new(codec, client, &service.inboxes));
         let (own_subject, own_replier) = (subject.to_owned(), replier.clone());
@@ -54,7 +54,7 @@ impl<R: 'static> Requests<R> {
                 let (requests, overflows) =
                     (Self { endpoint, replier }, connection.watch(before + 1));
                 let (subject, reporter) = (subject.into(), service.reporter.clone());
-                return Ok(Intake::new(
+                return Ok(Inflow::new(
                     requests, overflows, denials, connection, subject, reporter,
                 ));
             }

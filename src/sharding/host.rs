@@ -13,14 +13,15 @@ use bytes::Bytes;
 use super::{
     key::key_of,
     maps::{NumberMap, shrink},
-    ownership::{Claim, Standing},
+    ownership::{Assignment, Claim},
     scheduler::{Action, Id, Limits, Scheduler},
 };
 use crate::{
     Event,
     protocol::{
-        Backlog, Incoming, Intake, Leaving, Lineage, Mismatch, Outcome, SessionId, Supply, Ticket,
-        earliest,
+        Incoming, Lineage, Mismatch, Ticket, earliest,
+        recv::{Backlog, Intake, Leaving, Supply},
+        wire::{Outcome, SessionId},
     },
 };
 
@@ -32,7 +33,7 @@ const LONG_WAIT: usize = 16;
 
 /// What the driver is to do about a shard.
 #[derive(Debug)]
-pub(super) enum Notice {
+pub(crate) enum Notice {
     Serve {
         shard: u32,
         token: u64,
@@ -47,7 +48,7 @@ pub(super) enum Notice {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-enum Phase {
+enum ShardPhase {
     #[default]
     Vacant,
     Serving,
@@ -61,7 +62,7 @@ enum Phase {
 
 #[derive(Debug, Default)]
 struct Shard {
-    phase: Phase,
+    phase: ShardPhase,
     /// The last that it was served or released under.
     token: u64,
     lost: bool,
@@ -70,13 +71,13 @@ struct Shard {
 }
 
 #[derive(Debug)]
-pub(super) struct Host {
-    pub(super) scheduler: Scheduler<Incoming>,
-    pub(super) notices: Vec<Notice>,
+pub(crate) struct Host {
+    pub(crate) scheduler: Scheduler<Incoming>,
+    pub(crate) notices: Vec<Notice>,
     /// The deliveries that were cut off since the node began to leave.
     pub(super) unfinished: usize,
     shards: Vec<Shard>,
-    standing: Standing,
+    assignment: Assignment,
     /// What each entity holds, and since when.
     in_hand: NumberMap<Id, (Ticket, Instant)>,
     /// The keys whose first message is not understood here, with its lineage and the session that brought it.
@@ -87,20 +88,20 @@ pub(super) struct Host {
     draining: usize,
     /// How many are being served.
     served: usize,
-    /// Those that are draining or closing. The others change only with the standing, the lease or a leave.
+    /// Those that are draining or closing. The others change only with the assignment, the lease or a leave.
     moving: BTreeSet<u32>,
     /// Whether the node could serve when all shards were last looked at. `None` if there has been news since.
     could_serve: Option<bool>,
 }
 
 impl Host {
-    pub(super) fn new(shards: u32, limits: Limits) -> Self {
+    pub(crate) fn new(shards: u32, limits: Limits) -> Self {
         Self {
             scheduler: Scheduler::new(shards, limits),
             notices: Vec::new(),
             unfinished: 0,
             shards: (0..shards).map(|_| Shard::default()).collect(),
-            standing: Standing::default(),
+            assignment: Assignment::default(),
             in_hand: NumberMap::default(),
             parked: BTreeMap::new(),
             handoff_timeout: limits.stop_timeout,
@@ -112,16 +113,16 @@ impl Host {
         }
     }
 
-    pub(super) fn serving(&self) -> impl Iterator<Item = u32> {
+    pub(crate) fn serving(&self) -> impl Iterator<Item = u32> {
         let shards = (0..).zip(&self.shards);
-        shards.filter_map(|(index, shard)| (shard.phase == Phase::Serving).then_some(index))
+        shards.filter_map(|(index, shard)| (shard.phase == ShardPhase::Serving).then_some(index))
     }
 
     pub(super) fn token(&self, shard: u32) -> u64 {
         self.shards[shard as usize].token
     }
 
-    pub(super) fn is_vacant(&self) -> bool {
+    pub(crate) fn is_vacant(&self) -> bool {
         self.served == 0 && self.moving.is_empty()
     }
 
@@ -131,7 +132,7 @@ impl Host {
 
     /// Whether the entity's message is still this node's to judge, however late a timer is.
     pub(super) fn holds(&self, now: Instant, id: Id) -> bool {
-        let term = self.standing.term;
+        let term = self.assignment.term;
         self.in_hand.contains_key(&id) && term.is_some_and(|term| now < term.cut_off)
     }
 
@@ -145,31 +146,31 @@ impl Host {
         self.draining > 0
     }
 
-    pub(super) fn handle_standing(
+    pub(crate) fn handle_assignment(
         &mut self,
         now: Instant,
-        standing: Standing,
+        assignment: Assignment,
         intake: &mut Intake<impl Backlog>,
     ) {
-        if self.standing != standing {
-            (self.standing, self.could_serve) = (standing, None);
+        if self.assignment != assignment {
+            (self.assignment, self.could_serve) = (assignment, None);
         }
         self.handle_time(now, intake);
     }
 
-    pub(super) fn leave(&mut self, deadline: Instant) {
+    pub(crate) fn leave(&mut self, deadline: Instant) {
         self.leave_by = earliest([self.leave_by, Some(deadline)]);
         self.could_serve = None;
     }
 
     fn may_serve(&self, now: Instant) -> bool {
-        self.standing
+        self.assignment
             .term
             .is_some_and(|term| now < term.serve_until)
     }
 
     /// Moves each shard on as far as it can go.
-    pub(super) fn handle_time(&mut self, now: Instant, intake: &mut Intake<impl Backlog>) {
+    pub(crate) fn handle_time(&mut self, now: Instant, intake: &mut Intake<impl Backlog>) {
         let may_serve = self.may_serve(now);
         let shards = match self.could_serve.replace(may_serve) == Some(may_serve) {
             true => Vec::from_iter(self.moving.iter().copied()),
@@ -183,16 +184,16 @@ impl Host {
     }
 
     /// A shard goes through the phases in their order.
-    fn enter(&mut self, shard: u32, phase: Phase) {
+    fn enter(&mut self, shard: u32, phase: ShardPhase) {
         self.shards[shard as usize].phase = phase;
         match phase {
-            Phase::Serving => self.served += 1,
-            Phase::Draining { .. } => {
+            ShardPhase::Serving => self.served += 1,
+            ShardPhase::Draining { .. } => {
                 (self.served, self.draining) = (self.served - 1, self.draining + 1);
                 self.moving.insert(shard);
             }
-            Phase::Closing { .. } => self.draining -= 1,
-            Phase::Vacant => drop(self.moving.remove(&shard)),
+            ShardPhase::Closing { .. } => self.draining -= 1,
+            ShardPhase::Vacant => drop(self.moving.remove(&shard)),
         }
     }
 
@@ -201,9 +202,9 @@ impl Host {
         now: Instant,
         shard: u32,
         intake: &mut Intake<impl Backlog>,
-    ) -> Option<Phase> {
+    ) -> Option<ShardPhase> {
         let claim = self
-            .standing
+            .assignment
             .claims
             .get(shard as usize)
             .copied()
@@ -213,33 +214,34 @@ impl Host {
         let state = &mut self.shards[shard as usize];
         let is_ours = [Claim::Owned(state.token), Claim::Wanted(state.token)].contains(&claim);
         match (state.phase, claim) {
-            (Phase::Vacant, Claim::Owned(token)) if token > state.token && wants_to_serve => {
+            (ShardPhase::Vacant, Claim::Owned(token)) if token > state.token && wants_to_serve => {
                 state.token = token;
                 self.notices.push(Notice::Serve { shard, token });
                 intake.out.events.push(Event::ShardAcquired {
                     shard,
                     fencing_token: token,
                 });
-                Some(Phase::Serving)
+                Some(ShardPhase::Serving)
             }
-            (Phase::Vacant, Claim::Wanted(token)) if token > state.token => {
+            (ShardPhase::Vacant, Claim::Wanted(token)) if token > state.token => {
                 state.token = token;
                 self.notices.push(Notice::Release { shard, token });
                 None
             }
-            (Phase::Serving, _) if claim != Claim::Owned(state.token) || !wants_to_serve => {
+            (ShardPhase::Serving, _) if claim != Claim::Owned(state.token) || !wants_to_serve => {
                 state.lost = !is_ours || !may_serve;
                 let waiting = self.scheduler.drain(shard);
                 state
                     .unhandled
                     .extend(waiting.iter().map(|incoming| incoming.ticket));
                 self.notices.push(Notice::StopServing(shard));
-                Some(Phase::Draining {
+                Some(ShardPhase::Draining {
                     deadline: now + self.handoff_timeout,
                 })
             }
-            (Phase::Draining { deadline }, _) => {
-                let may_run = is_ours && self.standing.term.is_some_and(|term| now < term.cut_off);
+            (ShardPhase::Draining { deadline }, _) => {
+                let may_run =
+                    is_ours && self.assignment.term.is_some_and(|term| now < term.cut_off);
                 let is_due = now >= deadline || self.leave_by.is_some_and(|by| now >= by);
                 state.lost |= !may_run;
                 if may_run && !is_due && !self.scheduler.is_vacant(shard) {
@@ -253,11 +255,11 @@ impl Host {
                 self.cut_off(shard);
                 intake.close(now, leaving, shard..=shard);
                 let deadline = self.leave_by.map_or(deadline, |by| by.min(deadline));
-                Some(Phase::Closing {
+                Some(ShardPhase::Closing {
                     deadline: deadline.max(now + CLOSE_GRACE),
                 })
             }
-            (Phase::Closing { deadline }, _)
+            (ShardPhase::Closing { deadline }, _)
                 if now >= deadline || intake.is_closed(shard..=shard) =>
             {
                 intake.abort(shard);
@@ -274,7 +276,7 @@ impl Host {
                     Event::ShardReleased { shard }
                 };
                 intake.out.events.push(event);
-                Some(Phase::Vacant)
+                Some(ShardPhase::Vacant)
             }
             _ => None,
         }
@@ -320,7 +322,7 @@ impl Host {
     }
 
     /// Moves up to `limit` messages to their keys. Returns whether there may be more.
-    pub(super) fn take(
+    pub(crate) fn take(
         &mut self,
         now: Instant,
         intake: &mut Intake<impl Backlog>,
@@ -346,11 +348,11 @@ impl Host {
     fn is_serving(&self, shard: u32) -> bool {
         self.shards
             .get(shard as usize)
-            .is_some_and(|shard| shard.phase == Phase::Serving)
+            .is_some_and(|shard| shard.phase == ShardPhase::Serving)
     }
 
     /// The lease is checked here, for each delivery, so that it does not matter how late a timer is.
-    pub(super) fn poll_action(
+    pub(crate) fn poll_action(
         &mut self,
         now: Instant,
         intake: &mut Intake<impl Backlog>,
@@ -366,7 +368,7 @@ impl Host {
         Some(action)
     }
 
-    pub(super) fn handle_settled(
+    pub(crate) fn handle_settled(
         &mut self,
         now: Instant,
         id: Id,
@@ -382,7 +384,7 @@ impl Host {
     }
 
     /// The message failed and comes again at `retry_at`, or without one, its entity ended before seeing it.
-    pub(super) fn handle_unsettled(
+    pub(crate) fn handle_unsettled(
         &mut self,
         now: Instant,
         id: Id,
@@ -394,7 +396,7 @@ impl Host {
         };
         let shard = &mut self.shards[ticket.lineage.lane as usize];
         match retry_at {
-            _ if shard.phase != Phase::Serving => {
+            _ if shard.phase != ShardPhase::Serving => {
                 shard.unhandled.push(ticket);
                 self.scheduler.handle_settled(now, id);
             }
@@ -403,8 +405,8 @@ impl Host {
         }
     }
 
-    pub(super) fn next_wake(&self) -> Option<Instant> {
-        let term = self.standing.term;
+    pub(crate) fn next_wake(&self) -> Option<Instant> {
+        let term = self.assignment.term;
         let lease = term
             .filter(|_| self.served > 0)
             .map(|term| term.serve_until);
@@ -412,11 +414,11 @@ impl Host {
             .moving
             .iter()
             .map(|&shard| match self.shards[shard as usize].phase {
-                Phase::Vacant | Phase::Serving => None,
-                Phase::Draining { deadline } => {
+                ShardPhase::Vacant | ShardPhase::Serving => None,
+                ShardPhase::Draining { deadline } => {
                     earliest([Some(deadline), self.leave_by, term.map(|term| term.cut_off)])
                 }
-                Phase::Closing { deadline } => Some(deadline),
+                ShardPhase::Closing { deadline } => Some(deadline),
             });
         earliest(shards.chain([lease, self.scheduler.next_wake()]))
     }

@@ -2,12 +2,12 @@
 
 use std::{borrow::Cow, fmt, sync::Arc};
 
-pub(super) use crate::protocol::envelope::key_of;
+pub(super) use crate::protocol::wire::envelope::key_of;
 
 /// The most bytes that a key may have.
 pub const MAX_KEY_LEN: usize = 1024;
 
-pub(super) type SharedKey = Arc<[u8]>;
+pub(crate) type SharedKey = Arc<[u8]>;
 
 /// What a message is routed by: any bytes, up to [`MAX_KEY_LEN`], which it may borrow from the message.
 ///

@@ -4,9 +4,7 @@
 //! conditional writes, so a stale read can delay a change but never cause one.
 
 mod balance;
-#[cfg(any(test, fuzzing))]
-pub(crate) mod fuzzing;
-mod lease;
+pub(crate) mod lease;
 mod peers;
 mod record;
 mod table;
@@ -21,8 +19,8 @@ pub(super) use lease::Term;
 use lease::{Holder, Lease, check_interval, renewal_interval};
 use peers::Peers;
 use record::Record;
-pub(super) use record::{Address, Entry, Format, Request, Unreadable};
-pub(super) use table::Table;
+pub(crate) use record::{Address, Entry, Format, Request, Unreadable};
+pub(crate) use table::Table;
 
 pub(super) const MAX_SHARDS: u32 = 4096;
 pub(super) const MAX_MEMBERS: usize = 2048;
@@ -36,7 +34,7 @@ type Slot = u16;
 
 /// What a shard is to this node.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Claim {
+pub(crate) enum Claim {
     None,
     /// Ours, under this fencing token, to serve during the [`Term`].
     Owned(u64),
@@ -46,14 +44,14 @@ pub(super) enum Claim {
 
 /// What the node may do, as of the last word from the store.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(super) struct Standing {
-    pub(super) term: Option<Term>,
-    pub(super) claims: Vec<Claim>,
+pub(crate) struct Assignment {
+    pub(crate) term: Option<Term>,
+    pub(crate) claims: Vec<Claim>,
 }
 
 /// Why this node can take no part.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
-pub(super) enum Refusal {
+pub(crate) enum Refusal {
     #[error("the flow's table now has {0} shards")]
     ShardCount(u32),
     #[error("the flow has {MAX_MEMBERS} regions already")]
@@ -63,7 +61,7 @@ pub(super) enum Refusal {
 }
 
 #[derive(Debug)]
-pub(super) struct Ownership {
+pub(crate) struct Ownership {
     id: u64,
     shards: u32,
     lease: Duration,
@@ -83,7 +81,7 @@ pub(super) struct Ownership {
 }
 
 impl Ownership {
-    pub(super) fn new(now: Instant, shards: u32, lease: Duration, seed: u64) -> Self {
+    pub(crate) fn new(now: Instant, shards: u32, lease: Duration, seed: u64) -> Self {
         let mut rng = fastrand::Rng::with_seed(seed);
         Self {
             id: rng.u64(..),
@@ -101,14 +99,14 @@ impl Ownership {
         }
     }
 
-    pub(super) fn standing(&self) -> Standing {
-        Standing {
+    pub(crate) fn assignment(&self) -> Assignment {
+        Assignment {
             term: self.holder.as_ref().and_then(Holder::term),
             claims: (0..self.shards).map(|shard| self.claim(shard)).collect(),
         }
     }
 
-    fn claim(&self, shard: u32) -> Claim {
+    pub(crate) fn claim(&self, shard: u32) -> Claim {
         let (Some(holder), Some(table)) = (&self.holder, &self.table.value) else {
             return Claim::None;
         };
@@ -123,29 +121,29 @@ impl Ownership {
     }
 
     /// Nothing runs under `token` any more, and nothing will. If the shard stays here, it gets a new token.
-    pub(super) fn release(&mut self, shard: u32, token: u64) {
+    pub(crate) fn release(&mut self, shard: u32, token: u64) {
         let released = &mut self.released[shard as usize];
         *released = token.max(*released);
     }
 
-    pub(super) fn leave(&mut self) {
+    pub(crate) fn leave(&mut self) {
         self.leaving = true;
     }
 
-    pub(super) fn has_left(&self) -> bool {
+    pub(crate) fn has_left(&self) -> bool {
         let settled = self.table.is_fresh() && !self.asked.contains(&Address::Table);
         self.leaving && self.holder.is_none() && settled
     }
 
     /// Another node says that it has written the table. Such word may be lost, so the table is also polled.
-    pub(super) fn handle_announcement(&mut self, now: Instant, revision: u64) {
+    pub(crate) fn handle_announcement(&mut self, now: Instant, revision: u64) {
         if revision > self.table.revision {
             self.table.read_by(now);
         }
     }
 
     /// `entry` is what was read or written, and `None` if the request was refused, failed or timed out.
-    pub(super) fn handle_reply(
+    pub(crate) fn handle_reply(
         &mut self,
         now: Instant,
         request: &Request,
@@ -268,7 +266,7 @@ impl Ownership {
         self.doubted.clear();
     }
 
-    pub(super) fn poll_request(&mut self, now: Instant) -> Option<Request> {
+    pub(crate) fn poll_request(&mut self, now: Instant) -> Option<Request> {
         let request = self.poll_table(now).or_else(|| {
             let holder = self.holder.as_mut()?;
             let free = !self.asked.contains(&holder.tenure.record.address());
@@ -349,7 +347,7 @@ impl Ownership {
     }
 
     /// When to poll again, once [`poll_request`](Self::poll_request) has run dry at `now`.
-    pub(super) fn next_wake(&self, now: Instant) -> Option<Instant> {
+    pub(crate) fn next_wake(&self, now: Instant) -> Option<Instant> {
         let free = |address| !self.asked.contains(&address);
         let table = free(Address::Table).then(|| self.table.read_at());
         let holder = self.holder.as_ref();

@@ -12,7 +12,7 @@ use ractor::ActorCell;
 use serde::{Serialize, de::DeserializeOwned};
 
 pub use self::builder::Hosting;
-use self::shared::Shared;
+use self::shared::SharedRegion;
 use crate::{
     Node, Role, Status,
     codec::{Bincode, Codec},
@@ -26,7 +26,7 @@ use crate::{
 /// remains: end it with [`shutdown`](Self::shutdown), which hands its shards over at once. If it ends in any other way,
 /// its entities are killed and its shards wait for the lease to run out.
 pub struct ShardRegion<T> {
-    shared: Arc<Shared<T>>,
+    shared: Arc<SharedRegion<T>>,
     actor: ActorCell,
 }
 

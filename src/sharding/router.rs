@@ -4,14 +4,15 @@ mod loads;
 
 use std::{sync::Arc, time::Instant};
 
-pub(super) use self::loads::Load;
+pub(crate) use self::loads::Load;
 use self::loads::Loads;
 use super::key::{MAX_KEY_LEN, key_of, shard_of};
 use crate::{
     Status,
     protocol::{
-        Agenda, Binding, Destination, Encoded, Failover, Frame, Identity, Message, Output,
-        ReadyQueue, Refusal, Route, Transmit,
+        Agenda, Destination, Encoded, Message, Output, ReadyQueue, Transmit,
+        send::{Binding, Failover, Identity, Refusal, Route},
+        wire::Frame,
     },
 };
 
@@ -63,7 +64,7 @@ impl Shard {
 }
 
 #[derive(Debug)]
-pub(super) struct Router {
+pub(crate) struct Router {
     shards: Vec<Shard>,
     key_limit: Load,
     pushed: Loads,
@@ -76,7 +77,7 @@ pub(super) struct Router {
 }
 
 impl Router {
-    pub(super) fn new(
+    pub(crate) fn new(
         identity: &Arc<Identity>,
         shards: u32,
         key_limit: Load,

@@ -22,17 +22,17 @@ const TURN: u32 = 64;
 
 /// Stands for a key for as long as it has an entity or a message. Never used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) struct Id(u64);
+pub(crate) struct Id(u64);
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Limits {
-    pub(super) max_entities: usize,
-    pub(super) idle_timeout: Duration,
-    pub(super) stop_timeout: Duration,
+pub(crate) struct Limits {
+    pub(crate) max_entities: usize,
+    pub(crate) idle_timeout: Duration,
+    pub(crate) stop_timeout: Duration,
 }
 
 #[derive(Debug, PartialEq)]
-pub(super) enum Action<M> {
+pub(crate) enum Action<M> {
     Start { id: Id, shard: u32, key: SharedKey },
     Deliver(Id, M),
     Stop(Id),
@@ -40,7 +40,7 @@ pub(super) enum Action<M> {
 }
 
 #[derive(Debug)]
-pub(super) struct Scheduler<M> {
+pub(crate) struct Scheduler<M> {
     limits: Limits,
     shards: Vec<HashMap<SharedKey, Id>>,
     mailboxes: NumberMap<Id, Mailbox<M>>,
@@ -88,7 +88,7 @@ impl<M> Scheduler<M> {
     }
 
     /// Whether the shard has no entity and no message.
-    pub(super) fn is_vacant(&self, shard: u32) -> bool {
+    pub(crate) fn is_vacant(&self, shard: u32) -> bool {
         self.shards[shard as usize].is_empty()
     }
 
@@ -124,7 +124,7 @@ impl<M> Scheduler<M> {
         Some(mailbox)
     }
 
-    pub(super) fn handle_started(&mut self, id: Id) {
+    pub(crate) fn handle_started(&mut self, id: Id) {
         if let Some(mailbox) = self.change(id) {
             mailbox.life = Life::Running;
         }
@@ -132,7 +132,7 @@ impl<M> Scheduler<M> {
 
     /// The entity has ended or failed to start. If it got nothing done, `backoff` says how long its key waits after
     /// that many such failures in a row.
-    pub(super) fn handle_exit(
+    pub(crate) fn handle_exit(
         &mut self,
         now: Instant,
         id: Id,

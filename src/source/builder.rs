@@ -16,7 +16,7 @@ use crate::{
     consumer::ConsumerBuilder,
     controller::{check, check_duration},
     jetstream::Api,
-    protocol::ReceiveSettings,
+    protocol::recv::ReceiveSettings,
     subscription::SubjectUse,
 };
 
@@ -168,9 +168,9 @@ impl<T: Send + 'static> ConsumerBuilder<T, JetStreamSource> {
         let opened = node.closed().run_until_cancelled(opened).await;
         let (reader, mut out) = opened.ok_or(SourceError::NodeClosed)??;
         out.status.window = window as u64;
-        let launched = self.launch(|builder, flow, bell| {
+        let launched = self.launch(|builder, flow, wakeup| {
             let limits = (read_ahead, builder.receive.window_bytes);
-            StreamFeed::new(reader, out, flow.clone(), bell.waker(), limits)
+            StreamFeed::new(reader, out, flow.clone(), wakeup.waker(), limits)
         });
         Ok(launched.await?)
     }

@@ -14,12 +14,13 @@ use tokio::task::coop::unconstrained;
 use super::{SUBJECT_HEADER, SourceError, reader::Reader};
 use crate::{
     Headers, Status,
-    consumer::{ConsumerError, Feed},
+    consumer::{ConsumerError, Dispatch, Feed},
     controller::{now, random},
     name::Name,
     protocol::{
-        Custody, Dispatch, Incoming, Lineage, Message, Origin, Outcome, Output, Supply, Ticket,
-        envelope,
+        Custody, Incoming, Lineage, Message, Origin, Output, Ticket,
+        recv::Supply,
+        wire::{Outcome, envelope},
     },
     subscription::headers_of,
 };

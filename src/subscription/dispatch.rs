@@ -14,7 +14,7 @@ use futures_util::FutureExt;
 use tokio::sync::mpsc;
 
 use super::{
-    Ending, ErrorKind, Handler, Inlet, Intake, Life, Message, StopError, SubscriptionError,
+    Ending, ErrorKind, Handler, Inflow, Inlet, Life, Message, StopError, SubscriptionError,
     handler::Outcome,
 };
 use crate::codec::Codec;
@@ -86,7 +86,7 @@ impl<T, R> fmt::Debug for Control<T, R> {
 }
 
 pub(crate) struct Dispatcher<I, T, R> {
-    intake: Intake<I>,
+    inflow: Inflow<I>,
     codec: Arc<dyn Codec<T>>,
     /// Takes over before the next message.
     successor: Option<Handler<T, R>>,
@@ -98,10 +98,10 @@ pub(crate) struct Dispatcher<I, T, R> {
 
 impl<I: Answer<R>, T: Send + 'static, R: Send + 'static> Dispatcher<I, T, R> {
     /// Runs until the subscription ends or `life` is aborted, which cuts a running handler short.
-    pub(crate) fn spawn(intake: Intake<I>, codec: Arc<dyn Codec<T>>, life: Life) -> Control<T, R> {
+    pub(crate) fn spawn(inflow: Inflow<I>, codec: Arc<dyn Codec<T>>, life: Life) -> Control<T, R> {
         let (sender, commands) = mpsc::unbounded_channel();
         let mut dispatcher = Self {
-            intake,
+            inflow,
             codec,
             successor: None,
             unsubscribed: false,
@@ -111,7 +111,7 @@ impl<I: Answer<R>, T: Send + 'static, R: Send + 'static> Dispatcher<I, T, R> {
         let ending = life.ending();
         tokio::spawn(async move {
             let outcome = life.run(dispatcher.run().map(Ok)).await;
-            let outcome = dispatcher.intake.outcome().and(outcome);
+            let outcome = dispatcher.inflow.outcome().and(outcome);
             // The subscription is gone when a handle sees the end.
             drop(dispatcher);
             life.end(outcome);
@@ -128,7 +128,7 @@ impl<I: Answer<R>, T: Send + 'static, R: Send + 'static> Dispatcher<I, T, R> {
         };
         while let Some((raw, ticket)) = self.next_message().await {
             if let Err(kind) = I::admit(&ticket) {
-                self.intake
+                self.inflow
                     .report(SubscriptionError::new(raw.subject, kind));
                 continue;
             }
@@ -143,10 +143,10 @@ impl<I: Answer<R>, T: Send + 'static, R: Send + 'static> Dispatcher<I, T, R> {
                 Err(error) => (error.subject().into(), Err(error.into_kind())),
             };
             if let Err(kind) = self.meanwhile(I::answer(ticket, result)).await {
-                self.intake.report(SubscriptionError::new(subject, kind));
+                self.inflow.report(SubscriptionError::new(subject, kind));
             }
         }
-        self.intake.handle_end();
+        self.inflow.handle_end();
     }
 
     /// `None` if the handler is gone and no other will come.
@@ -164,7 +164,7 @@ impl<I: Answer<R>, T: Send + 'static, R: Send + 'static> Dispatcher<I, T, R> {
                 Outcome::Refused(message) => message,
             };
             if self.successor.is_none() {
-                self.intake.report_own(ErrorKind::ActorStopped);
+                self.inflow.report_own(ErrorKind::ActorStopped);
             }
             *handler = self.next_handler().await?;
         }
@@ -172,11 +172,11 @@ impl<I: Answer<R>, T: Send + 'static, R: Send + 'static> Dispatcher<I, T, R> {
 
     async fn next_handler(&mut self) -> Option<Handler<T, R>> {
         poll_fn(|cx| {
-            self.intake.hear_denials(cx);
+            self.inflow.hear_denials(cx);
             self.tend(cx);
             match self.successor.take() {
                 _ if self.unsubscribed => Poll::Ready(None),
-                None if !self.orphaned && !self.intake.is_ending() => Poll::Pending,
+                None if !self.orphaned && !self.inflow.is_ending() => Poll::Pending,
                 successor => Poll::Ready(successor),
             }
         })
@@ -186,20 +186,20 @@ impl<I: Answer<R>, T: Send + 'static, R: Send + 'static> Dispatcher<I, T, R> {
     async fn next_message(&mut self) -> Option<(async_nats::Message, I::Ticket)> {
         poll_fn(|cx| {
             self.tend(cx);
-            self.intake.poll_next(cx)
+            self.inflow.poll_next(cx)
         })
         .await
     }
 
     /// Ends with no handler, and says how much was lost by that. `held` counts what was already taken.
     async fn give_up(&mut self, held: u64) {
-        self.intake.drain();
+        self.inflow.drain();
         let mut discarded = held;
         while self.next_message().await.is_some() {
             discarded += 1;
         }
         if discarded > 0 && !self.unsubscribed {
-            self.intake.report_own(ErrorKind::NoHandler { discarded });
+            self.inflow.report_own(ErrorKind::NoHandler { discarded });
         }
     }
 
@@ -209,7 +209,7 @@ impl<I: Answer<R>, T: Send + 'static, R: Send + 'static> Dispatcher<I, T, R> {
         poll_fn(|cx| {
             let poll = work.as_mut().poll(cx);
             if poll.is_pending() {
-                self.intake.hear_denials(cx);
+                self.inflow.hear_denials(cx);
                 self.tend(cx);
             }
             poll
@@ -223,15 +223,15 @@ impl<I: Answer<R>, T: Send + 'static, R: Send + 'static> Dispatcher<I, T, R> {
             let next = tokio::task::coop::unconstrained(self.commands.recv());
             match pin!(next).poll(cx) {
                 Poll::Ready(Some(Command::Start(handler))) => self.successor = Some(handler),
-                Poll::Ready(Some(Command::Drain)) => self.intake.drain(),
+                Poll::Ready(Some(Command::Drain)) => self.inflow.drain(),
                 Poll::Ready(Some(Command::Unsubscribe)) => {
                     self.unsubscribed = true;
-                    self.intake.discard();
+                    self.inflow.discard();
                 }
                 Poll::Ready(None) => self.orphaned = true,
                 Poll::Pending => break,
             }
         }
-        self.intake.tend(cx);
+        self.inflow.tend(cx);
     }
 }

@@ -6,7 +6,7 @@ use ractor::ActorRef;
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
-    Control, Dispatcher, Handler, Incoming, Intake, Life, Message, PendingLimit, Reporter,
+    Control, Dispatcher, Handler, Incoming, Inflow, Life, Message, PendingLimit, Reporter,
     SetupError, StopError, SubjectUse, SubscriptionError, check_group, opening,
 };
 use crate::{
@@ -143,15 +143,15 @@ impl<T: Send + 'static> SubscriptionBuilder<T> {
     pub async fn spawn(self) -> Result<Subscription<T>, SetupError> {
         SubjectUse::Subscribe.check(&self.subject)?;
         check_group(self.group.as_deref())?;
-        let intake = opening(&self.node, |shared| async move {
+        let inflow = opening(&self.node, |shared| async move {
             let connection = self.limit.apply(&shared).await?;
             let (subject, reporter) = (self.subject.into(), self.limit.reporter);
-            let intake = Intake::subscribe(&connection, subject, self.group, reporter).await?;
-            intake.confirm().await?;
-            Ok(intake)
+            let inflow = Inflow::subscribe(&connection, subject, self.group, reporter).await?;
+            inflow.confirm().await?;
+            Ok(inflow)
         });
-        let (intake, life) = (intake.await?, Life::new(&self.node));
-        Ok(Subscription(Dispatcher::spawn(intake, self.codec, life)))
+        let (inflow, life) = (inflow.await?, Life::new(&self.node));
+        Ok(Subscription(Dispatcher::spawn(inflow, self.codec, life)))
     }
 }
 

@@ -21,7 +21,7 @@ use crate::{
     Node, PermissionDenied,
     codec::{Codec, Json},
 };
-use buffer::{Buffer, Shared};
+use buffer::{Buffer, SharedBuffer};
 
 /// A NATS subscription with a bounded buffer, read from a task or from a plain thread.
 ///
@@ -40,7 +40,7 @@ use buffer::{Buffer, Shared};
 /// # Ok(()) }
 /// ```
 pub struct PullSubscription<T> {
-    shared: Arc<Shared>,
+    shared: Arc<SharedBuffer>,
     codec: Box<dyn Codec<T>>,
 }
 

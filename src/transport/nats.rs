@@ -36,7 +36,7 @@ impl Dialer {
             std::future::ready(())
         });
         let client = options.connect(self.servers.as_slice()).await;
-        Ok(Connection(Arc::new(Shared {
+        Ok(Connection(Arc::new(SharedClient {
             client: client.map_err(tls::explain_error)?,
             router,
             dialer: Some(self),
@@ -46,9 +46,9 @@ impl Dialer {
 }
 
 #[derive(Clone)]
-pub(crate) struct Connection(Arc<Shared>);
+pub(crate) struct Connection(Arc<SharedClient>);
 
-struct Shared {
+struct SharedClient {
     client: Client,
     router: Arc<Router>,
     /// `None` for a borrowed client, whose events we cannot hear.
@@ -59,7 +59,7 @@ struct Shared {
 
 impl Connection {
     pub(crate) fn borrowed(client: Client) -> Self {
-        Self(Arc::new(Shared {
+        Self(Arc::new(SharedClient {
             client,
             router: Arc::default(),
             dialer: None,

@@ -27,7 +27,7 @@ pub(crate) struct Renewing {
     connection: Connection,
     subject: Subject,
     group: Option<&'static str>,
-    state: State,
+    state: RenewalState,
     denials: Denials,
     doubts_seen: Doubts,
     /// How many quick renewals are still to come.
@@ -35,7 +35,7 @@ pub(crate) struct Renewing {
     next_renewal: Option<Pin<Box<Sleep>>>,
 }
 
-enum State {
+enum RenewalState {
     Subscribing(BoxFuture<'static, Option<WatchedSubscriber>>),
     Subscribed(WatchedSubscriber),
     /// The connection has closed for good.
@@ -53,7 +53,7 @@ impl Renewing {
             connection: connection.clone(),
             subject,
             group,
-            state: State::Ended,
+            state: RenewalState::Ended,
             doubts_seen: denials.doubts_so_far(),
             denials,
             renewals_left: 0,
@@ -66,21 +66,21 @@ impl Renewing {
     }
 
     pub(super) fn has_ended(&self) -> bool {
-        matches!(self.state, State::Ended)
+        matches!(self.state, RenewalState::Ended)
     }
 
     pub(super) fn take_overflows(&mut self, waker: &Waker) -> u64 {
         let _ = unconstrained(waker, |cx| self.poll_subscribed(cx));
         match &self.state {
-            State::Subscribed(watched) => watched.overflows.take(waker),
-            State::Subscribing(_) | State::Ended => 0,
+            RenewalState::Subscribed(watched) => watched.overflows.take(waker),
+            RenewalState::Subscribing(_) | RenewalState::Ended => 0,
         }
     }
 
     pub(super) fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Bytes>> {
         loop {
             ready!(self.poll_subscribed(cx));
-            let State::Subscribed(watched) = &mut self.state else {
+            let RenewalState::Subscribed(watched) = &mut self.state else {
                 return Poll::Ready(None);
             };
             match watched.subscriber.poll_next_unpin(cx) {
@@ -88,7 +88,7 @@ impl Renewing {
                     (self.next_renewal, self.renewals_left) = (None, 0);
                     return Poll::Ready(Some(message.payload));
                 }
-                Poll::Ready(None) => self.state = State::Ended,
+                Poll::Ready(None) => self.state = RenewalState::Ended,
                 // Doubt starts only while we are empty, so that no older frame can lay it to rest.
                 Poll::Pending => {
                     ready!(self.poll_renewal_due(cx));
@@ -129,12 +129,13 @@ impl Renewing {
         let (connection, subject) = (self.connection.clone(), self.subject.clone());
         let group = self.group.map(str::to_owned);
         let subscribing = async move { connection.subscribe(subject, group).await.ok() };
-        self.state = State::Subscribing(subscribing.boxed());
+        self.state = RenewalState::Subscribing(subscribing.boxed());
     }
 
     fn poll_subscribed(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        if let State::Subscribing(subscribing) = &mut self.state {
-            self.state = ready!(subscribing.poll_unpin(cx)).map_or(State::Ended, State::Subscribed);
+        if let RenewalState::Subscribing(subscribing) = &mut self.state {
+            self.state = ready!(subscribing.poll_unpin(cx))
+                .map_or(RenewalState::Ended, RenewalState::Subscribed);
         }
         Poll::Ready(())
     }

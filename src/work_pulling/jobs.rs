@@ -1,20 +1,20 @@
-//! A worker's feed: ordinary sessions, with their demand set by its [`Appetite`].
+//! A worker's feed: ordinary sessions, with their demand set by its [`Prefetch`].
 
 use std::time::Instant;
 
+use super::Prefetch;
 use crate::{
     Status,
-    consumer::{ConsumerError, Feed, Sessions},
+    consumer::{ConsumerError, Dispatch, Feed, Sessions},
     controller::now,
     protocol::{
-        Appetite, Custody, Dispatch, Incoming, Lineage, Mismatch, Outcome, Output, Supply, Ticket,
-        earliest,
+        Custody, Incoming, Lineage, Mismatch, Output, Ticket, earliest, recv::Supply, wire::Outcome,
     },
 };
 
 pub(super) struct Jobs {
     sessions: Sessions,
-    appetite: Appetite,
+    prefetch: Prefetch,
 }
 
 impl Jobs {
@@ -22,24 +22,24 @@ impl Jobs {
         sessions.serve(0, None);
         Self {
             sessions,
-            appetite: Appetite::default(),
+            prefetch: Prefetch::default(),
         }
     }
 }
 
 impl Supply for Jobs {
     fn take(&mut self, is_blocked: &dyn Fn(Lineage) -> bool) -> Option<Incoming> {
-        self.appetite
+        self.prefetch
             .take(now(), &mut self.sessions.intake, is_blocked)
     }
 
     fn settle(&mut self, ticket: Ticket, outcome: Outcome) {
-        self.appetite.handle_settled(now());
+        self.prefetch.handle_settled(now());
         self.sessions.settle(ticket, outcome);
     }
 
     fn put_back(&mut self, job: Incoming) -> Option<Incoming> {
-        self.appetite.put_back(job);
+        self.prefetch.put_back(job);
         None
     }
 
@@ -54,9 +54,9 @@ impl Feed for Jobs {
     }
 
     fn transmit(&mut self, now: Instant, dispatch: &mut Dispatch) -> Option<Instant> {
-        dispatch.return_unstarted(self.appetite.is_stopping(), self);
+        dispatch.return_unstarted(self.prefetch.is_stopping(), self);
         let steer = self
-            .appetite
+            .prefetch
             .steer(now, &mut self.sessions.intake, dispatch);
         earliest([steer, self.sessions.flush(now)])
     }
@@ -79,12 +79,12 @@ impl Feed for Jobs {
 
     fn stop_asking(&mut self) -> bool {
         self.sessions.stop_asking();
-        self.appetite.stop();
+        self.prefetch.stop();
         false
     }
 
     fn close(&mut self) {
-        self.appetite.stop();
+        self.prefetch.stop();
         self.sessions.close();
     }
 

@@ -3,7 +3,7 @@
 mod app;
 mod journal;
 mod plan;
-#[path = "../../src/seeds.rs"]
+#[path = "../../src/testing/seeds.rs"]
 mod seeds;
 
 use std::{sync::Arc, time::Duration};

@@ -41,7 +41,7 @@ pub(super) fn read<T: Serialize + DeserializeOwned>(
 ) -> std::result::Result<T, DecodeError> {
     let (mut disproved, mut lists_text) = (Vec::new(), false);
     loop {
-        let (mut state, before) = (State::new(payload, layout), disproved.len());
+        let (mut state, before) = (ReadState::new(payload, layout), disproved.len());
         (state.disproved, state.lists_text) = (disproved, lists_text);
         match state.read(&layout.root) {
             Err(_) if (before + 1..=MAX_DISPROVED).contains(&state.disproved.len()) => {
@@ -63,7 +63,7 @@ fn has_shape(value: &impl Serialize, layout: &Layout) -> bool {
 /// The writer reads its own value, and the layout learns which names its types declare. Also returns whether a struct
 /// has written a field that it does not declare.
 pub(super) fn read_back<T: DeserializeOwned>(payload: &[u8], layout: &Layout) -> (Option<T>, bool) {
-    let mut state = State::new(payload, layout);
+    let mut state = ReadState::new(payload, layout);
     state.trial = Some(Trial::default());
     let value = state.read(&layout.root).ok();
     (
@@ -78,7 +78,7 @@ struct Trial {
     has_stray_field: bool,
 }
 
-struct State<'de> {
+struct ReadState<'de> {
     input: Input<'de>,
     fuel: usize,
     is_readable: bool,
@@ -92,7 +92,7 @@ struct State<'de> {
     lists_text: bool,
 }
 
-impl<'de> State<'de> {
+impl<'de> ReadState<'de> {
     #[inline]
     fn new(payload: &'de [u8], layout: &Layout) -> Self {
         Self {
@@ -193,7 +193,7 @@ impl Trial {
 }
 
 struct Reader<'a, 'de> {
-    state: &'a mut State<'de>,
+    state: &'a mut ReadState<'de>,
     node: &'a Node,
 }
 

@@ -34,7 +34,7 @@ enum Reason {
     Rejected,
 }
 
-pub(super) fn encode(letter: &DeadLetter) -> Bytes {
+pub(crate) fn encode(letter: &DeadLetter) -> Bytes {
     let (reason, detail) = match &letter.reason {
         DeadLetterReason::Rejected(text) => (Reason::Rejected, text.clone()),
         DeadLetterReason::OutOfAttempts { last_error } => (
@@ -65,7 +65,7 @@ pub(super) fn encode(letter: &DeadLetter) -> Bytes {
     [&line[..], b"\n", &letter.payload].concat().into()
 }
 
-pub(super) fn decode(record: Bytes) -> Result<DeadLetter, BoxError> {
+pub(crate) fn decode(record: Bytes) -> Result<DeadLetter, BoxError> {
     let line_len = record.iter().position(|&byte| byte == b'\n');
     let line_len = line_len.ok_or("it has no description")?;
     let description: Description = serde_json::from_slice(&record[..line_len])?;

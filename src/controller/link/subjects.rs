@@ -9,7 +9,7 @@ use super::Pattern;
 use crate::{
     Operation, PermissionDenied,
     name::Name,
-    protocol::{Destination, RunId},
+    protocol::{Destination, wire::RunId},
 };
 
 /// A refusal that comes later than this after our last frame of its kind is of another controller's frame.

@@ -9,7 +9,7 @@ use crate::durable::{DurableError, Store, StoreError, record::Record};
 const INTERVAL: Duration = Duration::from_secs(2);
 
 /// Decides which operations begin with an audit.
-pub(in crate::durable) struct Auditor {
+pub(crate) struct Auditor {
     run: u64,
     due: Instant,
     under_way: bool,
@@ -23,7 +23,7 @@ pub(in crate::durable) struct Audit {
 }
 
 impl Auditor {
-    pub(in crate::durable) fn new(run: u64, now: Instant) -> Self {
+    pub(crate) fn new(run: u64, now: Instant) -> Self {
         Self {
             run,
             due: now + INTERVAL,

@@ -51,7 +51,7 @@ struct Fields<'a> {
 }
 
 impl Request {
-    pub(in crate::ibus) fn encode(&self) -> Bytes {
+    pub(crate) fn encode(&self) -> Bytes {
         let fields = Fields {
             method: METHODS.iter().position(|&method| method == self.method),
             queue: &self.queue,
@@ -66,7 +66,7 @@ impl Request {
         json::to_bytes(&fields).expect("strings, integers and maps of them always serialize")
     }
 
-    pub(in crate::ibus) fn parse(json: &[u8]) -> serde_json::Result<Self> {
+    pub(crate) fn parse(json: &[u8]) -> serde_json::Result<Self> {
         let mut input = serde_json::Deserializer::from_slice(json);
         let request = input.deserialize_map(RequestVisitor)?;
         input.end()?;

@@ -23,11 +23,11 @@ pub(super) struct Exchange {
     pub(super) reply_to: Subject,
     pub(super) aborting: CancellationToken,
     subject: Subject,
-    phase: Mutex<Phase>,
+    phase: Mutex<ExchangePhase>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Phase {
+enum ExchangePhase {
     Unanswered,
     Streaming,
     Ended,
@@ -88,7 +88,7 @@ impl Exchange {
             reply_to,
             aborting,
             subject,
-            phase: Mutex::new(Phase::Unanswered),
+            phase: Mutex::new(ExchangePhase::Unanswered),
         })
     }
 
@@ -121,19 +121,19 @@ impl Exchange {
 
     pub(super) fn start_streaming(&self) {
         let mut phase = self.phase.lock();
-        if *phase == Phase::Unanswered {
-            *phase = Phase::Streaming;
+        if *phase == ExchangePhase::Unanswered {
+            *phase = ExchangePhase::Streaming;
         }
     }
 
     pub(super) fn has_ended(&self) -> bool {
-        *self.phase.lock() == Phase::Ended
+        *self.phase.lock() == ExchangePhase::Ended
     }
 
     /// Tells the requester of `failure`, unless the reply has ended.
     pub(super) async fn fail(&self, failure: Failure) {
         let (subject, phase) = (&self.subject, *self.phase.lock());
-        if phase == Phase::Ended && matches!(failure, Failure::Dropped | Failure::Stopped) {
+        if phase == ExchangePhase::Ended && matches!(failure, Failure::Dropped | Failure::Stopped) {
             return;
         }
         let mut text = failure.text_for_requester();
@@ -148,8 +148,8 @@ impl Exchange {
             tracing::warn!(%subject, cause = ?failure.to_string(), "a handler failed");
         }
         let last = match phase {
-            Phase::Unanswered => Response::from_text(status, text).into_packet(),
-            Phase::Streaming | Phase::Ended => close_with_error(text),
+            ExchangePhase::Unanswered => Response::from_text(status, text).into_packet(),
+            ExchangePhase::Streaming | ExchangePhase::Ended => close_with_error(text),
         };
         let _ = self.end(last).await;
     }
@@ -166,7 +166,7 @@ impl Exchange {
             }
             Err(error) => Err(error.into()),
         };
-        *self.phase.lock() = Phase::Ended;
+        *self.phase.lock() = ExchangePhase::Ended;
         outcome.inspect_err(|error| {
             tracing::warn!(subject = %self.subject, %error, "a reply could not be ended; its requester will time out");
         })

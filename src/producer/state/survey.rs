@@ -2,11 +2,11 @@
 
 use std::time::Instant;
 
-use super::{Phase, State};
+use super::{ProducerPhase, ProducerState};
 use crate::{
     Status, Stuck,
     producer::storage::Storage,
-    protocol::{Ages, Route},
+    protocol::{Ages, send::Route},
     status::PATIENCE,
 };
 
@@ -41,7 +41,7 @@ fn oldest(route: &dyn Route, storage: Option<&Storage>) -> Option<u64> {
     }
 }
 
-impl<T> State<T> {
+impl<T> ProducerState<T> {
     pub(super) fn keep_time(&mut self, now: Instant) {
         let (clocks, storage) = (&mut self.clocks, self.storage.as_deref());
         clocks
@@ -69,7 +69,7 @@ impl<T> State<T> {
         status.last_seq_nr = self.next_nr - 1;
         status.confirmed_seq_nr = oldest.unwrap_or(self.next_nr) - 1;
         status.oldest_unconfirmed = oldest.map(|nr| self.clocks.ages.of(nr, now));
-        if matches!(self.phase, Phase::Closing | Phase::Stopped) {
+        if matches!(self.phase, ProducerPhase::Closing | ProducerPhase::Stopped) {
             return status.at_rest();
         }
 

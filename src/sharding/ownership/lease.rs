@@ -13,7 +13,7 @@ use super::{
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Lease {
+pub(crate) struct Lease {
     id: u64,
     pub(super) generation: u64,
     revoked: bool,

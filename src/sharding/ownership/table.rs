@@ -69,7 +69,7 @@ impl Table {
         self.members.len() >= MAX_MEMBERS
     }
 
-    pub(super) fn join(&mut self, id: u64, lease: Duration) {
+    pub(crate) fn join(&mut self, id: u64, lease: Duration) {
         let taken = |(index, member): &(usize, &Member)| *index == usize::from(member.slot);
         let free = self.members.iter().enumerate().take_while(taken).count();
         let member = Member {

@@ -6,16 +6,16 @@ use parking_lot::Mutex;
 use ractor::{ActorRef, concurrency::JoinHandle};
 use tokio::{runtime::Handle, sync::mpsc};
 
-use super::{ShardRegion, shared::Shared, state::State};
+use super::{ShardRegion, shared::SharedRegion, state::RegionState};
 use crate::{
     BoxError, Delivery, SpawnError,
     consumer::{ConsumerBuilder, ConsumerError, Sessions},
-    controller::{Bell, Link, Pattern, check, check_duration},
+    controller::{Link, Pattern, Wakeup, check, check_duration},
     sharding::{
         Entity,
         host::Host,
-        keeper::{Keeper, Report},
         layout::{Layout, layout_settings},
+        lease_task::{LeaseTask, Report},
         ownership::LEASES,
         scheduler::Limits,
     },
@@ -116,29 +116,29 @@ impl<T: Send + 'static> ConsumerBuilder<T, Hosting> {
         let store = layout.open(&node, &flow).await?;
 
         self.receive.max_sessions = MAX_SESSIONS;
-        let bell = Arc::<Bell>::default();
+        let wakeup = Arc::<Wakeup>::default();
         let sessions = Sessions::new(
-            Link::new(&node, &flow, Pattern::Sharding, bell.waker()),
+            Link::new(&node, &flow, Pattern::Sharding, wakeup.waker()),
             self.receive,
         );
-        let (to_keeper, commands) = mpsc::unbounded_channel();
-        let state = State::new(
+        let (to_lease_task, commands) = mpsc::unbounded_channel();
+        let state = RegionState::new(
             Host::new(layout.shards, limits),
             sessions,
-            to_keeper,
-            bell.waker(),
+            to_lease_task,
+            wakeup.waker(),
         );
-        let shared = Arc::new(Shared {
+        let shared = Arc::new(SharedRegion {
             state: Mutex::new(state),
             failures,
             factory: Box::new((factory, wrap)),
             codec: self.codec,
-            bell: bell.clone(),
+            wakeup: wakeup.clone(),
             runtime: Handle::current(),
         });
-        let actor = self.setup.spawn(bell, shared.clone()).await?;
+        let actor = self.setup.spawn(wakeup, shared.clone()).await?;
 
-        let keeper = Keeper {
+        let lease_task = LeaseTask {
             announcements: format!("{}.owners.{flow}", node.prefix()).into(),
             node,
             store,
@@ -146,20 +146,20 @@ impl<T: Send + 'static> ConsumerBuilder<T, Hosting> {
             lease,
             commands,
         };
-        tokio::spawn(keep(keeper, shared.clone()));
+        tokio::spawn(run_lease_task(lease_task, shared.clone()));
         Ok(ShardRegion { shared, actor })
     }
 }
 
-async fn keep<T: Send + 'static>(keeper: Keeper, region: Arc<Shared<T>>) {
+async fn run_lease_task<T: Send + 'static>(lease_task: LeaseTask, region: Arc<SharedRegion<T>>) {
     let report = |report| {
         region.update(|state| match report {
-            Report::Standing(standing) => state.handle_standing(standing),
+            Report::Assignment(assignment) => state.handle_assignment(assignment),
             Report::Denied(denied) => state.handle_denial(denied),
             Report::Trouble(trouble) => state.handle_lease_trouble(trouble),
         })
     };
-    let refusal = keeper.run(report).await.err();
+    let refusal = lease_task.run(report).await.err();
     let error = refusal.map(|refusal| ConsumerError::JetStream(Arc::new(refusal)));
     region.update(|state| state.handle_left(error));
 }

@@ -12,12 +12,12 @@ use std::{
 use parking_lot::Mutex;
 use ractor::{ActorCell, ActorStatus};
 
-use super::{shared::Shared, state::Due};
+use super::{shared::SharedRegion, state::Due};
 use crate::{
     Delivery,
     consumer::{Blame, Circumstances, Dropped, Ruling, Settle, Verdict},
     controller::{deadline, now},
-    protocol::{Custody, Incoming, RetryPolicy, Ticket},
+    protocol::{Custody, Incoming, LONGEST_DELAY, Ticket},
     sharding::{key::key_of, scheduler::Id},
 };
 
@@ -30,7 +30,7 @@ enum Cast {
 }
 
 pub(super) struct Port<T> {
-    region: Arc<Shared<T>>,
+    region: Arc<SharedRegion<T>>,
     pub(super) id: Id,
     pub(super) actor: ActorCell,
     cast: Mutex<Cast>,
@@ -40,7 +40,7 @@ pub(super) struct Port<T> {
 }
 
 impl<T: Send + 'static> Port<T> {
-    pub(super) fn new(region: Arc<Shared<T>>, id: Id, actor: ActorCell) -> Self {
+    pub(super) fn new(region: Arc<SharedRegion<T>>, id: Id, actor: ActorCell) -> Self {
         Self {
             region,
             id,
@@ -91,7 +91,7 @@ impl<T: Send + 'static> Port<T> {
             // To stop the region would only pass the message on, to stop the next owner too.
             Ruling::Stop(error) => {
                 region.report_failure(key_of(&incoming.message.body), error.to_string());
-                Some(deadline(RetryPolicy::LONGEST))
+                Some(deadline(LONGEST_DELAY))
             }
         };
         region.update(|state| state.handle_unsettled(id, incoming, retry_at));

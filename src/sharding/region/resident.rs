@@ -5,8 +5,8 @@ use std::{panic::AssertUnwindSafe, sync::Arc};
 use futures_util::FutureExt;
 use tokio::task::AbortHandle;
 
-use super::{port::Port, shared::Shared};
-use crate::{Event, chain::Chain, sharding::Entity};
+use super::{port::Port, shared::SharedRegion};
+use crate::{Event, error_text::Chain, sharding::Entity};
 
 /// The region's hold on an entity.
 pub(super) struct Resident<T> {
@@ -16,7 +16,7 @@ pub(super) struct Resident<T> {
 }
 
 impl<T: Send + 'static> Resident<T> {
-    pub(super) fn start(region: &Arc<Shared<T>>, entity: Entity) -> Self {
+    pub(super) fn start(region: &Arc<SharedRegion<T>>, entity: Entity) -> Self {
         Self {
             task: region
                 .runtime
@@ -41,7 +41,7 @@ impl<T: Send + 'static> Resident<T> {
     }
 }
 
-async fn live<T: Send + 'static>(region: Arc<Shared<T>>, entity: Entity) {
+async fn live<T: Send + 'static>(region: Arc<SharedRegion<T>>, entity: Entity) {
     let (id, key) = (entity.id, entity.key.clone());
     let spawned = AssertUnwindSafe(async { region.factory.spawn(entity).await });
     let spawned = spawned.catch_unwind().await;
@@ -62,7 +62,7 @@ async fn live<T: Send + 'static>(region: Arc<Shared<T>>, entity: Entity) {
     region.advance(|state, now| state.handle_exit(now, id, |n| region.failures.backoff(n)));
 }
 
-impl<T> Shared<T> {
+impl<T> SharedRegion<T> {
     pub(super) fn report_failure(&self, key: &[u8], error: String) {
         let key = key.to_vec();
         self.failures

@@ -8,12 +8,12 @@ use std::{sync::Arc, time::Instant};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::runtime::Handle;
 
-use super::state::{Due, State};
+use super::state::{Due, RegionState};
 use crate::{
     Status,
     codec::Codec,
     consumer::Failures,
-    controller::{Abort, Bell, Driver, Step, now},
+    controller::{Abort, Driver, Step, Wakeup, now},
     sharding::{
         entity::{Factory, Passivate},
         scheduler::Id,
@@ -21,26 +21,26 @@ use crate::{
     status::PATIENCE,
 };
 
-pub(super) struct Shared<T> {
-    pub(super) state: Mutex<State<T>>,
+pub(super) struct SharedRegion<T> {
+    pub(super) state: Mutex<RegionState<T>>,
     pub(super) failures: Failures,
     pub(super) factory: Box<dyn Factory<T>>,
     pub(super) codec: Arc<dyn Codec<T>>,
-    pub(super) bell: Arc<Bell>,
+    pub(super) wakeup: Arc<Wakeup>,
     /// A delivery may be settled on a thread outside the runtime.
     pub(super) runtime: Handle,
 }
 
-impl<T: Send + 'static> Shared<T> {
+impl<T: Send + 'static> SharedRegion<T> {
     /// Changes the state, and has the controller look at it.
-    pub(super) fn update(&self, change: impl FnOnce(&mut State<T>)) {
+    pub(super) fn update(&self, change: impl FnOnce(&mut RegionState<T>)) {
         change(&mut self.state.lock());
-        self.bell.ring();
+        self.wakeup.notify();
     }
 
     /// Changes the state of one key, and does on this thread what follows from that.
     #[inline]
-    pub(super) fn advance(self: &Arc<Self>, change: impl FnOnce(&mut State<T>, Instant)) {
+    pub(super) fn advance(self: &Arc<Self>, change: impl FnOnce(&mut RegionState<T>, Instant)) {
         if let Some((port, incoming)) = self.change(change) {
             port.deliver(incoming);
         }
@@ -50,7 +50,7 @@ impl<T: Send + 'static> Shared<T> {
     #[inline]
     pub(super) fn change(
         self: &Arc<Self>,
-        change: impl FnOnce(&mut State<T>, Instant),
+        change: impl FnOnce(&mut RegionState<T>, Instant),
     ) -> Option<Due<T>> {
         let mut state = self.state.lock();
         let now = now();
@@ -59,19 +59,19 @@ impl<T: Send + 'static> Shared<T> {
         let wants_step = state.wants_step(now);
         drop(state);
         if wants_step {
-            self.bell.ring();
+            self.wakeup.notify();
         }
         next
     }
 }
 
-impl<T: Send + 'static> Passivate for Shared<T> {
+impl<T: Send + 'static> Passivate for SharedRegion<T> {
     fn passivate(&self, id: Id) {
         self.update(|state| state.host.scheduler.passivate(id));
     }
 }
 
-impl<T: Send + 'static> Driver for Shared<T> {
+impl<T: Send + 'static> Driver for SharedRegion<T> {
     fn drive(self: Arc<Self>, started: Instant) -> Step {
         let mut state = self.state.lock();
         state.begin_step(started);

@@ -1,4 +1,4 @@
-//! A region's life: it joins its [`Host`] to subscriptions, actors and the lease keeper, leaves, and stops.
+//! A region's life: it joins its [`Host`] to subscriptions, actors and the lease task, leaves, and stops.
 
 use std::{
     mem,
@@ -9,18 +9,18 @@ use std::{
 
 use tokio::sync::mpsc::UnboundedSender;
 
-use super::{port::Port, resident::Resident, shared::Shared};
+use super::{port::Port, resident::Resident, shared::SharedRegion};
 use crate::{
     Event, PermissionDenied, Status, Stuck,
     consumer::{ConsumerError, Feed, Sessions},
     controller::{Abort, Step, now},
-    protocol::{ACK_DELAY, Incoming, Mismatch, Outcome, earliest},
+    protocol::{Incoming, Mismatch, earliest, recv::ACK_DELAY, wire::Outcome},
     sharding::{
         Entity,
         host::{Host, Notice},
-        keeper::Command,
+        lease_task::Command,
         maps::{NumberMap, shrink},
-        ownership::Standing,
+        ownership::Assignment,
         scheduler::{Action, Id},
     },
 };
@@ -35,10 +35,10 @@ pub(super) type Due<T> = (Arc<Port<T>>, Incoming);
 /// Released on stopping, though handles and deliveries may live on.
 struct Io {
     sessions: Sessions,
-    keeper: UnboundedSender<Command>,
+    lease_task: UnboundedSender<Command>,
 }
 
-pub(super) struct State<T> {
+pub(super) struct RegionState<T> {
     pub(super) host: Host,
     io: Option<Io>,
     residents: NumberMap<Id, Resident<T>>,
@@ -53,16 +53,19 @@ pub(super) struct State<T> {
     last_status: Status,
 }
 
-impl<T: Send + 'static> State<T> {
+impl<T: Send + 'static> RegionState<T> {
     pub(super) fn new(
         host: Host,
         sessions: Sessions,
-        keeper: UnboundedSender<Command>,
+        lease_task: UnboundedSender<Command>,
         waker: Waker,
     ) -> Self {
         Self {
             host,
-            io: Some(Io { sessions, keeper }),
+            io: Some(Io {
+                sessions,
+                lease_task,
+            }),
             residents: NumberMap::default(),
             waker,
             leaving: false,
@@ -78,14 +81,14 @@ impl<T: Send + 'static> State<T> {
         self.leaving = true;
         self.host.leave(deadline);
         if let Some(io) = &self.io {
-            let _ = io.keeper.send(Command::Leave);
+            let _ = io.lease_task.send(Command::Leave);
         }
     }
 
-    pub(super) fn handle_standing(&mut self, standing: Standing) {
+    pub(super) fn handle_assignment(&mut self, assignment: Assignment) {
         if let Some(io) = &mut self.io {
             self.host
-                .handle_standing(now(), standing, &mut io.sessions.intake);
+                .handle_assignment(now(), assignment, &mut io.sessions.intake);
         }
     }
 
@@ -113,10 +116,10 @@ impl<T: Send + 'static> State<T> {
         }
     }
 
-    /// The keeper has ended, so this node owns nothing.
+    /// The lease task has ended, so this node owns nothing.
     pub(super) fn handle_left(&mut self, error: Option<ConsumerError>) {
         if self.io.is_some() {
-            self.handle_standing(Standing::default());
+            self.handle_assignment(Assignment::default());
             self.error = self.error.take().or(error);
             (self.leaving, self.stop_at) = (true, Some(now()));
         }
@@ -175,7 +178,7 @@ impl<T: Send + 'static> State<T> {
     pub(super) fn next_delivery(
         &mut self,
         now: Instant,
-        region: &Arc<Shared<T>>,
+        region: &Arc<SharedRegion<T>>,
     ) -> Option<Due<T>> {
         loop {
             match self
@@ -192,7 +195,7 @@ impl<T: Send + 'static> State<T> {
                         shard,
                         fencing_token: self.host.token(shard),
                         id,
-                        region: Arc::<Shared<T>>::downgrade(region),
+                        region: Arc::<SharedRegion<T>>::downgrade(region),
                     };
                     self.residents.insert(id, Resident::start(region, entity));
                 }
@@ -238,7 +241,11 @@ impl<T: Send + 'static> State<T> {
     }
 
     fn move_shards(&mut self, now: Instant) {
-        let Some(Io { sessions, keeper }) = &mut self.io else {
+        let Some(Io {
+            sessions,
+            lease_task,
+        }) = &mut self.io
+        else {
             return;
         };
         self.host.handle_time(now, &mut sessions.intake);
@@ -248,7 +255,7 @@ impl<T: Send + 'static> State<T> {
                 Notice::StopServing(shard) => sessions.stop_serving(shard),
                 Notice::CutOff(id) => self.residents.remove(&id).iter().for_each(Resident::kill),
                 Notice::Release { shard, token } => {
-                    drop(keeper.send(Command::Release { shard, token }))
+                    drop(lease_task.send(Command::Release { shard, token }))
                 }
             }
         }

@@ -114,7 +114,7 @@ impl Buffer {
 }
 
 /// A [`Buffer`], and the ways to wake those who wait on it.
-pub(super) struct Shared {
+pub(super) struct SharedBuffer {
     buffer: Mutex<Buffer>,
     node_closed: CancellationToken,
     threads: Condvar,
@@ -122,7 +122,7 @@ pub(super) struct Shared {
     pub(super) pump: AtomicWaker,
 }
 
-impl Shared {
+impl SharedBuffer {
     pub(super) fn new(buffer: Buffer, node_closed: CancellationToken) -> Self {
         Self {
             buffer: Mutex::new(buffer),

@@ -4,14 +4,14 @@ use std::{fmt, future::poll_fn, sync::Arc};
 
 use super::{
     OverflowPolicy, PullSubscription,
-    buffer::{Buffer, Shared},
+    buffer::{Buffer, SharedBuffer},
     pump::Pump,
 };
 use crate::{
     Node,
     codec::Codec,
     subscription::{
-        Intake, Reporter, SetupError, SubjectUse, SubscriptionError, barrier, check_group,
+        Inflow, Reporter, SetupError, SubjectUse, SubscriptionError, barrier, check_group,
         limit::{check_limit, connect_with_limit},
         opening,
     },
@@ -101,7 +101,7 @@ impl Settings {
         self,
         shared: Connection,
         node: &Node,
-    ) -> Result<(Pump, Arc<Shared>), SetupError> {
+    ) -> Result<(Pump, Arc<SharedBuffer>), SetupError> {
         SubjectUse::Subscribe.check(&self.subject)?;
         check_group(self.group.as_deref())?;
         let (connection, capacity) = self.connect(shared).await?;
@@ -111,18 +111,18 @@ impl Settings {
         if let Some(max) = self.max {
             buffer.arm(max);
         }
-        let buffer = Arc::new(Shared::new(buffer, node.closed().clone()));
+        let buffer = Arc::new(SharedBuffer::new(buffer, node.closed().clone()));
         let server_counts = !barrier::catches_probes(client, &self.subject);
         let subject = self.subject.into();
-        let intake = Intake::subscribe(&connection, subject, self.group, self.reporter).await?;
+        let inflow = Inflow::subscribe(&connection, subject, self.group, self.reporter).await?;
         let mut pump = Pump::new(
-            intake,
+            inflow,
             buffer.clone(),
             connection.pending_limit(),
             server_counts,
         );
         pump.arm();
-        pump.intake.confirm().await?;
+        pump.inflow.confirm().await?;
         Ok((pump, buffer))
     }
 

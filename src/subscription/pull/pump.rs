@@ -14,8 +14,8 @@ use tokio::{
     time::{Sleep, sleep},
 };
 
-use super::buffer::Shared;
-use crate::subscription::{ErrorKind, Intake, StopError};
+use super::buffer::SharedBuffer;
+use crate::subscription::{ErrorKind, Inflow, StopError};
 
 /// How long an armed subscription that has lost count waits for another message.
 const QUIET: Duration = Duration::from_secs(1);
@@ -25,8 +25,8 @@ const RETRY: Duration = Duration::from_millis(50);
 const SERVER_MAX: u64 = 999_999_999;
 
 pub(super) struct Pump {
-    pub(super) intake: Intake<Subscriber>,
-    shared: Arc<Shared>,
+    pub(super) inflow: Inflow<Subscriber>,
+    shared: Arc<SharedBuffer>,
     /// Off where the server would count our own probes towards the maximum.
     server_counts: bool,
     /// The maximum that the client has been told.
@@ -43,13 +43,13 @@ pub(super) struct Pump {
 
 impl Pump {
     pub(super) fn new(
-        intake: Intake<Subscriber>,
-        shared: Arc<Shared>,
+        inflow: Inflow<Subscriber>,
+        shared: Arc<SharedBuffer>,
         client_limit: usize,
         server_counts: bool,
     ) -> Self {
         Self {
-            intake,
+            inflow,
             shared,
             server_counts,
             armed: None,
@@ -64,8 +64,8 @@ impl Pump {
     /// Passes a new maximum on to the server. Returns false if the client has no room for that now.
     pub(super) fn arm(&mut self) -> bool {
         let max = self.shared.read(|buffer| buffer.max);
-        if self.intake.is_open()
-            && let (Some(new), Some(subscriber)) = (max, self.intake.inlet())
+        if self.inflow.is_open()
+            && let (Some(new), Some(subscriber)) = (max, self.inflow.inlet())
             && self.server_counts
             && new <= SERVER_MAX
             && self.armed != max
@@ -81,27 +81,27 @@ impl Pump {
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         self.shared.pump.register(cx.waker());
         if self.shared.read(|buffer| buffer.draining) {
-            self.intake.drain();
+            self.inflow.drain();
         }
         if !self.arm() {
             let _ = self.retry.insert(Box::pin(sleep(RETRY))).poll_unpin(cx);
         }
-        let missed = self.intake.tend(cx);
+        let missed = self.inflow.tend(cx);
         if missed > 0 {
             self.shared.fill(|buffer| buffer.missed(missed));
         }
         let closed = self.transfer(cx).is_ready();
         let (ended, max) = self.shared.read(|buffer| (buffer.ended, buffer.max));
         if closed && !ended {
-            self.intake.handle_end();
+            self.inflow.handle_end();
         }
         if closed || ended {
             return Poll::Ready(());
         }
-        if self.lost_count && max.is_some() && self.intake.is_open() {
+        if self.lost_count && max.is_some() && self.inflow.is_open() {
             let quiet = self.quiet.get_or_insert_with(|| Box::pin(sleep(QUIET)));
             if quiet.poll_unpin(cx).is_ready() {
-                self.intake.drain();
+                self.inflow.drain();
                 cx.waker().wake_by_ref();
             }
         }
@@ -112,7 +112,7 @@ impl Pump {
     fn transfer(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         let mut dropped = 0;
         let closed = loop {
-            match self.intake.poll_next(cx) {
+            match self.inflow.poll_next(cx) {
                 Poll::Ready(Some((message, ()))) => {
                     dropped += u64::from(self.shared.fill(|buffer| buffer.push(message)));
                     self.run += 1;
@@ -129,7 +129,7 @@ impl Pump {
             }
         };
         if dropped > 0 {
-            self.intake.report_own(ErrorKind::SlowConsumer { dropped });
+            self.inflow.report_own(ErrorKind::SlowConsumer { dropped });
         }
         closed
     }
@@ -139,7 +139,7 @@ impl Pump {
 impl Drop for Pump {
     fn drop(&mut self) {
         self.shared.fill(|buffer| {
-            if let (false, Err(StopError::Denied(denied))) = (buffer.ended, self.intake.outcome()) {
+            if let (false, Err(StopError::Denied(denied))) = (buffer.ended, self.inflow.outcome()) {
                 buffer.denied = Some(denied);
             }
             buffer.ended = true;

@@ -7,14 +7,14 @@ use serde::de::{
     SeqAccess, VariantAccess, Visitor,
 };
 
-use super::{Reader, State, not_in_shape};
+use super::{ReadState, Reader, not_in_shape};
 use crate::codec::shape::{
     error::{Error, Result},
     node::{Elements, Enum, Node, Scalar, Struct, Variant},
     plan::{Names, Plan},
 };
 
-impl State<'_> {
+impl ReadState<'_> {
     /// Takes what a visitor has made of a value, which it has left with so many parts `unread`.
     #[inline]
     fn finish<T>(&mut self, value: Result<T>, unread: usize) -> Result<T> {
@@ -28,7 +28,7 @@ impl State<'_> {
 
 /// Values in order. `node` gives the shape of each.
 pub(super) struct Items<'a, 'de, F> {
-    state: &'a mut State<'de>,
+    state: &'a mut ReadState<'de>,
     node: F,
     taken: usize,
     len: usize,
@@ -36,7 +36,7 @@ pub(super) struct Items<'a, 'de, F> {
 
 impl<'a, 'de, 'n, F: Fn(usize) -> Option<&'n Node>> Items<'a, 'de, F> {
     #[inline]
-    pub(super) fn new(state: &'a mut State<'de>, len: usize, node: F) -> Self {
+    pub(super) fn new(state: &'a mut ReadState<'de>, len: usize, node: F) -> Self {
         Self {
             state,
             node,
@@ -76,14 +76,14 @@ impl<'de, 'n, F: Fn(usize) -> Option<&'n Node>> SeqAccess<'de> for Items<'_, 'de
 
 /// A map's keys and values.
 pub(super) struct Entries<'a, 'de> {
-    state: &'a mut State<'de>,
+    state: &'a mut ReadState<'de>,
     entries: &'a Elements,
     taken: usize,
     len: usize,
 }
 
 impl<'a, 'de> Entries<'a, 'de> {
-    pub(super) fn new(state: &'a mut State<'de>, entries: &'a Elements) -> Result<Self> {
+    pub(super) fn new(state: &'a mut ReadState<'de>, entries: &'a Elements) -> Result<Self> {
         Ok(Self {
             len: state.len()?,
             state,
@@ -128,14 +128,14 @@ impl<'de> MapAccess<'de> for Entries<'_, 'de> {
 
 /// A struct's fields by name.
 pub(super) struct Members<'a, 'de> {
-    state: &'a mut State<'de>,
+    state: &'a mut ReadState<'de>,
     known: &'a Struct,
     plan: &'a Plan,
     taken: usize,
 }
 
 impl<'a, 'de> Members<'a, 'de> {
-    pub(super) fn new(state: &'a mut State<'de>, known: &'a Struct, plan: &'a Plan) -> Self {
+    pub(super) fn new(state: &'a mut ReadState<'de>, known: &'a Struct, plan: &'a Plan) -> Self {
         Self {
             state,
             known,
@@ -178,7 +178,7 @@ impl<'de> MapAccess<'de> for Members<'_, 'de> {
 
 /// The variant that a payload holds, with its content still to be read.
 pub(super) struct Chosen<'a, 'de> {
-    state: &'a mut State<'de>,
+    state: &'a mut ReadState<'de>,
     known: &'a Enum,
     variant: &'a Variant,
     /// What the reader calls it.
@@ -189,7 +189,7 @@ pub(super) struct Chosen<'a, 'de> {
 
 impl<'a, 'de> Chosen<'a, 'de> {
     #[inline]
-    pub(super) fn read(state: &'a mut State<'de>, known: &'a Enum) -> Result<Self> {
+    pub(super) fn read(state: &'a mut ReadState<'de>, known: &'a Enum) -> Result<Self> {
         let position = known.position(state.input.scalar()?);
         let variant = &known.variants[position.map_err(|_| not_in_shape())?];
         Ok(Self {

@@ -8,7 +8,7 @@ use self::derived::{Data, Kind, Member, Type, Typed, with_type};
 use super::send;
 use crate::{
     codec::{Bincode, Catalog, Codec, DecodeError},
-    seeds::seeds,
+    testing::seeds::seeds,
 };
 
 const FIELDS: [&str; 8] = ["a", "b", "c", "d", "e", "f", "g", "h"];

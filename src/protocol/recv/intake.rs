@@ -1,0 +1,414 @@
+//! All of one consumer's sessions, from the offer to what is remembered after the end.
+//!
+//! A step is `handle_frame` for each control frame, `handle_arrival` for each backlog with news, `handle_time`, and then
+//! `poll_transmit` until it has nothing. Messages are taken and settled in a step or between two. A session to which none
+//! of that happens, and whose timer is not due, costs nothing.
+
+mod survey;
+mod table;
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    ops::RangeInclusive,
+    time::Instant,
+};
+
+use self::table::Table;
+use super::{Backlog, Leaving, Progress, ReceiveSettings, Receiver, Supply};
+use crate::{
+    event::Event,
+    protocol::{
+        Custody, Destination, Incoming, Lineage, Mismatch, Output, Ticket, Transmit, earliest,
+        wire::{Body, Frame, Open, Outcome, RunId, SessionId},
+    },
+};
+
+pub(crate) const ALL_LANES: RangeInclusive<u32> = 0..=u32::MAX;
+
+/// For how many departed producers duplicates are still recognised.
+const MAX_REMEMBERED: usize = 16_384;
+
+/// How many of the sessions that were turned away are kept from starting after all.
+const MAX_REFUSED: usize = 256;
+
+/// An `Open` that we have answered. Its message is not delivered until the producer says that it chose us, as the
+/// same `Open` may have reached another consumer.
+#[derive(Debug)]
+struct Offer<B> {
+    session: SessionId,
+    open: Open,
+    backlog: B,
+    expires: Instant,
+}
+
+#[derive(Debug)]
+struct Memory {
+    progress: Progress,
+    /// The lowest is forgotten first.
+    stamp: u64,
+}
+
+#[derive(Debug)]
+pub(crate) struct Intake<B> {
+    pub(crate) out: Output,
+    run: RunId,
+    settings: ReceiveSettings,
+    started: Instant,
+    offers: VecDeque<Offer<B>>,
+    pub(crate) receivers: Table<B>,
+    was_connected: bool,
+    remembered: BTreeMap<Lineage, Memory>,
+    stamps: u64,
+    /// The `Closed` that one of these got may still be on its way, and would end it with its work unreported.
+    refused: VecDeque<SessionId>,
+}
+
+impl<B: Backlog> Intake<B> {
+    pub(crate) fn new(now: Instant, run: RunId, settings: ReceiveSettings) -> Self {
+        Self {
+            out: Output::default(),
+            run,
+            settings,
+            started: now,
+            offers: VecDeque::new(),
+            receivers: Table::new(),
+            was_connected: true,
+            remembered: BTreeMap::new(),
+            stamps: 0,
+            refused: VecDeque::new(),
+        }
+    }
+
+    /// Treats the lineage's messages up to `message_nr` as processed. Call it before the lineage has a session.
+    pub(crate) fn resume_after(&mut self, lineage: Lineage, message_nr: u64) {
+        let mut progress = self.take_memory(lineage);
+        progress.resume_after(message_nr);
+        self.remember(lineage, progress);
+    }
+
+    /// `subscribe` gives the backlog for a new session, or `None` to leave its `Open` unanswered.
+    pub(crate) fn handle_frame(
+        &mut self,
+        now: Instant,
+        frame: Frame,
+        subscribe: impl FnOnce(SessionId) -> Option<B>,
+    ) {
+        let Frame {
+            session,
+            consumer,
+            body,
+        } = frame;
+        match body {
+            Body::Open(open) => self.handle_open(now, session, open, subscribe),
+            _ if consumer != self.run => {}
+            Body::Heartbeat(beat) => match self
+                .receivers
+                .of_session(session)
+                .or_else(|| self.accept_offer(session))
+            {
+                Some(index) => {
+                    self.receivers
+                        .wake(index)
+                        .handle_heartbeat(now, beat, &mut self.out)
+                }
+                None => self.refuse(session),
+            },
+            Body::Close(_) | Body::Closed => {
+                self.offers.retain(|offer| offer.session != session);
+                if let Some(index) = self.receivers.of_session(session) {
+                    self.receivers.wake(index).progress.recall();
+                    self.end(index);
+                }
+                if body != Body::Closed {
+                    self.refuse(session);
+                }
+            }
+            Body::Data(_) | Body::Request(_) | Body::Resend(_) => {}
+        }
+    }
+
+    fn refuse(&mut self, session: SessionId) {
+        if !self.refused.contains(&session) {
+            self.refused.truncate(MAX_REFUSED - 1);
+            self.refused.push_front(session);
+        }
+        let producer = Destination::Producer(session.producer);
+        self.out.reply_closed(producer, session, self.run);
+    }
+
+    /// The lineage's progress, whether or not it has a session.
+    fn progress(&self, lineage: Lineage) -> Option<&Progress> {
+        match self.receivers.of_lineage(lineage) {
+            Some(index) => Some(&self.receivers[index].progress),
+            None => Some(&self.remembered.get(&lineage)?.progress),
+        }
+    }
+
+    fn is_stale(&self, session: SessionId, lineage: Lineage) -> bool {
+        let progress = self.progress(lineage);
+        progress.is_some_and(|progress| progress.has_had(session))
+            || self.refused.contains(&session)
+    }
+
+    fn handle_open(
+        &mut self,
+        now: Instant,
+        session: SessionId,
+        open: Open,
+        subscribe: impl FnOnce(SessionId) -> Option<B>,
+    ) {
+        if self.is_stale(
+            session,
+            Lineage {
+                epoch: open.epoch,
+                lane: session.lane,
+            },
+        ) {
+            return;
+        }
+        // A work-pulling producer never stops calling for workers, and knows those that it still speaks to.
+        let is_in_touch = |receiver: &Receiver<B>| {
+            receiver.session.producer == session.producer && receiver.lost_since().is_none()
+        };
+        if !self.settings.ordered && self.receivers.iter().any(is_in_touch) {
+            return;
+        }
+        let expires = now + self.settings.liveness_timeout;
+        if let Some(offer) = self
+            .offers
+            .iter_mut()
+            .find(|offer| offer.session == session)
+        {
+            offer.expires = expires;
+        } else if self.make_room()
+            && let Some(backlog) = subscribe(session)
+        {
+            self.offers.push_back(Offer {
+                session,
+                open,
+                backlog,
+                expires,
+            });
+        } else {
+            return;
+        }
+        let answer = self.settings.answer(now - self.started);
+        let frame = Frame {
+            session,
+            consumer: self.run,
+            body: Body::Request(answer),
+        };
+        self.out
+            .reply(Destination::Producer(session.producer), &frame);
+    }
+
+    /// At the limit, the producer that has been lost the longest gives way.
+    fn make_room(&mut self) -> bool {
+        if self.offers.len() + self.receivers.len() < self.settings.max_sessions {
+            return true;
+        }
+        let receivers = self.receivers.entries();
+        let lost = receivers.filter_map(|(index, receiver)| Some((receiver.lost_since()?, index)));
+        lost.min().map(|(_, index)| self.end(index)).is_some()
+    }
+
+    fn accept_offer(&mut self, session: SessionId) -> Option<usize> {
+        let index = self
+            .offers
+            .iter()
+            .position(|offer| offer.session == session)?;
+        let Offer { open, backlog, .. } = self.offers.remove(index)?;
+        let lineage = Lineage {
+            epoch: open.epoch,
+            lane: session.lane,
+        };
+        if self.is_stale(session, lineage) {
+            return None;
+        }
+        if let Some(index) = self.receivers.of_lineage(lineage) {
+            self.end(index);
+        }
+        let mut progress = self.take_memory(lineage);
+        progress.start_session(session);
+        let receiver = Receiver::new((session, self.run), open, backlog, progress, self.settings);
+        self.out.events.push(Event::Connected {
+            peer: receiver.peer(),
+        });
+        if self.offers.is_empty() {
+            self.offers.shrink_to_fit();
+        }
+        Some(self.receivers.insert(receiver))
+    }
+
+    /// Drops a session with its backlog. The producer still has all that was in it.
+    fn end(&mut self, index: usize) {
+        let mut receiver = self.receivers.remove(index);
+        self.out.events.push(Event::Disconnected {
+            peer: receiver.peer(),
+        });
+        receiver.progress.end_session();
+        self.remember(receiver.lineage, receiver.progress);
+    }
+
+    fn take_memory(&mut self, lineage: Lineage) -> Progress {
+        let memory = self.remembered.remove(&lineage);
+        memory.map_or_else(
+            || Progress::new(self.settings.ordered),
+            |memory| memory.progress,
+        )
+    }
+
+    fn remember(&mut self, lineage: Lineage, progress: Progress) {
+        if self.remembered.len() >= MAX_REMEMBERED {
+            let done = self
+                .remembered
+                .iter()
+                .filter(|(_, memory)| memory.progress.held() == 0);
+            if let Some((&oldest, _)) = done.min_by_key(|(_, memory)| memory.stamp) {
+                self.remembered.remove(&oldest);
+            }
+        }
+        self.stamps += 1;
+        self.remembered.insert(
+            lineage,
+            Memory {
+                progress,
+                stamp: self.stamps,
+            },
+        );
+    }
+
+    /// The session's backlog may have a frame or an overflow that it did not have when it was last asked.
+    pub(crate) fn handle_arrival(&mut self, session: SessionId) {
+        if let Some(index) = self.receivers.of_session(session) {
+            self.receivers.wake(index);
+        }
+    }
+
+    /// Like [`handle_arrival`](Self::handle_arrival), for every session.
+    pub(crate) fn wake_all(&mut self) {
+        self.receivers.wake_all().for_each(drop);
+    }
+
+    pub(crate) fn handle_time(&mut self, now: Instant, connected: bool) {
+        self.offers.retain(|offer| now < offer.expires);
+        if std::mem::replace(&mut self.was_connected, connected) != connected {
+            self.wake_all();
+        }
+        for index in self.receivers.handle_time(now, connected, &mut self.out) {
+            self.end(index);
+        }
+    }
+
+    pub(crate) fn poll_transmit(&mut self, now: Instant, max_frame: usize) -> Option<Transmit> {
+        let reply = self.out.replies.pop_front();
+        reply.or_else(|| self.receivers.poll_transmit(now, max_frame))
+    }
+
+    pub(crate) fn next_wake(&self) -> Option<Instant> {
+        let offers = self.offers.iter().map(|offer| Some(offer.expires));
+        earliest(offers.chain([self.receivers.next_wake()]))
+    }
+
+    /// Asks for no more messages. Those that are on their way can still be taken.
+    pub(crate) fn stop_asking(&mut self) {
+        self.offers.clear();
+        for receiver in self.receivers.wake_all() {
+            receiver.set_wanted(0, &mut self.out);
+        }
+    }
+
+    /// Closes the sessions of these lanes: each repeats its last ack until the producer answers or is gone.
+    /// Whatever is unsettled by then goes to the producer's next consumer.
+    pub(crate) fn close(&mut self, now: Instant, leaving: Leaving, lanes: RangeInclusive<u32>) {
+        self.offers
+            .retain(|offer| !lanes.contains(&offer.session.lane));
+        for index in Vec::from_iter(self.receivers.of_lanes(lanes)) {
+            let receiver = self.receivers.wake(index);
+            receiver.close(now, leaving, &mut self.out);
+        }
+    }
+
+    /// Whether these lanes have no session.
+    pub(crate) fn is_closed(&self, lanes: RangeInclusive<u32>) -> bool {
+        self.receivers.of_lanes(lanes).next().is_none()
+    }
+
+    /// Drops the sessions of a lane without a word. Settle what is held from it as returned.
+    pub(crate) fn abort(&mut self, lane: u32) {
+        self.offers.retain(|offer| offer.session.lane != lane);
+        for index in Vec::from_iter(self.receivers.of_lanes(lane..=lane)) {
+            self.end(index);
+        }
+    }
+
+    /// Tells the producer, for as long as the message is unsettled, that it is not understood here.
+    pub(crate) fn note_mismatch(&mut self, ticket: Ticket, mismatch: Mismatch) {
+        if let Some(index) = self.receivers.of_lineage(ticket.lineage) {
+            self.receivers
+                .wake(index)
+                .note_mismatch(ticket.number, mismatch, &mut self.out);
+        }
+    }
+
+    /// `is_at_rest` says whether a lineage that has so many messages unsettled waits with all of them.
+    ///
+    /// It is asked about the sessions that are about to speak. One with a message unsettled does with each heartbeat.
+    pub(crate) fn set_at_rest(&mut self, is_at_rest: impl Fn(Lineage, usize) -> bool) {
+        self.receivers.for_each_awake(|receiver| {
+            let lineage = receiver.lineage;
+            receiver.set_at_rest(|held| is_at_rest(lineage, held), &mut self.out);
+        });
+    }
+
+    /// Whether the message's producer has taken it back.
+    pub(crate) fn is_recalled(&self, ticket: Ticket) -> bool {
+        let progress = self.progress(ticket.lineage);
+        self.settings.resend_lost && progress.is_some_and(|it| it.is_recalled(ticket.number))
+    }
+
+    pub(crate) fn custody(&self, now: Instant, connected: bool, ticket: Ticket) -> Custody {
+        let is_in_doubt = |index: usize| self.receivers[index].is_in_doubt(now, connected);
+        if self.is_recalled(ticket) {
+            Custody::Moved
+        } else if self.settings.resend_lost
+            && self
+                .receivers
+                .of_lineage(ticket.lineage)
+                .is_some_and(is_in_doubt)
+        {
+            Custody::InDoubt
+        } else {
+            Custody::Ours
+        }
+    }
+}
+
+impl<B: Backlog> Supply for Intake<B> {
+    #[inline]
+    fn take(&mut self, is_blocked: &dyn Fn(Lineage) -> bool) -> Option<Incoming> {
+        self.receivers.take(is_blocked, &mut self.out)
+    }
+
+    #[inline]
+    fn settle(&mut self, ticket: Ticket, outcome: Outcome) {
+        self.out.status.confirmed += u64::from(outcome == Outcome::Processed);
+        if let Some(index) = self.receivers.of_lineage(ticket.lineage) {
+            self.receivers
+                .wake(index)
+                .settle(ticket.number, outcome, &mut self.out);
+        } else if let Some(memory) = self.remembered.get_mut(&ticket.lineage) {
+            memory.progress.settle(ticket.number, outcome);
+        }
+    }
+
+    fn session(&self, lineage: Lineage) -> Option<SessionId> {
+        self.receivers
+            .of_lineage(lineage)
+            .map(|index| self.receivers[index].session)
+    }
+
+    fn is_retried_here(&self, ticket: Ticket) -> bool {
+        self.settings.ordered && self.receivers.of_lineage(ticket.lineage).is_some()
+    }
+}

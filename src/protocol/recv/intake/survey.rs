@@ -1,0 +1,53 @@
+//! A consumer's figures, summed over its sessions.
+
+use std::time::Instant;
+
+use super::Intake;
+use crate::{protocol::recv::Backlog, status::Status};
+
+impl<B: Backlog> Intake<B> {
+    pub(crate) fn status(&self, now: Instant) -> Status {
+        let mut status = self.out.status.clone();
+        status.id = self.run.to_string();
+        for receiver in self.receivers.iter() {
+            status.backlog += receiver.untaken();
+            if let Some(mismatch) = receiver.progress.mismatch() {
+                status.stuck = Some(mismatch.stuck(receiver.lineage.epoch, receiver.peer()));
+            }
+            if receiver.lost_since().is_none() {
+                status.peers.push(receiver.peer());
+                status.window += receiver.asked_for() as u64;
+            }
+        }
+        status.peers.sort_unstable();
+        status.peers.dedup();
+
+        // A producer that has left counts while its messages are held, and the last one so that its numbers stay.
+        let present = self.receivers.iter().map(|r| (r.lineage, &r.progress));
+        let departed = self.remembered.iter();
+        let departed = departed.filter(|(_, m)| m.progress.held() > 0 || m.stamp == self.stamps);
+        let departed = departed.map(|(&lineage, memory)| (lineage, &memory.progress));
+        let lineages = departed.chain(present);
+        status.unconfirmed = lineages
+            .clone()
+            .map(|(_, progress)| progress.held() as u64)
+            .sum();
+        status.in_flight = status.unconfirmed + status.backlog;
+        let ages = lineages
+            .clone()
+            .map(|(lineage, progress)| (progress.oldest(now).map(|(_, age)| age), lineage.epoch));
+        if let Some((age, epoch)) = ages.max_by_key(|&(age, _)| age) {
+            // A sharded producer has a lineage for each shard.
+            let shards = lineages.filter(|(lineage, _)| lineage.epoch == epoch);
+            let held = shards.clone().filter_map(|(_, shard)| shard.oldest(now));
+            status.oldest_unconfirmed = age;
+            status.last_seq_nr = shards
+                .map(|(_, shard)| shard.newest().message_nr)
+                .max()
+                .unwrap_or(0);
+            let before_held = held.map(|(message_nr, _)| message_nr.saturating_sub(1));
+            status.confirmed_seq_nr = before_held.min().unwrap_or(status.last_seq_nr);
+        }
+        status
+    }
+}

@@ -1,0 +1,193 @@
+//! A consumer's running sessions, found by session or lineage, and which of them have something to do.
+//!
+//! Two things hold between calls. A receiver that has something to send, or whose next wake has moved, is awake. One
+//! that may have a message is readable, or is awake and becomes readable in the next [`Table::handle_time`].
+
+use std::{
+    collections::BTreeMap,
+    ops::{Index, RangeInclusive},
+    time::Instant,
+};
+
+use slab::Slab;
+
+use crate::protocol::{
+    Agenda, Incoming, Lineage, Output, ReadyQueue, Transmit,
+    recv::{Backlog, Receiver},
+    wire::SessionId,
+};
+
+#[derive(Debug)]
+pub(crate) struct Table<B> {
+    receivers: Slab<Receiver<B>>,
+    by_session: BTreeMap<SessionId, usize>,
+    /// By lane and epoch. There is at most one receiver for each lineage.
+    by_lineage: BTreeMap<(u32, u64), usize>,
+    agenda: Agenda,
+    readable: ReadyQueue,
+    /// Most confirmations are for it.
+    last_read: usize,
+}
+
+impl<B: Backlog> Table<B> {
+    pub(super) fn new() -> Self {
+        Self {
+            receivers: Slab::new(),
+            by_session: BTreeMap::new(),
+            by_lineage: BTreeMap::new(),
+            agenda: Agenda::default(),
+            readable: ReadyQueue::default(),
+            last_read: 0,
+        }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.receivers.len()
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Receiver<B>> + Clone {
+        self.entries().map(|(_, receiver)| receiver)
+    }
+
+    pub(super) fn entries(&self) -> impl Iterator<Item = (usize, &Receiver<B>)> + Clone {
+        self.receivers.iter()
+    }
+
+    pub(super) fn of_session(&self, session: SessionId) -> Option<usize> {
+        self.by_session.get(&session).copied()
+    }
+
+    #[inline]
+    pub(super) fn of_lineage(&self, lineage: Lineage) -> Option<usize> {
+        match self.receivers.get(self.last_read) {
+            Some(last) if last.lineage == lineage => Some(self.last_read),
+            _ => self.by_lineage.get(&(lineage.lane, lineage.epoch)).copied(),
+        }
+    }
+
+    pub(super) fn of_lanes(&self, lanes: RangeInclusive<u32>) -> impl Iterator<Item = usize> {
+        let lineages = (*lanes.start(), 0)..=(*lanes.end(), u64::MAX);
+        self.by_lineage.range(lineages).map(|(_, &key)| key)
+    }
+
+    pub(super) fn insert(&mut self, receiver: Receiver<B>) -> usize {
+        // Most consumers have one producer, and a node may have thousands of consumers.
+        if self.receivers.capacity() == 0 {
+            self.receivers.reserve_exact(1);
+        }
+        let (session, Lineage { epoch, lane }) = (receiver.session, receiver.lineage);
+        let key = self.receivers.insert(receiver);
+        self.by_session.insert(session, key);
+        self.by_lineage.insert((lane, epoch), key);
+        self.agenda.awake.push(key);
+        key
+    }
+
+    pub(super) fn remove(&mut self, key: usize) -> Receiver<B> {
+        let receiver = self.receivers.remove(key);
+        let Lineage { epoch, lane } = receiver.lineage;
+        self.by_session.remove(&receiver.session);
+        self.by_lineage.remove(&(lane, epoch));
+        self.agenda.remove(key);
+        self.readable.remove(key);
+        receiver
+    }
+
+    /// Gives a receiver to change.
+    #[inline]
+    pub(super) fn wake(&mut self, key: usize) -> &mut Receiver<B> {
+        self.agenda.awake.push(key);
+        &mut self.receivers[key]
+    }
+
+    /// Gives all of them to change. That costs what is connected, and so does the next step.
+    pub(crate) fn wake_all(&mut self) -> impl Iterator<Item = &mut Receiver<B>> {
+        for (key, _) in &self.receivers {
+            self.agenda.awake.push(key);
+        }
+        self.receivers.iter_mut().map(|(_, receiver)| receiver)
+    }
+
+    pub(super) fn for_each_awake(&mut self, mut visit: impl FnMut(&mut Receiver<B>)) {
+        for key in self.agenda.awake.iter() {
+            visit(&mut self.receivers[key]);
+        }
+    }
+
+    /// Returns the receivers whose sessions are over.
+    pub(super) fn handle_time(
+        &mut self,
+        now: Instant,
+        connected: bool,
+        out: &mut Output,
+    ) -> Vec<usize> {
+        self.agenda.handle_time(now);
+        let mut ended = Vec::new();
+        for key in self.agenda.awake.iter() {
+            let receiver = &mut self.receivers[key];
+            receiver.handle_time(now, connected, out);
+            self.readable.push(key);
+            ended.extend(receiver.is_over(now).then_some(key));
+        }
+        ended
+    }
+
+    /// Producers take turns, a message each.
+    #[inline]
+    pub(super) fn take(
+        &mut self,
+        is_blocked: &dyn Fn(Lineage) -> bool,
+        out: &mut Output,
+    ) -> Option<Incoming> {
+        for _ in 0..self.readable.len() {
+            let key = self.readable.get(0)?;
+            let receiver = &mut self.receivers[key];
+            let has_more = |receiver: &Receiver<B>| !receiver.dry && !receiver.is_closing();
+            if has_more(receiver) && !is_blocked(receiver.lineage) {
+                if let Some(incoming) = receiver.take(out) {
+                    self.agenda.awake.push(key);
+                    self.readable.rotate();
+                    self.last_read = key;
+                    return Some(incoming);
+                }
+                // One that was merely found empty sleeps on, or it would be read again after every step.
+                if receiver.needs_step() {
+                    self.agenda.awake.push(key);
+                }
+            }
+            match has_more(receiver) {
+                true => self.readable.rotate(),
+                false => drop(self.readable.pop()),
+            }
+        }
+        None
+    }
+
+    pub(super) fn poll_transmit(&mut self, now: Instant, max_frame: usize) -> Option<Transmit> {
+        loop {
+            let key = self.agenda.awake.get(0)?;
+            let receiver = &mut self.receivers[key];
+            if let Some(transmit) = receiver.poll_transmit(now, max_frame) {
+                return Some(transmit);
+            }
+            receiver.read_clock(now);
+            self.agenda.sleep(receiver.next_wake());
+            if !receiver.dry {
+                self.readable.push(key);
+            }
+        }
+    }
+
+    pub(super) fn next_wake(&self) -> Option<Instant> {
+        self.agenda.next_wake(|key| self.receivers[key].next_wake())
+    }
+}
+
+impl<B> Index<usize> for Table<B> {
+    type Output = Receiver<B>;
+
+    #[inline]
+    fn index(&self, key: usize) -> &Receiver<B> {
+        &self.receivers[key]
+    }
+}

@@ -1,0 +1,321 @@
+//! What a consumer has done with the messages of one lineage. It outlasts sessions, so that none is processed twice.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    ops::Range,
+    time::{Duration, Instant},
+};
+
+use crate::protocol::{
+    Ages, MAX_WINDOW, Mismatch, Newest,
+    wire::{Ack, Outcome, RunId, SessionId},
+};
+
+/// For how many runs of a producer a late `Open` is recognised.
+const RUNS_REMEMBERED: usize = 16;
+
+/// Twice what a producer that keeps to its window can leave unheard.
+const MAX_EXCEPTIONS: usize = 2 * MAX_WINDOW;
+
+/// A message that is taken and not settled.
+#[derive(Debug)]
+struct Held {
+    ticket: u64,
+    message_nr: u64,
+    /// `None` until the present session has carried it.
+    seq_nr: Option<u64>,
+    /// What it counts for in the window.
+    len: usize,
+    /// Given up, but left unsettled so that it keeps its place in the order.
+    returned: bool,
+}
+
+/// An outcome other than "processed", repeated in every ack until the producer has heard one of them.
+#[derive(Debug)]
+struct Exception {
+    seq_nrs: Range<u64>,
+    outcome: Outcome,
+    message_nr: Option<u64>,
+    /// The first of an unbroken run of requests that carried it.
+    reported_in: Option<u64>,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Progress {
+    /// Every message up to this number was processed, unless it is held or `unprocessed`.
+    newest: u64,
+    /// The run that sent it, and the run of the present session.
+    newest_from: Option<RunId>,
+    sender: Option<RunId>,
+    held: VecDeque<Held>,
+    held_bytes: usize,
+    exceptions: Vec<Exception>,
+    /// Outcomes that the last session ended without reporting.
+    unprocessed: BTreeMap<u64, Outcome>,
+    tickets: u64,
+    /// The held messages that the consumer does not understand, by ticket.
+    mismatches: BTreeMap<u64, Mismatch>,
+    /// The last job that was handed back for that reason, until the producer has heard so.
+    handed_back: Option<Mismatch>,
+    /// The producer has taken back the messages with tickets up to this one.
+    recalled: u64,
+    /// By ticket.
+    ages: Ages,
+    /// The latest session with each of the producer's last runs.
+    sessions: VecDeque<SessionId>,
+    /// Whether messages come in the order of their numbers. If not, duplicates cannot be told.
+    ordered: bool,
+}
+
+impl Progress {
+    pub(super) fn new(ordered: bool) -> Self {
+        Self {
+            ordered,
+            ..Self::default()
+        }
+    }
+
+    pub(super) fn resume_after(&mut self, message_nr: u64) {
+        self.newest = self.newest.max(message_nr);
+    }
+
+    /// Whether this session, or a later one of the same run, has been started before.
+    pub(super) fn has_had(&self, session: SessionId) -> bool {
+        self.sessions
+            .iter()
+            .any(|had| had.producer == session.producer && had.number >= session.number)
+    }
+
+    /// The producer has ended the session, and keeps all that was unsettled in it.
+    pub(super) fn recall(&mut self) {
+        self.recalled = self.tickets;
+    }
+
+    pub(super) fn is_recalled(&self, ticket: u64) -> bool {
+        ticket <= self.recalled
+    }
+
+    /// An ordered session carries again what is held, and it stays with its handler. A job comes again as a new one.
+    pub(super) fn start_session(&mut self, session: SessionId) {
+        self.sender = Some(session.producer);
+        self.recalled = if self.ordered { 0 } else { self.tickets };
+        self.sessions.retain(|had| had.producer != session.producer);
+        self.sessions.truncate(RUNS_REMEMBERED - 1);
+        self.sessions.push_front(session);
+    }
+
+    pub(super) fn note_mismatch(&mut self, ticket: u64, mismatch: Mismatch) {
+        self.mismatches.insert(ticket, mismatch);
+    }
+
+    /// The first message that waits here.
+    pub(super) fn mismatch(&self) -> Option<&Mismatch> {
+        self.mismatches.values().next()
+    }
+
+    /// Returns whether that is news.
+    pub(super) fn set_at_rest(&mut self, is_at_rest: impl FnOnce(usize) -> bool) -> bool {
+        let Some(first) = self.mismatches.values_mut().next() else {
+            return false;
+        };
+        let is_at_rest = is_at_rest(self.held.len());
+        std::mem::replace(&mut first.is_at_rest, is_at_rest) != is_at_rest
+    }
+
+    /// What to tell the producer. A job that was handed back is told of along with its outcome.
+    pub(super) fn mismatch_to_report(&self) -> Option<&Mismatch> {
+        self.mismatch().or(self.handed_back.as_ref())
+    }
+
+    pub(super) fn held(&self) -> usize {
+        self.held.len()
+    }
+
+    pub(super) fn held_bytes(&self) -> usize {
+        self.held_bytes
+    }
+
+    pub(super) fn newest(&self) -> Newest {
+        Newest {
+            message_nr: self.newest,
+            sender: self.newest_from,
+        }
+    }
+
+    /// The number and the age of the message that has been held longest.
+    pub(super) fn oldest(&self, now: Instant) -> Option<(u64, Duration)> {
+        let held = self.held.front()?;
+        Some((held.message_nr, self.ages.of(held.ticket, now)))
+    }
+
+    pub(super) fn handle_time(&mut self, now: Instant) {
+        let oldest = || Some(self.held.front()?.ticket);
+        self.ages.handle_time(now, self.tickets + 1, oldest);
+    }
+
+    /// Returns the message's ticket, or `None` if it is a duplicate.
+    ///
+    /// A producer of the first release sends later messages past one that is too large, which is then no duplicate.
+    #[inline]
+    pub(super) fn take(
+        &mut self,
+        message_nr: u64,
+        seq_nr: u64,
+        len: usize,
+        is_too_large: bool,
+    ) -> Option<u64> {
+        if message_nr > self.newest {
+            (self.newest, self.newest_from) = (message_nr, self.sender);
+            if !self.unprocessed.is_empty() {
+                // The producer has passed them by, so it has settled them some other way.
+                self.unprocessed.clear();
+            }
+        } else if self.ordered && !self.is_due_again(message_nr, seq_nr, is_too_large) {
+            return None;
+        }
+        self.tickets += 1;
+        self.held_bytes += len;
+        self.held.push_back(Held {
+            ticket: self.tickets,
+            message_nr,
+            seq_nr: Some(seq_nr),
+            len,
+            returned: false,
+        });
+        Some(self.tickets)
+    }
+
+    /// Ties a message from an earlier session to its number in this one.
+    fn is_due_again(&mut self, message_nr: u64, seq_nr: u64, is_too_large: bool) -> bool {
+        if let Some(held) = self
+            .held
+            .iter_mut()
+            .find(|held| held.message_nr == message_nr)
+        {
+            held.seq_nr = Some(seq_nr);
+            return false;
+        }
+        match self.unprocessed.remove(&message_nr) {
+            Some(Outcome::Returned { .. }) => return true,
+            Some(outcome) => self.except(seq_nr..seq_nr + 1, outcome, Some(message_nr)),
+            None => return is_too_large,
+        }
+        false
+    }
+
+    /// Returns the bytes that this frees in the window.
+    #[inline]
+    pub(super) fn settle(&mut self, ticket: u64, outcome: Outcome) -> usize {
+        if !self.mismatches.is_empty()
+            && let Some(mismatch) = self.mismatches.remove(&ticket)
+            && !self.ordered
+        {
+            self.handed_back = Some(mismatch);
+        }
+        let index = match self.held.front() {
+            Some(first) if first.ticket == ticket => Ok(0),
+            _ => self.held.binary_search_by_key(&ticket, |held| held.ticket),
+        };
+        let Ok(index) = index else {
+            return 0;
+        };
+        if self.ordered
+            && matches!(outcome, Outcome::Returned { .. })
+            && self.held[index].seq_nr.is_some()
+        {
+            self.held[index].returned = true;
+            return 0;
+        }
+        let held = if index == 0 {
+            self.held.pop_front()
+        } else {
+            self.held.remove(index)
+        };
+        let Some(held) = held else {
+            return 0;
+        };
+        self.held_bytes -= held.len;
+        match held.seq_nr {
+            _ if outcome == Outcome::Processed => {}
+            Some(seq_nr) => self.except(seq_nr..seq_nr + 1, outcome, Some(held.message_nr)),
+            None if self.ordered => drop(self.unprocessed.insert(held.message_nr, outcome)),
+            None => {}
+        }
+        held.len
+    }
+
+    pub(super) fn except(
+        &mut self,
+        seq_nrs: Range<u64>,
+        outcome: Outcome,
+        message_nr: Option<u64>,
+    ) {
+        self.exceptions.push(Exception {
+            seq_nrs,
+            outcome,
+            message_nr,
+            reported_in: None,
+        });
+    }
+
+    /// Whether the producer sends on and on without hearing what became of its messages.
+    pub(super) fn is_overrun(&self) -> bool {
+        self.exceptions.len() > MAX_EXCEPTIONS
+    }
+
+    /// The producer has acted on this request.
+    pub(super) fn handle_heard(&mut self, request_nr: u64) {
+        self.exceptions
+            .retain(|exception| exception.reported_in.is_none_or(|first| request_nr < first));
+        if self.exceptions.is_empty() {
+            self.handed_back = None;
+        }
+    }
+
+    /// The ack for all below `next_seq_nr`. If that takes more than `max_spans` of either kind, it covers less.
+    pub(super) fn ack(&mut self, next_seq_nr: u64, request_nr: u64, max_spans: usize) -> Ack {
+        self.exceptions
+            .sort_by_key(|exception| exception.seq_nrs.start);
+        let fitting = self.exceptions.len().min(max_spans);
+        let (included, left_out) = self.exceptions.split_at_mut(fitting);
+        left_out
+            .iter_mut()
+            .for_each(|exception| exception.reported_in = None);
+        let end = left_out
+            .first()
+            .map_or(next_seq_nr, |exception| exception.seq_nrs.start);
+        let exceptions = included.iter_mut().map(|exception| {
+            exception.reported_in.get_or_insert(request_nr);
+            (exception.seq_nrs.clone(), exception.outcome)
+        });
+
+        let held = self.held.iter().filter_map(|held| held.seq_nr);
+        let mut unsettled: Vec<u64> = held.filter(|&seq_nr| seq_nr < end).chain([end]).collect();
+        unsettled.sort_unstable();
+        let between = unsettled.windows(2).map(|pair| pair[0] + 1..pair[1]);
+        let beyond = between.filter(|range| !range.is_empty()).take(max_spans);
+        Ack {
+            confirmed_seq_nr: unsettled[0] - 1,
+            beyond: beyond.map(|range| (range, Outcome::Processed)).collect(),
+            exceptions: exceptions.collect(),
+        }
+    }
+
+    /// Forgets the session's numbers.
+    pub(super) fn end_session(&mut self) {
+        self.held.iter_mut().for_each(|held| held.seq_nr = None);
+        let returned = self.held.iter().filter(|held| held.returned);
+        for ticket in returned.map(|held| held.ticket).collect::<Vec<_>>() {
+            self.settle(ticket, Outcome::Returned { attempts: 0 });
+        }
+        self.held.shrink_to_fit();
+        if self.held.is_empty() {
+            self.ages = Ages::default();
+        }
+        for exception in std::mem::take(&mut self.exceptions) {
+            if let Some(message_nr) = exception.message_nr.filter(|_| self.ordered) {
+                self.unprocessed.insert(message_nr, exception.outcome);
+            }
+        }
+    }
+}

@@ -1,0 +1,26 @@
+//! What a consumer asks of whatever brings its messages.
+
+use crate::protocol::{
+    Incoming, Lineage, Ticket,
+    wire::{Outcome, SessionId},
+};
+
+pub(crate) trait Supply {
+    /// The next message of any lineage that is not blocked.
+    fn take(&mut self, is_blocked: &dyn Fn(Lineage) -> bool) -> Option<Incoming>;
+
+    fn settle(&mut self, ticket: Ticket, outcome: Outcome);
+
+    /// Offers the supply a message that no handler has begun, to give out again. Returns it if the supply declines.
+    fn put_back(&mut self, incoming: Incoming) -> Option<Incoming> {
+        Some(incoming)
+    }
+
+    /// The present session of a lineage, where there are sessions.
+    fn session(&self, _: Lineage) -> Option<SessionId> {
+        None
+    }
+
+    /// Whether a failed message is tried again by this consumer. If not, it is settled as returned.
+    fn is_retried_here(&self, ticket: Ticket) -> bool;
+}

@@ -1,0 +1,19 @@
+//! The producer's end.
+//!
+//! A producer gives its messages to a [`Route`], which keeps a [`Sender`] for each of its sessions. [`Binding`] is the
+//! route to one consumer. Sharding has one of those for each shard, and work pulling has a route of its own.
+
+mod binding;
+mod heartbeat_timer;
+mod oversized;
+mod route;
+mod sender;
+mod window;
+
+pub(crate) use binding::{Binding, Failover};
+use heartbeat_timer::{HeartbeatTimer, IDLE_INTERVAL};
+pub(crate) use oversized::Oversized;
+pub(crate) use route::{Identity, Refusal, Route};
+pub(crate) use sender::Sender;
+use sender::chunk_limit;
+use window::{Slot, Window};

@@ -1,0 +1,436 @@
+//! Finds one consumer for a lane, and another when that one is gone.
+//!
+//! It has at most one session, and at most one more on offer. The first message starts a search, which repeats an `Open`
+//! until a consumer answers. When a session ends, all that is unsettled goes into the next one, in order. [`Route`] has the
+//! order of the calls.
+
+use std::{
+    collections::VecDeque,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+
+use super::{Identity, Refusal, Route, Sender, chunk_limit};
+use crate::{
+    protocol::{
+        Destination, Encoded, MIN_WINDOW_BYTES, Message, Output, Transmit, earliest,
+        wire::{Body, Frame, Request, RunId, SessionId},
+    },
+    status::Status,
+};
+
+/// The pause after the first `Open`. It grows up to two heartbeat intervals.
+const FIRST_PAUSE: Duration = Duration::from_millis(10);
+/// Heartbeat intervals of silence after which others are asked, and that the consumer then gets to speak up.
+const SUSPICION: u32 = 3;
+
+/// How many consumers are remembered as not understanding a message. Beyond that, the first may be tried again.
+const MAX_REFUSERS: usize = 1024;
+
+/// When another consumer may take over from a silent one.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Failover {
+    /// A replacement soon, a standby only after the liveness timeout.
+    Cautious,
+    /// At once, because something else ensures that only the rightful one answers.
+    Immediate,
+}
+
+/// What a durable producer knows of its consumer's memory. It sends nothing until that agrees with its store.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Agreement {
+    Unchecked,
+    Agreed,
+    /// Final: the producer is about to stop.
+    Diverged,
+}
+
+/// A session that is on offer.
+#[derive(Debug)]
+struct Search {
+    session: SessionId,
+    /// Encoded once, so that every consumer that holds it holds the same.
+    open: Bytes,
+    /// How much of the first message the `Open` carries.
+    carried: Option<usize>,
+    last_sent: Instant,
+    pause: Duration,
+    /// Another consumer has been answering from the first of these times to the second.
+    rival: Option<(Instant, Instant)>,
+}
+
+/// The point-to-point route.
+#[derive(Debug)]
+pub(crate) struct Binding {
+    identity: Arc<Identity>,
+    lane: u32,
+    failover: Failover,
+    sender: Option<Sender>,
+    /// Holds the messages while there is no sender.
+    waiting: VecDeque<Message>,
+    search: Option<Search>,
+    /// A consumer that forgot us is asked alone until then: it knows what it has processed, and a standby does not.
+    preferred: Option<(RunId, Instant)>,
+    sessions: u32,
+    /// The number after that of the last message pushed.
+    pushed_end: u64,
+    agreement: Agreement,
+    /// A message, and the consumers that have not understood it.
+    refusers: (u64, VecDeque<RunId>),
+    /// The consumer has been silent for long enough to ask for another.
+    doubtful: bool,
+    max_frame: usize,
+    closing: bool,
+}
+
+impl Binding {
+    pub(crate) fn new(identity: Arc<Identity>, lane: u32, failover: Failover) -> Self {
+        Self {
+            identity,
+            lane,
+            failover,
+            sender: None,
+            waiting: VecDeque::new(),
+            search: None,
+            preferred: None,
+            sessions: 0,
+            pushed_end: 0,
+            agreement: Agreement::Unchecked,
+            refusers: Default::default(),
+            doubtful: false,
+            max_frame: 0,
+            closing: false,
+        }
+    }
+
+    pub(crate) fn has_consumer(&self) -> bool {
+        self.sender.as_ref().is_some_and(Sender::is_alive)
+    }
+
+    fn suspicion(&self) -> Duration {
+        self.identity.timing.heartbeat_interval * SUSPICION
+    }
+
+    /// When the present consumer's silence becomes a reason to ask for another.
+    fn suspect_from(&self) -> Option<Instant> {
+        let sender = self.sender.as_ref().filter(|sender| sender.load() > 0)?;
+        Some(sender.unanswered_since()? + self.suspicion())
+    }
+
+    /// Whether the consumer is alive and well, but holds a message that a standby might understand.
+    fn wants_another(&self) -> bool {
+        let is_idle = |sender: &Sender| {
+            sender.keeps_messages() && sender.mismatch().is_some_and(|it| it.is_at_rest)
+        };
+        self.failover == Failover::Cautious
+            && !self.doubtful
+            && self.sender.as_ref().is_some_and(is_idle)
+    }
+
+    fn note_refuser(&mut self) {
+        let Some(sender) = &self.sender else { return };
+        let Some(mismatch) = sender.mismatch() else {
+            return;
+        };
+        let (message_nr, refusers) = &mut self.refusers;
+        if std::mem::replace(message_nr, mismatch.message_nr) != mismatch.message_nr {
+            refusers.clear();
+        }
+        if !refusers.contains(&sender.consumer()) {
+            refusers.truncate(MAX_REFUSERS - 1);
+            refusers.push_front(sender.consumer());
+        }
+    }
+
+    fn start_search(&mut self, now: Instant, max_frame: usize) -> Option<Search> {
+        let first = match &self.sender {
+            None => Some(self.waiting.front()?.clone()),
+            Some(_) if self.wants_another() => None,
+            Some(sender) if self.suspect_from()? <= now => sender.unconfirmed().next(),
+            Some(_) => return None,
+        };
+        let limit = chunk_limit(max_frame).min(MIN_WINDOW_BYTES / 2);
+        let shape_len = |message: &Message| {
+            message
+                .shape
+                .as_ref()
+                .map_or(0, |shape| shape.bytes().len())
+        };
+        let first =
+            first.filter(|first| !self.identity.is_durable() && shape_len(first) <= limit / 2);
+        self.sessions = self.sessions.wrapping_add(1);
+        let session = SessionId {
+            producer: self.identity.run,
+            lane: self.lane,
+            number: self.sessions,
+        };
+        let carried = first
+            .as_ref()
+            .map(|first| first.body.len().min(limit - shape_len(first)));
+        Some(Search {
+            session,
+            open: self.identity.open(session, first.as_ref().zip(carried)),
+            carried,
+            last_sent: now,
+            pause: Duration::ZERO,
+            rival: None,
+        })
+    }
+
+    fn poll_open(&mut self, now: Instant, max_frame: usize) -> Option<Transmit> {
+        if self.search.is_none() {
+            self.search = self.start_search(now, max_frame);
+        }
+        let search = self
+            .search
+            .as_mut()
+            .filter(|search| search.last_sent + search.pause <= now)?;
+        let interval = self.identity.timing.heartbeat_interval;
+        // While a rival answers, each answer may be the one that decides.
+        let longest = if search.rival.is_some() {
+            interval / 2
+        } else {
+            interval * 2
+        };
+        search.last_sent = now;
+        // A shard's next owner is about to start, and the shard is paused until an `Open` reaches it.
+        let growth = if self.failover == Failover::Immediate {
+            search.pause / 8
+        } else {
+            search.pause
+        };
+        search.pause = (search.pause + growth).max(FIRST_PAUSE).min(longest);
+        let to = match self.preferred {
+            Some((consumer, until)) if now < until => Destination::Consumer(consumer),
+            _ => Destination::Lane(self.lane),
+        };
+        Some(Transmit {
+            to,
+            frame: search.open.clone(),
+        })
+    }
+
+    /// Whether the consumer that sent this answer to our `Open` gets the session.
+    fn is_chosen(&mut self, now: Instant, consumer: RunId, answer: &Request) -> bool {
+        if self.wants_another() {
+            // One that reads no shapes would not notice, and might take the message for something else.
+            return answer.demand.reads_shapes && !self.refusers.1.contains(&consumer);
+        }
+        let (suspicion, liveness) = (self.suspicion(), self.identity.timing.liveness_timeout);
+        let (Some(sender), Some(search)) = (&self.sender, &mut self.search) else {
+            return true;
+        };
+        if consumer == sender.consumer() {
+            return false;
+        }
+        // Silence counts only from the moment that a rival's answer shows our own link to work.
+        let since = match search.rival {
+            Some((since, last)) if now - last <= suspicion * 2 => since,
+            _ => now,
+        };
+        search.rival = Some((since, now));
+        let silence = sender
+            .unanswered_since()
+            .map_or(Duration::ZERO, |start| now - start);
+        let is_replacement = answer.age <= silence + suspicion;
+        let patience = if is_replacement {
+            suspicion
+        } else {
+            liveness.saturating_sub(suspicion * 2)
+        };
+        self.failover == Failover::Immediate || now - since >= patience.max(suspicion)
+    }
+
+    fn bind(&mut self, now: Instant, answer: &Frame, out: &mut Output) {
+        let Some(search) = self.search.take() else {
+            return;
+        };
+        self.unbind(out);
+        let round_trip = now - search.last_sent;
+        let mut sender = Sender::new(now, answer, &self.identity, round_trip, out);
+        std::mem::take(&mut self.waiting)
+            .into_iter()
+            .for_each(|message| sender.push(message));
+        if let Some(len) = search.carried {
+            sender.handle_opened_with(len);
+        }
+        self.sender = Some(sender);
+    }
+
+    fn unbind(&mut self, out: &mut Output) {
+        if let Some(sender) = self.sender.take() {
+            self.waiting = sender.abandon(out).into();
+        }
+        if self.agreement == Agreement::Agreed {
+            self.agreement = Agreement::Unchecked;
+        }
+    }
+
+    /// Checks the session's first `Request`, and takes the demand out of those that must not be met.
+    fn check_agreement(&mut self, request: &mut Request, out: &mut Output) {
+        let Some(history) = &self.identity.history else {
+            return;
+        };
+        // An answer to the `Open` says nothing yet: another copy's session may run until ours starts.
+        if self.agreement == Agreement::Unchecked && request.request_nr > 1 {
+            let first_unsent = self.sender.as_ref().and_then(Sender::first_unsent);
+            self.agreement = Agreement::Agreed;
+            if history.contradicts(request.newest, first_unsent.unwrap_or(self.pushed_end)) {
+                self.agreement = Agreement::Diverged;
+                out.diverged_at = Some(request.newest.message_nr);
+            }
+        }
+        if self.agreement != Agreement::Agreed || request.request_nr == 1 {
+            request.demand.request_up_to_seq_nr = 0;
+        }
+    }
+}
+
+impl Route for Binding {
+    #[inline]
+    fn demand(&self) -> usize {
+        match &self.sender {
+            // A consumer that asked for nothing and fell silent must not be the end: a search needs a message.
+            Some(sender) if self.doubtful && sender.load() == 0 => sender.demand().max(1),
+            Some(sender) => sender.demand(),
+            // The first message is what finds the consumer.
+            None => self.waiting.is_empty().into(),
+        }
+    }
+
+    fn admit(&mut self, messages: &[Encoded]) -> Result<(), Refusal> {
+        match &self.sender {
+            Some(sender) if sender.is_alive() => messages
+                .iter()
+                .try_for_each(|message| sender.admit(message.body.len())),
+            _ => Ok(()),
+        }
+    }
+
+    #[inline]
+    fn push(&mut self, message: Message) {
+        self.pushed_end = message.message_nr + 1;
+        match &mut self.sender {
+            Some(sender) => sender.push(message),
+            None => self.waiting.push_back(message),
+        }
+    }
+
+    fn handle_frame(&mut self, now: Instant, mut frame: Frame, out: &mut Output) {
+        let suspicion = self.suspicion();
+        let is_present = self
+            .sender
+            .as_ref()
+            .is_some_and(|sender| sender.owns(&frame));
+        if let Body::Request(request) = &mut frame.body
+            && (is_present || request.request_nr == 1)
+        {
+            self.check_agreement(request, out);
+        }
+        if let Some(sender) = self.sender.as_mut().filter(|_| is_present) {
+            sender.handle_frame(now, &frame, out);
+            if sender.has_ended() {
+                let ask_again = sender.is_forgotten() && self.failover == Failover::Cautious;
+                self.preferred = ask_again.then_some((frame.consumer, now + suspicion));
+                self.unbind(out);
+            }
+            self.note_refuser();
+            let goes_on = self.wants_another();
+            self.search
+                .take_if(|search| !goes_on || search.carried.is_some());
+        } else if let Body::Request(request) = &frame.body
+            && self
+                .search
+                .as_ref()
+                .is_some_and(|search| search.session == frame.session)
+            && (request.request_nr == 1 || !self.identity.is_durable())
+        {
+            if self.is_chosen(now, frame.consumer, request) {
+                self.bind(now, &frame, out);
+            }
+        } else {
+            out.turn_away(&frame);
+        }
+    }
+
+    fn handle_time(&mut self, now: Instant, out: &mut Output) {
+        let suspicion = self.suspicion();
+        if let Some(sender) = &mut self.sender {
+            self.doubtful = sender.is_silent_for(suspicion, now);
+            sender.handle_time(now, out);
+            if sender.has_ended() {
+                self.unbind(out);
+            }
+        }
+    }
+
+    fn poll_transmit(
+        &mut self,
+        now: Instant,
+        max_frame: usize,
+        out: &mut Output,
+    ) -> Option<Transmit> {
+        if max_frame < std::mem::replace(&mut self.max_frame, max_frame) {
+            self.search = None;
+            if let Some(sender) = self
+                .sender
+                .as_ref()
+                .filter(|sender| sender.is_stuck(max_frame))
+            {
+                self.preferred = Some((sender.consumer(), now + self.suspicion()));
+                self.unbind(out);
+            }
+        }
+        let before = out.settled.len();
+        let transmit = self
+            .sender
+            .as_mut()
+            .and_then(|sender| sender.poll_transmit(now, max_frame, out));
+        if out.settled.len() > before {
+            // The message on offer may be the one that was just refused.
+            self.search = None;
+        }
+        transmit.or_else(|| self.poll_open(now, max_frame))
+    }
+
+    fn next_wake(&self) -> Option<Instant> {
+        let open = self
+            .search
+            .as_ref()
+            .map(|search| search.last_sent + search.pause);
+        let session = self.sender.as_ref().and_then(Sender::next_wake);
+        earliest([open.or_else(|| self.suspect_from()), session])
+    }
+
+    fn survey(&self, status: &mut Status) -> bool {
+        if let Some(sender) = &self.sender {
+            sender.survey(status);
+            if let Some(mismatch) = sender.mismatch().filter(|_| sender.is_alive()) {
+                status.stuck = Some(mismatch.stuck(self.identity.epoch, sender.peer()));
+            }
+        }
+        !self.has_consumer() && self.oldest().is_some()
+    }
+
+    fn oldest(&self) -> Option<u64> {
+        match &self.sender {
+            Some(sender) => sender.message_nrs().next(),
+            None => Some(self.waiting.front()?.message_nr),
+        }
+    }
+
+    fn close(&mut self, now: Instant, out: &mut Output) -> Vec<Message> {
+        self.closing = true;
+        self.search = None;
+        match &mut self.sender {
+            Some(sender) => sender.close(now, out),
+            None => std::mem::take(&mut self.waiting).into(),
+        }
+    }
+
+    fn is_closed(&self) -> bool {
+        self.closing && self.sender.is_none()
+    }
+}

@@ -1,0 +1,109 @@
+//! When a producer sends heartbeats, and how long its consumer has left them unanswered.
+
+use std::time::{Duration, Instant};
+
+use crate::protocol::{MIN_PROBE, Timing, earliest};
+
+/// The pace that a flow with nothing unconfirmed backs off to.
+pub(super) const IDLE_INTERVAL: Duration = Duration::from_secs(10);
+
+/// Heartbeats are the protocol's only retry: each makes the consumer repeat whatever the producer has not heard.
+#[derive(Debug)]
+pub(super) struct HeartbeatTimer {
+    interval: Duration,
+    round_trip: Duration,
+    last_sent: Instant,
+    last_beat: Instant,
+    beat_nr: u64,
+    /// Heartbeats since the last message. Each doubles the pause before the next.
+    backoff: u32,
+    /// The last heartbeat found something unconfirmed, and so announced the next one within the interval.
+    was_loaded: bool,
+    /// Shortens pauses by up to an eighth, so that flows do not beat in step.
+    jitter: u32,
+    rng: fastrand::Rng,
+    timing_beat: bool,
+    unanswered_since: Option<Instant>,
+}
+
+impl HeartbeatTimer {
+    pub(super) fn new(now: Instant, timing: Timing, round_trip: Duration, seed: u64) -> Self {
+        Self {
+            interval: timing.heartbeat_interval,
+            round_trip,
+            last_sent: now,
+            last_beat: now,
+            beat_nr: 0,
+            backoff: 0,
+            was_loaded: false,
+            jitter: 0,
+            rng: fastrand::Rng::with_seed(seed),
+            timing_beat: false,
+            unanswered_since: None,
+        }
+    }
+
+    /// Whether the first heartbeat, which tells the consumer that it was chosen, is still to go.
+    pub(super) fn is_new(&self) -> bool {
+        self.beat_nr == 0
+    }
+
+    pub(super) fn unanswered_since(&self) -> Option<Instant> {
+        self.unanswered_since
+    }
+
+    pub(super) fn next_beat(&self, busy: bool) -> Instant {
+        let pause = self.pause(busy);
+        let after_silence = self.last_sent + pause - pause / 64 * self.jitter;
+        // A consumer with a busy handler does not read messages, so only a heartbeat shows that it lives.
+        let unanswered = self.unanswered_since.filter(|_| busy);
+        let probe = unanswered.map(|since| since.max(self.last_beat) + self.interval);
+        earliest([Some(after_silence), probe]).unwrap_or(after_silence)
+    }
+
+    pub(super) fn pause(&self, busy: bool) -> Duration {
+        let (first, last) = if busy {
+            ((self.round_trip * 3).max(MIN_PROBE), self.interval)
+        } else if self.was_loaded {
+            (self.interval, self.interval)
+        } else {
+            (self.interval, IDLE_INTERVAL.max(self.interval))
+        };
+        first.saturating_mul(1 << self.backoff).min(last)
+    }
+
+    pub(super) fn handle_sent(&mut self, now: Instant) {
+        self.last_sent = now;
+        self.backoff = 0;
+        self.unanswered_since.get_or_insert(now);
+    }
+
+    /// Returns the heartbeat's number.
+    pub(super) fn handle_beat(&mut self, now: Instant, is_loaded: bool) -> u64 {
+        let has_become_idle = std::mem::replace(&mut self.was_loaded, is_loaded) && !is_loaded;
+        let backoff = if has_become_idle {
+            1
+        } else {
+            (self.backoff + 1).min(16)
+        };
+        self.handle_sent(now);
+        self.backoff = backoff;
+        self.jitter = self.rng.u32(0..=8);
+        self.last_beat = now;
+        self.timing_beat = true;
+        self.beat_nr += 1;
+        self.beat_nr
+    }
+
+    pub(super) fn handle_answer(&mut self, now: Instant, beat_nr: u64) {
+        self.unanswered_since = None;
+        if beat_nr == self.beat_nr && std::mem::take(&mut self.timing_beat) {
+            self.round_trip = (self.round_trip * 3 + (now - self.last_beat)) / 4;
+        }
+    }
+
+    /// Starts the backoff again, for a frame that wants a quick answer.
+    pub(super) fn hurry(&mut self) {
+        self.backoff = 0;
+    }
+}

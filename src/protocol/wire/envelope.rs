@@ -1,0 +1,113 @@
+//! The start of a message's body: what travels beside the payload. It is one zero byte when there is nothing.
+
+use super::fields::{FrameError, Reader, Result, Writer};
+use crate::headers::Headers;
+
+const KEY: u64 = 1;
+const HEADER: u64 = 2;
+const SHAPE: u64 = 3;
+
+/// The size that limits apply to: all of a body but the byte that every body has.
+pub(crate) fn message_size(body_len: usize) -> usize {
+    body_len.saturating_sub(1)
+}
+
+#[inline]
+pub(crate) fn write(out: &mut Vec<u8>, key: Option<&[u8]>, headers: &Headers) {
+    if key.is_none() && headers.is_empty() {
+        return out.push(0);
+    }
+    out.block(|out| {
+        if let Some(key) = key {
+            out.number(KEY);
+            out.bytes(key);
+        }
+        for (name, value) in headers.iter() {
+            out.number(HEADER);
+            out.block(|out| {
+                out.text(name);
+                out.text(value);
+            });
+        }
+    });
+}
+
+/// A copy of `body` with `shape` added to its envelope.
+pub(crate) fn with_shape(body: &[u8], shape: &[u8]) -> Vec<u8> {
+    let Ok(envelope) = Envelope::read(body) else {
+        return body.to_vec();
+    };
+    let mut out = Vec::with_capacity(body.len() + shape.len() + 16);
+    out.block(|out| {
+        out.extend_from_slice(envelope.fields.0);
+        out.number(SHAPE);
+        out.bytes(shape);
+    });
+    out.extend_from_slice(&body[envelope.payload_start..]);
+    out
+}
+
+/// A body's sharding key. One that is damaged counts under the empty key, and is refused when it comes to be decoded.
+#[inline]
+pub(crate) fn key_of(body: &[u8]) -> &[u8] {
+    Envelope::read(body)
+        .and_then(Envelope::key)
+        .unwrap_or_default()
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Envelope<'a> {
+    fields: Reader<'a>,
+    pub(crate) payload_start: usize,
+}
+
+impl<'a> Envelope<'a> {
+    #[inline]
+    pub(crate) fn read(body: &'a [u8]) -> Result<Self> {
+        let mut reader = Reader(body);
+        let fields = reader.block()?;
+        Ok(Self {
+            fields,
+            payload_start: body.len() - reader.0.len(),
+        })
+    }
+
+    /// The sharding key; empty if there is none.
+    pub(crate) fn key(mut self) -> Result<&'a [u8]> {
+        Ok(self.next(KEY)?.map_or(&[], |key| key.0))
+    }
+
+    pub(crate) fn shape(mut self) -> Result<&'a [u8]> {
+        Ok(self.next(SHAPE)?.ok_or(FrameError::Truncated)?.0)
+    }
+
+    #[inline]
+    pub(crate) fn headers(self) -> Result<Headers> {
+        match self.fields.0.is_empty() {
+            true => Ok(Headers::new()),
+            false => self.read_headers(),
+        }
+    }
+
+    fn read_headers(mut self) -> Result<Headers> {
+        let mut headers = Headers::new();
+        while let Some(mut header) = self.next(HEADER)? {
+            if headers.iter().len() == Headers::MAX_COUNT {
+                return Err(FrameError::Invalid);
+            }
+            headers.append(header.text()?, header.text()?);
+        }
+        Ok(headers)
+    }
+
+    #[inline]
+    fn next(&mut self, wanted: u64) -> Result<Option<Reader<'a>>> {
+        while !self.fields.0.is_empty() {
+            let (tag, content): (u64, _) = (self.fields.number()?, self.fields.block()?);
+            if tag == wanted {
+                return Ok(Some(content));
+            }
+        }
+        Ok(None)
+    }
+}

@@ -1,0 +1,358 @@
+//! Frames and their byte layout, which `design/wire-format.md` specifies.
+
+use std::{fmt, time::Duration};
+
+use bytes::Bytes;
+
+use super::{
+    Ack, Packer, Unpacker,
+    fields::{FrameError, Reader, Result, Writer, flags},
+};
+use crate::{
+    name::Name,
+    protocol::{Mismatch, Newest},
+};
+
+const MAGIC: [u8; 2] = *b"AK";
+const VERSION: u8 = 1;
+
+/// The most that a frame takes besides its sequenced messages and the spans of its ack.
+pub(crate) const OVERHEAD: usize = 200;
+
+/// One life of one controller, drawn at random.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct RunId(pub(crate) u64);
+
+impl fmt::Display for RunId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct SessionId {
+    pub(crate) producer: RunId,
+    /// The shard; 0 in the other patterns.
+    pub(crate) lane: u32,
+    /// Grows with each session that the producer offers on this lane.
+    pub(crate) number: u32,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Frame {
+    pub(crate) session: SessionId,
+    /// Zero in an `Open`, which is for whoever gets it.
+    pub(crate) consumer: RunId,
+    pub(crate) body: Body,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Body {
+    Open(Open),
+    Data(Data),
+    Heartbeat(Heartbeat),
+    Request(Request),
+    Resend(Resend),
+    /// Ends the session, and is repeated until answered. A producer's ack is empty.
+    Close(Ack),
+    /// "I have no such session." It is never answered.
+    Closed,
+}
+
+/// Offers a session, with its first sequenced message if there is one yet.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Open {
+    pub(crate) epoch: u64,
+    pub(crate) producer_id: Name,
+    /// The producer has a store, and wants a [`Request`]'s fields for that.
+    pub(crate) is_durable: bool,
+    /// The shape of the message that it carries, or nothing.
+    pub(crate) shape: Bytes,
+    pub(crate) count: u64,
+    pub(crate) messages: Unpacker,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Data {
+    pub(crate) heard: Heard,
+    pub(crate) first_seq_nr: u64,
+    pub(crate) count: u64,
+    pub(crate) messages: Unpacker,
+}
+
+/// The latest of the consumer's words that the producer has acted on.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Heard {
+    pub(crate) round: u64,
+    pub(crate) request_nr: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Heartbeat {
+    pub(crate) heard: Heard,
+    pub(crate) beat_nr: u64,
+    pub(crate) last_sent_seq_nr: u64,
+    /// The longest that the producer will now be silent.
+    pub(crate) next_within: Duration,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Request {
+    pub(crate) request_nr: u64,
+    /// The latest heartbeat that has arrived.
+    pub(crate) beat_nr: u64,
+    pub(crate) demand: Demand,
+    /// How long the consumer has been running, which tells a replacement from a standby.
+    pub(crate) age: Duration,
+    pub(crate) ack: Ack,
+    /// For a durable producer: where the consumer stood when the session began.
+    pub(crate) newest: Newest,
+    pub(crate) mismatch: Option<Mismatch>,
+}
+
+/// What a consumer will take. Each `Request` replaces it, and may lower it.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Demand {
+    pub(crate) request_up_to_seq_nr: u64,
+    pub(crate) window_bytes: usize,
+    pub(crate) max_message_size: usize,
+    /// For a durable producer: a larger message than that is taken up to this size, as a dead letter.
+    pub(crate) max_dead_letter_size: usize,
+    pub(crate) resend_lost: bool,
+    pub(crate) reads_shapes: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Resend {
+    pub(crate) from: u64,
+    /// Counts gaps, so that a repeated `Resend` is told from a new one.
+    pub(crate) round: u64,
+}
+
+impl Frame {
+    pub(crate) fn encode(&self) -> Bytes {
+        self.pack(0).finish()
+    }
+
+    /// Writes all but the sequenced messages, and leaves `room` for them.
+    pub(crate) fn pack(&self, room: usize) -> Packer {
+        let mut out = Vec::with_capacity(OVERHEAD + room);
+        out.extend(MAGIC);
+        out.extend([VERSION, self.body.kind()]);
+        out.extend(self.session.producer.0.to_le_bytes());
+        out.extend(self.session.lane.to_le_bytes());
+        out.extend(self.session.number.to_le_bytes());
+        out.extend(self.consumer.0.to_le_bytes());
+        out.block(|out| self.body.write(out));
+        Packer::new(out)
+    }
+
+    pub(crate) fn decode(bytes: &Bytes) -> Result<Self> {
+        let mut reader = Reader(bytes);
+        if reader.array() != Ok(MAGIC) {
+            return Err(FrameError::Foreign);
+        }
+        let [version, kind] = reader.array()?;
+        if version != VERSION {
+            return Err(FrameError::Version(version));
+        }
+        let session = SessionId {
+            producer: RunId(u64::from_le_bytes(reader.array()?)),
+            lane: u32::from_le_bytes(reader.array()?),
+            number: u32::from_le_bytes(reader.array()?),
+        };
+        let consumer = RunId(u64::from_le_bytes(reader.array()?));
+        let fields = reader.block()?;
+        let body = Body::read(kind, fields, bytes.slice_ref(reader.0))?;
+        Ok(Self {
+            session,
+            consumer,
+            body,
+        })
+    }
+}
+
+impl Body {
+    fn kind(&self) -> u8 {
+        match self {
+            Self::Open(_) => 1,
+            Self::Data(_) => 2,
+            Self::Heartbeat(_) => 3,
+            Self::Request(_) => 4,
+            Self::Resend(_) => 5,
+            Self::Close(_) => 6,
+            Self::Closed => 7,
+        }
+    }
+
+    fn write(&self, out: &mut Vec<u8>) {
+        match self {
+            Self::Open(open) => {
+                out.extend(open.epoch.to_le_bytes());
+                out.text(open.producer_id.as_str());
+                out.number(open.count);
+                let flags = flags([open.is_durable, !open.shape.is_empty()]);
+                if flags != 0 {
+                    out.number(flags);
+                }
+                if !open.shape.is_empty() {
+                    out.bytes(&open.shape);
+                }
+            }
+            Self::Data(data) => {
+                out.numbers([
+                    data.heard.round,
+                    data.heard.request_nr,
+                    data.first_seq_nr,
+                    data.count,
+                ]);
+            }
+            Self::Heartbeat(beat) => {
+                out.numbers([beat.heard.round, beat.heard.request_nr, beat.beat_nr]);
+                out.numbers([beat.last_sent_seq_nr, millis(beat.next_within)]);
+            }
+            Self::Request(request) => request.write(out),
+            Self::Resend(resend) => out.numbers([resend.from, resend.round]),
+            Self::Close(ack) => ack.write(out),
+            Self::Closed => {}
+        }
+    }
+
+    /// Reads the fields that this release knows, and skips any that follow them.
+    fn read(kind: u8, mut fields: Reader<'_>, tail: Bytes) -> Result<Self> {
+        let heard = |fields: &mut Reader<'_>| {
+            Ok(Heard {
+                round: fields.number()?,
+                request_nr: fields.number()?,
+            })
+        };
+        Ok(match kind {
+            1 => {
+                let epoch = u64::from_le_bytes(fields.array()?);
+                let producer_id = Name::new(fields.text()?).map_err(|_| FrameError::Invalid)?;
+                let count = fields.number()?;
+                let [is_durable, has_shape] = if fields.0.is_empty() {
+                    [false; 2]
+                } else {
+                    fields.flags()?
+                };
+                let shape = if has_shape { fields.block()?.0 } else { &[] };
+                let messages = Unpacker::new(tail, count)?;
+                Self::Open(Open {
+                    epoch,
+                    producer_id,
+                    is_durable,
+                    shape: Bytes::copy_from_slice(shape),
+                    count,
+                    messages,
+                })
+            }
+            2 => {
+                let (heard, first_seq_nr, count) =
+                    (heard(&mut fields)?, fields.number()?, fields.number()?);
+                let messages = Unpacker::new(tail, count)?;
+                Self::Data(Data {
+                    heard,
+                    first_seq_nr,
+                    count,
+                    messages,
+                })
+            }
+            3 => Self::Heartbeat(Heartbeat {
+                heard: heard(&mut fields)?,
+                beat_nr: fields.number()?,
+                last_sent_seq_nr: fields.number()?,
+                next_within: Duration::from_millis(fields.number::<u32>()?.into()),
+            }),
+            4 => Self::Request(Request::read(fields)?),
+            5 => Self::Resend(Resend {
+                from: fields.number()?,
+                round: fields.number()?,
+            }),
+            6 => Self::Close(Ack::read(&mut fields)?),
+            7 => Self::Closed,
+            unknown => return Err(FrameError::Kind(unknown)),
+        })
+    }
+}
+
+fn millis(duration: Duration) -> u64 {
+    duration.as_millis() as u64
+}
+
+impl Request {
+    fn write(&self, out: &mut Vec<u8>) {
+        let (demand, newest) = (self.demand, self.newest);
+        let has_durable = (newest, demand.max_dead_letter_size) != Default::default();
+        let flags = flags([
+            demand.resend_lost,
+            demand.reads_shapes,
+            has_durable,
+            self.mismatch.is_some(),
+        ]);
+        out.numbers([self.request_nr, self.beat_nr, demand.request_up_to_seq_nr]);
+        out.numbers([demand.window_bytes as u64, demand.max_message_size as u64]);
+        out.numbers([flags, millis(self.age)]);
+        self.ack.write(out);
+        if has_durable {
+            out.numbers([demand.max_dead_letter_size as u64, newest.message_nr]);
+            out.extend(newest.sender.unwrap_or_default().0.to_le_bytes());
+        }
+        if let Some(mismatch) = &self.mismatch {
+            out.numbers([
+                mismatch.message_nr,
+                mismatch.kind.into(),
+                mismatch.is_at_rest.into(),
+            ]);
+            out.text(&mismatch.error);
+        }
+    }
+
+    fn read(mut fields: Reader<'_>) -> Result<Self> {
+        let (request_nr, beat_nr, request_up_to_seq_nr) =
+            (fields.number()?, fields.number()?, fields.number()?);
+        let (window_bytes, max_message_size) = (fields.number()?, fields.number()?);
+        let [resend_lost, reads_shapes, has_durable, has_mismatch] = fields.flags()?;
+        let (age, ack) = (
+            Duration::from_millis(fields.number()?),
+            Ack::read(&mut fields)?,
+        );
+        let durable = has_durable.then(|| Self::read_durable(&mut fields));
+        let (max_dead_letter_size, newest) = durable.transpose()?.unwrap_or_default();
+        let mismatch = has_mismatch.then(|| Self::read_mismatch(&mut fields));
+        Ok(Self {
+            request_nr,
+            beat_nr,
+            demand: Demand {
+                request_up_to_seq_nr,
+                window_bytes,
+                max_message_size,
+                max_dead_letter_size,
+                resend_lost,
+                reads_shapes,
+            },
+            age,
+            ack,
+            newest,
+            mismatch: mismatch.transpose()?,
+        })
+    }
+
+    fn read_durable(fields: &mut Reader<'_>) -> Result<(usize, Newest)> {
+        let (size, message_nr) = (fields.number()?, fields.number()?);
+        let sender = Some(RunId(u64::from_le_bytes(fields.array()?))).filter(|run| run.0 != 0);
+        Ok((size, Newest { message_nr, sender }))
+    }
+
+    fn read_mismatch(fields: &mut Reader<'_>) -> Result<Mismatch> {
+        Ok(Mismatch {
+            message_nr: fields.number()?,
+            kind: fields.number()?,
+            is_at_rest: fields.flags()? == [true],
+            error: Mismatch::cut(fields.text()?, usize::MAX),
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,156 @@
+//! The promises of the protocol, checked from outside the machines.
+
+use std::{collections::HashMap, time::Instant};
+
+use bytes::Bytes;
+
+use crate::{
+    MessageId,
+    codec::Shape,
+    protocol::{
+        Incoming,
+        recv::ReceiveSettings,
+        wire::{Body, Frame, Outcome, RunId, SessionId},
+    },
+};
+
+/// Runs of one shape, shapes that come back, and more of them than a session has places.
+pub(super) fn shape_of(message_nr: u64) -> Option<Shape> {
+    let byte = if message_nr % 8 < 3 {
+        1
+    } else {
+        message_nr as u8 % 60
+    };
+    (byte > 0).then(|| Shape::new(vec![byte; byte.into()].into()))
+}
+
+pub(super) struct Checker {
+    pub(super) violation: Option<String>,
+    /// Each time that a handler has finished with a message.
+    pub(super) handled: Vec<(Instant, RunId, MessageId, Outcome)>,
+    settings: ReceiveSettings,
+    duplicates_allowed: bool,
+    bodies: HashMap<MessageId, Bytes>,
+    verdicts: HashMap<MessageId, Vec<(RunId, Outcome)>>,
+    newest: HashMap<(RunId, u64), u64>,
+    demand: HashMap<(RunId, SessionId), u64>,
+}
+
+impl Checker {
+    pub(super) fn new(settings: ReceiveSettings) -> Self {
+        Self {
+            violation: None,
+            handled: Vec::new(),
+            settings,
+            duplicates_allowed: false,
+            bodies: HashMap::new(),
+            verdicts: HashMap::new(),
+            newest: HashMap::new(),
+            demand: HashMap::new(),
+        }
+    }
+
+    pub(super) fn require(&mut self, holds: bool, violation: impl FnOnce() -> String) {
+        if !holds {
+            self.violation.get_or_insert_with(violation);
+        }
+    }
+
+    /// There has been a crash, or a failover that counts as one.
+    pub(super) fn allow_duplicates(&mut self) {
+        self.duplicates_allowed = true;
+    }
+
+    pub(super) fn handle_accepted(&mut self, id: MessageId, body: Bytes) {
+        self.bodies.insert(id, body);
+    }
+
+    pub(super) fn handle_frame(&mut self, bytes: &Bytes, max_frame: usize) {
+        self.require(bytes.len() <= max_frame, || {
+            format!("a frame has {} bytes", bytes.len())
+        });
+        let frame = Frame::decode(bytes).unwrap();
+        let demand = self
+            .demand
+            .entry((frame.consumer, frame.session))
+            .or_default();
+        match frame.body {
+            Body::Request(request) => {
+                let (ack, up_to) = (request.ack, request.demand.request_up_to_seq_nr);
+                *demand = up_to.max(*demand);
+                let settled = ack.confirmed_seq_nr
+                    + ack
+                        .beyond
+                        .iter()
+                        .map(|span| span.0.end - span.0.start)
+                        .sum::<u64>();
+                // An ack with many spans may have been cut to fit its frame.
+                let is_whole = ack.beyond.len().max(ack.exceptions.len()) < 4;
+                let fits = !is_whole || up_to <= settled + self.settings.window as u64;
+                self.require(fits, || {
+                    format!("window: asked up to {up_to} with {settled} settled")
+                });
+            }
+            Body::Data(data) => {
+                let (last, demand) = (data.first_seq_nr + data.count - 1, *demand);
+                self.require(last <= demand, || {
+                    format!("window: sent {last} with demand up to {demand}")
+                });
+            }
+            _ => {}
+        }
+    }
+
+    pub(super) fn handle_handled(
+        &mut self,
+        now: Instant,
+        run: RunId,
+        incoming: &Incoming,
+        outcome: Outcome,
+        in_order: bool,
+    ) {
+        let id = incoming.id();
+        self.require(self.bodies.get(&id) == Some(&incoming.message.body), || {
+            format!("{id} is not what was sent")
+        });
+        let shape = shape_of(id.seq_nr());
+        self.require(
+            !self.settings.reads_shapes || incoming.message.shape == shape,
+            || format!("{id} has another's shape"),
+        );
+        let earlier = self.verdicts.entry(id).or_default();
+        // Even after a crash elsewhere, one consumer of an ordered flow knows what it has done itself.
+        let is_excused =
+            |other: RunId| self.duplicates_allowed && (other != run || !self.settings.ordered);
+        let is_new = earlier.iter().all(|&(other, _)| is_excused(other));
+        earlier.push((run, outcome));
+        self.require(is_new, || format!("duplicate: {id} was handled twice"));
+        let before = self
+            .newest
+            .insert((run, id.epoch()), id.seq_nr())
+            .unwrap_or(0);
+        self.require(!in_order || before < id.seq_nr(), || {
+            format!("order: {id} came after {before}")
+        });
+        self.handled.push((now, run, id, outcome));
+    }
+
+    pub(super) fn handle_settled(&mut self, id: MessageId, outcome: Outcome, was_restarted: bool) {
+        let mut verdicts = self.verdicts.get(&id).into_iter().flatten();
+        let is_true = match outcome {
+            // A restarted producer has no receipts, and may replay what was settled in any way.
+            Outcome::Processed if was_restarted => {
+                verdicts.next().is_some() || !self.settings.resend_lost
+            }
+            Outcome::Processed | Outcome::DeadLettered => {
+                verdicts.any(|verdict| verdict.1 == outcome)
+            }
+            Outcome::Lost => !self.settings.resend_lost,
+            Outcome::TooLarge => self.bodies[&id].len() > self.settings.max_message_size + 1,
+            Outcome::Returned { .. } | Outcome::NotUnderstood { .. } => false,
+        };
+        self.require(is_true, || {
+            format!("loss: {id} is falsely settled as {outcome:?}")
+        });
+    }
+}

@@ -1,0 +1,313 @@
+//! A consumer or worker, its subscriptions and its handler.
+
+use std::{
+    cell::RefCell,
+    collections::{HashMap, VecDeque},
+    rc::{Rc, Weak},
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+
+use super::{Checker, Network, ms};
+use crate::{
+    consumer::Dispatch,
+    protocol::{
+        Destination, Incoming, Lineage, Ticket, Transmit, earliest,
+        recv::{ALL_LANES, Backlog, Intake, Leaving, ReceiveSettings, Supply},
+        wire::{Outcome, RunId, SessionId},
+    },
+    work_pulling::Prefetch,
+};
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Habits {
+    pub(super) concurrency: usize,
+    pub(super) batch: usize,
+    /// How long the message with this number takes.
+    pub(super) duration: fn(u64) -> Duration,
+    /// Chances per attempt.
+    pub(super) failure: f64,
+    pub(super) rejection: f64,
+    /// The message that kills the process, until it has had `max_attempts`.
+    pub(super) fatal: Option<u64>,
+    pub(super) max_attempts: u32,
+}
+
+impl Default for Habits {
+    fn default() -> Self {
+        Self {
+            concurrency: 1,
+            batch: 1,
+            duration: |_| Duration::from_micros(10),
+            failure: 0.0,
+            rejection: 0.0,
+            fatal: None,
+            max_attempts: u32::MAX,
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Pending {
+    frames: VecDeque<Bytes>,
+    overflows: u64,
+    /// It was found empty, so the next frame wakes the controller.
+    armed: bool,
+}
+
+impl Backlog for Rc<RefCell<Pending>> {
+    fn next_frame(&mut self) -> Option<Bytes> {
+        let mut pending = self.borrow_mut();
+        pending.armed |= pending.frames.is_empty();
+        pending.frames.pop_front()
+    }
+
+    fn take_overflows(&mut self) -> u64 {
+        std::mem::take(&mut self.borrow_mut().overflows)
+    }
+
+    fn grant(&mut self, wanted: usize) -> usize {
+        wanted
+    }
+}
+
+pub(super) struct Feed {
+    pub(super) intake: Intake<Rc<RefCell<Pending>>>,
+    prefetch: Option<Prefetch>,
+    now: Instant,
+}
+
+impl Supply for Feed {
+    fn take(&mut self, is_blocked: &dyn Fn(Lineage) -> bool) -> Option<Incoming> {
+        match &mut self.prefetch {
+            Some(prefetch) => prefetch.take(self.now, &mut self.intake, is_blocked),
+            None => self.intake.take(is_blocked),
+        }
+    }
+
+    fn settle(&mut self, ticket: Ticket, outcome: Outcome) {
+        self.prefetch
+            .iter_mut()
+            .for_each(|prefetch| prefetch.handle_settled(self.now));
+        self.intake.settle(ticket, outcome);
+    }
+
+    fn put_back(&mut self, incoming: Incoming) -> Option<Incoming> {
+        let Some(prefetch) = &mut self.prefetch else {
+            return Some(incoming);
+        };
+        prefetch.put_back(incoming);
+        None
+    }
+
+    fn is_retried_here(&self, ticket: Ticket) -> bool {
+        self.intake.is_retried_here(ticket)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Phase {
+    Running,
+    Draining,
+    Closing,
+    Crashed,
+}
+
+pub(super) struct Consumer {
+    pub(super) run: RunId,
+    pub(super) feed: Feed,
+    habits: Habits,
+    in_order: bool,
+    phase: Phase,
+    dispatch: Dispatch,
+    rng: fastrand::Rng,
+    control: Vec<Bytes>,
+    arrivals: Vec<SessionId>,
+    subscriptions: HashMap<SessionId, Weak<RefCell<Pending>>>,
+    pending_limit: usize,
+    running: Vec<(Instant, Vec<Incoming>)>,
+    wake: Option<Instant>,
+}
+
+impl Consumer {
+    pub(super) fn new(
+        now: Instant,
+        mut rng: fastrand::Rng,
+        settings: ReceiveSettings,
+        habits: Habits,
+    ) -> Self {
+        let (run, in_order) = (
+            RunId(rng.u64(1..)),
+            settings.ordered && habits.concurrency == 1,
+        );
+        let prefetch = (!settings.ordered).then(Prefetch::default);
+        Self {
+            run,
+            feed: Feed {
+                intake: Intake::new(now, run, settings),
+                prefetch,
+                now,
+            },
+            habits,
+            in_order,
+            phase: Phase::Running,
+            dispatch: Dispatch::new(habits.concurrency, in_order, settings.window_bytes),
+            rng,
+            control: Vec::new(),
+            arrivals: Vec::new(),
+            subscriptions: HashMap::new(),
+            pending_limit: usize::MAX,
+            running: Vec::new(),
+            wake: Some(now),
+        }
+    }
+
+    pub(super) fn is_serving(&self) -> bool {
+        self.phase == Phase::Running
+    }
+
+    pub(super) fn has_ended(&self) -> bool {
+        self.phase == Phase::Crashed
+            || (self.phase == Phase::Closing && self.feed.intake.is_closed(ALL_LANES))
+    }
+
+    /// Finishes what the handler holds, and closes.
+    pub(super) fn shut_down(&mut self, now: Instant) {
+        if self.is_serving() {
+            (self.phase, self.wake) = (Phase::Draining, Some(now));
+            self.feed.intake.stop_asking();
+            self.feed.prefetch.iter_mut().for_each(Prefetch::stop);
+        }
+    }
+
+    pub(super) fn next_wake(&self) -> Option<Instant> {
+        earliest(
+            self.running
+                .iter()
+                .map(|(end, _)| Some(*end))
+                .chain([self.wake]),
+        )
+    }
+
+    pub(super) fn handle_arrival(&mut self, now: Instant, transmit: &Transmit) {
+        let Destination::Backlog(_, session) = transmit.to else {
+            self.wake = Some(now);
+            return self.control.push(transmit.frame.clone());
+        };
+        let Some(pending) = self.subscriptions.get(&session).and_then(Weak::upgrade) else {
+            return;
+        };
+        let mut pending = pending.borrow_mut();
+        if pending.frames.len() < self.pending_limit {
+            pending.frames.push_back(transmit.frame.clone());
+        } else {
+            pending.overflows += 1;
+        }
+        if std::mem::take(&mut pending.armed) || pending.overflows > 0 {
+            self.arrivals.push(session);
+            self.wake = Some(now);
+        }
+    }
+
+    pub(super) fn step(&mut self, now: Instant, net: &mut Network, checker: &mut Checker) {
+        (self.feed.now, self.pending_limit) = (now, net.pending_limit);
+        let finished: Vec<_> = self
+            .running
+            .extract_if(.., |(end, _)| *end <= now)
+            .collect();
+        for (_, batch) in finished {
+            self.finish(now, batch, checker);
+            self.start_work(now, checker);
+        }
+        if self.feed.intake.out.wants_poll || self.wake.is_some_and(|wake| wake <= now) {
+            self.drive(now, net, checker);
+        }
+    }
+
+    fn drive(&mut self, now: Instant, net: &mut Network, checker: &mut Checker) {
+        self.dispatch.handle_time(now);
+        let (serving, intake) = (self.is_serving(), &mut self.feed.intake);
+        for bytes in std::mem::take(&mut self.control) {
+            let frame = intake.out.decode(&bytes).unwrap();
+            intake.handle_frame(now, frame, |session| {
+                let pending = serving.then(Rc::default)?;
+                self.subscriptions.insert(session, Rc::downgrade(&pending));
+                Some(pending)
+            });
+        }
+        for session in self.arrivals.drain(..) {
+            intake.handle_arrival(session);
+        }
+        intake.handle_time(now, !net.is_cut_off(self.run, now));
+        self.start_work(now, checker);
+        let closes = self.phase == Phase::Draining && self.running.is_empty();
+        if closes || self.feed.prefetch.is_some() {
+            self.dispatch
+                .return_unstarted(self.phase != Phase::Running, &mut self.feed);
+        }
+        let Feed {
+            intake, prefetch, ..
+        } = &mut self.feed;
+        if closes {
+            self.phase = Phase::Closing;
+            intake.close(now, Leaving::Patiently, ALL_LANES);
+        }
+        let steer = prefetch
+            .as_mut()
+            .and_then(|prefetch| prefetch.steer(now, intake, &self.dispatch));
+        while self.phase != Phase::Crashed
+            && let Some(transmit) = intake.poll_transmit(now, net.max_frame)
+        {
+            checker.handle_frame(&transmit.frame, net.max_frame);
+            net.send(now, self.run, transmit);
+        }
+        intake.out.wants_poll = false;
+        self.wake = earliest([steer, intake.next_wake(), self.dispatch.next_wake()]);
+    }
+
+    fn start_work(&mut self, now: Instant, checker: &mut Checker) {
+        let Habits {
+            batch: limit,
+            duration,
+            fatal,
+            max_attempts,
+            ..
+        } = self.habits;
+        while self.is_serving() && self.dispatch.has_room(limit) {
+            let batch = self.dispatch.take_batch(&mut self.feed, limit);
+            let Some(first) = batch.first().map(|incoming| &incoming.message) else {
+                break;
+            };
+            if Some(first.message_nr) == fatal && first.attempts < max_attempts {
+                self.phase = Phase::Crashed;
+                return checker.allow_duplicates();
+            }
+            self.running.push((now + duration(first.message_nr), batch));
+        }
+    }
+
+    fn finish(&mut self, now: Instant, batch: Vec<Incoming>, checker: &mut Checker) {
+        // Once one fails, so does the rest of its batch.
+        let mut failed = false;
+        for mut incoming in batch {
+            failed |= self.rng.f64() < self.habits.failure;
+            if failed {
+                incoming.message.attempts += 1;
+                self.dispatch
+                    .retry_at(now + ms(self.rng.u64(1..200)), incoming);
+            } else {
+                let gives_up = incoming.message.attempts >= self.habits.max_attempts
+                    || self.rng.f64() < self.habits.rejection;
+                let outcome = if gives_up {
+                    Outcome::DeadLettered
+                } else {
+                    Outcome::Processed
+                };
+                checker.handle_handled(now, self.run, &incoming, outcome, self.in_order);
+                self.dispatch.settle(&mut self.feed, &incoming, outcome);
+            }
+        }
+        self.feed.intake.out.wants_poll |= failed || !self.is_serving();
+    }
+}

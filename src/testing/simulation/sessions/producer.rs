@@ -1,0 +1,221 @@
+//! A producer and its application.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+
+use super::{Checker, Network, checker::shape_of};
+use crate::{
+    Event, MessageId,
+    name::Name,
+    protocol::{
+        History, Message, Output, Start, Timing, Transmit, earliest,
+        send::{Binding, Failover, Identity, Route},
+        wire::RunId,
+    },
+    work_pulling::Pool,
+};
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Workload {
+    pub(super) messages: u64,
+    /// Between two sends.
+    pub(super) pause: Duration,
+    /// Every seventh message is up to this long.
+    pub(super) large: usize,
+    /// It tells its consumers that it has a store, and checks their memory against its history.
+    pub(super) is_durable: bool,
+}
+
+impl Workload {
+    pub(super) fn of(messages: u64) -> Self {
+        Self {
+            messages,
+            ..Self::default()
+        }
+    }
+}
+
+pub(super) struct Producer {
+    pub(super) run: RunId,
+    pub(super) epoch: u64,
+    pub(super) wake: Option<Instant>,
+    pub(super) out: Output,
+    pub(super) workload: Workload,
+    pub(super) accepted: u64,
+    route: Box<dyn Route>,
+    ordered: bool,
+    history: Option<History>,
+    rng: fastrand::Rng,
+    inbox: Vec<Bytes>,
+    next_send: Instant,
+    unconfirmed: BTreeMap<u64, Message>,
+    /// Confirmed so lately that a store would not know yet.
+    just_confirmed: VecDeque<Message>,
+    replay: VecDeque<Message>,
+    /// Messages up to this number are from before a restart.
+    restarted_at: u64,
+}
+
+fn route(run: RunId, epoch: u64, ordered: bool, history: Option<History>) -> Box<dyn Route> {
+    let producer_id = Name::new("producer").unwrap();
+    let identity = Arc::new(Identity {
+        run,
+        epoch,
+        producer_id,
+        timing: Timing::default(),
+        history,
+    });
+    if ordered {
+        Box::new(Binding::new(identity, 0, Failover::Cautious))
+    } else {
+        Box::new(Pool::new(identity))
+    }
+}
+
+impl Producer {
+    pub(super) fn new(
+        now: Instant,
+        mut rng: fastrand::Rng,
+        ordered: bool,
+        workload: Workload,
+    ) -> Self {
+        let (run, epoch) = (RunId(rng.u64(1..)), rng.u64(..));
+        let history = History(vec![Start { run, first_nr: 1 }]);
+        let history = workload.is_durable.then_some(history);
+        Self {
+            run,
+            epoch,
+            wake: Some(now),
+            out: Output::default(),
+            workload,
+            accepted: 0,
+            route: route(run, epoch, ordered, history.clone()),
+            history,
+            ordered,
+            rng,
+            inbox: Vec::new(),
+            next_send: now,
+            unconfirmed: BTreeMap::new(),
+            just_confirmed: VecDeque::new(),
+            replay: VecDeque::new(),
+            restarted_at: 0,
+        }
+    }
+
+    pub(super) fn is_done(&self) -> bool {
+        self.accepted == self.workload.messages && self.unconfirmed.is_empty()
+    }
+
+    /// Crashes, and comes back with what a store would hold.
+    pub(super) fn restart(&mut self, now: Instant) {
+        self.run = RunId(self.rng.u64(1..));
+        self.unconfirmed.extend(
+            self.just_confirmed
+                .drain(..)
+                .map(|message| (message.message_nr, message)),
+        );
+        let (run, first_nr) = (self.run, self.accepted + 1);
+        if let Some(history) = &mut self.history {
+            let first_unconfirmed = self.unconfirmed.keys().next();
+            history.push(
+                Start { run, first_nr },
+                *first_unconfirmed.unwrap_or(&first_nr),
+            );
+        }
+        self.route = route(run, self.epoch, self.ordered, self.history.clone());
+        self.replay = self.unconfirmed.values().cloned().collect();
+        (self.restarted_at, self.wake) = (self.accepted, Some(now));
+        self.inbox.clear();
+    }
+
+    pub(super) fn handle_arrival(&mut self, now: Instant, transmit: &Transmit) {
+        self.inbox.push(transmit.frame.clone());
+        self.wake = Some(now);
+    }
+
+    pub(super) fn step(&mut self, now: Instant, net: &mut Network, checker: &mut Checker) {
+        if self.wake.is_none_or(|wake| now < wake) {
+            return;
+        }
+        let seen = self.out.events.len();
+        for bytes in std::mem::take(&mut self.inbox) {
+            let frame = self.out.decode(&bytes).unwrap();
+            self.route.handle_frame(now, frame, &mut self.out);
+        }
+        self.route.handle_time(now, &mut self.out);
+        while self.route.demand() > 0
+            && let Some(message) = self
+                .replay
+                .pop_front()
+                .or_else(|| self.next_message(now, checker))
+        {
+            self.route.push(message);
+        }
+        while let Some(transmit) = self
+            .out
+            .replies
+            .pop_front()
+            .or_else(|| self.route.poll_transmit(now, net.max_frame, &mut self.out))
+        {
+            checker.handle_frame(&transmit.frame, net.max_frame);
+            net.send(now, self.run, transmit);
+        }
+        // Giving a worker up counts as its crash.
+        if !self.ordered
+            && self.out.events[seen..]
+                .iter()
+                .any(|event| matches!(event, Event::PeerLost { .. }))
+        {
+            checker.allow_duplicates();
+        }
+        checker.require(self.out.diverged_at.is_none(), || {
+            "a store that was never copied is said to have diverged".into()
+        });
+        self.book(checker);
+        let has_more = !self.replay.is_empty() || self.accepted < self.workload.messages;
+        let send = (has_more && self.route.demand() > 0).then_some(self.next_send);
+        self.wake = earliest([self.route.next_wake(), send]);
+    }
+
+    fn next_message(&mut self, now: Instant, checker: &mut Checker) -> Option<Message> {
+        if self.accepted == self.workload.messages || now < self.next_send {
+            return None;
+        }
+        (self.accepted, self.next_send) = (self.accepted + 1, now + self.workload.pause);
+        let longest = if self.accepted.is_multiple_of(7) {
+            self.workload.large
+        } else {
+            0
+        };
+        let mut body = vec![0; self.rng.usize(1..=longest.max(40))];
+        self.rng.fill(&mut body);
+        let message = Message {
+            shape: shape_of(self.accepted),
+            ..Message::new(self.accepted, body.into())
+        };
+        checker.handle_accepted(
+            MessageId::new(self.epoch, self.accepted),
+            message.body.clone(),
+        );
+        self.unconfirmed.insert(self.accepted, message.clone());
+        Some(message)
+    }
+
+    fn book(&mut self, checker: &mut Checker) {
+        for (Message { message_nr, .. }, outcome) in self.out.settled.drain(..) {
+            let id = MessageId::new(self.epoch, message_nr);
+            checker.handle_settled(id, outcome, message_nr <= self.restarted_at);
+            let message = self.unconfirmed.remove(&message_nr);
+            checker.require(message.is_some(), || format!("{id} is settled twice"));
+            self.just_confirmed.extend(message);
+            if self.just_confirmed.len() > 5 {
+                self.just_confirmed.pop_front();
+            }
+        }
+    }
+}

@@ -1,0 +1,229 @@
+//! A node: the real state machines, with entities that take a random time and sometimes fail.
+
+use std::{
+    cell::RefCell,
+    collections::{BTreeMap, VecDeque},
+    rc::Rc,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+
+use super::world::{Bug, Event, LEASE, SHARDS, Shared};
+use crate::{
+    protocol::{
+        Destination, earliest,
+        recv::{Backlog, Intake, ReceiveSettings},
+        wire::{Outcome, RunId, SessionId},
+    },
+    sharding::{
+        host::{Host, Notice},
+        key::SharedKey,
+        ownership::{Assignment, Ownership},
+        scheduler::{Action, Id, Limits},
+    },
+};
+
+const BACKOFF: Duration = Duration::from_millis(20);
+
+#[derive(Clone, Default)]
+struct Queue(Rc<RefCell<VecDeque<Bytes>>>, u64);
+
+impl Backlog for Queue {
+    fn next_frame(&mut self) -> Option<Bytes> {
+        self.0.borrow_mut().pop_front()
+    }
+
+    fn take_overflows(&mut self) -> u64 {
+        0
+    }
+
+    fn grant(&mut self, wanted: usize) -> usize {
+        wanted
+    }
+
+    fn fencing_token(&self) -> Option<u64> {
+        Some(self.1)
+    }
+}
+
+pub(super) struct Member {
+    index: usize,
+    ownership: Ownership,
+    assignment: Assignment,
+    pub(super) host: Host,
+    intake: Intake<Queue>,
+    lanes: BTreeMap<u32, u64>,
+    queues: Vec<(SessionId, Queue)>,
+    /// Each entity's shard and key.
+    entities: BTreeMap<Id, (u32, SharedKey)>,
+}
+
+impl Member {
+    pub(super) fn new(now: Instant, index: usize, shared: &mut Shared) -> Self {
+        let limits = Limits {
+            max_entities: shared.rng.usize(2..12),
+            idle_timeout: Duration::from_millis(shared.rng.u64(1..3000)),
+            stop_timeout: LEASE * 2,
+        };
+        let settings = ReceiveSettings {
+            window: shared.rng.usize(2..32),
+            ..ReceiveSettings::default()
+        };
+        Self {
+            index,
+            ownership: Ownership::new(now, SHARDS, LEASE, shared.rng.u64(..)),
+            assignment: Assignment::default(),
+            host: Host::new(SHARDS, limits),
+            intake: Intake::new(now, RunId(index as u64), settings),
+            lanes: BTreeMap::new(),
+            queues: Vec::new(),
+            entities: BTreeMap::new(),
+        }
+    }
+
+    pub(super) fn has_left(&self) -> bool {
+        self.ownership.has_left() && self.host.is_vacant()
+    }
+
+    pub(super) fn serves(&self, shard: u32) -> bool {
+        self.lanes.contains_key(&shard)
+    }
+
+    /// The shards for which it could run a handler at this moment, were it not paused.
+    pub(super) fn active(&self, now: Instant) -> impl Iterator<Item = u32> {
+        let may_run = self.assignment.term.is_some_and(|term| now < term.cut_off);
+        let with_entities = self.entities.values().map(|&(shard, _)| shard);
+        self.host
+            .serving()
+            .chain(with_entities)
+            .filter(move |_| may_run)
+    }
+
+    /// Handles an event, and returns when to wake next.
+    pub(super) fn step(
+        &mut self,
+        now: Instant,
+        event: Event,
+        shared: &mut Shared,
+    ) -> Option<Instant> {
+        self.move_shards(now, shared);
+        self.handle(now, event, shared);
+        let mut assignment = self.ownership.assignment();
+        if let (Some(term), Some(Bug::OverstayLease)) = (&mut assignment.term, shared.bug) {
+            (term.serve_until, term.cut_off) =
+                (term.serve_until + LEASE / 2, term.cut_off + LEASE / 2);
+        }
+        self.assignment = assignment.clone();
+        self.host
+            .handle_assignment(now, assignment, &mut self.intake);
+        self.intake.handle_time(now, true);
+        self.host.take(now, &mut self.intake, usize::MAX);
+        while let Some(action) = self.host.poll_action(now, &mut self.intake) {
+            let event = match action {
+                Action::Start { id, shard, key } => {
+                    assert!(
+                        self.entities.values().all(|(_, other)| *other != key),
+                        "two entities"
+                    );
+                    self.entities.insert(id, (shard, key));
+                    Event::Started(id)
+                }
+                Action::Deliver(id, incoming) => Event::Handled(id, incoming),
+                Action::Stop(id) => Event::Exited(id),
+                Action::Kill(_) => continue,
+            };
+            let delay = shared.work_time();
+            shared.schedule(delay, self.index, event);
+        }
+        self.move_shards(now, shared);
+        while let Some(transmit) = self.intake.poll_transmit(now, super::world::MAX_FRAME) {
+            shared.publish(self.index, transmit);
+        }
+        self.intake.out.events.clear();
+        while let Some(request) = self.ownership.poll_request(now) {
+            shared.requests += 1;
+            let delay = shared.delay();
+            shared.schedule(delay, self.index, Event::Request(request));
+        }
+        earliest([
+            self.ownership.next_wake(now),
+            self.host.next_wake(),
+            self.intake.next_wake(),
+        ])
+    }
+
+    fn handle(&mut self, now: Instant, event: Event, shared: &mut Shared) {
+        match event {
+            Event::Leave => {
+                self.ownership.leave();
+                self.host.leave(now + LEASE * 2);
+            }
+            Event::Reply(request, entry) => {
+                self.ownership.handle_reply(now, &request, entry).unwrap()
+            }
+            Event::Announcement(revision) => self.ownership.handle_announcement(now, revision),
+            Event::Frame(Destination::Backlog(_, session), bytes) => {
+                let queues = self.queues.iter().filter(|(id, _)| *id == session);
+                queues.for_each(|(_, queue)| queue.0.borrow_mut().push_back(bytes.clone()));
+                self.intake.handle_arrival(session);
+            }
+            Event::Frame(_, bytes) => {
+                let frame = self.intake.out.decode(&bytes).unwrap();
+                self.queues
+                    .retain(|(_, queue)| Rc::strong_count(&queue.0) > 1);
+                self.intake.handle_frame(now, frame, |session| {
+                    let queue = Queue(Rc::default(), *self.lanes.get(&session.lane)?);
+                    self.queues.push((session, queue.clone()));
+                    Some(queue)
+                });
+            }
+            Event::Started(id) if shared.rng.u8(..20) > 0 => self.host.scheduler.handle_started(id),
+            Event::Started(id) | Event::Exited(id) => {
+                self.entities.remove(&id);
+                self.host.scheduler.handle_exit(now, id, |_| BACKOFF);
+            }
+            Event::Handled(id, incoming) if self.entities.contains_key(&id) => {
+                match shared.rng.u8(..20) {
+                    0 => self
+                        .host
+                        .handle_unsettled(now, id, incoming, Some(now + BACKOFF)),
+                    1 => self.host.handle_unsettled(now, id, incoming, None),
+                    _ => {
+                        shared.audit.handled(&incoming);
+                        self.host
+                            .handle_settled(now, id, Outcome::Processed, &mut self.intake);
+                    }
+                }
+            }
+            Event::Handled(..) | Event::Wake | Event::Send | Event::Request(_) => {}
+        }
+    }
+
+    fn move_shards(&mut self, now: Instant, shared: &mut Shared) {
+        self.host.handle_time(now, &mut self.intake);
+        for notice in std::mem::take(&mut self.host.notices) {
+            match notice {
+                Notice::Serve { shard, token } => {
+                    shared.audit.served(shard, token);
+                    self.lanes.insert(shard, token);
+                }
+                Notice::StopServing(shard) => {
+                    let token = self.lanes.remove(&shard).unwrap();
+                    if shared.bug == Some(Bug::ReleaseEarly) {
+                        self.ownership.release(shard, token);
+                    }
+                }
+                Notice::CutOff(id) => {
+                    assert!(shared.audit.is_rough, "an entity was killed");
+                    self.entities.remove(&id);
+                }
+                Notice::Release { shard, token } => self.ownership.release(shard, token),
+            }
+        }
+        if shared.bug == Some(Bug::SkipLastAck) {
+            let given_up = (0..SHARDS).filter(|shard| !self.lanes.contains_key(shard));
+            given_up.for_each(|shard| self.intake.abort(shard));
+        }
+    }
+}

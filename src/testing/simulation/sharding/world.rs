@@ -1,0 +1,373 @@
+//! Nodes and producers with clocks of their own, and the network between them and the store.
+
+use std::{
+    collections::BTreeMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use fastrand::Rng;
+
+use super::{audit::Audit, member::Member, store::Store};
+use crate::{
+    name::Name,
+    protocol::{
+        Destination, Incoming, Output, Timing, Transmit,
+        send::{Identity, Route},
+        wire::{Outcome, RunId},
+    },
+    sharding::{
+        ownership::{Address, Entry, Request},
+        router::{Load, Router},
+        scheduler::Id,
+    },
+};
+
+pub(super) const SHARDS: u32 = 8;
+pub(super) const LEASE: Duration = Duration::from_secs(5);
+pub(super) const MAX_FRAME: usize = 2048;
+/// They come first among the processes.
+pub(super) const PRODUCERS: usize = 2;
+const TICK: Duration = Duration::from_micros(1);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Bug {
+    OverstayLease,
+    ReleaseEarly,
+    SkipLastAck,
+    UncheckedWrites,
+}
+
+/// Each is a probability, but for `skew`.
+#[derive(Debug, Default)]
+pub(super) struct Faults {
+    pub(super) frame_loss: f64,
+    /// Of requests, replies and announcements.
+    pub(super) store_loss: f64,
+    pub(super) stale_reads: f64,
+    /// In the network and in handlers.
+    pub(super) long_delays: f64,
+    /// How far the clock of a node that joins is off in rate.
+    pub(super) skew: f64,
+}
+
+pub(super) enum Event {
+    Wake,
+    Send,
+    Leave,
+    Frame(Destination, Bytes),
+    /// It reaches the store.
+    Request(Request),
+    Reply(Request, Option<Entry>),
+    Announcement(u64),
+    Started(Id),
+    Handled(Id, Incoming),
+    Exited(Id),
+}
+
+/// What all processes act on.
+#[derive(Default)]
+pub(super) struct Shared {
+    pub(super) rng: Rng,
+    pub(super) faults: Faults,
+    pub(super) bug: Option<Bug>,
+    pub(super) audit: Audit,
+    pub(super) requests: usize,
+    time: Duration,
+    events: BTreeMap<(Duration, u64), (usize, Event)>,
+    serial: u64,
+    published: Vec<(usize, Transmit)>,
+}
+
+impl Shared {
+    pub(super) fn schedule(&mut self, delay: Duration, index: usize, event: Event) {
+        self.serial += 1;
+        self.events
+            .insert((self.time + delay, self.serial), (index, event));
+    }
+
+    pub(super) fn publish(&mut self, from: usize, transmit: Transmit) {
+        self.published.push((from, transmit));
+    }
+
+    pub(super) fn delay(&mut self) -> Duration {
+        let long = self.rng.f64() < self.faults.long_delays;
+        let most = if long {
+            LEASE * 3
+        } else {
+            Duration::from_millis(2)
+        };
+        most.mul_f64(self.rng.f64().powi(2))
+    }
+
+    pub(super) fn work_time(&mut self) -> Duration {
+        self.delay() + Duration::from_millis(self.rng.u64(..40))
+    }
+}
+
+enum Role {
+    Producer(Box<(Router, Output)>),
+    Member(Box<Member>),
+    Gone,
+}
+
+struct Process {
+    role: Role,
+    origin: Instant,
+    rate: f64,
+    paused_until: Duration,
+    cut_until: Duration,
+    wake: Option<Duration>,
+}
+
+impl Process {
+    fn clock(&self, time: Duration) -> Instant {
+        self.origin + time.mul_f64(self.rate)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct World {
+    pub(super) shared: Shared,
+    pub(super) store: Store,
+    processes: Vec<Process>,
+}
+
+impl World {
+    pub(super) fn new(seed: u64, members: usize) -> Self {
+        let mut world = Self::default();
+        world.shared.rng = Rng::with_seed(seed);
+        for index in 0..PRODUCERS as u64 {
+            let identity = Arc::new(Identity {
+                run: RunId(index),
+                epoch: index,
+                producer_id: Name::new("producer").unwrap(),
+                timing: Timing::default(),
+                history: None,
+            });
+            let router = Router::new(
+                &identity,
+                SHARDS,
+                Load {
+                    messages: 6,
+                    bytes: 8192,
+                },
+                false,
+            );
+            world.start(|_, _, _| Role::Producer(Box::new((router, Output::default()))));
+        }
+        (0..members).for_each(|_| world.join());
+        world
+    }
+
+    fn start(&mut self, role: impl FnOnce(Instant, usize, &mut Shared) -> Role) {
+        let (shared, index) = (&mut self.shared, self.processes.len());
+        let origin = Instant::now() + Duration::from_secs(shared.rng.u64(..1000));
+        let rate = 1.0 + shared.faults.skew * if shared.rng.bool() { 1.0 } else { -1.0 };
+        self.processes.push(Process {
+            role: role(origin + shared.time.mul_f64(rate), index, shared),
+            origin,
+            rate,
+            paused_until: Duration::ZERO,
+            cut_until: Duration::ZERO,
+            wake: None,
+        });
+        shared.schedule(Duration::ZERO, index, Event::Wake);
+    }
+
+    pub(super) fn join(&mut self) {
+        self.start(|now, index, shared| Role::Member(Box::new(Member::new(now, index, shared))));
+    }
+
+    pub(super) fn leave(&mut self, index: usize) {
+        self.shared.schedule(Duration::ZERO, index, Event::Leave);
+    }
+
+    pub(super) fn crash(&mut self, index: usize) {
+        self.processes[index].role = Role::Gone;
+    }
+
+    pub(super) fn pause(&mut self, index: usize, span: Duration) {
+        self.processes[index].paused_until = self.shared.time + span;
+    }
+
+    pub(super) fn cut(&mut self, index: usize, span: Duration) {
+        self.processes[index].cut_until = self.shared.time + span;
+    }
+
+    /// Has the producers send `count` messages at random moments within `span`.
+    pub(super) fn send(&mut self, count: usize, span: Duration) {
+        for _ in 0..count {
+            let (delay, producer) = (
+                span.mul_f64(self.shared.rng.f64()),
+                self.shared.rng.usize(..PRODUCERS),
+            );
+            self.shared.schedule(delay, producer, Event::Send);
+        }
+    }
+
+    pub(super) fn members(&self) -> impl Iterator<Item = (usize, &Member)> {
+        let processes = self.processes.iter().enumerate();
+        processes.filter_map(|(index, process)| match &process.role {
+            Role::Member(member) => Some((index, &**member)),
+            _ => None,
+        })
+    }
+
+    pub(super) fn run_for(&mut self, span: Duration) {
+        let end = self.shared.time + span;
+        while let Some(next) = self
+            .shared
+            .events
+            .first_entry()
+            .filter(|next| next.key().0 <= end)
+        {
+            let ((time, _), (index, event)) = next.remove_entry();
+            self.shared.time = time;
+            match event {
+                Event::Request(request) => self.serve(index, request),
+                event => self.handle(index, event),
+            }
+            self.carry_frames();
+            self.owners();
+        }
+        self.shared.time = end;
+    }
+
+    /// Panics if a shard has two.
+    pub(super) fn owners(&self) -> [Option<usize>; SHARDS as usize] {
+        let (mut owners, time) = ([None; SHARDS as usize], self.shared.time);
+        for (index, member) in self.members() {
+            for shard in member.active(self.processes[index].clock(time)) {
+                let first = *owners[shard as usize].get_or_insert(index);
+                assert_eq!(first, index, "shard {shard} has two owners at {time:?}");
+            }
+        }
+        owners
+    }
+
+    fn handle(&mut self, index: usize, event: Event) {
+        let (process, shared) = (&mut self.processes[index], &mut self.shared);
+        if shared.time < process.paused_until {
+            return shared.schedule(process.paused_until - shared.time, index, event);
+        }
+        if matches!(event, Event::Wake) {
+            process.wake.take_if(|wake| *wake <= shared.time);
+        }
+        let now = process.clock(shared.time);
+        let wake = match &mut process.role {
+            Role::Gone => None,
+            Role::Producer(producer) => produce(now, index, producer, event, shared),
+            Role::Member(member) => member.step(now, event, shared),
+        };
+        if matches!(&process.role, Role::Member(member) if member.has_left()) {
+            process.role = Role::Gone;
+        }
+        if let Some(wake) = wake {
+            assert!(wake > now, "a busy loop");
+            let delay = (wake - now).div_f64(process.rate) + TICK;
+            if process
+                .wake
+                .is_none_or(|set| shared.time + delay + TICK < set)
+            {
+                process.wake = Some(shared.time + delay);
+                shared.schedule(delay, index, Event::Wake);
+            }
+        }
+    }
+
+    fn is_lost(&mut self, index: usize, chance: f64) -> bool {
+        self.shared.time < self.processes[index].cut_until || self.shared.rng.f64() < chance
+    }
+
+    fn carry_frames(&mut self) {
+        for (from, Transmit { to, frame }) in std::mem::take(&mut self.shared.published) {
+            let target = match to {
+                Destination::Lane(shard) => {
+                    let group = self.members().filter(|(_, member)| member.serves(shard));
+                    let group: Vec<_> = group.map(|(index, _)| index).collect();
+                    self.shared.rng.choice(group)
+                }
+                Destination::Producer(run)
+                | Destination::Consumer(run)
+                | Destination::Backlog(run, _) => Some(run.0 as usize),
+            };
+            if let Some(target) = target
+                && !self.is_lost(from, self.shared.faults.frame_loss)
+                && !self.is_lost(target, 0.0)
+            {
+                let delay = self.shared.delay();
+                self.shared.schedule(delay, target, Event::Frame(to, frame));
+            }
+        }
+    }
+
+    fn serve(&mut self, index: usize, request: Request) {
+        let Faults {
+            store_loss,
+            stale_reads,
+            long_delays,
+            ..
+        } = self.shared.faults;
+        let (mut entry, mut delay) = (None, LEASE / 4);
+        if request.write.is_some() && self.shared.rng.f64() < long_delays {
+            self.store.late.push(request.clone());
+        } else if !self.is_lost(index, store_loss) {
+            let served = self
+                .store
+                .serve(&request, stale_reads, &mut self.shared.rng);
+            if !self.is_lost(index, store_loss) {
+                (entry, delay) = (served, self.shared.delay());
+            }
+        }
+        if let (Address::Table, Some(_), Some(entry)) = (request.address, &request.write, &entry) {
+            for peer in PRODUCERS..self.processes.len() {
+                if !self.is_lost(peer, store_loss) {
+                    self.shared
+                        .schedule(delay, peer, Event::Announcement(entry.revision));
+                }
+            }
+        }
+        self.shared
+            .schedule(delay, index, Event::Reply(request, entry));
+    }
+}
+
+fn produce(
+    now: Instant,
+    index: usize,
+    (router, out): &mut (Router, Output),
+    event: Event,
+    shared: &mut Shared,
+) -> Option<Instant> {
+    match event {
+        Event::Frame(_, bytes) => router.handle_frame(now, out.decode(&bytes).unwrap(), out),
+        Event::Send => {
+            let len = if shared.rng.u8(..20) == 0 {
+                MAX_FRAME * 3
+            } else {
+                8
+            };
+            let body = Audit::body(shared.rng.u8(..16), len);
+            if router.admit(&[body.clone().into()]).is_ok() {
+                router.push(shared.audit.number(index as u64, body));
+            }
+        }
+        _ => {}
+    }
+    router.handle_time(now, out);
+    while let Some(transmit) = out
+        .replies
+        .pop_front()
+        .or_else(|| router.poll_transmit(now, MAX_FRAME, out))
+    {
+        shared.publish(index, transmit);
+    }
+    for (message, outcome) in out.settled.drain(..) {
+        assert_eq!(outcome, Outcome::Processed);
+        shared.audit.confirmed(index as u64, &message);
+    }
+    out.events.clear();
+    router.next_wake()
+}

@@ -4,10 +4,10 @@ use std::{fmt, sync::Arc};
 
 use crate::{
     Headers, MessageId, PermissionDenied,
-    chain::Chain,
     codec::{Codec, CodecError},
     durable::DurableError,
-    protocol::{Message, Refusal},
+    error_text::Chain,
+    protocol::{Message, send::Refusal},
 };
 
 /// A send that did not happen. It holds the message, or the batch, of type `M`.
@@ -134,7 +134,7 @@ impl std::error::Error for Stopped {}
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum ProducerError {
-    /// The consumer refused a message as too large, and no [`Receipt`](super::Receipt) was there to take it back.
+    /// The consumer refused a message as too large, and its [`Receipt`](super::Receipt) was dropped unread.
     ///
     /// A producer with a store does not stop for this. It [waits](crate::Stuck::TooLarge).
     #[error("the consumer refuses message {id} as too large")]

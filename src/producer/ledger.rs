@@ -28,6 +28,7 @@ struct Fate {
     resolved: bool,
     failure: Option<ReceiptFailure>,
     too_large: Vec<Message>,
+    is_read: bool,
     waker: Option<Waker>,
 }
 
@@ -35,6 +36,7 @@ impl Promise {
     pub(super) fn poll(&self, cx: &Context<'_>) -> Poll<(Option<ReceiptFailure>, Vec<Message>)> {
         let mut fate = self.0.lock();
         if fate.resolved {
+            fate.is_read = true;
             return Poll::Ready((fate.failure, fate.too_large.clone()));
         }
         fate.waker = Some(cx.waker().clone());
@@ -55,9 +57,15 @@ struct Entry {
     message_nrs: Range<u64>,
     unsettled: u64,
     promise: Arc<Promise>,
+    /// Its receipt has a message to hand back, and is not known to have done so.
+    has_refusal: bool,
 }
 
 impl Entry {
+    fn is_needed(&self) -> bool {
+        self.has_refusal || self.is_awaited()
+    }
+
     fn is_awaited(&self) -> bool {
         self.unsettled > 0 && Arc::strong_count(&self.promise) > 1
     }
@@ -68,6 +76,8 @@ impl Entry {
 pub(super) struct Ledger {
     entries: VecDeque<Entry>,
     sweep_at: usize,
+    /// The first message of each entry that has a refusal.
+    refusals: Vec<u64>,
 }
 
 impl Ledger {
@@ -80,7 +90,7 @@ impl Ledger {
             return Arc::new(promise);
         }
         // Most senders drop each receipt at once, and then this allocates nothing.
-        if let Some(last) = self.entries.back_mut()
+        if let Some(last) = self.entries.back_mut().filter(|last| !last.has_refusal)
             && let Some(promise) = Arc::get_mut(&mut last.promise)
         {
             *promise = Promise::default();
@@ -88,7 +98,7 @@ impl Ledger {
             return last.promise.clone();
         }
         if self.entries.len() >= self.sweep_at {
-            self.entries.retain(Entry::is_awaited);
+            self.entries.retain(Entry::is_needed);
             self.sweep_at = self.entries.len() * 2 + 16;
         }
         let promise = Arc::<Promise>::default();
@@ -96,6 +106,7 @@ impl Ledger {
             message_nrs,
             unsettled,
             promise: promise.clone(),
+            has_refusal: false,
         });
         promise
     }
@@ -118,7 +129,12 @@ impl Ledger {
         if outcome != Outcome::Processed {
             let mut fate = entry.promise.0.lock();
             match outcome {
-                Outcome::TooLarge => fate.too_large.push(message.clone()),
+                Outcome::TooLarge => {
+                    fate.too_large.push(message.clone());
+                    if !std::mem::replace(&mut entry.has_refusal, true) {
+                        self.refusals.push(entry.message_nrs.start);
+                    }
+                }
                 Outcome::DeadLettered => {
                     fate.failure = fate.failure.max(Some(ReceiptFailure::DeadLettered))
                 }
@@ -130,14 +146,33 @@ impl Ledger {
             entry.promise.resolve(None);
             while self
                 .entries
-                .pop_front_if(|entry| !entry.is_awaited())
+                .pop_front_if(|entry| !entry.is_needed())
                 .is_some()
             {}
         }
         true
     }
 
+    /// The refused messages whose receipts have since been dropped unread. Nobody else has them.
+    pub(super) fn take_unclaimed(&mut self) -> Vec<Message> {
+        let mut unclaimed = Vec::new();
+        self.refusals.retain(|&first| {
+            let index = (self.entries).partition_point(|entry| entry.message_nrs.start < first);
+            let entry = &mut self.entries[index];
+            // Counted before the lock, so that a receipt that is read and dropped meanwhile is seen as read.
+            let is_dropped = Arc::strong_count(&entry.promise) == 1;
+            let mut fate = entry.promise.0.lock();
+            if is_dropped && !fate.is_read {
+                unclaimed.append(&mut fate.too_large);
+            }
+            entry.has_refusal = !is_dropped && !fate.is_read;
+            entry.has_refusal
+        });
+        unclaimed
+    }
+
     pub(super) fn stop(&mut self) {
+        self.refusals.clear();
         for entry in std::mem::take(&mut self.entries)
             .iter()
             .filter(|entry| entry.is_awaited())

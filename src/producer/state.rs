@@ -388,6 +388,11 @@ impl<T> ProducerState<T> {
             }
             status.unconfirmed -= 1;
         }
+        for message in self.ledger.take_unclaimed() {
+            unclaimed.get_or_insert(MessageId::new(self.epoch, message.message_nr));
+            self.out.status.unconfirmed += 1;
+            self.leftovers.push(message);
+        }
         if let Some(id) = unclaimed {
             self.fail(now, ProducerError::TooLarge { id });
         }

@@ -98,6 +98,28 @@ async fn a_refused_message_that_has_no_receipt_stops_the_producer_and_is_handed_
     );
 }
 
+#[tokio::test]
+async fn a_refusal_is_not_lost_with_a_receipt_that_is_dropped_after_it() {
+    for is_read in [false, true] {
+        let node = Node::in_process();
+        let producer = sender(&node).spawn().await.unwrap();
+        let mut receipt = send(&producer, blob(10_000)).await;
+        let consumer = receiver(&node).max_message_size(100).spawn().await.unwrap();
+        let mut deliveries = consumer.deliveries();
+        let later = async { soon(send(&producer, blob(100)).await).await.unwrap() };
+        tokio::join!(later, expect_blob(&mut deliveries, 100));
+        if is_read {
+            soon(&mut receipt).await.unwrap_err();
+        }
+        drop(receipt);
+        let left = soon(producer.shutdown(NEVER)).await.err();
+        let left = left.map(|left| Vec::from_iter(left.messages().map(Result::unwrap)));
+        assert!(left == (!is_read).then(|| vec![blob(10_000)]));
+        let end = producer.stopped().await;
+        assert_eq!(matches!(end, Err(ProducerError::TooLarge { .. })), !is_read);
+    }
+}
+
 #[derive(Debug, Serialize, Deserialize)]
 struct Chain(Option<Box<Chain>>);
 

@@ -145,7 +145,9 @@ impl<T: Send + 'static> ProducerController<T> {
 
     /// Refuses new messages, waits up to `timeout` for the rest to be confirmed, and stops.
     ///
-    /// Telling the consumer can take half a second more. `Ok` means that all is confirmed and nothing had failed.
+    /// Telling the consumer can take half a second more. `Ok` means that all is settled and the controller had not
+    /// failed. A [`Receipt`] that is still held may have an error of its own, and a refused message with it.
+    ///
     /// The error holds what is unconfirmed, also if the controller had already stopped for another reason.
     ///
     /// With a store, what is unconfirmed stays in it for the next start. Whatever the timeout, the last messages and

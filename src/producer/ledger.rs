@@ -3,7 +3,10 @@
 use std::{
     collections::VecDeque,
     ops::Range,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
     task::{Context, Poll, Waker},
 };
 
@@ -21,7 +24,11 @@ pub(super) enum ReceiptFailure {
 
 /// What a receipt and the ledger share.
 #[derive(Debug, Default)]
-pub(super) struct Promise(Mutex<Fate>);
+pub(super) struct Promise {
+    fate: Mutex<Fate>,
+    /// Spares the drop of an ordinary receipt the lock.
+    has_refusal: AtomicBool,
+}
 
 #[derive(Debug, Default)]
 struct Fate {
@@ -29,12 +36,13 @@ struct Fate {
     failure: Option<ReceiptFailure>,
     too_large: Vec<Message>,
     is_read: bool,
+    is_dropped: bool,
     waker: Option<Waker>,
 }
 
 impl Promise {
     pub(super) fn poll(&self, cx: &Context<'_>) -> Poll<(Option<ReceiptFailure>, Vec<Message>)> {
-        let mut fate = self.0.lock();
+        let mut fate = self.fate.lock();
         if fate.resolved {
             fate.is_read = true;
             return Poll::Ready((fate.failure, fate.too_large.clone()));
@@ -43,8 +51,18 @@ impl Promise {
         Poll::Pending
     }
 
+    /// The receipt is about to go. Returns whether a refused message would go with it.
+    #[inline]
+    pub(super) fn handle_drop(&self) -> bool {
+        self.has_refusal.load(Ordering::Relaxed) && {
+            let mut fate = self.fate.lock();
+            fate.is_dropped = true;
+            !fate.is_read
+        }
+    }
+
     fn resolve(&self, failure: Option<ReceiptFailure>) {
-        let mut fate = self.0.lock();
+        let mut fate = self.fate.lock();
         (fate.resolved, fate.failure) = (true, fate.failure.max(failure));
         let waker = fate.waker.take();
         drop(fate);
@@ -127,10 +145,11 @@ impl Ledger {
             return false;
         };
         if outcome != Outcome::Processed {
-            let mut fate = entry.promise.0.lock();
+            let mut fate = entry.promise.fate.lock();
             match outcome {
                 Outcome::TooLarge => {
                     fate.too_large.push(message.clone());
+                    entry.promise.has_refusal.store(true, Ordering::Relaxed);
                     if !std::mem::replace(&mut entry.has_refusal, true) {
                         self.refusals.push(entry.message_nrs.start);
                     }
@@ -160,8 +179,9 @@ impl Ledger {
             let index = (self.entries).partition_point(|entry| entry.message_nrs.start < first);
             let entry = &mut self.entries[index];
             // Counted before the lock, so that a receipt that is read and dropped meanwhile is seen as read.
-            let is_dropped = Arc::strong_count(&entry.promise) == 1;
-            let mut fate = entry.promise.0.lock();
+            let is_alone = Arc::strong_count(&entry.promise) == 1;
+            let mut fate = entry.promise.fate.lock();
+            let is_dropped = is_alone || fate.is_dropped;
             if is_dropped && !fate.is_read {
                 unclaimed.append(&mut fate.too_large);
             }

@@ -18,7 +18,9 @@ use crate::MessageId;
 
 /// A future that resolves once a message, or every message of a batch, is settled.
 ///
-/// `Ok` means that the consumer has confirmed it. Dropping a receipt changes nothing about the delivery.
+/// `Ok` means that the consumer has confirmed it. Dropping a receipt does not cancel the delivery. If the consumer
+/// refuses the message as too large and its receipt is dropped unread, the producer
+/// [stops](super::ProducerError::TooLarge).
 pub struct Receipt<T> {
     pub(super) shared: Arc<SharedProducer<T>>,
     pub(super) message_nrs: Range<u64>,
@@ -67,6 +69,15 @@ impl<T: 'static> Future for Receipt<T> {
             }
             None => Ok(()),
         })
+    }
+}
+
+impl<T> Drop for Receipt<T> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.promise.handle_drop() {
+            self.shared.wakeup.notify();
+        }
     }
 }
 

@@ -1,5 +1,7 @@
 //! Messages that are too large or too deep.
 
+use std::time::Duration;
+
 use ackline::{
     ConsumerController, Node, ProducerController,
     bytes::Bytes,
@@ -98,7 +100,7 @@ async fn a_refused_message_that_has_no_receipt_stops_the_producer_and_is_handed_
     );
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_refusal_is_not_lost_with_a_receipt_that_is_dropped_after_it() {
     for is_read in [false, true] {
         let node = Node::in_process();
@@ -111,12 +113,17 @@ async fn a_refusal_is_not_lost_with_a_receipt_that_is_dropped_after_it() {
         if is_read {
             soon(&mut receipt).await.unwrap_err();
         }
+        // With no session left, nothing else wakes the producer.
+        soon(consumer.shutdown(NEVER)).await.unwrap();
+        tokio::time::sleep(Duration::from_secs(60)).await;
         drop(receipt);
+        if !is_read {
+            let end = soon(producer.stopped()).await;
+            assert!(matches!(end, Err(ProducerError::TooLarge { .. })));
+        }
         let left = soon(producer.shutdown(NEVER)).await.err();
         let left = left.map(|left| Vec::from_iter(left.messages().map(Result::unwrap)));
         assert!(left == (!is_read).then(|| vec![blob(10_000)]));
-        let end = producer.stopped().await;
-        assert_eq!(matches!(end, Err(ProducerError::TooLarge { .. })), !is_read);
     }
 }
 

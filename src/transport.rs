@@ -45,7 +45,8 @@ impl Transport {
         self.subscribe_watched(subject, group, denials)
     }
 
-    /// Like [`subscribe`](Self::subscribe), for one who polls `denials`, which cover the subject, with the same waker.
+    /// Like [`subscribe`](Self::subscribe), with `denials` that cover the subject. A denial wakes only whoever polled
+    /// them last, who must then poll all the subscriptions that share them.
     pub(crate) fn subscribe_watched(
         &self,
         subject: Subject,

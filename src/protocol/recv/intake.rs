@@ -292,9 +292,16 @@ impl<B: Backlog> Intake<B> {
 
     pub(crate) fn handle_time(&mut self, now: Instant, connected: bool) {
         self.offers.retain(|offer| now < offer.expires);
-        if std::mem::replace(&mut self.was_connected, connected) != connected {
+        if self.was_connected != connected {
             self.wake_all();
+            // Those that slept must not count the time without a server against their producers.
+            self.time_receivers(now, false);
         }
+        self.was_connected = connected;
+        self.time_receivers(now, connected);
+    }
+
+    fn time_receivers(&mut self, now: Instant, connected: bool) {
         for index in self.receivers.handle_time(now, connected, &mut self.out) {
             self.end(index);
         }

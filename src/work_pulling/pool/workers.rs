@@ -21,6 +21,8 @@ pub(super) struct Worker {
     /// It has spoken since it was last given a job, so it was alive to get that job.
     pub(super) has_answered: bool,
     pub(super) suspect: Option<u64>,
+    /// How many had joined before it.
+    seniority: u64,
     rank: Rank,
 }
 
@@ -64,8 +66,9 @@ pub(super) struct Workers {
     agenda: Agenda,
     /// Changed since they were last ranked.
     unranked: ReadyQueue,
-    /// Those with demand, by load.
-    asking: BTreeSet<(usize, usize)>,
+    joins: u64,
+    /// Those with demand, by load and then by seniority. So one that was given up and is back comes last.
+    asking: BTreeSet<(usize, u64, usize)>,
     /// Those that owe an answer, by how long.
     silent: BTreeSet<(Instant, usize)>,
     demand: usize,
@@ -80,6 +83,7 @@ impl Workers {
             by_run: BTreeMap::new(),
             agenda: Agenda::default(),
             unranked: ReadyQueue::default(),
+            joins: 0,
             asking: BTreeSet::new(),
             silent: BTreeSet::new(),
             demand: 0,
@@ -110,8 +114,10 @@ impl Workers {
             doubtful: false,
             has_answered: true,
             suspect: None,
+            seniority: self.joins,
             rank: Rank::default(),
         });
+        self.joins += 1;
         self.by_run.insert(run, key);
         self.wake(key);
     }
@@ -171,7 +177,7 @@ impl Workers {
     /// Those with demand, the least busy first.
     pub(super) fn asking(&mut self) -> impl Iterator<Item = usize> {
         self.rank();
-        self.asking.iter().map(|&(_, key)| key)
+        self.asking.iter().map(|&(_, _, key)| key)
     }
 
     /// One that has been silent for the liveness timeout.
@@ -205,8 +211,9 @@ impl Workers {
             return;
         }
         self.demand = self.demand - before.demand + rank.demand;
-        self.asking.remove(&(before.load, key));
-        (self.asking).extend((rank.demand > 0).then_some((rank.load, key)));
+        let seniority = self.all[key].seniority;
+        self.asking.remove(&(before.load, seniority, key));
+        (self.asking).extend((rank.demand > 0).then_some((rank.load, seniority, key)));
         if let Some(since) = before.silent_since {
             self.silent.remove(&(since, key));
         }

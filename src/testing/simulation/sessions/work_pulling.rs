@@ -264,3 +264,19 @@ fn a_job_sent_to_a_worker_that_was_already_dead_loses_no_attempt() {
     world.finish();
     assert_eq!(world.checker.handled[0].3, Outcome::Processed);
 }
+
+#[test]
+fn a_lone_job_avoids_a_worker_that_was_given_up_and_is_back() {
+    let (mut world, flaky) = pool(0, 1, Habits::default());
+    world.run_for(ms(1000));
+    let sound = world.add_consumer(Habits::default());
+    world.run_for(ms(1000));
+    world.net.cut_off(flaky[0], world.now + ms(20_000));
+    world.run_for(ms(30_000));
+    let rejoined = world.consumers[0].feed.intake.status(world.now).peers;
+    assert_eq!(rejoined.len(), 1);
+    world.producers[0].workload.messages = 1;
+    world.producers[0].wake = Some(world.now);
+    world.finish();
+    assert_eq!(world.checker.handled[0].1, sound);
+}

@@ -110,8 +110,12 @@ impl Dispatch {
         if !self.has_room(self.batch_limit) {
             return 0;
         }
-        let places = self.concurrency.saturating_mul(self.batch_limit);
-        (places - self.in_hand).min(MAX_WINDOW)
+        (self.places() - self.in_hand).min(MAX_WINDOW)
+    }
+
+    /// How many messages the handler can have at once.
+    pub(crate) fn places(&self) -> usize {
+        self.concurrency.saturating_mul(self.batch_limit)
     }
 
     #[inline]

@@ -3,18 +3,23 @@
 //! It asks for as many as it has free places, or as it has lately finished in [`HORIZON`] if that is more. So long
 //! jobs are fetched one by one and tiny ones by the thousand. When the guess is wrong, [`PATIENCE`] mends it.
 //!
+//! On top of that it asks for as many as its places get through in a round trip, since those are still on their way.
+//!
 //! A handler of batches takes whatever has arrived, so jobs that are asked for only once it is free would trickle in
 //! and make small batches. Its worker keeps the next batch fetched instead, and is patient for two batches' time.
+
+mod job_time;
 
 use std::{
     collections::VecDeque,
     time::{Duration, Instant},
 };
 
+use self::job_time::JobTime;
 use crate::{
     consumer::{Dispatch, give_back},
     protocol::{
-        Incoming, Lineage, earliest,
+        Incoming, Lineage, MAX_WINDOW, earliest,
         recv::{Backlog, Intake, Receiver, Supply},
     },
 };
@@ -27,6 +32,9 @@ const PATIENCE: Duration = Duration::from_millis(20);
 const SLOWDOWN: usize = 8;
 /// How long a producer that is owed a turn is asked alone.
 const HEAD_START: Duration = Duration::from_millis(10);
+
+/// A longer round trip is taken for this, which bounds how long a job waits behind a long one.
+const MAX_ROUND_TRIP: Duration = Duration::from_secs(1);
 
 /// How much of a large job is asked for at a time.
 const CHUNKS_AHEAD: usize = 4;
@@ -48,6 +56,9 @@ pub(crate) struct Prefetch {
     /// So many jobs have lately taken so long.
     finished: u32,
     worked: Duration,
+    job_time: JobTime,
+    /// To the nearest producer, as of the last step.
+    round_trip: Duration,
     waiting_since: Option<Instant>,
     /// The highest prefetch since no job was waiting.
     peak: usize,
@@ -87,6 +98,7 @@ impl Prefetch {
             if self.running == 0 {
                 self.working_since = Some(now);
             }
+            self.job_time.handle_change(now, self.running);
             (self.running, self.last_start) = (self.running + 1, Some(now));
             if self
                 .owed
@@ -115,6 +127,8 @@ impl Prefetch {
 
     #[inline]
     pub(crate) fn handle_settled(&mut self, now: Instant) {
+        self.job_time.handle_change(now, self.running);
+        self.job_time.handle_end((HORIZON + self.round_trip) * 2);
         self.running -= 1;
         self.handle_run(now, now - self.last_start.unwrap_or(now));
         self.finished = self.finished.saturating_add(1);
@@ -136,9 +150,10 @@ impl Prefetch {
         }
     }
 
+    /// A job that is handed back starts elsewhere a round trip later at best, so it may as well wait that long here.
     fn patience(&self, batch: usize) -> Duration {
         let longest = self.longest_run.filter(|_| batch > 0);
-        longest.map_or(PATIENCE, |(run, _)| PATIENCE.max(run * 2))
+        longest.map_or(PATIENCE, |(run, _)| PATIENCE.max(run * 2)) + self.round_trip
     }
 
     /// Asks for nothing more, and hands back all that is not started.
@@ -150,12 +165,19 @@ impl Prefetch {
         self.stopping
     }
 
-    fn depth(&self) -> usize {
+    fn depth(&self, places: usize) -> usize {
         let per_horizon =
             u128::from(self.finished) * HORIZON.as_nanos() / self.worked.as_nanos().max(1);
         // One quick job proves little. Powers of two keep the demand from changing with every job.
         let jobs = per_horizon.min(u128::from(self.finished.saturating_sub(1)) * 2);
-        jobs.checked_ilog2().map_or(0, |log| 1 << log.min(16))
+        let here = jobs.checked_ilog2().map_or(0, |log| 1 << log.min(16));
+        // For the same reason, this keeps only its first three bits.
+        let on_their_way = self
+            .job_time
+            .jobs_in(self.round_trip, places)
+            .min(MAX_WINDOW);
+        let step = (on_their_way.next_power_of_two() / 8).max(1);
+        here + on_their_way.next_multiple_of(step)
     }
 
     /// Sets each session's demand, and says when to do so again.
@@ -166,7 +188,9 @@ impl Prefetch {
         dispatch: &Dispatch,
     ) -> Option<Instant> {
         let batch = Some(dispatch.batch_limit()).filter(|&limit| limit > 1);
-        let batch = batch.unwrap_or(0);
+        let (batch, places) = (batch.unwrap_or(0), dispatch.places());
+        let round_trips = intake.receivers.iter().map(Receiver::round_trip);
+        self.round_trip = round_trips.min().unwrap_or_default().min(MAX_ROUND_TRIP);
         let Intake { receivers, out, .. } = intake;
         let waiting = receivers
             .wake_all()
@@ -174,8 +198,8 @@ impl Prefetch {
                 receiver.has_waiting(out) | any
             });
         self.waiting_since = waiting.then(|| self.waiting_since.unwrap_or(now));
-        self.peak = self.depth().max(if waiting { self.peak } else { 0 });
-        let has_slowed = self.peak > self.depth().max(batch).max(1) * SLOWDOWN;
+        self.peak = self.depth(places).max(if waiting { self.peak } else { 0 });
+        let has_slowed = self.peak > self.depth(places).max(batch).max(1) * SLOWDOWN;
         let patience = self.patience(batch);
         let has_stalled = self
             .waiting_since
@@ -190,14 +214,14 @@ impl Prefetch {
         if hands_back {
             (self.hungry, self.waiting_since, self.peak) = (false, None, 0);
             (self.finished, self.worked) = (0, Duration::ZERO);
-            self.is_attentive = false;
+            (self.is_attentive, self.job_time) = (false, JobTime::default());
             for job in self.unstarted.drain(..) {
                 give_back(&job, intake);
             }
         }
 
         let Intake { receivers, out, .. } = intake;
-        let prefetch = self.depth();
+        let prefetch = self.depth(places);
         let wants_more = self.is_attentive && !dispatch.is_full();
         let next_batch = if wants_more { batch } else { 0 };
         let has_turn = |receiver: &&Receiver<B>| Some(&receiver.lineage) == self.owed.front();

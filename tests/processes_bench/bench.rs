@@ -31,6 +31,7 @@ mod signal;
 mod support;
 
 mod command;
+mod distance;
 mod durable;
 mod idle;
 mod loss;
@@ -81,6 +82,7 @@ async fn main() -> anyhow::Result<()> {
     peers::register(&mut plan);
     command::register(&mut plan);
     loss::register(&mut plan, &server);
+    distance::register(&mut plan);
     idle::register(&mut plan);
     durable::register(&mut plan);
     sharding::register(&mut plan);

@@ -38,6 +38,7 @@ struct Offer<B> {
     session: SessionId,
     open: Open,
     backlog: B,
+    answered: Instant,
     expires: Instant,
 }
 
@@ -104,7 +105,7 @@ impl<B: Backlog> Intake<B> {
             Body::Heartbeat(beat) => match self
                 .receivers
                 .of_session(session)
-                .or_else(|| self.accept_offer(session))
+                .or_else(|| self.accept_offer(now, session))
             {
                 Some(index) => {
                     self.receivers
@@ -187,6 +188,7 @@ impl<B: Backlog> Intake<B> {
                 session,
                 open,
                 backlog,
+                answered: now,
                 expires,
             });
         } else {
@@ -212,12 +214,17 @@ impl<B: Backlog> Intake<B> {
         lost.min().map(|(_, index)| self.end(index)).is_some()
     }
 
-    fn accept_offer(&mut self, session: SessionId) -> Option<usize> {
+    fn accept_offer(&mut self, now: Instant, session: SessionId) -> Option<usize> {
         let index = self
             .offers
             .iter()
             .position(|offer| offer.session == session)?;
-        let Offer { open, backlog, .. } = self.offers.remove(index)?;
+        let Offer {
+            open,
+            backlog,
+            answered,
+            ..
+        } = self.offers.remove(index)?;
         let lineage = Lineage {
             epoch: open.epoch,
             lane: session.lane,
@@ -230,7 +237,9 @@ impl<B: Backlog> Intake<B> {
         }
         let mut progress = self.take_memory(lineage);
         progress.start_session(session);
-        let receiver = Receiver::new((session, self.run), open, backlog, progress, self.settings);
+        let mut receiver =
+            Receiver::new((session, self.run), open, backlog, progress, self.settings);
+        receiver.handle_chosen(answered, now);
         self.out.events.push(Event::Connected {
             peer: receiver.peer(),
         });

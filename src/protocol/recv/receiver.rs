@@ -188,6 +188,15 @@ impl<B: Backlog> Receiver<B> {
         self.origin.producer_id.to_string()
     }
 
+    /// The producer has taken up, by `now`, the offer that was first answered at `answered`.
+    pub(super) fn handle_chosen(&mut self, answered: Instant, now: Instant) {
+        self.liveness.handle_round_trip(answered, now);
+    }
+
+    pub(crate) fn round_trip(&self) -> Duration {
+        self.liveness.round_trip()
+    }
+
     pub(super) fn window(&self) -> usize {
         self.throttle.limit()
     }

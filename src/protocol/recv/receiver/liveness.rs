@@ -36,6 +36,10 @@ pub(super) struct Liveness {
     /// A request that the producer is not known to have heard, and when it was sent. A frame from the backlog may be of
     /// any age, so only this shows that the producer has us still.
     unheard: Option<(u64, Instant)>,
+    /// When the request was sent that has been heard since the last clock reading.
+    just_heard: Option<Instant>,
+    /// The shortest so far. A producer answers only when it has something to send, so a longer one says nothing.
+    round_trip: Duration,
 }
 
 impl Liveness {
@@ -46,6 +50,8 @@ impl Liveness {
             lost_offline: false,
             doubted_until: None,
             unheard: None,
+            just_heard: None,
+            round_trip: Duration::MAX,
         }
     }
 
@@ -116,7 +122,9 @@ impl Liveness {
     }
 
     pub(super) fn handle_request_heard(&mut self, request_nr: u64) {
-        self.unheard.take_if(|(nr, _)| *nr <= request_nr);
+        if let Some((_, sent)) = self.unheard.take_if(|(nr, _)| *nr <= request_nr) {
+            self.just_heard = Some(sent);
+        }
         self.doubted_until.take_if(|until| *until <= request_nr);
     }
 
@@ -132,7 +140,18 @@ impl Liveness {
         matches!(self.state, Presence::JustHeard)
     }
 
+    pub(super) fn round_trip(&self) -> Duration {
+        self.round_trip
+    }
+
+    pub(super) fn handle_round_trip(&mut self, sent: Instant, now: Instant) {
+        self.round_trip = self.round_trip.min(now.saturating_duration_since(sent));
+    }
+
     pub(super) fn read_clock(&mut self, now: Instant) {
+        if let Some(sent) = self.just_heard.take() {
+            self.handle_round_trip(sent, now);
+        }
         if self.needs_clock() {
             self.state = Presence::ExpectedBy(now + self.timeout);
         }

@@ -280,3 +280,34 @@ fn a_lone_job_avoids_a_worker_that_was_given_up_and_is_back() {
     world.finish();
     assert_eq!(world.checker.handled[0].1, sound);
 }
+
+/// The share of their time that eight workers spend on jobs, with a producer that never runs out.
+fn time_busy(round_trip: Duration, concurrency: usize, duration: fn(u64) -> Duration) -> f64 {
+    let habits = Habits {
+        concurrency,
+        ..lasting(duration)
+    };
+    let (mut world, _) = pool(1_000_000, 8, habits);
+    world.net.latency = round_trip / 2;
+    world.run_for(ms(5000));
+    let handled = world.checker.handled.iter();
+    let work: Duration = handled.map(|it| duration(it.2.seq_nr())).sum();
+    work.as_secs_f64() / (8.0 * concurrency as f64 * world.elapsed().as_secs_f64())
+}
+
+#[test]
+fn workers_far_from_their_producer_stay_busy() {
+    let steady: fn(u64) -> Duration = |_| ms(20);
+    let varied: fn(u64) -> Duration = |nr| ms(fastrand::Rng::with_seed(nr).u64(5..35));
+    for (round_trip, places, duration) in [
+        (40, 4, steady),
+        (40, 4, varied),
+        (40, 1, steady),
+        (100, 8, varied),
+        (10, 4, steady),
+    ] {
+        let busy = time_busy(ms(round_trip), places, duration);
+        println!("{round_trip} {places} {busy}");
+        assert!(busy > 0.5, "{busy} with {places} places at {round_trip} ms");
+    }
+}

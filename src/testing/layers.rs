@@ -65,8 +65,10 @@ fn each_module_imports_only_those_after_it_in_the_table() {
     let lib = fs::read_to_string(root().join("src/lib.rs")).unwrap();
     let mut homes = BTreeMap::new();
     for export in lib.split("\npub use ").skip(1) {
-        let (module, names) = export.split_once("::").unwrap();
-        homes.extend(heads(names).into_iter().map(|name| (name, module)));
+        let path = export.split(';').next().unwrap();
+        if let Some((module, names)) = path.split_once("::") {
+            homes.extend(heads(names).into_iter().map(|name| (name, module)));
+        }
     }
     let layers = layers();
     let modules = lib

@@ -214,7 +214,8 @@ impl Prefetch {
         if hands_back {
             (self.hungry, self.waiting_since, self.peak) = (false, None, 0);
             (self.finished, self.worked) = (0, Duration::ZERO);
-            (self.is_attentive, self.job_time) = (false, JobTime::default());
+            self.job_time.forget();
+            self.is_attentive = false;
             for job in self.unstarted.drain(..) {
                 give_back(&job, intake);
             }

@@ -33,9 +33,13 @@ impl JobTime {
         }
     }
 
+    pub(super) fn forget(&mut self) {
+        (self.span, self.seconds, self.jobs) = (Duration::ZERO, 0.0, 0.0);
+    }
+
     /// How many jobs so many places get through in `time`. A few quick jobs prove little, so it grows in steps.
     pub(super) fn jobs_in(&self, time: Duration, places: usize) -> usize {
         let jobs = places as f64 * time.as_secs_f64() * self.jobs / self.seconds.max(1e-9);
-        jobs.min(self.jobs * 2.0).round() as usize
+        jobs.min((self.jobs - 1.0) * 2.0).round() as usize
     }
 }

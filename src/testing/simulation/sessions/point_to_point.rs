@@ -10,7 +10,7 @@ use super::{Habits, Workload, World, ms};
 use crate::{
     Event,
     protocol::{
-        Destination, Transmit,
+        Custody, Destination, Lineage, Ticket, Transmit,
         recv::ReceiveSettings,
         wire::{Body, RunId},
     },
@@ -369,4 +369,30 @@ fn silence_after_a_slow_message_loses_no_peer_even_if_old_frames_arrive_in_it() 
             "{events:?}"
         );
     }
+}
+
+#[test]
+fn a_session_that_sleeps_through_an_outage_counts_silence_from_its_end() {
+    let mut world = World::new(Instant::now(), 1, ReceiveSettings::default());
+    world.add_producer(Workload::of(1));
+    world.add_consumer(Habits {
+        duration: |_| ms(1_000_000),
+        ..Habits::default()
+    });
+    world.run_for(ms(100));
+    let (epoch, intake) = (
+        world.producers[0].epoch,
+        &mut world.consumers[0].feed.intake,
+    );
+    for (after, connected) in [(4000, false), (9000, true)] {
+        intake.handle_time(world.now + ms(after), connected);
+        while intake
+            .poll_transmit(world.now + ms(after), 1 << 20)
+            .is_some()
+        {}
+    }
+    let lineage = Lineage { epoch, lane: 0 };
+    let custody =
+        |after| intake.custody(world.now + ms(after), true, Ticket { lineage, number: 1 });
+    assert!([38_000, 40_000].map(custody) == [Custody::InDoubt, Custody::Ours]);
 }

@@ -307,7 +307,28 @@ fn workers_far_from_their_producer_stay_busy() {
         (10, 4, steady),
     ] {
         let busy = time_busy(ms(round_trip), places, duration);
-        println!("{round_trip} {places} {busy}");
-        assert!(busy > 0.5, "{busy} with {places} places at {round_trip} ms");
+        assert!(
+            busy > 0.85,
+            "{busy} with {places} places at {round_trip} ms"
+        );
+    }
+}
+
+#[test]
+fn mixed_jobs_end_about_when_first_come_first_served_would_end_them() {
+    let mixed: fn(u64) -> Duration =
+        |nr| ms(1).mul_f64(1000f64.powf(fastrand::Rng::with_seed(nr).f64()));
+    let mut free_at = [Duration::ZERO; 8];
+    for nr in 1..=400 {
+        free_at.sort();
+        free_at[0] += mixed(nr);
+    }
+    let ideal = free_at.into_iter().max().unwrap();
+    for round_trip in [1, 10] {
+        let (mut world, _) = pool(400, 8, lasting(mixed));
+        world.net.latency = ms(round_trip) / 2;
+        world.finish();
+        let ratio = world.elapsed().div_duration_f64(ideal);
+        assert!(ratio < 1.15, "{ratio} at {round_trip} ms");
     }
 }

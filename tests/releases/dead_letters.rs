@@ -1,6 +1,6 @@
 //! Dead letters that one version stores and the other reads.
 
-use ackline::codec::Codec;
+use ackline::codec::{Bincode, Codec};
 
 use crate::{
     peer::{
@@ -22,7 +22,7 @@ fn letter_of(sent: &Sent, flow: Flow) -> Letter {
         _ => (3, Reason::OutOfAttempts(Some(number.to_string()))),
     };
     let (parcel, headers, mut payload) = (Parcel::new(number), parcel::headers(number), Vec::new());
-    flow.encoding.encode(&parcel, &mut payload).unwrap();
+    Bincode.encode(&parcel, &mut payload).unwrap();
     Letter {
         flow: FLOW.into(),
         producer_id: sent.producer_id.clone(),

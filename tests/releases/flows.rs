@@ -2,10 +2,7 @@
 
 use crate::{
     audit,
-    peer::{
-        parcel::Encoding,
-        task::{Conduct, Flow, Pattern, Store},
-    },
+    peer::task::{Conduct, Encoding, Flow, Pattern, Store},
     running::Peer,
     support::{Server, soon},
     version::{BOTH_WAYS, Version::Today},

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use ackline::{
     BoxError, ConsumerController, Delivery, Node,
+    codec::Codec,
     consumer::{ConsumerBuilder, JetStreamDeadLetters},
     sharding::{self, Entity},
     work_pulling,
@@ -22,21 +23,27 @@ use super::{
 const LEASE: Duration = Duration::from_secs(10);
 const SHUTDOWN: Duration = Duration::from_secs(45);
 
-pub async fn run(node: &Node, flow: Flow, conduct: Conduct, input: Input) -> Result<(), BoxError> {
+pub async fn run(
+    node: &Node,
+    flow: Flow,
+    codec: impl Codec<Parcel>,
+    conduct: Conduct,
+    input: Input,
+) -> Result<(), BoxError> {
     // A stuck parcel keeps its place, so the others need more.
     let places = if conduct == Conduct::LeaveGaps { 16 } else { 1 };
     let consumer = match flow.pattern {
         Pattern::PointToPoint => {
-            let builder = ConsumerController::builder_with_codec(node, FLOW, flow.encoding);
+            let builder = ConsumerController::builder_with_codec(node, FLOW, codec);
             let builder = set_up(builder, node, conduct).await?;
             builder.concurrency(places).spawn().await?
         }
         Pattern::WorkPulling => {
-            let builder = work_pulling::worker_with_codec(node, FLOW, flow.encoding);
+            let builder = work_pulling::worker_with_codec(node, FLOW, codec);
             let builder = set_up(builder, node, conduct).await?;
             builder.concurrency(places).spawn().await?
         }
-        Pattern::Sharding => return host(node, flow, conduct, input).await,
+        Pattern::Sharding => return host(node, flow, codec, conduct, input).await,
     };
     let (handler, _) = Actor::spawn(None, Handler(conduct, None), ()).await?;
     consumer.start(handler, |delivery| delivery);
@@ -47,8 +54,14 @@ pub async fn run(node: &Node, flow: Flow, conduct: Conduct, input: Input) -> Res
     Ok(())
 }
 
-async fn host(node: &Node, flow: Flow, conduct: Conduct, input: Input) -> Result<(), BoxError> {
-    let builder = sharding::region_with_codec(node, FLOW, flow.encoding);
+async fn host(
+    node: &Node,
+    flow: Flow,
+    codec: impl Codec<Parcel>,
+    conduct: Conduct,
+    input: Input,
+) -> Result<(), BoxError> {
+    let builder = sharding::region_with_codec(node, FLOW, codec);
     let builder = set_up(builder, node, conduct).await?;
     let builder = builder.shards(flow.shards).lease_timeout(LEASE);
     let factory = move |entity| Actor::spawn(None, Handler(conduct, Some(entity)), ());

@@ -11,10 +11,16 @@ pub mod task;
 
 use std::{env, io, thread, time::Duration};
 
-use ackline::{BoxError, Node};
+use ackline::{
+    BoxError, Node,
+    codec::{Bincode, Json},
+};
 use tokio::sync::mpsc;
 
-use self::{report::Report, task::Task};
+use self::{
+    report::Report,
+    task::{Encoding, Task},
+};
 
 pub const FLOW: &str = "parcels.eu";
 /// The name of the outbox and of the dead letters in JetStream. Its dot is rewritten in their streams' names.
@@ -29,9 +35,16 @@ async fn main() -> Result<(), BoxError> {
     let task = serde_json::from_str(&env::args().nth(1).ok_or("no task")?)?;
     let node = Node::connect(&env::var("NATS_URL")?).await?;
     ackline::monitor::serve(&node, "peer");
+    // The library's own codecs, as one that wrapped them would send no shapes.
     match task {
-        Task::Produce(flow, store) => produce::run(&node, flow, store, input()).await?,
-        Task::Consume(flow, conduct) => consume::run(&node, flow, conduct, input()).await?,
+        Task::Produce(flow, store) => match flow.encoding {
+            Encoding::Bincode => produce::run(&node, flow, Bincode, store, input()).await?,
+            Encoding::Json => produce::run(&node, flow, Json, store, input()).await?,
+        },
+        Task::Consume(flow, conduct) => match flow.encoding {
+            Encoding::Bincode => consume::run(&node, flow, Bincode, conduct, input()).await?,
+            Encoding::Json => consume::run(&node, flow, Json, conduct, input()).await?,
+        },
         Task::TakeLetters => letters::take(&node).await?,
     }
     node.close().await;

@@ -2,11 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use ackline::{
-    Headers,
-    bytes::Bytes,
-    codec::{Bincode, Codec, CodecError, Json},
-};
+use ackline::Headers;
 use serde::{Deserialize, Serialize};
 
 /// The parcel that encodes and does not decode.
@@ -80,26 +76,4 @@ pub fn is_fragile(number: u64) -> bool {
 /// These share a key, so that they hold up no others in a sharded flow.
 pub fn is_stuck(number: u64) -> bool {
     number % 32 == 5
-}
-
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub enum Encoding {
-    Bincode,
-    Json,
-}
-
-impl Codec<Parcel> for Encoding {
-    fn encode(&self, parcel: &Parcel, out: &mut Vec<u8>) -> Result<(), CodecError> {
-        match self {
-            Self::Bincode => Bincode.encode(parcel, out),
-            Self::Json => Json.encode(parcel, out),
-        }
-    }
-
-    fn decode(&self, payload: &Bytes) -> Result<Parcel, CodecError> {
-        match self {
-            Self::Bincode => Bincode.decode(payload),
-            Self::Json => Json.decode(payload),
-        }
-    }
 }

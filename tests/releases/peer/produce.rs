@@ -4,6 +4,7 @@ use std::{ops::Range, time::Duration};
 
 use ackline::{
     BoxError, Node, ProducerController, Receipt,
+    codec::Codec,
     durable::{DiskStore, JetStreamStore},
     producer::{NotStored, ProducerBuilder, ReceiptError},
     sharding::{self, Key},
@@ -18,8 +19,14 @@ use super::{
     task::{Flow, Pattern, Store},
 };
 
-pub async fn run(node: &Node, flow: Flow, store: Store, mut input: Input) -> Result<(), BoxError> {
-    let producer = spawn(node, flow, store).await?;
+pub async fn run(
+    node: &Node,
+    flow: Flow,
+    codec: impl Codec<Parcel>,
+    store: Store,
+    mut input: Input,
+) -> Result<(), BoxError> {
+    let producer = spawn(node, flow, codec, store).await?;
     print(Report::Ready);
     tokio::select! {
         sent = send(&producer, &mut input) => sent?,
@@ -33,19 +40,20 @@ pub async fn run(node: &Node, flow: Flow, store: Store, mut input: Input) -> Res
 async fn spawn(
     node: &Node,
     flow: Flow,
+    codec: impl Codec<Parcel>,
     store: Store,
 ) -> Result<ProducerController<Parcel>, BoxError> {
     Ok(match flow.pattern {
         Pattern::PointToPoint => {
-            let builder = ProducerController::builder_with_codec(node, FLOW, flow.encoding);
+            let builder = ProducerController::builder_with_codec(node, FLOW, codec);
             set_up(builder, node, store).await?.spawn().await?
         }
         Pattern::WorkPulling => {
-            let builder = work_pulling::producer_with_codec(node, FLOW, flow.encoding);
+            let builder = work_pulling::producer_with_codec(node, FLOW, codec);
             set_up(builder, node, store).await?.spawn().await?
         }
         Pattern::Sharding => {
-            let builder = sharding::producer_with_codec(node, FLOW, key, flow.encoding);
+            let builder = sharding::producer_with_codec(node, FLOW, key, codec);
             let builder = builder.shards(flow.shards);
             set_up(builder, node, store).await?.spawn().await?
         }

@@ -4,8 +4,6 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use super::parcel::Encoding;
-
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Task {
     /// Each line of input is a range of parcels to send, as JSON.
@@ -57,4 +55,10 @@ pub enum Conduct {
     LeaveGaps,
     /// Rejects even numbers and fails odd ones, so all become dead letters.
     GiveUp,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Encoding {
+    Bincode,
+    Json,
 }

@@ -62,6 +62,10 @@ impl Env {
         self.streams.lock().push(stream.to_owned());
     }
 
+    pub fn has_streams(&self) -> bool {
+        !self.streams.lock().is_empty()
+    }
+
     pub async fn clean_up(&self) -> Result<()> {
         let streams = std::mem::take(&mut *self.streams.lock());
         for stream in streams {

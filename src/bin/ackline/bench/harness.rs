@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
+use ackline::async_nats::jetstream::stream::StorageType;
 use anyhow::{Context, Result, bail, ensure};
 use futures_util::{FutureExt, future::BoxFuture};
 use serde::Serialize;
 
-use super::{env::Env, report::Report};
+use super::{env::Env, peers::create_stream, report::Report};
 use crate::{connect::Connect, progress, signal};
 
 /// No case takes near this long, unless it has lost a message.
@@ -126,12 +127,22 @@ impl Plan {
             node.client().map(|client| client.server_info().version),
             args.runs,
         );
+        let anchor = Env::new(connect, args.quick);
+        let measured = self.measure(&anchor, &args, &mut report).await;
+        anchor.clean_up().await?;
+        measured?;
+        report.print(&self.rows, args.json)
+    }
+
+    /// With an account's last stream, the server removes its folder, in the background. That can fail the next case's
+    /// stream, so `anchor` keeps an empty one.
+    async fn measure(&self, anchor: &Env, args: &Args, report: &mut Report) -> Result<()> {
         let mut interrupted = std::pin::pin!(signal::interrupted()?);
         for round in 1..=args.runs {
             for case in &self.cases {
                 let title = case.figures[0].0;
                 progress::line(&format!("run {round} of {}: {title}", args.runs));
-                let env = Env::new(connect, args.quick);
+                let env = Env::new(&anchor.connect, args.quick);
                 // Spawned, so that a case runs on the runtime's workers as an application's tasks do.
                 let task =
                     tokio::spawn(tokio::time::timeout(CASE_TIMEOUT, (case.run)(env.clone())));
@@ -140,6 +151,10 @@ impl Plan {
                     () = &mut interrupted => None,
                 };
                 progress::line("");
+                if env.has_streams() && !anchor.has_streams() {
+                    // A server that refuses it can still run the cases.
+                    let _ = create_stream(anchor, StorageType::File).await;
+                }
                 env.clean_up().await?;
                 let Some(ended) = ended else {
                     bail!("interrupted")
@@ -151,6 +166,6 @@ impl Plan {
                 );
             }
         }
-        report.print(&self.rows, args.json)
+        Ok(())
     }
 }

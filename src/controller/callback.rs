@@ -5,7 +5,10 @@
 
 use std::{
     panic::{AssertUnwindSafe, catch_unwind},
-    sync::atomic::{AtomicUsize, Ordering::AcqRel},
+    sync::atomic::{
+        AtomicUsize,
+        Ordering::{AcqRel, Relaxed},
+    },
 };
 
 use tracing::Span;
@@ -50,19 +53,35 @@ pub(crate) struct Serial {
 impl Serial {
     /// `work` must not panic, and the step that `wakeup` brings about must call this too.
     #[inline]
-    pub(crate) fn run(&self, wakeup: &Wakeup, mut work: impl FnMut()) {
-        if self.calls.fetch_add(1, AcqRel) > 0 {
-            return;
+    pub(crate) fn run(&self, wakeup: &Wakeup, work: impl FnMut()) {
+        if self.calls.fetch_add(1, AcqRel) == 0 {
+            Turn(self).run(wakeup, work);
         }
+    }
+
+    /// For a caller that wants to prepare its work. If another has the turn, this does not count as a call.
+    #[inline]
+    pub(crate) fn try_turn(&self) -> Option<Turn<'_>> {
+        let taken = self.calls.compare_exchange(0, 1, AcqRel, Relaxed);
+        taken.ok().map(|_| Turn(self))
+    }
+}
+
+#[must_use = "no other caller is served until it has run"]
+pub(crate) struct Turn<'a>(&'a Serial);
+
+impl Turn<'_> {
+    #[inline]
+    pub(crate) fn run(self, wakeup: &Wakeup, mut work: impl FnMut()) {
         let mut calls = 1;
         for _ in 0..MAX_ROUNDS {
             work();
-            calls = self.calls.fetch_sub(calls, AcqRel) - calls;
+            calls = self.0.calls.fetch_sub(calls, AcqRel) - calls;
             if calls == 0 {
                 return;
             }
         }
-        self.calls.swap(0, AcqRel);
+        self.0.calls.swap(0, AcqRel);
         wakeup.notify();
     }
 }

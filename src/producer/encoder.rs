@@ -104,7 +104,7 @@ impl<T: 'static> Encoder<T> {
     }
 
     /// Returns the body's length and its shape.
-    #[inline]
+    #[inline(always)]
     fn append(
         &self,
         message: &T,

@@ -5,7 +5,8 @@ use std::{fmt, sync::Arc};
 use tokio::task;
 
 use super::{
-    Receipt, SendError, SendErrorKind, Stopped, shared::SharedProducer, state::ProducerState,
+    Receipt, SendError, SendErrorKind, Stopped, encoder::Encoder, shared::SharedProducer,
+    state::ProducerState,
 };
 use crate::{Headers, protocol::Encoded};
 
@@ -38,19 +39,24 @@ impl Holder {
 }
 
 pub(super) struct Permit<T> {
-    shared: Arc<SharedProducer<T>>,
+    /// `None` once spent, when it goes to the receipt.
+    shared: Option<Arc<SharedProducer<T>>>,
     capacity: usize,
-    /// `None` once spent.
-    holder: Option<Holder>,
+    holder: Holder,
 }
 
 impl<T: 'static> Permit<T> {
     pub(super) fn new(shared: Arc<SharedProducer<T>>, capacity: usize, holder: Holder) -> Self {
         Self {
-            shared,
+            shared: Some(shared),
             capacity,
-            holder: Some(holder),
+            holder,
         }
+    }
+
+    #[inline]
+    fn encoder(&self) -> &Encoder<T> {
+        &self.shared.as_ref().expect("spending consumes it").encoder
     }
 
     pub(super) async fn reserve(
@@ -76,16 +82,15 @@ impl<T: 'static> Permit<T> {
         mut self,
         bodies: Result<&mut [Encoded], &SendErrorKind>,
     ) -> Result<Receipt<T>, SendErrorKind> {
-        let holder = self.holder.take().expect("spending consumes it");
-        self.shared.spend(holder, bodies)
+        let shared = self.shared.take().expect("spending consumes it");
+        shared.spend(self.holder, bodies)
     }
 }
 
 impl<T> Drop for Permit<T> {
     fn drop(&mut self) {
-        if let Some(holder) = self.holder {
-            self.shared
-                .update(|state| state.handle_dropped_permit(holder));
+        if let Some(shared) = &self.shared {
+            shared.update(|state| state.handle_dropped_permit(self.holder));
         }
     }
 }
@@ -107,7 +112,7 @@ impl<T: 'static> RequestNext<T> {
         message: T,
         headers: &Headers,
     ) -> Result<Receipt<T>, SendError<T>> {
-        let mut body = self.0.shared.encoder.encode(&message, headers);
+        let mut body = self.0.encoder().encode(&message, headers);
         let sent = self.0.spend(
             body.as_mut()
                 .map(std::slice::from_mut)
@@ -144,7 +149,7 @@ impl<T: 'static> RequestBatch<T> {
         let mut bodies = if len > capacity {
             Err(SendErrorKind::OverCapacity { len, capacity })
         } else {
-            self.0.shared.encoder.encode_all(&messages, headers)
+            self.0.encoder().encode_all(&messages, headers)
         };
         let sent = self
             .0

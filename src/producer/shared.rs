@@ -43,9 +43,13 @@ pub(super) struct SharedProducer<T> {
 
 impl<T> SharedProducer<T> {
     /// Changes the state, and has the controller look at it.
+    #[inline(always)]
     pub(super) fn update<R>(&self, change: impl FnOnce(&mut ProducerState<T>) -> R) -> R {
         let result = change(&mut self.state.lock());
-        self.wakeup.notify();
+        // A step that is still pending has yet to take the lock, so it will see the change.
+        if !self.wakeup.is_pending() {
+            self.wakeup.notify();
+        }
         result
     }
 }
@@ -108,46 +112,56 @@ impl<T: 'static> SharedProducer<T> {
             .wait_for(|state| state.accept_on_demand(&mut body))
             .await?;
         self.wakeup.notify();
-        Ok(self.receipt(accepted))
+        Ok(self.clone().receipt(accepted))
     }
 
     #[inline]
     pub(super) fn spend(
-        self: &Arc<Self>,
+        self: Arc<Self>,
         holder: Holder,
         bodies: Result<&mut [Encoded], &SendErrorKind>,
     ) -> Result<Receipt<T>, SendErrorKind> {
         // After a batch, the controller gives the next permit, once it has sent this one.
         let is_batch = bodies.as_ref().is_ok_and(|bodies| bodies.len() > 1);
-        let accepted = self.update(|state| state.spend(holder, bodies));
-        if !is_batch && matches!(holder, Holder::Actor(_)) {
-            self.offer();
+        let may_offer = !is_batch && matches!(holder, Holder::Actor(_));
+        // With the turn in hand, one lock serves both this send and the next permit.
+        let turn = may_offer.then(|| self.offering.try_turn()).flatten();
+        let (accepted, mut next) = self.update(|state| {
+            let accepted = state.spend(holder, bodies);
+            (accepted, turn.as_ref().map(|_| state.due_permit()))
+        });
+        if let Some(turn) = turn {
+            let mut due = || {
+                next.take()
+                    .unwrap_or_else(|| self.state.lock().due_permit())
+            };
+            turn.run(&self.wakeup, || self.offer(due()));
+        } else if may_offer {
+            self.offer_due();
         }
         accepted.map(|accepted| self.receipt(accepted))
     }
 
-    /// Gives the actor its next permit, if one is due. A panic in `wrap` drops the permit, which is offered again.
-    #[inline]
-    fn offer(self: &Arc<Self>) {
-        self.offering.run(&self.wakeup, || {
-            let Some(DuePermit {
-                offer,
-                capacity,
-                holder,
-            }) = self.state.lock().due_permit()
-            else {
-                return;
-            };
-            if isolated(|| offer(Permit::new(self.clone(), capacity, holder))) == Some(false) {
-                let _gone = self.state.lock().handle_actor_gone(holder);
-            }
-        });
+    /// Gives the actor its next permit, if one is due.
+    fn offer_due(self: &Arc<Self>) {
+        let due = || self.state.lock().due_permit();
+        self.offering.run(&self.wakeup, || self.offer(due()));
+    }
+
+    /// A panic in `wrap` drops the permit, which is offered again.
+    #[inline(always)]
+    fn offer(self: &Arc<Self>, due: Option<DuePermit<T>>) {
+        let Some(due) = due else { return };
+        let permit = Permit::new(self.clone(), due.capacity, due.holder);
+        if isolated(|| (due.offer)(permit)) == Some(false) {
+            let _gone = self.state.lock().handle_actor_gone(due.holder);
+        }
     }
 
     #[inline]
-    fn receipt(self: &Arc<Self>, (message_nrs, promise): Accepted) -> Receipt<T> {
+    fn receipt(self: Arc<Self>, (message_nrs, promise): Accepted) -> Receipt<T> {
         Receipt {
-            shared: self.clone(),
+            shared: self,
             message_nrs,
             promise,
         }
@@ -176,7 +190,7 @@ impl<T: 'static> Driver for SharedProducer<T> {
         drop(state);
         self.changed.notify_waiters();
         self.reporter.report(events);
-        self.offer();
+        self.offer_due();
         step
     }
 

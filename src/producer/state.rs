@@ -230,7 +230,7 @@ impl<T> ProducerState<T> {
     }
 
     /// The actor's next permit, if one is due.
-    #[inline]
+    #[inline(always)]
     pub(super) fn due_permit(&mut self) -> Option<DuePermit<T>> {
         let waits =
             |requester: &Requester<T>| !requester.has_permit && requester.paused_until.is_none();

@@ -376,6 +376,20 @@ fn an_ordinary_type_settles_on_one_shape() {
 }
 
 #[test]
+fn a_shape_that_grows_many_times_ends_as_one_for_all_messages() {
+    type Row = [Option<u8>; 30];
+    let rows = (0..30).map(|set| std::array::from_fn(|index| (index == set).then_some(7)));
+    let (catalog, rows) = (Catalog::new(None), Vec::<Row>::from_iter(rows));
+    let mut shapes: Vec<_> = rows.iter().map(|row| encode(&catalog, row).1).collect();
+    shapes.dedup();
+    assert_eq!(shapes.len(), 30);
+    for row in &rows {
+        assert_eq!(encode(&catalog, row).1, shapes[29]);
+        assert_eq!(&send::<Row, Row>(&catalog, row).unwrap(), row);
+    }
+}
+
+#[test]
 fn endless_shapes_are_shared_only_within_a_budget() {
     let (catalog, mut shared, mut own) = (Catalog::new(None), BTreeMap::new(), 0);
     for number in 0..20_000u32 {

@@ -26,7 +26,7 @@ impl ser::Error for Unfit {
 type Result<T> = std::result::Result<T, Unfit>;
 
 /// Appends the value, or nothing. Returns the elements that it has claimed.
-#[inline]
+#[inline(always)]
 pub(super) fn write(value: &impl Serialize, layout: &Layout, out: &mut Vec<u8>) -> Result<Tally> {
     let (start, tally) = (out.len(), Tally::default());
     let written = Limited::new(value, &tally).serialize(Writer {

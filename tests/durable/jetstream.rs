@@ -106,7 +106,7 @@ async fn nothing_is_removed_from_a_later_stream_of_the_same_name() {
     let mut old = open(&node, "a").await.unwrap();
     old.append(1, &vec!["old".into(); 4]).await.unwrap();
     let context = jetstream::new(server.client().await);
-    context.delete_stream(old.stream_name()).await.unwrap();
+    crate::support::delete_stream(&context, old.stream_name()).await;
 
     let mut new = open(&node, "a").await.unwrap();
     // First the new stream is shorter than the old one, then longer.
@@ -129,7 +129,7 @@ async fn a_stream_with_our_records_is_ours_whenever_it_says_it_was_created() {
     let mut store = open(&node, "a").await.unwrap();
     store.append(1, &records).await.unwrap();
     let context = jetstream::new(server.client().await);
-    context.delete_stream(store.stream_name()).await.unwrap();
+    crate::support::delete_stream(&context, store.stream_name()).await;
     let mut copy = open(&node, "a").await.unwrap();
     copy.append(1, &records).await.unwrap();
 

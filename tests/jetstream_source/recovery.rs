@@ -139,7 +139,7 @@ async fn a_stream_made_anew_ends_the_source_instead_of_being_skipped_through() {
         nats.store(1..6).await;
         source.expect(1..6).await;
 
-        nats.jetstream.delete_stream(STREAM).await.unwrap();
+        crate::support::delete_stream(&nats.jetstream, STREAM).await;
         while !source.restart_reason().await.ends_with("does not exist") {}
         nats.proxy.pause(true);
         nats.create_stream().await;

@@ -37,7 +37,7 @@ async fn it_says_that_the_stream_or_the_server_is_gone() {
     let mut nats = Fixture::new().await;
     let source = nats.open(nats.watchful()).await;
     let stuck = || source.controller.status().stuck;
-    nats.jetstream.delete_stream(STREAM).await.unwrap();
+    crate::support::delete_stream(&nats.jetstream, STREAM).await;
     until(|| stuck().is_some_and(|why| why.to_string().ends_with("does not exist"))).await;
 
     nats.create_stream().await;

@@ -104,10 +104,8 @@ async fn a_server_that_is_away_for_longer_than_the_lease_loses_nothing() {
 async fn regions_recover_when_their_bucket_is_gone() {
     outage(async |server| {
         server.restart();
-        jetstream::new(server.client().await)
-            .delete_stream("KV_ackline-shards")
-            .await
-            .unwrap();
+        let context = jetstream::new(server.client().await);
+        crate::support::delete_stream(&context, "KV_ackline-shards").await;
     })
     .await;
 }

@@ -59,3 +59,10 @@ pub async fn kill_leader(servers: &mut [Server], stream: &async_nats::jetstream:
     }
     panic!("no server is named {leader}");
 }
+
+/// Deletes a stream that is about to be made again. With the last one, the server would remove the account's folder in
+/// the background, which can fail the next stream. So another is made first.
+pub async fn delete_stream(context: &async_nats::jetstream::Context, name: &str) {
+    soon(context.get_or_create_stream("anchor")).await.unwrap();
+    soon(context.delete_stream(name)).await.unwrap();
+}

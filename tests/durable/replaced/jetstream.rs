@@ -41,7 +41,7 @@ async fn stream(flow: &Flow) -> Stream {
 
 async fn delete(flow: &Flow) {
     let context = jetstream::new(flow.server.client().await);
-    context.delete_stream(STREAM).await.unwrap();
+    crate::support::delete_stream(&context, STREAM).await;
 }
 
 async fn call(client: &Client, subject: String, body: Bytes) -> Value {

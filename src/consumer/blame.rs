@@ -11,6 +11,9 @@ use ractor::{ActorCell, ActorStatus};
 use super::Dispatch;
 use crate::controller::isolated;
 
+/// So many drops that each look like bad luck are taken for the message's fault.
+const MAX_DOUBTS: u8 = 8;
+
 /// What a delivery or a batch knows when it is dropped.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Dropped {
@@ -28,6 +31,8 @@ pub(crate) struct Circumstances {
     pub(crate) is_concurrent: bool,
     /// It is the first that this handler was given.
     pub(crate) is_first: bool,
+    /// This handler has dropped it before, and lived on.
+    pub(crate) is_repeat: bool,
     /// How often the message has been dropped before without using an attempt.
     pub(crate) doubts: u8,
 }
@@ -50,10 +55,13 @@ impl Dropped {
         let is_alone =
             !self.was_batched && (!known.is_concurrent || known.doubts >= Dispatch::SUSPECT);
         // Even alone, it can wait in the mailbox of an actor that has just settled another message and is about to fail.
-        let was_alone_before = known.doubts > u8::from(known.is_concurrent) * Dispatch::SUSPECT;
+        // That actor's status is no help: it still says `Running` while the mailbox is dropped.
+        let may_have_waited = !known.is_first && !known.is_repeat && known.doubts < MAX_DOUBTS;
+        let was_doubted = known.doubts > u8::from(known.is_concurrent) * Dispatch::SUSPECT;
+        let is_singled_out = known.actor.is_none() || (was_doubted && !may_have_waited);
         if is_starting && !self.was_read {
             Blame::None
-        } else if is_alone && (self.was_read || was_alone_before || known.actor.is_none()) {
+        } else if is_alone && (self.was_read || is_singled_out) {
             Blame::Certain
         } else if is_ending {
             Blame::Unknown

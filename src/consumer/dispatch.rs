@@ -7,7 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use self::suspects::Suspects;
+use self::suspects::{Doubts, Suspects};
 use crate::{
     id::MessageId,
     protocol::{
@@ -119,13 +119,13 @@ impl Dispatch {
     }
 
     #[inline]
-    pub(crate) fn doubts(&self, incoming: &Incoming) -> u8 {
+    pub(crate) fn doubts(&self, incoming: &Incoming) -> Doubts {
         self.suspects.doubts(incoming)
     }
 
-    /// Notes that the message was dropped, perhaps through no fault of its own.
-    pub(crate) fn doubt(&mut self, id: MessageId) {
-        self.suspects.doubt(id);
+    /// Notes that the handler of this `turn` dropped the message, perhaps through no fault of the message.
+    pub(crate) fn doubt(&mut self, id: MessageId, turn: u64) {
+        self.suspects.doubt(id, turn);
     }
 
     /// Call it after messages were handed out. Returns when to hand out and call again.
@@ -166,7 +166,7 @@ impl Dispatch {
     fn take_after_failure(&mut self, supply: &mut (impl Supply + ?Sized)) -> Option<Incoming> {
         let incoming = self.take_ready(supply).or_else(|| self.take_new(supply))?;
         self.in_hand += 1;
-        self.suspects.is_isolating = self.isolates && self.doubts(&incoming) >= Self::SUSPECT;
+        self.suspects.is_isolating = self.isolates && self.doubts(&incoming).count >= Self::SUSPECT;
         if self.suspects.is_isolating && self.in_hand > 1 {
             self.put_back(supply, incoming);
             return None;
@@ -280,7 +280,7 @@ impl Dispatch {
             let Some(incoming) = self.take_next(supply) else {
                 break;
             };
-            let has_failed = incoming.message.attempts > 0 || self.doubts(&incoming) > 0;
+            let has_failed = incoming.message.attempts > 0 || self.doubts(&incoming).count > 0;
             if has_failed && !batch.is_empty() {
                 self.put_back(supply, incoming);
                 break;

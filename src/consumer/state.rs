@@ -199,11 +199,12 @@ impl<T> ConsumerState<T> {
     }
 
     pub(super) fn doubt(&mut self, incoming: Incoming) {
-        self.dispatch.doubt(incoming.id());
+        self.dispatch.doubt(incoming.id(), self.turn);
         self.put_back(incoming);
     }
 
     pub(super) fn circumstances(&self, incoming: &Incoming) -> Circumstances {
+        let doubts = self.dispatch.doubts(incoming);
         Circumstances {
             actor: match &self.handler {
                 Handler::None => Some(ActorStatus::Stopped),
@@ -212,7 +213,8 @@ impl<T> ConsumerState<T> {
             },
             is_concurrent: self.dispatch.is_concurrent(),
             is_first: self.given == 1,
-            doubts: self.dispatch.doubts(incoming),
+            is_repeat: doubts.turn == Some(self.turn),
+            doubts: doubts.count,
         }
     }
 

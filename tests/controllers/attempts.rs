@@ -94,6 +94,46 @@ async fn an_actor_that_panics_after_confirming_costs_the_next_message_nothing() 
 }
 
 #[tokio::test(start_paused = true)]
+async fn nor_does_it_cost_a_message_that_is_left_in_a_mailbox_again_and_again() {
+    for flow in flows(1).chain(UNSHARDED.map(Flow::new)) {
+        let flow = Flow {
+            max_attempts: 1,
+            ..flow
+        };
+        // It leaves a whole batch unread, and then its messages as they come one by one.
+        flow.serve_batches(
+            4,
+            job(|batch: Batch<u64>| {
+                batch.confirm();
+                crash();
+            }),
+        )
+        .await;
+        assert_eq!(run(&flow, 200).await, [0; 0], "{:?}", flow.pattern);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_message_that_ends_each_actor_that_keeps_it_unread_runs_out_of_attempts() {
+    for pattern in ALL {
+        let flow = Flow {
+            max_attempts: 2,
+            ..Flow::new(pattern)
+        };
+        flow.serve(|delivery| match *delivery {
+            7 => Job::awaiting(async move |myself| {
+                // With the mailbox, it goes as the actor's state would.
+                myself.stop(None);
+                let _ = myself.cast(Job::new(move || drop(delivery)));
+            }),
+            _ => Job::new(move || delivery.confirm()),
+        })
+        .await;
+        assert_eq!(run(&flow, 200).await, [7], "{pattern:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_batch_that_fails_takes_no_neighbour_to_the_dead_letters() {
     let whole = |batch: Batch<u64>| match batch.contains(&3) {
         true => crash(),

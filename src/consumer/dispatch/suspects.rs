@@ -23,11 +23,18 @@ const MEMORY: u32 = 8;
 pub(super) struct Suspects {
     /// How often each message was dropped. A job may never come back to this worker, so the map forgets some beyond
     /// [`MAX_WINDOW`].
-    doubts: BTreeMap<MessageId, u8>,
+    doubts: BTreeMap<MessageId, Doubts>,
     /// A suspect is in hand, or waits for the handler to hold nothing else.
     pub(super) is_isolating: bool,
     search: Option<Search>,
     called_off: Option<Search>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Doubts {
+    pub(crate) count: u8,
+    /// The turn of the handler that dropped it last.
+    pub(crate) turn: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -43,19 +50,19 @@ impl Suspects {
     }
 
     #[inline]
-    pub(super) fn doubts(&self, incoming: &Incoming) -> u8 {
+    pub(super) fn doubts(&self, incoming: &Incoming) -> Doubts {
         if self.is_empty() {
-            return 0;
+            return Doubts::default();
         }
-        self.doubts.get(&incoming.id()).copied().unwrap_or(0)
+        self.doubts.get(&incoming.id()).copied().unwrap_or_default()
     }
 
-    pub(super) fn doubt(&mut self, id: MessageId) {
+    pub(super) fn doubt(&mut self, id: MessageId, turn: u64) {
         if self.doubts.len() >= MAX_WINDOW && !self.doubts.contains_key(&id) {
             self.doubts.pop_first();
         }
         let doubts = self.doubts.entry(id).or_default();
-        *doubts = doubts.saturating_add(1);
+        (doubts.count, doubts.turn) = (doubts.count.saturating_add(1), Some(turn));
     }
 
     #[inline]

@@ -132,6 +132,7 @@ impl<T: Send + 'static> Settle for Port<T> {
             actor: Some(status),
             is_concurrent: false,
             is_first,
+            is_repeat: self.has_dropped(),
             // An entity is started for its first message, so that one has been singled out already.
             doubts: (is_first || self.has_dropped()).into(),
         });

@@ -48,6 +48,8 @@ pub fn register(plan: &mut Plan) {
 }
 
 /// A publisher, and a subscriber on another connection that the server already knows of.
+///
+/// Keep the publisher until all has arrived: `flush` does not wait for the server, and a close can lose the rest.
 pub async fn core_pair(env: &Env, pending: u64) -> Result<(Client, Subject, Subscriber)> {
     let (publisher, receiver) = (
         env.client(16).await?,
@@ -71,7 +73,8 @@ async fn core(env: Env, count: u64, sample: fn(u64) -> Sample) -> Result<f64> {
                 .publish(subject.clone(), sample(index).encode()?)
                 .await?;
         }
-        anyhow::Ok(publisher.flush().await?)
+        publisher.flush().await?;
+        anyhow::Ok(publisher)
     });
     let mut tally = Tally::new(count);
     while !tally.is_complete() {
@@ -98,7 +101,8 @@ async fn core_packed(env: Env) -> Result<f64> {
                 .try_for_each(|index| Bincode.encode(&Sample::new(index), &mut out))?;
             publisher.publish(subject.clone(), out.into()).await?;
         }
-        anyhow::Ok(publisher.flush().await?)
+        publisher.flush().await?;
+        anyhow::Ok(publisher)
     });
     let mut tally = Tally::new(packs * 256);
     while !tally.is_complete() {

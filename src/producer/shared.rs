@@ -124,18 +124,18 @@ impl<T: 'static> SharedProducer<T> {
         // After a batch, the controller gives the next permit, once it has sent this one.
         let is_batch = bodies.as_ref().is_ok_and(|bodies| bodies.len() > 1);
         let may_offer = !is_batch && matches!(holder, Holder::Actor(_));
-        // With the turn in hand, one lock serves both this send and the next permit.
-        let turn = may_offer.then(|| self.offering.try_turn()).flatten();
+        // With the claim in hand, one lock serves both this send and the next permit.
+        let claim = may_offer.then(|| self.offering.try_claim()).flatten();
         let (accepted, mut next) = self.update(|state| {
             let accepted = state.spend(holder, bodies);
-            (accepted, turn.as_ref().map(|_| state.due_permit()))
+            (accepted, claim.as_ref().map(|_| state.due_permit()))
         });
-        if let Some(turn) = turn {
+        if let Some(claim) = claim {
             let mut due = || {
                 next.take()
                     .unwrap_or_else(|| self.state.lock().due_permit())
             };
-            turn.run(&self.wakeup, || self.offer(due()));
+            claim.run(&self.wakeup, || self.offer(due()));
         } else if may_offer {
             self.offer_due();
         }

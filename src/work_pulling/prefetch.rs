@@ -198,8 +198,9 @@ impl Prefetch {
                 receiver.has_waiting(out) | any
             });
         self.waiting_since = waiting.then(|| self.waiting_since.unwrap_or(now));
-        self.peak = self.depth(places).max(if waiting { self.peak } else { 0 });
-        let has_slowed = self.peak > self.depth(places).max(batch).max(1) * SLOWDOWN;
+        let depth = self.depth(places);
+        self.peak = depth.max(if waiting { self.peak } else { 0 });
+        let has_slowed = self.peak > depth.max(batch).max(1) * SLOWDOWN;
         let patience = self.patience(batch);
         let has_stalled = self
             .waiting_since

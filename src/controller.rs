@@ -17,4 +17,4 @@ pub(crate) use link::{Link, Pattern, receive};
 pub(crate) use reporter::Reporter;
 pub(crate) use roster::Roster;
 pub use setup::SpawnError;
-pub(crate) use setup::{Setup, check, check_duration, common_settings, random};
+pub(crate) use setup::{Setup, check, check_duration, common_settings};

@@ -1,8 +1,13 @@
-//! The identity of a message.
+//! The identity of a message, and the random numbers that identities are made of.
 
 use std::{fmt, str::FromStr};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
+
+/// A number that no other process draws, even one started from the same image at the same time.
+pub(crate) fn random() -> u64 {
+    getrandom::u64().expect("the operating system gives random numbers")
+}
 
 /// Names one message for good: it is the same on every redelivery, and no other message has it.
 ///

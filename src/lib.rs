@@ -147,6 +147,7 @@ mod status;
 #[cfg(any(test, fuzzing))]
 mod testing;
 mod transport;
+mod weak_map;
 
 pub use {async_nats, bytes, ractor};
 

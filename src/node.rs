@@ -16,7 +16,9 @@ use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
+    id::random,
     name::Name,
+    protocol::{SharedHeartbeats, wire::NodeId},
     transport::{Budget, Connection, Transport},
 };
 pub use builder::NodeBuilder;
@@ -34,6 +36,7 @@ struct Inner {
     transport: Transport,
     prefix: Name,
     budget: Budget,
+    heartbeats: Arc<SharedHeartbeats>,
     closed: CancellationToken,
     extensions: Mutex<HashMap<TypeId, Arc<dyn Any + Send + Sync>>>,
 }
@@ -94,6 +97,7 @@ impl Node {
             transport,
             prefix,
             budget: Budget::new(receive_budget),
+            heartbeats: SharedHeartbeats::new(NodeId(random())),
             closed: CancellationToken::new(),
             extensions: Mutex::default(),
         }))
@@ -116,6 +120,10 @@ impl Node {
 
     pub(crate) fn budget(&self) -> &Budget {
         &self.0.budget
+    }
+
+    pub(crate) fn heartbeats(&self) -> &Arc<SharedHeartbeats> {
+        &self.0.heartbeats
     }
 
     /// Cancelled by [`Node::close`].

@@ -18,6 +18,7 @@ mod mismatch;
 mod output;
 pub(crate) mod recv;
 pub(crate) mod send;
+mod shared_heartbeats;
 pub(crate) mod wire;
 
 pub(crate) use agenda::{Agenda, ReadyQueue};
@@ -31,6 +32,8 @@ pub(crate) use message::{
 };
 pub(crate) use mismatch::Mismatch;
 pub(crate) use output::{Destination, Output, Transmit};
+pub(crate) use shared_heartbeats::SharedHeartbeats;
+use shared_heartbeats::{LatestBeat, MAX_SILENCE};
 
 /// The earliest of some times that may not be set.
 pub(crate) fn earliest(

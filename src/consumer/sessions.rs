@@ -5,35 +5,65 @@ mod arrivals;
 use std::{collections::BTreeMap, sync::Arc, task::Waker, time::Instant};
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 
 use self::arrivals::{Arrivals, Source};
 use super::{ConsumerError, Dispatch, Feed};
 use crate::{
     PermissionDenied, Status,
-    controller::{Access, Link, now, random, receive},
+    controller::{Access, Link, now, receive},
+    id::random,
     protocol::{
-        Custody, Destination, Incoming, Lineage, Mismatch, Output, Ticket,
+        Custody, Destination, Incoming, Lineage, MAX_WINDOW, Mismatch, Output, Ticket,
         recv::{ALL_LANES, Backlog, Intake, Leaving, ReceiveSettings, Supply},
-        wire::{Outcome, RunId, SessionId},
+        wire::{Outcome, RunId, SessionId, unbundle},
     },
     transport::{Grant, Subscription},
+    weak_map::WeakMap,
 };
 
-/// One session's data subscription.
-pub(crate) struct Subscribed {
+/// A subscription, with the waker that names it among the [`Arrivals`].
+struct Inlet {
     subscription: Subscription,
     waker: Waker,
+}
+
+impl Inlet {
+    /// Its first poll, which sets the waker, is due in the next step.
+    fn new(link: &Link, arrivals: &Arc<Arrivals>, to: Destination, source: Source) -> Self {
+        let (subscription, waker) = (link.subscribe(to), arrivals.waker(source));
+        waker.wake_by_ref();
+        Self {
+            subscription,
+            waker,
+        }
+    }
+
+    fn try_next(&mut self) -> Option<Bytes> {
+        self.subscription.try_next(&self.waker)
+    }
+
+    fn take_overflows(&mut self) -> u64 {
+        self.subscription.take_overflows(&self.waker)
+    }
+}
+
+/// Where one session's data arrives.
+pub(crate) struct Subscribed {
+    own: Option<Box<Inlet>>,
+    /// Or else in bundles. [`Sessions`] reads those, for as long as a session holds this.
+    _bundles: Option<Arc<Mutex<Inlet>>>,
     grant: Grant,
     fencing_token: Option<u64>,
 }
 
 impl Backlog for Subscribed {
     fn next_frame(&mut self) -> Option<Bytes> {
-        self.subscription.try_next(&self.waker)
+        self.own.as_mut()?.try_next()
     }
 
     fn take_overflows(&mut self) -> u64 {
-        self.subscription.take_overflows(&self.waker)
+        self.own.as_mut().map_or(0, |own| own.take_overflows())
     }
 
     fn grant(&mut self, wanted: usize) -> usize {
@@ -46,14 +76,12 @@ impl Backlog for Subscribed {
 }
 
 struct Lane {
-    opens: Subscription,
-    waker: Waker,
+    opens: Inlet,
     fencing_token: Option<u64>,
 }
 
 pub(crate) struct Sessions {
     pub(crate) intake: Intake<Subscribed>,
-    run: RunId,
     link: Link,
     access: Access,
     control: Subscription,
@@ -62,33 +90,39 @@ pub(crate) struct Sessions {
     doubts: u32,
     /// Boxed, as the map makes room for a dozen and mostly holds one.
     lanes: BTreeMap<u32, Box<Lane>>,
+    /// By producer.
+    bundles: WeakMap<RunId, Mutex<Inlet>>,
 }
 
 impl Sessions {
     pub(crate) fn new(link: Link, settings: ReceiveSettings) -> Self {
         let run = RunId(random());
+        let mut intake = Intake::new(now(), run, settings);
+        intake.out.heartbeats = Some(link.node().heartbeats().clone());
         Self {
-            intake: Intake::new(now(), run, settings),
-            run,
+            intake,
             control: link.subscribe(Destination::Consumer(run)),
             arrivals: Arrivals::new(link.waker().clone()),
             doubts: link.doubts(),
             link,
             access: Access::default(),
             lanes: BTreeMap::new(),
+            bundles: WeakMap::default(),
         }
     }
 
     /// Answers the `Open`s of this lane from now on.
     pub(crate) fn serve(&mut self, lane: u32, fencing_token: Option<u64>) {
-        let opens = self.link.subscribe(Destination::Lane(lane));
-        let waker = self.arrivals.waker(Source::Lane(lane));
-        waker.wake_by_ref();
+        let opens = Inlet::new(
+            &self.link,
+            &self.arrivals,
+            Destination::Lane(lane),
+            Source::Lane(lane),
+        );
         self.lanes.insert(
             lane,
             Box::new(Lane {
                 opens,
-                waker,
                 fencing_token,
             }),
         );
@@ -105,6 +139,54 @@ impl Sessions {
             .access
             .handle_denial(now(), &self.link, denied, &mut self.intake.out);
         handled.map_err(ConsumerError::Denied)
+    }
+
+    /// Reads all that waits, so that no heartbeat is read before the data that it speaks of.
+    fn receive_bundles(&mut self, now: Instant, producer: RunId) {
+        let Some(inlet) = self.bundles.get(&producer) else {
+            return;
+        };
+        let mut inlet = inlet.lock();
+        if let dropped @ 1.. = inlet.take_overflows() {
+            self.intake.handle_overflow(producer, dropped);
+        }
+        for _ in 0..MAX_WINDOW {
+            let Some(bundle) = inlet.try_next() else {
+                return;
+            };
+            for bytes in unbundle(bundle) {
+                if let Some(frame) = self.intake.out.decode(&bytes) {
+                    self.intake.handle_frame(now, frame, |_, _| None);
+                }
+            }
+        }
+        inlet.waker.wake_by_ref();
+    }
+
+    fn handle_control(&mut self, now: Instant, bytes: &Bytes) {
+        let Some(frame) = self.intake.out.decode(bytes) else {
+            return;
+        };
+        self.intake.handle_frame(now, frame, |session, to| {
+            let fencing_token = self.lanes.get(&session.lane)?.fencing_token;
+            let inlet = |source| Inlet::new(&self.link, &self.arrivals, to, source);
+            let (own, bundles) = match to {
+                Destination::Bundles(_, producer) => {
+                    let subscribe = || Mutex::new(inlet(Source::Bundles(producer)));
+                    (
+                        None,
+                        Some(self.bundles.get_or_insert_with(producer, subscribe)),
+                    )
+                }
+                _ => (Some(Box::new(inlet(Source::Backlog(session)))), None),
+            };
+            Some(Subscribed {
+                own,
+                _bundles: bundles,
+                grant: self.link.node().budget().grant(),
+                fencing_token,
+            })
+        });
     }
 
     /// Publishes what the intake has to say, and returns its next wake.
@@ -137,34 +219,34 @@ impl Supply for Sessions {
 
 impl Feed for Sessions {
     fn receive(&mut self, now: Instant) -> Result<(), ConsumerError> {
-        let (link, mut sources) = (&self.link, self.arrivals.take());
+        let control = receive(&mut self.control, self.link.waker(), &mut self.intake.out);
+        let (mut sources, mut opens) = (self.arrivals.take(), Vec::new());
         // A denial wakes only one subscription, and any of them may have to be made anew.
-        let doubts = link.doubts();
+        let doubts = self.link.doubts();
         if std::mem::replace(&mut self.doubts, doubts) != doubts {
             sources.extend(self.lanes.keys().copied().map(Source::Lane));
+            sources.extend(self.bundles.keys().copied().map(Source::Bundles));
             self.intake.wake_all();
         }
-        let mut frames = receive(&mut self.control, link.waker(), &mut self.intake.out);
         for source in sources {
             match source {
                 Source::Backlog(session) => self.intake.handle_arrival(session),
+                Source::Bundles(producer) => self.receive_bundles(now, producer),
                 Source::Lane(lane) => {
-                    if let Some(lane) = self.lanes.get_mut(&lane) {
-                        frames.extend(receive(&mut lane.opens, &lane.waker, &mut self.intake.out));
+                    if let Some(Inlet {
+                        subscription,
+                        waker,
+                    }) = self.lanes.get_mut(&lane).map(|lane| &mut lane.opens)
+                    {
+                        opens.extend(receive(subscription, waker, &mut self.intake.out));
                     }
                 }
             }
         }
-        for frame in frames {
-            self.intake.handle_frame(now, frame, |session| {
-                Some(Subscribed {
-                    fencing_token: self.lanes.get(&session.lane)?.fencing_token,
-                    subscription: link.subscribe(Destination::Backlog(self.run, session)),
-                    waker: self.arrivals.waker(Source::Backlog(session)),
-                    grant: link.node().budget().grant(),
-                })
-            });
+        for bytes in control.chain(opens) {
+            self.handle_control(now, &bytes);
         }
+        let link = &self.link;
         self.intake
             .handle_time(now, link.node().transport().is_connected());
         if self.control.has_ended() {

@@ -4,16 +4,18 @@ mod subjects;
 
 use std::{sync::Arc, task::Waker};
 
+use bytes::Bytes;
+
 use crate::{
     Node, PermissionDenied,
     name::Name,
-    protocol::{Destination, Output, Transmit, wire::Frame},
+    protocol::{Destination, Output, Transmit, wire::unbundle},
     transport::{Denials, Publisher, Subscription},
 };
 use subjects::{Kind, Subjects};
 
-/// After this many control frames, other tasks get a turn.
-const FRAMES_PER_TURN: usize = 256;
+/// After this many messages from a control subscription, other tasks get a turn.
+const MESSAGES_PER_TURN: usize = 256;
 
 /// Flows of different patterns do not meet, even under one name.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -97,15 +99,12 @@ pub(crate) fn receive(
     subscription: &mut Subscription,
     waker: &Waker,
     out: &mut Output,
-) -> Vec<Frame> {
+) -> impl Iterator<Item = Bytes> + use<> {
     out.status.slow_consumer_signals += subscription.take_overflows(waker);
-    let mut frames = Vec::new();
-    for _ in 0..FRAMES_PER_TURN {
-        match subscription.try_next(waker) {
-            Some(bytes) => frames.extend(out.decode(&bytes)),
-            None => return frames,
-        }
+    let waiting = std::iter::from_fn(|| subscription.try_next(waker));
+    let messages = Vec::from_iter(waiting.take(MESSAGES_PER_TURN));
+    if messages.len() == MESSAGES_PER_TURN {
+        waker.wake_by_ref();
     }
-    waker.wake_by_ref();
-    frames
+    messages.into_iter().flat_map(unbundle)
 }

@@ -74,11 +74,6 @@ pub(crate) fn check_duration(duration: Duration, setting: &'static str) -> Resul
     )
 }
 
-/// A number that no other process draws, even one started from the same image at the same time.
-pub(crate) fn random() -> u64 {
-    getrandom::u64().expect("the operating system gives random numbers")
-}
-
 pub(crate) struct Setup {
     pub(crate) node: Node,
     pub(crate) flow: String,

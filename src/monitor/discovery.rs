@@ -10,7 +10,7 @@ use async_nats::{
 };
 
 use super::{NodeReport, NodeState, figures::printable, page::to_json, status_subject};
-use crate::{controller::random, name::Name};
+use crate::{id::random, name::Name};
 
 const SERVICE: &str = "ackline";
 const RELEASE: &str = env!("CARGO_PKG_VERSION");

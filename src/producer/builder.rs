@@ -14,8 +14,9 @@ use super::{
 use crate::{
     Node, PointToPoint, Role, SpawnError,
     codec::Codec,
-    controller::{Link, Pattern, Setup, Wakeup, check, check_duration, common_settings, random},
+    controller::{Link, Pattern, Setup, Wakeup, check, check_duration, common_settings},
     durable::{AnyStore, Claimant, Limits, Owner, Store},
+    id::random,
     name::Name,
     protocol::{
         MAX_MESSAGE_SIZE, Timing,
@@ -194,6 +195,7 @@ impl<T: Send + 'static, P> ProducerBuilder<T, P> {
             None => (claimant.epoch, &claimant.owner),
         };
         let identity = Arc::new(Identity {
+            bundles: false,
             run,
             epoch,
             producer_id: owner.producer.clone(),

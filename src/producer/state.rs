@@ -93,6 +93,7 @@ impl<T> ProducerState<T> {
     ) -> Self {
         let outbox = storage.as_ref().map(Storage::outbox);
         let mut out = Output::default();
+        out.heartbeats = Some(link.node().heartbeats().clone());
         out.status.unconfirmed = outbox.map_or(0, Outbox::unconfirmed);
         let control = link.subscribe(Destination::Producer(identity.run));
         Self {
@@ -343,8 +344,10 @@ impl<T> ProducerState<T> {
         let Some((link, control)) = &mut self.io else {
             return;
         };
-        for frame in receive(control, link.waker(), &mut self.out) {
-            self.route.handle_frame(now, frame, &mut self.out);
+        for bytes in receive(control, link.waker(), &mut self.out) {
+            if let Some(frame) = self.out.decode(&bytes) {
+                self.route.handle_frame(now, frame, &mut self.out);
+            }
         }
         self.route.handle_time(now, &mut self.out);
         if control.has_ended() {

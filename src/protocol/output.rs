@@ -1,26 +1,28 @@
 //! What the state machines have to tell the world.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, sync::Arc};
 
 use bytes::Bytes;
 
 use super::{
-    Message,
+    Message, SharedHeartbeats,
     wire::{Body, Frame, Outcome, RunId, SessionId, ShapeCache},
 };
 use crate::{event::Event, status::Status};
 
-/// Replies beyond this are dropped. The peer asks again.
-const MAX_REPLIES: usize = 256;
+/// Replies beyond this are dropped, and the peer asks again. It is enough to answer for every shard at once.
+const MAX_REPLIES: usize = 4096;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Destination {
+    /// The subscription in which one session's messages wait.
+    Backlog(RunId, SessionId),
+    /// The one that a consumer has for all its sessions with a producer that sends bundles.
+    Bundles(RunId, RunId),
     /// Whoever serves this lane of the flow.
     Lane(u32),
     Producer(RunId),
     Consumer(RunId),
-    /// The subscription in which one session's messages wait.
-    Backlog(RunId, SessionId),
 }
 
 #[derive(Clone, Debug)]
@@ -39,6 +41,8 @@ pub(crate) struct Output {
     /// A consumer has taken this number from another copy of the producer's store.
     pub(crate) diverged_at: Option<u64>,
     pub(super) shapes: ShapeCache,
+    /// The node's. Without them, each session sends and expects its own.
+    pub(crate) heartbeats: Option<Arc<SharedHeartbeats>>,
     /// Frames that belong to no session.
     pub(crate) replies: VecDeque<Transmit>,
     /// Taking or settling has left something to send or to time.

@@ -1,6 +1,7 @@
 //! Frames, and the messages in them, as bytes. `design/wire-format.md` specifies the layout.
 
 mod ack;
+mod bundle;
 pub(crate) mod envelope;
 pub(crate) mod fields;
 pub(super) mod frame;
@@ -10,8 +11,9 @@ mod shapes;
 #[cfg(any(test, fuzzing))]
 pub(crate) use ack::Span;
 pub(crate) use ack::{Ack, Outcome};
+pub(crate) use bundle::{Bundler, unbundle};
 pub(crate) use frame::{
-    Body, Data, Demand, Frame, Heard, Heartbeat, Open, Request, Resend, RunId, SessionId,
+    Body, Data, Demand, Frame, Heard, Heartbeat, NodeId, Open, Request, Resend, RunId, SessionId,
 };
 use sequenced::Packer;
 pub(crate) use sequenced::{SequencedMessage, Unpacker};

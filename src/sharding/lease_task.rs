@@ -14,10 +14,7 @@ use super::{
     ownership::{Address, Assignment, Entry, Ownership, Refusal, Request},
     store::{Store, StoreError},
 };
-use crate::{
-    Node, PermissionDenied,
-    controller::{now, random},
-};
+use crate::{Node, PermissionDenied, controller::now, id::random};
 
 #[derive(Debug)]
 pub(super) enum Command {

@@ -1,5 +1,7 @@
 //! The sending side of sharding: a [`ProducerController`] that routes by key.
 
+use std::sync::Arc;
+
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
@@ -88,7 +90,7 @@ impl<T: Send + 'static> ProducerBuilder<T, Sharded> {
         let flow = Name::new(&self.setup.flow)?;
         layout.open(&self.setup.node, &flow).await?;
         let has_store = self.store.is_some();
-        let route = |identity| Router::new(&identity, layout.shards, key_limit, has_store);
+        let route = |identity: Arc<_>| Router::new(&identity, layout.shards, key_limit, has_store);
         self.launch(Pattern::Sharding, route).await
     }
 }

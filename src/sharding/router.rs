@@ -12,7 +12,7 @@ use crate::{
     protocol::{
         Agenda, Destination, Encoded, Message, Output, ReadyQueue, Transmit,
         send::{Binding, Failover, Identity, Refusal, Route},
-        wire::Frame,
+        wire::{Bundler, Frame},
     },
 };
 
@@ -55,7 +55,7 @@ impl Shard {
     ) -> Option<Transmit> {
         let transmit = self.binding.poll_transmit(now, max_frame, out);
         match transmit.as_ref().map(|transmit| transmit.to) {
-            Some(Destination::Backlog(..)) => self.pace = Pace::Sending,
+            Some(Destination::Backlog(..) | Destination::Bundles(..)) => self.pace = Pace::Sending,
             None if self.pace == Pace::Sending => self.pace = Pace::Gathering { bytes: 0 },
             _ => {}
         }
@@ -73,16 +73,16 @@ pub(crate) struct Router {
     agenda: Agenda,
     /// Asleep with messages that they could send. They do once the producer is no longer [busy](BUSY).
     gathering: ReadyQueue,
+    bundler: Bundler,
     max_frame: usize,
 }
 
 impl Router {
-    pub(crate) fn new(
-        identity: &Arc<Identity>,
-        shards: u32,
-        key_limit: Load,
-        has_store: bool,
-    ) -> Self {
+    pub(crate) fn new(identity: &Identity, shards: u32, key_limit: Load, has_store: bool) -> Self {
+        let identity = Arc::new(Identity {
+            bundles: true,
+            ..identity.clone()
+        });
         let shard = |lane| Shard {
             binding: Binding::new(identity.clone(), lane, Failover::Immediate),
             pace: Pace::Answered,
@@ -94,6 +94,7 @@ impl Router {
             storing: has_store.then(Loads::default),
             agenda: Agenda::default(),
             gathering: ReadyQueue::default(),
+            bundler: Bundler::default(),
             max_frame: 0,
         }
     }
@@ -210,7 +211,7 @@ impl Route for Router {
         }
     }
 
-    /// Shards take turns, a frame each, so that a large message delays no other shard for long.
+    /// Shards take turns, a large frame each, so that a large message delays no other shard for long.
     fn poll_transmit(
         &mut self,
         now: Instant,
@@ -225,14 +226,25 @@ impl Route for Router {
             self.wake_all();
         }
         loop {
-            let lane = self.agenda.awake.get(0)?;
+            if let Some(bundle) = self.bundler.pop_full() {
+                return Some(bundle);
+            }
+            let Some(lane) = self.agenda.awake.get(0) else {
+                return self.bundler.flush();
+            };
             if is_busy && self.shards[lane].is_gathering(now) {
                 self.gathering.push(lane);
             } else if let Some(transmit) = self.run(lane, out, |shard, out| {
                 shard.poll_transmit(now, max_frame, out)
             }) {
-                self.agenda.awake.rotate();
-                return Some(transmit);
+                if transmit.frame.len() >= GATHERED_BYTES.min(max_frame / 2) {
+                    self.agenda.awake.rotate();
+                }
+                if !self.shards[lane].binding.bundles(transmit.to) {
+                    return Some(transmit);
+                }
+                self.bundler.push(transmit, max_frame);
+                continue;
             }
             self.agenda.sleep(self.shards[lane].binding.next_wake());
         }

@@ -15,7 +15,8 @@ use super::{SUBJECT_HEADER, SourceError, reader::Reader};
 use crate::{
     Headers, Status,
     consumer::{ConsumerError, Dispatch, Feed},
-    controller::{now, random},
+    controller::now,
+    id::random,
     name::Name,
     protocol::{
         Custody, Incoming, Lineage, Message, Origin, Output, Ticket,

@@ -29,7 +29,7 @@ use crate::{
 
 /// The pause between calls for workers doubles from the first to the second.
 const CALL_PAUSES: (Duration, Duration) = (Duration::from_millis(10), Duration::from_millis(300));
-const MAX_WORKERS: usize = 4096;
+const MAX_WORKERS: usize = 65_536;
 /// No permit is given while this much waits for a worker.
 const MAX_QUEUED_BYTES: usize = 4 << 20;
 /// Nor while this much, or a window of jobs, waits for a worker that takes larger jobs or understands them.

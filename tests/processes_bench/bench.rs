@@ -5,6 +5,8 @@
 // It uses a part of each module that it shares.
 #![allow(dead_code)]
 
+#[path = "../../src/bin/ackline/bench/accounts.rs"]
+mod accounts;
 #[path = "../../src/bin/ackline/connect.rs"]
 mod connect;
 #[path = "../../src/bin/ackline/bench/env.rs"]
@@ -15,6 +17,8 @@ mod failure;
 mod flows;
 #[path = "../../src/bin/ackline/bench/harness.rs"]
 mod harness;
+#[path = "../../src/bin/ackline/bench/many_nodes.rs"]
+mod many_nodes;
 #[path = "../../src/bin/ackline/parse.rs"]
 mod parse;
 #[path = "../../src/bin/ackline/bench/peers.rs"]

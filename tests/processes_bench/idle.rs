@@ -10,6 +10,7 @@ use tokio::time::sleep;
 use crate::{
     env::Env,
     harness::{Figure, Plan, Target},
+    many_nodes::Mesh,
     usage::{cpu_time, memory_kib},
 };
 
@@ -20,8 +21,9 @@ const FIGURES: [Figure; 4] = [
     ("1,000 idle flows: memory of a producer", "KiB"),
     ("1,000 idle flows: memory of a consumer", "KiB"),
 ];
-/// By now heartbeats have backed off fully.
-const SETTLING: Duration = Duration::from_secs(14);
+const NODES: &str = "30 nodes at rest, in one process";
+/// By now heartbeats have backed off fully, and are shared.
+const SETTLING: Duration = Duration::from_secs(25);
 const WATCHING: Duration = Duration::from_secs(10);
 
 pub fn register(plan: &mut Plan) {
@@ -29,6 +31,19 @@ pub fn register(plan: &mut Plan) {
     for ((name, _), most) in FIGURES.into_iter().zip([2.0, 2.0, 32.0, 32.0]) {
         plan.row(name, None, Target::AtMost(most));
     }
+    plan.case(NODES, "% of a core", nodes_at_rest);
+    plan.row(NODES, None, Target::AtMost(5.0));
+}
+
+/// Each has a session with every shard, and renews and watches leases.
+async fn nodes_at_rest(env: Env) -> Result<f64> {
+    let mesh = Mesh::start(&env, env.scaled(30)).await?;
+    sleep(SETTLING).await;
+    let before = cpu_time(std::process::id())?;
+    sleep(WATCHING).await;
+    let used = cpu_time(std::process::id())? - before;
+    mesh.finish().await?;
+    Ok(used.div_duration_f64(WATCHING) * 100.0)
 }
 
 async fn measure(env: Env) -> Result<[f64; 4]> {

@@ -1,11 +1,13 @@
 //! `ackline bench`.
 
+mod accounts;
 mod durable;
 mod env;
 mod flows;
 mod harness;
 mod ibus;
 mod latency;
+mod many_nodes;
 mod many_peers;
 mod peers;
 mod report;
@@ -31,6 +33,7 @@ pub async fn run(connect: &Connect, args: Args) -> Result<()> {
     durable::register(&mut plan);
     work_pulling::register(&mut plan);
     sharding::register(&mut plan);
+    many_nodes::register(&mut plan);
     subscriptions::register(&mut plan);
     ibus::register(&mut plan);
     plan.run(connect, args).await

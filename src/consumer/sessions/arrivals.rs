@@ -8,13 +8,15 @@ use std::{
 
 use parking_lot::Mutex;
 
-use crate::protocol::wire::SessionId;
+use crate::protocol::wire::{RunId, SessionId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Source {
     /// Where a lane's `Open`s arrive.
     Lane(u32),
     Backlog(SessionId),
+    /// Where a producer's bundles of data arrive.
+    Bundles(RunId),
 }
 
 /// Holds each subscription at most once.

@@ -30,7 +30,7 @@ impl Kind {
             Destination::Lane(_) => Self::Open,
             Destination::Producer(_) => Self::Producer,
             Destination::Consumer(_) => Self::Consumer,
-            Destination::Backlog(..) => Self::Data,
+            Destination::Backlog(..) | Destination::Bundles(..) => Self::Data,
         }
     }
 }
@@ -71,6 +71,9 @@ impl Subjects {
             }
             (Destination::Producer(run), _) => format!("{prefix}.producer.{run}.{flow}"),
             (Destination::Consumer(run), _) => format!("{prefix}.consumer.{run}.{flow}"),
+            (Destination::Bundles(run, producer), _) => {
+                format!("{prefix}.data.{run}-{producer}.{flow}")
+            }
             (Destination::Backlog(run, session), _) => {
                 let (producer, lane, number) = (session.producer, session.lane, session.number);
                 format!("{prefix}.data.{run}-{producer}-{lane}-{number}.{flow}")
@@ -88,7 +91,8 @@ impl Subjects {
             Destination::Lane(_) => used.serves_lanes = true,
             Destination::Producer(run)
             | Destination::Consumer(run)
-            | Destination::Backlog(run, _) => used.run = run,
+            | Destination::Backlog(run, _)
+            | Destination::Bundles(run, _) => used.run = run,
         }
     }
 

@@ -35,7 +35,6 @@ const MAX_REFUSED: usize = 256;
 /// same `Open` may have reached another consumer.
 #[derive(Debug)]
 struct Offer<B> {
-    session: SessionId,
     open: Open,
     backlog: B,
     answered: Instant,
@@ -55,7 +54,10 @@ pub(crate) struct Intake<B> {
     run: RunId,
     settings: ReceiveSettings,
     started: Instant,
-    offers: VecDeque<Offer<B>>,
+    /// Boxed, as the map makes room for a dozen and mostly holds one.
+    offers: BTreeMap<SessionId, Box<Offer<B>>>,
+    /// No offer expires before this.
+    next_expiry: Option<Instant>,
     pub(crate) receivers: Table<B>,
     was_connected: bool,
     remembered: BTreeMap<Lineage, Memory>,
@@ -71,7 +73,8 @@ impl<B: Backlog> Intake<B> {
             run,
             settings,
             started: now,
-            offers: VecDeque::new(),
+            offers: BTreeMap::new(),
+            next_expiry: None,
             receivers: Table::new(),
             was_connected: true,
             remembered: BTreeMap::new(),
@@ -87,12 +90,14 @@ impl<B: Backlog> Intake<B> {
         self.remember(lineage, progress);
     }
 
-    /// `subscribe` gives the backlog for a new session, or `None` to leave its `Open` unanswered.
+    /// `subscribe` gives the backlog for a new session, or `None` to leave its `Open` unanswered. It is told where the
+    /// session's data will be sent. What comes to [`Destination::Bundles`] is to be handed in here, before any heartbeat
+    /// that came after it.
     pub(crate) fn handle_frame(
         &mut self,
         now: Instant,
         frame: Frame,
-        subscribe: impl FnOnce(SessionId) -> Option<B>,
+        subscribe: impl FnOnce(SessionId, Destination) -> Option<B>,
     ) {
         let Frame {
             session,
@@ -102,11 +107,12 @@ impl<B: Backlog> Intake<B> {
         match body {
             Body::Open(open) => self.handle_open(now, session, open, subscribe),
             _ if consumer != self.run => {}
-            Body::Heartbeat(beat) => match self
-                .receivers
-                .of_session(session)
-                .or_else(|| self.accept_offer(now, session))
-            {
+            Body::Data(data) => {
+                if let Some(index) = self.running(now, session) {
+                    self.receivers.wake(index).handle_unbundled(data);
+                }
+            }
+            Body::Heartbeat(beat) => match self.running(now, session) {
                 Some(index) => {
                     self.receivers
                         .wake(index)
@@ -115,7 +121,7 @@ impl<B: Backlog> Intake<B> {
                 None => self.refuse(session),
             },
             Body::Close(_) | Body::Closed => {
-                self.offers.retain(|offer| offer.session != session);
+                self.offers.remove(&session);
                 if let Some(index) = self.receivers.of_session(session) {
                     self.receivers.wake(index).progress.recall();
                     self.end(index);
@@ -124,8 +130,14 @@ impl<B: Backlog> Intake<B> {
                     self.refuse(session);
                 }
             }
-            Body::Data(_) | Body::Request(_) | Body::Resend(_) => {}
+            Body::Request(_) | Body::Resend(_) => {}
         }
+    }
+
+    /// The session of a frame that names our run. If it was only on offer, that frame shows that we are chosen.
+    fn running(&mut self, now: Instant, session: SessionId) -> Option<usize> {
+        let known = self.receivers.of_session(session);
+        known.or_else(|| self.accept_offer(now, session))
     }
 
     fn refuse(&mut self, session: SessionId) {
@@ -156,7 +168,7 @@ impl<B: Backlog> Intake<B> {
         now: Instant,
         session: SessionId,
         open: Open,
-        subscribe: impl FnOnce(SessionId) -> Option<B>,
+        subscribe: impl FnOnce(SessionId, Destination) -> Option<B>,
     ) {
         if self.is_stale(
             session,
@@ -175,26 +187,30 @@ impl<B: Backlog> Intake<B> {
             return;
         }
         let expires = now + self.settings.liveness_timeout;
-        if let Some(offer) = self
-            .offers
-            .iter_mut()
-            .find(|offer| offer.session == session)
-        {
+        let settings = self.settings.for_session(&open);
+        let data_to = match settings.bundles {
+            true => Destination::Bundles(self.run, session.producer),
+            false => Destination::Backlog(self.run, session),
+        };
+        let answer = if let Some(offer) = self.offers.get_mut(&session) {
             offer.expires = expires;
+            self.settings.for_session(&offer.open)
         } else if self.make_room()
-            && let Some(backlog) = subscribe(session)
+            && let Some(backlog) = subscribe(session, data_to)
         {
-            self.offers.push_back(Offer {
-                session,
+            let offer = Offer {
                 open,
                 backlog,
                 answered: now,
                 expires,
-            });
+            };
+            self.offers.insert(session, Box::new(offer));
+            self.next_expiry.get_or_insert(expires);
+            settings
         } else {
             return;
         }
-        let answer = self.settings.answer(now - self.started);
+        .answer(now - self.started);
         let frame = Frame {
             session,
             consumer: self.run,
@@ -215,16 +231,12 @@ impl<B: Backlog> Intake<B> {
     }
 
     fn accept_offer(&mut self, now: Instant, session: SessionId) -> Option<usize> {
-        let index = self
-            .offers
-            .iter()
-            .position(|offer| offer.session == session)?;
         let Offer {
             open,
             backlog,
             answered,
             ..
-        } = self.offers.remove(index)?;
+        } = *self.offers.remove(&session)?;
         let lineage = Lineage {
             epoch: open.epoch,
             lane: session.lane,
@@ -244,7 +256,7 @@ impl<B: Backlog> Intake<B> {
             peer: receiver.peer(),
         });
         if self.offers.is_empty() {
-            self.offers.shrink_to_fit();
+            (self.offers, self.next_expiry) = (BTreeMap::new(), None);
         }
         Some(self.receivers.insert(receiver))
     }
@@ -294,13 +306,27 @@ impl<B: Backlog> Intake<B> {
         }
     }
 
+    /// The subscription for this producer's bundles has dropped so many. Any of its sessions may have lost a frame.
+    pub(crate) fn handle_overflow(&mut self, producer: RunId, dropped: u64) {
+        self.out.status.slow_consumer_signals += dropped;
+        let mut event = None;
+        for index in Vec::from_iter(self.receivers.of_producer(producer)) {
+            let receiver = self.receivers.wake(index);
+            event = receiver.handle_overflow(&mut self.out).or(event);
+        }
+        self.out.events.extend(event);
+    }
+
     /// Like [`handle_arrival`](Self::handle_arrival), for every session.
     pub(crate) fn wake_all(&mut self) {
         self.receivers.wake_all().for_each(drop);
     }
 
     pub(crate) fn handle_time(&mut self, now: Instant, connected: bool) {
-        self.offers.retain(|offer| now < offer.expires);
+        if self.next_expiry.is_some_and(|expiry| expiry <= now) {
+            self.offers.retain(|_, offer| now < offer.expires);
+            self.next_expiry = self.offers.values().map(|offer| offer.expires).min();
+        }
         if self.was_connected != connected {
             self.wake_all();
             // Those that slept must not count the time without a server against their producers.
@@ -318,12 +344,11 @@ impl<B: Backlog> Intake<B> {
 
     pub(crate) fn poll_transmit(&mut self, now: Instant, max_frame: usize) -> Option<Transmit> {
         let reply = self.out.replies.pop_front();
-        reply.or_else(|| self.receivers.poll_transmit(now, max_frame))
+        reply.or_else(|| self.receivers.poll_transmit(now, max_frame, &self.out))
     }
 
     pub(crate) fn next_wake(&self) -> Option<Instant> {
-        let offers = self.offers.iter().map(|offer| Some(offer.expires));
-        earliest(offers.chain([self.receivers.next_wake()]))
+        earliest([self.next_expiry, self.receivers.next_wake()])
     }
 
     /// Asks for no more messages. Those that are on their way can still be taken.
@@ -338,7 +363,7 @@ impl<B: Backlog> Intake<B> {
     /// Whatever is unsettled by then goes to the producer's next consumer.
     pub(crate) fn close(&mut self, now: Instant, leaving: Leaving, lanes: RangeInclusive<u32>) {
         self.offers
-            .retain(|offer| !lanes.contains(&offer.session.lane));
+            .retain(|session, _| !lanes.contains(&session.lane));
         for index in Vec::from_iter(self.receivers.of_lanes(lanes)) {
             let receiver = self.receivers.wake(index);
             receiver.close(now, leaving, &mut self.out);
@@ -352,7 +377,7 @@ impl<B: Backlog> Intake<B> {
 
     /// Drops the sessions of a lane without a word. Settle what is held from it as returned.
     pub(crate) fn abort(&mut self, lane: u32) {
-        self.offers.retain(|offer| offer.session.lane != lane);
+        self.offers.retain(|session, _| session.lane != lane);
         for index in Vec::from_iter(self.receivers.of_lanes(lane..=lane)) {
             self.end(index);
         }

@@ -13,6 +13,7 @@ mod requests;
 mod throttle;
 
 use std::{
+    collections::VecDeque,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -71,6 +72,8 @@ pub(crate) struct ReceiveSettings {
     /// Whether each producer sends in the order of its message numbers.
     pub(crate) ordered: bool,
     pub(crate) max_sessions: usize,
+    /// Whether it takes bundles, which only a consumer that reads all that arrives can do.
+    pub(crate) bundles: bool,
 }
 
 impl Default for ReceiveSettings {
@@ -84,12 +87,18 @@ impl Default for ReceiveSettings {
             resend_lost: true,
             liveness_timeout: Timing::default().liveness_timeout,
             ordered: true,
-            max_sessions: 4096,
+            max_sessions: 65_536,
+            bundles: false,
         }
     }
 }
 
 impl ReceiveSettings {
+    pub(super) fn for_session(mut self, open: &Open) -> Self {
+        self.bundles &= open.bundles;
+        self
+    }
+
     /// A stored message that is too large cannot be handed back to its sender, so it becomes a dead letter. For that
     /// it must be in memory, which the limit is there to protect, so this has a limit too.
     fn max_dead_letter_size(&self, open: &Open) -> usize {
@@ -114,6 +123,8 @@ pub(crate) struct Receiver<B> {
     /// What a durable producer checks its store against.
     newest_at_start: Newest,
     backlog: B,
+    /// Frames out of bundles. The window bounds them, and [`MAX_WINDOW`] does if the producer ignores that.
+    unbundled: VecDeque<Data>,
     /// The rest of the one frame that is being delivered from.
     frame: Unpacker,
     shapes: ReceivedShapes,
@@ -144,6 +155,7 @@ impl<B: Backlog> Receiver<B> {
         settings: ReceiveSettings,
     ) -> Self {
         let (session, consumer) = frame;
+        let settings = settings.for_session(&open);
         Self {
             session,
             lineage: Lineage {
@@ -164,6 +176,7 @@ impl<B: Backlog> Receiver<B> {
             }),
             settings,
             backlog,
+            unbundled: VecDeque::new(),
             first_shape: if open.count > 0 {
                 open.shape
             } else {
@@ -338,6 +351,10 @@ impl<B: Backlog> Receiver<B> {
             out.wants_poll = true;
             return None;
         }
+        if let Some(data) = self.unbundled.pop_front() {
+            self.handle_data(data, out);
+            return Some(());
+        }
         let Some(bytes) = self.backlog.next_frame() else {
             self.dry = true;
             if self.claimed_seq_nr >= self.next_seq_nr {
@@ -358,6 +375,16 @@ impl<B: Backlog> Receiver<B> {
             self.handle_data(data, out);
         }
         Some(())
+    }
+
+    pub(super) fn bundles(&self) -> bool {
+        self.settings.bundles
+    }
+
+    pub(super) fn handle_unbundled(&mut self, data: Data) {
+        if self.bundles() && self.unbundled.len() < MAX_WINDOW {
+            self.unbundled.push_back(data);
+        }
     }
 
     fn handle_data(&mut self, mut data: Data, out: &mut Output) {
@@ -410,8 +437,14 @@ impl<B: Backlog> Receiver<B> {
             return;
         }
         self.known_seq_nr = self.known_seq_nr.max(beat.last_sent_seq_nr);
+        if let Some((shared, node)) = out.heartbeats.as_ref().zip(beat.node) {
+            let latest = shared.heard_from(node);
+            latest.note(now, self.session);
+            self.liveness.handle_shared(now, latest);
+        }
         if beat.next_within > IDLE {
             self.requests.set_idle(true, out);
+            self.unbundled.shrink_to_fit();
         }
         if beat.heard.round < self.round {
             self.requests.ask_for_resend(out);
@@ -462,13 +495,9 @@ impl<B: Backlog> Receiver<B> {
         self.progress.handle_time(now);
         let overflows = self.backlog.take_overflows();
         out.status.slow_consumer_signals += overflows;
-        // Each gap is one episode of overflow, however many frames it cost.
-        if overflows > 0 && self.throttle.shrink(self.gaps) {
-            self.requests.hurry(out);
-            out.events.push(Event::SlowConsumer {
-                peer: self.peer(),
-                window: self.window(),
-            });
+        if overflows > 0 {
+            let event = self.handle_overflow(out);
+            out.events.extend(event);
         }
         if self.is_closing() && (self.liveness.was_lost_offline() || !connected) {
             // The last ack gets its full time on a working connection.
@@ -482,6 +511,17 @@ impl<B: Backlog> Receiver<B> {
         if self.next_probe().is_some_and(|due| due <= now) {
             self.requests.hurry(out);
         }
+    }
+
+    /// Each gap is one episode of overflow, however many frames it cost. Returns an event for a new one.
+    pub(super) fn handle_overflow(&mut self, out: &mut Output) -> Option<Event> {
+        self.throttle.shrink(self.gaps).then(|| {
+            self.requests.hurry(out);
+            Event::SlowConsumer {
+                peer: self.peer(),
+                window: self.window(),
+            }
+        })
     }
 
     /// Gives a time to what has happened while no clock was at hand.

@@ -109,6 +109,17 @@ impl Binding {
         self.sender.as_ref().is_some_and(Sender::is_alive)
     }
 
+    /// Whether a frame of this binding may go to `to` in a bundle.
+    pub(crate) fn bundles(&self, to: Destination) -> bool {
+        let reads_them =
+            |run| (self.sender.iter()).any(|it| it.consumer() == run && it.sends_bundles());
+        match to {
+            Destination::Bundles(..) => true,
+            Destination::Consumer(run) => reads_them(run),
+            _ => false,
+        }
+    }
+
     fn suspicion(&self) -> Duration {
         self.identity.timing.heartbeat_interval * SUSPICION
     }

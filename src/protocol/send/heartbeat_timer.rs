@@ -1,8 +1,11 @@
 //! When a producer sends heartbeats, and how long its consumer has left them unanswered.
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
-use crate::protocol::{MIN_PROBE, Timing, earliest};
+use crate::protocol::{LatestBeat, MAX_SILENCE, MIN_PROBE, Timing, earliest, wire::SessionId};
 
 /// The pace that a flow with nothing unconfirmed backs off to.
 pub(super) const IDLE_INTERVAL: Duration = Duration::from_secs(10);
@@ -19,11 +22,13 @@ pub(super) struct HeartbeatTimer {
     backoff: u32,
     /// The last heartbeat found something unconfirmed, and so announced the next one within the interval.
     was_loaded: bool,
-    /// Shortens pauses by up to an eighth, so that flows do not beat in step.
+    /// Shortens pauses by so many sixty-fourths, so that flows do not beat in step.
     jitter: u32,
     rng: fastrand::Rng,
     timing_beat: bool,
     unanswered_since: Option<Instant>,
+    /// Set from a [shared heartbeat](crate::protocol::SharedHeartbeats) until the next frame.
+    shared: Option<Arc<LatestBeat>>,
 }
 
 impl HeartbeatTimer {
@@ -40,6 +45,7 @@ impl HeartbeatTimer {
             rng: fastrand::Rng::with_seed(seed),
             timing_beat: false,
             unanswered_since: None,
+            shared: None,
         }
     }
 
@@ -74,7 +80,7 @@ impl HeartbeatTimer {
 
     pub(super) fn handle_sent(&mut self, now: Instant) {
         self.last_sent = now;
-        self.backoff = 0;
+        (self.backoff, self.shared) = (0, None);
         self.unanswered_since.get_or_insert(now);
     }
 
@@ -95,15 +101,44 @@ impl HeartbeatTimer {
         self.beat_nr
     }
 
-    pub(super) fn handle_answer(&mut self, now: Instant, beat_nr: u64) {
+    /// The heartbeat that was just sent is a shared one.
+    pub(super) fn handle_shared(&mut self, latest: Arc<LatestBeat>) {
+        // Earlier than any other jitter, so that the answer is here before the sessions that it speaks for are due.
+        if Arc::strong_count(&latest) > 1 {
+            self.jitter += 8;
+        }
+        self.shared = Some(latest);
+    }
+
+    /// Call it when an idle session's heartbeat is due. Returns whether another session's has taken its place.
+    pub(super) fn skip_if_spoken_for(&mut self, now: Instant, session: SessionId) -> bool {
+        let Some((time, speaker)) = self.shared.as_ref().and_then(|latest| latest.get()) else {
+            return false;
+        };
+        // After a pause of this process, the consumer may have given us up before the other session spoke.
+        let is_on_time = now < self.last_sent + IDLE_INTERVAL + self.interval;
+        let skips = speaker != session
+            && is_on_time
+            && now < time + IDLE_INTERVAL
+            && now < self.last_beat + MAX_SILENCE;
+        if skips {
+            (self.last_sent, self.jitter) = (time, 0);
+        }
+        skips
+    }
+
+    pub(super) fn handle_answer(&mut self, now: Instant, beat_nr: u64, session: SessionId) {
         self.unanswered_since = None;
         if beat_nr == self.beat_nr && std::mem::take(&mut self.timing_beat) {
             self.round_trip = (self.round_trip * 3 + (now - self.last_beat)) / 4;
+            if let Some(latest) = &self.shared {
+                latest.note(self.last_beat, session);
+            }
         }
     }
 
     /// Starts the backoff again, for a frame that wants a quick answer.
     pub(super) fn hurry(&mut self) {
-        self.backoff = 0;
+        (self.backoff, self.shared) = (0, None);
     }
 }

@@ -22,6 +22,8 @@ pub(crate) struct Identity {
     pub(crate) timing: Timing,
     /// Its store's, if it has one.
     pub(crate) history: Option<History>,
+    /// Whether its route sends and reads bundles.
+    pub(crate) bundles: bool,
 }
 
 impl Identity {
@@ -36,6 +38,7 @@ impl Identity {
             epoch: self.epoch,
             producer_id: self.producer_id.clone(),
             is_durable: self.is_durable(),
+            bundles: self.bundles,
             shape: shape.map(|shape| shape.bytes().clone()).unwrap_or_default(),
             count: first.is_some().into(),
             messages: Unpacker::default(),

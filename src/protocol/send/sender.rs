@@ -23,8 +23,8 @@ use crate::{
         Destination, MAX_WINDOW, MAX_WINDOW_BYTES, MIN_WINDOW_BYTES, Message, Mismatch, Output,
         Transmit, earliest,
         wire::{
-            Ack, Body, Demand, Frame, Heard, Heartbeat, Outcome, Request, RunId, SentShapes,
-            SessionId, ShapeRef, envelope::message_size,
+            Ack, Body, Demand, Frame, Heard, Heartbeat, NodeId, Outcome, Request, RunId,
+            SentShapes, SessionId, ShapeRef, envelope::message_size,
         },
     },
     status::Status,
@@ -50,6 +50,8 @@ enum SessionState {
 pub(crate) struct Sender {
     session: SessionId,
     consumer: RunId,
+    /// Known once the session has been idle, if the consumer takes shared heartbeats.
+    consumer_node: Option<NodeId>,
     identity: Arc<Identity>,
     state: SessionState,
     demand: Demand,
@@ -77,16 +79,20 @@ impl Sender {
         round_trip: Duration,
         out: &mut Output,
     ) -> Self {
-        // What was not kept cannot be resent, so this holds for the whole session.
-        let resend_lost =
-            matches!(&answer.body, Body::Request(request) if request.demand.resend_lost);
+        // These hold for the whole session. What was not kept cannot be resent, and the consumer has subscribed already.
+        let (resend_lost, bundles) = match &answer.body {
+            Body::Request(Request { demand, .. }) => (demand.resend_lost, demand.bundles),
+            _ => (false, false),
+        };
         let mut sender = Self {
             session: answer.session,
             consumer: answer.consumer,
+            consumer_node: None,
             identity: identity.clone(),
             state: SessionState::Alive,
             demand: Demand {
                 resend_lost,
+                bundles,
                 ..Demand::default()
             },
             heard: Heard::default(),
@@ -260,17 +266,20 @@ impl Sender {
             self.state = SessionState::Alive;
             out.events.push(Event::Connected { peer: self.peer() });
         }
-        self.heartbeats.handle_answer(now, request.beat_nr);
+        self.heartbeats
+            .handle_answer(now, request.beat_nr, self.session);
         if request.request_nr <= self.heard.request_nr {
             return;
         }
         self.heard.request_nr = request.request_nr;
+        self.consumer_node = request.node.or(self.consumer_node);
         self.demand = Demand {
             window_bytes: request
                 .demand
                 .window_bytes
                 .clamp(MIN_WINDOW_BYTES, MAX_WINDOW_BYTES),
             resend_lost: self.demand.resend_lost,
+            bundles: self.demand.bundles,
             ..request.demand
         };
         self.settle(&request.ack, out);
@@ -300,6 +309,10 @@ impl Sender {
 
     pub(crate) fn reads_shapes(&self) -> bool {
         self.demand.reads_shapes
+    }
+
+    pub(super) fn sends_bundles(&self) -> bool {
+        self.demand.bundles
     }
 
     /// Whether what it has sent could go to another consumer.
@@ -355,14 +368,17 @@ impl Sender {
             if let Some(data) = self.data_frame(now, max_frame) {
                 return Some(data);
             }
-            if now < self.heartbeats.next_beat(self.is_busy()) {
+            let is_busy = self.is_busy();
+            if now < self.heartbeats.next_beat(is_busy)
+                || (!is_busy && self.heartbeats.skip_if_spoken_for(now, self.session))
+            {
                 return None;
             }
         }
         let beat_nr = self.heartbeats.handle_beat(now, self.load() > 0);
         let body = match self.state {
             SessionState::Closing { .. } => Body::Close(Ack::default()),
-            _ => Body::Heartbeat(self.heartbeat(beat_nr)),
+            _ => Body::Heartbeat(self.heartbeat(beat_nr, out)),
         };
         Some(Transmit {
             to: Destination::Consumer(self.consumer),
@@ -370,13 +386,20 @@ impl Sender {
         })
     }
 
-    fn heartbeat(&mut self, beat_nr: u64) -> Heartbeat {
+    fn heartbeat(&mut self, beat_nr: u64, out: &Output) -> Heartbeat {
         let next_within = self.heartbeats.pause(self.load() > 0);
         if next_within >= IDLE_INTERVAL {
             self.window.shrink();
             self.waiting.shrink_to_fit();
         }
+        let is_quiet = next_within == IDLE_INTERVAL && self.load() == 0 && self.is_alive();
+        let shared = out.heartbeats.as_ref().zip(self.consumer_node);
+        let node = shared.filter(|_| is_quiet).map(|(shared, peer)| {
+            self.heartbeats.handle_shared(shared.answered_by(peer));
+            shared.node
+        });
         Heartbeat {
+            node,
             heard: self.heard,
             beat_nr,
             last_sent_seq_nr: self.window.last_sent_seq_nr(),
@@ -459,6 +482,7 @@ impl Sender {
             HeartbeatTimer::new(now, self.identity.timing, Duration::ZERO, self.consumer.0);
         self.demand = Demand {
             reads_shapes: self.demand.reads_shapes,
+            bundles: self.demand.bundles,
             ..Demand::default()
         };
         self.take_unconfirmed(out)

@@ -57,6 +57,14 @@ impl<'a> Reader<'a> {
         Ok(std::array::from_fn(|bit| bits >> bit & 1 == 1))
     }
 
+    /// Like [`flags`](Self::flags), for a last field that is left out if it is 0.
+    pub(crate) fn flags_if_any<const N: usize>(&mut self) -> Result<[bool; N]> {
+        match self.0.is_empty() {
+            true => Ok([false; N]),
+            false => self.flags(),
+        }
+    }
+
     /// A length and that many bytes.
     #[inline]
     pub(crate) fn block(&mut self) -> Result<Self> {
@@ -113,14 +121,23 @@ impl Writer for Vec<u8> {
     }
 
     fn block(&mut self, content: impl FnOnce(&mut Self)) {
+        // Most blocks are short, and their length fits this one byte.
         let start = self.len();
+        self.push(0);
         content(self);
         let end = self.len();
-        self.number((end - start) as u64);
-        let prefix = self.len() - end;
-        self[start..].rotate_right(prefix);
+        match u8::try_from(end - start - 1) {
+            Ok(len @ ..0x80) => self[start] = len,
+            _ => {
+                self.remove(start);
+                self.number((end - start - 1) as u64);
+                let prefix = self.len() + 1 - end;
+                self[start..].rotate_right(prefix);
+            }
+        }
     }
 
+    #[inline]
     fn bytes(&mut self, bytes: &[u8]) {
         self.number(bytes.len() as u64);
         self.extend_from_slice(bytes);

@@ -13,11 +13,13 @@ use crate::{
     protocol::{Mismatch, Newest},
 };
 
-const MAGIC: [u8; 2] = *b"AK";
-const VERSION: u8 = 1;
+pub(super) const MAGIC: [u8; 2] = *b"AK";
+pub(super) const VERSION: u8 = 1;
 
 /// The most that a frame takes besides its sequenced messages and the spans of its ack.
 pub(crate) const OVERHEAD: usize = 200;
+/// A frame or a bundle is full once it holds this much. Larger ones are no faster, and cost more when lost.
+pub(crate) const FULL_FRAME: usize = 60 << 10;
 
 /// One life of one controller, drawn at random.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -28,6 +30,10 @@ impl fmt::Display for RunId {
         write!(f, "{:016x}", self.0)
     }
 }
+
+/// One life of one node, drawn at random.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct NodeId(pub(crate) u64);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct SessionId {
@@ -66,6 +72,8 @@ pub(crate) struct Open {
     pub(crate) producer_id: Name,
     /// The producer has a store, and wants a [`Request`]'s fields for that.
     pub(crate) is_durable: bool,
+    /// The producer reads bundles, and would like to send them.
+    pub(crate) bundles: bool,
     /// The shape of the message that it carries, or nothing.
     pub(crate) shape: Bytes,
     pub(crate) count: u64,
@@ -80,7 +88,7 @@ pub(crate) struct Data {
     pub(crate) messages: Unpacker,
 }
 
-/// The latest of the consumer's words that the producer has acted on.
+/// The newest `Resend` and `Request` that the producer has acted on.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Heard {
     pub(crate) round: u64,
@@ -94,6 +102,8 @@ pub(crate) struct Heartbeat {
     pub(crate) last_sent_seq_nr: u64,
     /// The longest that the producer will now be silent.
     pub(crate) next_within: Duration,
+    /// The producer's node, if this is a [shared heartbeat](crate::protocol::SharedHeartbeats).
+    pub(crate) node: Option<NodeId>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -108,6 +118,8 @@ pub(crate) struct Request {
     /// For a durable producer: where the consumer stood when the session began.
     pub(crate) newest: Newest,
     pub(crate) mismatch: Option<Mismatch>,
+    /// The consumer's node. It tells an idle producer that it takes shared heartbeats.
+    pub(crate) node: Option<NodeId>,
 }
 
 /// What a consumer will take. Each `Request` replaces it, and may lower it.
@@ -120,6 +132,8 @@ pub(crate) struct Demand {
     pub(crate) max_dead_letter_size: usize,
     pub(crate) resend_lost: bool,
     pub(crate) reads_shapes: bool,
+    /// The session's data goes to the subject for bundles, as it has no subscription of its own.
+    pub(crate) bundles: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -191,7 +205,7 @@ impl Body {
                 out.extend(open.epoch.to_le_bytes());
                 out.text(open.producer_id.as_str());
                 out.number(open.count);
-                let flags = flags([open.is_durable, !open.shape.is_empty()]);
+                let flags = flags([open.is_durable, !open.shape.is_empty(), open.bundles]);
                 if flags != 0 {
                     out.number(flags);
                 }
@@ -210,6 +224,10 @@ impl Body {
             Self::Heartbeat(beat) => {
                 out.numbers([beat.heard.round, beat.heard.request_nr, beat.beat_nr]);
                 out.numbers([beat.last_sent_seq_nr, millis(beat.next_within)]);
+                if let Some(node) = beat.node {
+                    out.number(flags([true]));
+                    out.extend(node.0.to_le_bytes());
+                }
             }
             Self::Request(request) => request.write(out),
             Self::Resend(resend) => out.numbers([resend.from, resend.round]),
@@ -231,17 +249,14 @@ impl Body {
                 let epoch = u64::from_le_bytes(fields.array()?);
                 let producer_id = Name::new(fields.text()?).map_err(|_| FrameError::Invalid)?;
                 let count = fields.number()?;
-                let [is_durable, has_shape] = if fields.0.is_empty() {
-                    [false; 2]
-                } else {
-                    fields.flags()?
-                };
+                let [is_durable, has_shape, bundles] = fields.flags_if_any()?;
                 let shape = if has_shape { fields.block()?.0 } else { &[] };
                 let messages = Unpacker::new(tail, count)?;
                 Self::Open(Open {
                     epoch,
                     producer_id,
                     is_durable,
+                    bundles,
                     shape: Bytes::copy_from_slice(shape),
                     count,
                     messages,
@@ -263,6 +278,7 @@ impl Body {
                 beat_nr: fields.number()?,
                 last_sent_seq_nr: fields.number()?,
                 next_within: Duration::from_millis(fields.number::<u32>()?.into()),
+                node: read_node(fields.flags_if_any()? == [true], &mut fields)?,
             }),
             4 => Self::Request(Request::read(fields)?),
             5 => Self::Resend(Resend {
@@ -274,6 +290,11 @@ impl Body {
             unknown => return Err(FrameError::Kind(unknown)),
         })
     }
+}
+
+fn read_node(is_there: bool, fields: &mut Reader<'_>) -> Result<Option<NodeId>> {
+    let bytes = is_there.then(|| fields.array()).transpose()?;
+    Ok(bytes.map(u64::from_le_bytes).map(NodeId))
 }
 
 fn millis(duration: Duration) -> u64 {
@@ -289,6 +310,8 @@ impl Request {
             demand.reads_shapes,
             has_durable,
             self.mismatch.is_some(),
+            demand.bundles,
+            self.node.is_some(),
         ]);
         out.numbers([self.request_nr, self.beat_nr, demand.request_up_to_seq_nr]);
         out.numbers([demand.window_bytes as u64, demand.max_message_size as u64]);
@@ -306,13 +329,23 @@ impl Request {
             ]);
             out.text(&mismatch.error);
         }
+        if let Some(node) = self.node {
+            out.extend(node.0.to_le_bytes());
+        }
     }
 
     fn read(mut fields: Reader<'_>) -> Result<Self> {
         let (request_nr, beat_nr, request_up_to_seq_nr) =
             (fields.number()?, fields.number()?, fields.number()?);
         let (window_bytes, max_message_size) = (fields.number()?, fields.number()?);
-        let [resend_lost, reads_shapes, has_durable, has_mismatch] = fields.flags()?;
+        let [
+            resend_lost,
+            reads_shapes,
+            has_durable,
+            has_mismatch,
+            bundles,
+            has_node,
+        ] = fields.flags()?;
         let (age, ack) = (
             Duration::from_millis(fields.number()?),
             Ack::read(&mut fields)?,
@@ -330,11 +363,13 @@ impl Request {
                 max_dead_letter_size,
                 resend_lost,
                 reads_shapes,
+                bundles,
             },
             age,
             ack,
             newest,
             mismatch: mismatch.transpose()?,
+            node: read_node(has_node, &mut fields)?,
         })
     }
 

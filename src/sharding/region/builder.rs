@@ -21,9 +21,6 @@ use crate::{
     },
 };
 
-/// A region has a session for each producer and shard.
-const MAX_SESSIONS: usize = 65_536;
-
 /// Marks the builder of a [`ShardRegion`].
 #[derive(Debug)]
 pub struct Hosting {
@@ -115,7 +112,7 @@ impl<T: Send + 'static> ConsumerBuilder<T, Hosting> {
         let (node, flow) = (self.setup.node.clone(), failures.reporter().flow().clone());
         let store = layout.open(&node, &flow).await?;
 
-        self.receive.max_sessions = MAX_SESSIONS;
+        self.receive.bundles = true;
         let wakeup = Arc::<Wakeup>::default();
         let sessions = Sessions::new(
             Link::new(&node, &flow, Pattern::Sharding, wakeup.waker()),

@@ -12,11 +12,12 @@ use crate::{
     protocol::wire::{
         Body, Data, Frame, Open,
         envelope::{self, Envelope},
+        unbundle,
     },
 };
 
 pub(super) const FRAME: Check = Check {
-    run: |script| check_frame(&script.rest()),
+    run: |script| unbundle(script.rest()).for_each(|frame| check_frame(&frame)),
     seeds: || {
         let scripts = pair::seeds().into_iter();
         let frames = scripts.flat_map(|script| Pair::run(Script::new(&script)));

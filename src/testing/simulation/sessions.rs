@@ -121,7 +121,8 @@ impl World {
                 Destination::Lane(_) => serving.map(|consumer| consumer.run).collect(),
                 Destination::Producer(run)
                 | Destination::Consumer(run)
-                | Destination::Backlog(run, _) => vec![run],
+                | Destination::Backlog(run, _)
+                | Destination::Bundles(run, _) => vec![run],
             };
             if self.settings.ordered {
                 receivers = self.rng.choice(receivers).into_iter().collect();

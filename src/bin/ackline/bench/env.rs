@@ -14,16 +14,17 @@ pub struct Env {
     pub connect: Connect,
     /// For flows and stores. No other run has it.
     pub name: String,
-    quick: bool,
+    /// The size of the case, in hundredths of the usual.
+    percent: u64,
     streams: Arc<Mutex<Vec<String>>>,
 }
 
 impl Env {
-    pub fn new(connect: &Connect, quick: bool) -> Self {
+    pub fn new(connect: &Connect, percent: u64) -> Self {
         Self {
             connect: connect.clone(),
             name: format!("bench-{:016x}", fastrand::u64(..)),
-            quick,
+            percent,
             streams: Arc::default(),
         }
     }
@@ -54,7 +55,7 @@ impl Env {
 
     /// How many of `full` to use.
     pub fn scaled(&self, full: u64) -> u64 {
-        if self.quick { full.div_ceil(100) } else { full }
+        (full * self.percent).div_ceil(100)
     }
 
     /// Has this JetStream stream deleted after the run, however that ends.

@@ -95,7 +95,7 @@ pub fn register(plan: &mut Plan) {
         Target::AtLeast(4.0),
     );
     plan.row(BATCHES, Some(peers::CORE), Target::AtLeast(2.5));
-    plan.row(BATCHES, Some(peers::CORE_PACKED), Target::None);
+    plan.row(BATCHES, Some(peers::CORE_PACKED), Target::AtLeast(0.65));
     plan.row(LARGE, Some(peers::CORE_LARGE), Target::AtLeast(0.7));
     // A cost per message within 20% is a rate of at least 1 / 1.2.
     plan.row(LONG_RUN, Some(ONE_BY_ONE), Target::AtLeast(0.834));

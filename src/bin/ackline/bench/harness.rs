@@ -34,6 +34,19 @@ pub struct Args {
     /// Use a hundredth of the messages: a check that the cases work, not a measurement
     #[arg(long)]
     quick: bool,
+    /// Use this many times the messages, keys and peers
+    #[arg(long, value_name = "N", default_value_t = 1, conflicts_with = "quick", value_parser = clap::value_parser!(u32).range(1..=100))]
+    scale: u32,
+}
+
+impl Args {
+    fn percent(&self) -> u64 {
+        if self.quick {
+            1
+        } else {
+            u64::from(self.scale) * 100
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Serialize)]
@@ -127,7 +140,7 @@ impl Plan {
             node.client().map(|client| client.server_info().version),
             args.runs,
         );
-        let anchor = Env::new(connect, args.quick);
+        let anchor = Env::new(connect, args.percent());
         let measured = self.measure(&anchor, &args, &mut report).await;
         anchor.clean_up().await?;
         measured?;
@@ -142,10 +155,12 @@ impl Plan {
             for case in &self.cases {
                 let title = case.figures[0].0;
                 progress::line(&format!("run {round} of {}: {title}", args.runs));
-                let env = Env::new(&anchor.connect, args.quick);
+                let env = Env::new(&anchor.connect, args.percent());
                 // Spawned, so that a case runs on the runtime's workers as an application's tasks do.
-                let task =
-                    tokio::spawn(tokio::time::timeout(CASE_TIMEOUT, (case.run)(env.clone())));
+                let task = tokio::spawn(tokio::time::timeout(
+                    CASE_TIMEOUT * args.scale,
+                    (case.run)(env.clone()),
+                ));
                 let ended = tokio::select! {
                     ended = task => Some(ended),
                     () = &mut interrupted => None,

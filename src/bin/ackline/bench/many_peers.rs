@@ -33,7 +33,10 @@ pub fn register(plan: &mut Plan) {
     plan.row(RATE_BESIDE, Some(RATE_ALONE), Target::AtLeast(0.8));
     plan.row(TRIP_BESIDE, Some(TRIP_ALONE), Target::AtMost(1.25));
     plan.case(JOB_ALONE, "µs", |env| lone_jobs(env, 1));
-    plan.case(JOB_BESIDE, "µs", |env| lone_jobs(env, 1000));
+    plan.case(JOB_BESIDE, "µs", |env| {
+        let workers = env.scaled(1000);
+        lone_jobs(env, workers)
+    });
     plan.row(JOB_BESIDE, Some(JOB_ALONE), Target::AtMost(1.25));
 }
 
@@ -87,7 +90,7 @@ async fn beside_idle(env: Env, idle: u64) -> Result<[f64; 2]> {
 /// The median time from a lone job's send to its receipt.
 async fn lone_jobs(env: Env, workers: u64) -> Result<f64> {
     let (node, mut pool) = (env.node().await?, Vec::new());
-    for _ in 0..env.scaled(workers) {
+    for _ in 0..workers {
         let worker = work_pulling::worker::<Sample>(&node, &env.name);
         let worker = worker.spawn().await?;
         let mut jobs = worker.deliveries();
@@ -116,7 +119,10 @@ async fn lone_jobs(env: Env, workers: u64) -> Result<f64> {
 }
 
 async fn settle(env: &Env) {
-    sleep(Duration::from_millis(env.scaled(SETTLING_MS))).await;
+    sleep(Duration::from_millis(
+        env.scaled(SETTLING_MS).min(SETTLING_MS),
+    ))
+    .await;
 }
 
 /// In microseconds.

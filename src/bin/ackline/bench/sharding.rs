@@ -1,27 +1,21 @@
 //! Sharded delivery, beside JetStream with one message at a time in each partition.
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use ackline::{
-    Delivery, ProducerController,
+    ProducerController,
     async_nats::{
         Subject,
         jetstream::{self, consumer::pull, stream::StorageType},
     },
-    ractor::{self, Actor, ActorProcessingErr, ActorRef},
-    sharding::{self, ShardRegion},
+    sharding::ShardRegion,
 };
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use futures_util::StreamExt;
 use tokio::{task::JoinSet, time::sleep};
 
 use super::{
+    accounts::{Accounts, KEYS, Ledger},
     env::Env,
     harness::{Plan, Target},
     peers,
@@ -30,13 +24,13 @@ use super::{
 
 const SHARDED: &str = "sharded, 10,000 keys on 2 nodes";
 const MANY_SHARDS: &str = "sharded, those keys on 4,096 shards";
+const NEW_KEYS: &str = "sharded, keys that are each seen once";
 const SMALL_BURSTS: &str = "sharded, bursts of 200";
 const LARGE_BURSTS: &str = "sharded, bursts of 100,000";
 const PAUSE: &str = "sharded, longest wait in a handoff";
 const STRICT: &str = "JetStream in strict order, 16 partitions";
 
 const SHARDS: u32 = 64;
-const KEYS: u64 = 10_000;
 const SMALL_BURST: u64 = 200;
 const PARTITIONS: u64 = 16;
 const TIMEOUT: Duration = Duration::from_secs(30);
@@ -49,6 +43,7 @@ pub fn register(plan: &mut Plan) {
     plan.case(MANY_SHARDS, PER_SECOND, |env| {
         bursts(env, 4096, 500_000, 500_000)
     });
+    plan.case(NEW_KEYS, PER_SECOND, new_keys);
     plan.case(SMALL_BURSTS, PER_SECOND, |env| {
         bursts(env, SHARDS, 100_000, SMALL_BURST)
     });
@@ -56,101 +51,37 @@ pub fn register(plan: &mut Plan) {
         bursts(env, SHARDS, 200_000, 100_000)
     });
     plan.case(PAUSE, "ms", handoff);
-    plan.row(SHARDED, Some(STRICT), Target::AtLeast(5.0));
+    plan.row(SHARDED, Some(STRICT), Target::AtLeast(12.0));
+    plan.row(NEW_KEYS, Some(SHARDED), Target::AtLeast(0.5));
     plan.row(MANY_SHARDS, Some(SHARDED), Target::AtLeast(0.6));
     plan.row(SMALL_BURSTS, Some(LARGE_BURSTS), Target::AtLeast(0.5));
     plan.row(LARGE_BURSTS, Some(SMALL_BURSTS), Target::AtLeast(0.5));
-    plan.row(PAUSE, None, Target::AtMost(100.0));
-}
-
-/// Checks that each key's samples arrive once each and in order. Sample `n` has key `n` modulo the keys.
-struct Ledger {
-    next: Vec<AtomicU64>,
-    in_order: AtomicU64,
-    total: AtomicU64,
-}
-
-impl Ledger {
-    fn new(keys: u64) -> Arc<Self> {
-        Arc::new(Self {
-            next: (0..keys).map(AtomicU64::new).collect(),
-            in_order: AtomicU64::new(0),
-            total: AtomicU64::new(0),
-        })
-    }
-
-    fn note(&self, sample: &Sample) {
-        let keys = self.next.len() as u64;
-        let expected = self.next[(sample.index() % keys) as usize].fetch_add(keys, Relaxed);
-        self.in_order
-            .fetch_add((expected == sample.index()).into(), Relaxed);
-        self.total.fetch_add(1, Relaxed);
-    }
-
-    fn check(&self, count: u64) -> Result<()> {
-        let (in_order, total) = (self.in_order.load(Relaxed), self.total.load(Relaxed));
-        ensure!(
-            (in_order, total) == (count, count),
-            "{total} of {count} messages came, {in_order} in their place"
-        );
-        Ok(())
-    }
-}
-
-struct Account(Arc<Ledger>);
-
-#[ractor::actor(message = Delivery<Sample>)]
-impl Account {
-    async fn handle(
-        &self,
-        _: ActorRef<Delivery<Sample>>,
-        sample: Delivery<Sample>,
-        _: &mut (),
-    ) -> Result<(), ActorProcessingErr> {
-        self.0.note(&sample);
-        sample.confirm();
-        Ok(())
-    }
+    plan.row(PAUSE, None, Target::AtMost(50.0));
 }
 
 struct Cluster {
-    env: Env,
-    ledger: Arc<Ledger>,
+    accounts: Accounts,
     producer: ProducerController<Sample>,
     regions: Vec<ShardRegion<Sample>>,
     sent: u64,
 }
 
 impl Cluster {
-    /// Two nodes, with an entity running for every key.
-    async fn start(env: Env, shards: u32, keys: u64) -> Result<Self> {
-        // The run's subject is also its prefix, which gives it a bucket of its own.
-        env.delete_afterwards(&format!("KV_{}-shards", env.stream()));
-        let producer = sharding::producer(&node(&env).await?, "bench", move |sample: &Sample| {
-            (sample.index() % keys).to_be_bytes().into()
-        })
-        .shards(shards)
-        .spawn()
-        .await?;
+    /// Two nodes, with an entity running for each of the first `live` keys.
+    async fn start(accounts: Accounts, live: u64) -> Result<Self> {
+        let producer = accounts.producer(&accounts.node().await?).await?;
+        let mut regions = Vec::new();
+        for _ in 0..2 {
+            regions.push(accounts.region(&accounts.node().await?).await?);
+        }
+        accounts.balanced(&regions).await;
         let mut cluster = Self {
-            env,
-            ledger: Ledger::new(keys),
+            accounts,
             producer,
-            regions: Vec::new(),
+            regions,
             sent: 0,
         };
-        for _ in 0..2 {
-            let region = join(&cluster.env, shards, &cluster.ledger).await?;
-            cluster.regions.push(region);
-        }
-        while cluster
-            .regions
-            .iter()
-            .any(|region| region.status().shards.len() != shards as usize / 2)
-        {
-            sleep(Duration::from_millis(1)).await;
-        }
-        cluster.burst(keys).await?;
+        cluster.burst(live).await?;
         Ok(cluster)
     }
 
@@ -179,26 +110,25 @@ impl Cluster {
         for region in self.regions {
             region.shutdown(TIMEOUT).await?;
         }
-        self.ledger.check(self.sent)
+        self.accounts.ledger.check(self.sent)
     }
-}
-
-async fn node(env: &Env) -> Result<ackline::Node> {
-    let builder = ackline::Node::builder().prefix(env.subject());
-    Ok(builder.from_client(env.client(65_536).await?)?)
-}
-
-async fn join(env: &Env, shards: u32, ledger: &Arc<Ledger>) -> Result<ShardRegion<Sample>> {
-    let ledger = ledger.clone();
-    let factory = move |_| Actor::spawn(None, Account(ledger.clone()), ());
-    let builder = sharding::region(&node(env).await?, "bench").shards(shards);
-    Ok(builder.spawn(factory, |sample| sample).await?)
 }
 
 async fn bursts(env: Env, shards: u32, count: u64, burst: u64) -> Result<f64> {
     let (count, keys) = (env.scaled(count), env.scaled(KEYS));
     let burst = burst.min(count);
-    let mut cluster = Cluster::start(env, shards, keys).await?;
+    let cluster = Cluster::start(Accounts::new(env, shards, keys, 1), keys).await?;
+    time(cluster, count, burst).await
+}
+
+/// Each message starts an entity.
+async fn new_keys(env: Env) -> Result<f64> {
+    let (count, live) = (env.scaled(100_000), env.scaled(1000));
+    let cluster = Cluster::start(Accounts::new(env, SHARDS, live + count, 1), live).await?;
+    time(cluster, count, count).await
+}
+
+async fn time(mut cluster: Cluster, count: u64, burst: u64) -> Result<f64> {
     let start = Instant::now();
     for _ in 0..count / burst {
         cluster.burst(burst).await?;
@@ -211,14 +141,11 @@ async fn bursts(env: Env, shards: u32, count: u64, burst: u64) -> Result<f64> {
 /// The longest that a burst across all shards takes while a third node joins and one of the first two leaves.
 async fn handoff(env: Env) -> Result<f64> {
     let keys = env.scaled(KEYS);
-    let mut cluster = Cluster::start(env, SHARDS, keys).await?;
-    let (env, ledger, leaver) = (
-        cluster.env.clone(),
-        cluster.ledger.clone(),
-        cluster.regions[0].clone(),
-    );
+    let accounts = Accounts::new(env, SHARDS, keys, 1);
+    let mut cluster = Cluster::start(accounts.clone(), keys).await?;
+    let leaver = cluster.regions[0].clone();
     let moving = tokio::spawn(async move {
-        let joiner = join(&env, SHARDS, &ledger).await?;
+        let joiner = accounts.region(&accounts.node().await?).await?;
         for (region, shards) in [(None, 21), (Some(leaver), 32)] {
             if let Some(region) = region {
                 region.shutdown(TIMEOUT).await?;

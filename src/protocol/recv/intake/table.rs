@@ -14,7 +14,7 @@ use slab::Slab;
 use crate::protocol::{
     Agenda, Incoming, Lineage, Output, ReadyQueue, Transmit,
     recv::{Backlog, Receiver},
-    wire::SessionId,
+    wire::{Bundler, RunId, SessionId},
 };
 
 #[derive(Debug)]
@@ -25,6 +25,7 @@ pub(crate) struct Table<B> {
     by_lineage: BTreeMap<(u32, u64), usize>,
     agenda: Agenda,
     readable: ReadyQueue,
+    bundler: Bundler,
     /// Most confirmations are for it.
     last_read: usize,
 }
@@ -37,6 +38,7 @@ impl<B: Backlog> Table<B> {
             by_lineage: BTreeMap::new(),
             agenda: Agenda::default(),
             readable: ReadyQueue::default(),
+            bundler: Bundler::default(),
             last_read: 0,
         }
     }
@@ -63,6 +65,16 @@ impl<B: Backlog> Table<B> {
             Some(last) if last.lineage == lineage => Some(self.last_read),
             _ => self.by_lineage.get(&(lineage.lane, lineage.epoch)).copied(),
         }
+    }
+
+    pub(super) fn of_producer(&self, producer: RunId) -> impl Iterator<Item = usize> {
+        let bound = |lane, number| SessionId {
+            producer,
+            lane,
+            number,
+        };
+        let sessions = bound(0, 0)..=bound(u32::MAX, u32::MAX);
+        self.by_session.range(sessions).map(|(_, &key)| key)
     }
 
     pub(super) fn of_lanes(&self, lanes: RangeInclusive<u32>) -> impl Iterator<Item = usize> {
@@ -163,12 +175,26 @@ impl<B: Backlog> Table<B> {
         None
     }
 
-    pub(super) fn poll_transmit(&mut self, now: Instant, max_frame: usize) -> Option<Transmit> {
+    pub(super) fn poll_transmit(
+        &mut self,
+        now: Instant,
+        max_frame: usize,
+        out: &Output,
+    ) -> Option<Transmit> {
         loop {
-            let key = self.agenda.awake.get(0)?;
+            if let Some(bundle) = self.bundler.pop_full() {
+                return Some(bundle);
+            }
+            let Some(key) = self.agenda.awake.get(0) else {
+                return self.bundler.flush();
+            };
             let receiver = &mut self.receivers[key];
-            if let Some(transmit) = receiver.poll_transmit(now, max_frame) {
-                return Some(transmit);
+            if let Some(transmit) = receiver.poll_transmit(now, max_frame, out) {
+                if !receiver.bundles() {
+                    return Some(transmit);
+                }
+                self.bundler.push(transmit, max_frame);
+                continue;
             }
             receiver.read_clock(now);
             self.agenda.sleep(receiver.next_wake());

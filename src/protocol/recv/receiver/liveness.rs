@@ -1,6 +1,11 @@
 //! What a consumer knows of whether its producer is there, and still counts on it.
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use crate::protocol::{LatestBeat, MAX_SILENCE};
 
 /// For how long a dead letter waits for a lost producer to say whether the message has moved. With a long timeout, it
 /// waits for two probes.
@@ -29,6 +34,8 @@ enum Presence {
 pub(super) struct Liveness {
     state: Presence,
     timeout: Duration,
+    /// The last frame was a [shared heartbeat](crate::protocol::SharedHeartbeats), which came at this time.
+    shared: Option<(Arc<LatestBeat>, Instant)>,
     /// The producer fell silent while we had no server, which says nothing about the producer until [`LONG_GONE`].
     lost_offline: bool,
     /// What ends a silence may be old frames, with a `Closed` behind them. The doubt lasts until this request is heard.
@@ -47,6 +54,7 @@ impl Liveness {
         Self {
             state: Presence::JustHeard,
             timeout,
+            shared: None,
             lost_offline: false,
             doubted_until: None,
             unheard: None,
@@ -67,10 +75,14 @@ impl Liveness {
     }
 
     pub(super) fn deadline(&self) -> Option<Instant> {
-        match self.state {
-            Presence::ExpectedBy(deadline) => Some(deadline),
-            _ => None,
-        }
+        let Presence::ExpectedBy(deadline) = self.state else {
+            return None;
+        };
+        let spoken_for = self
+            .shared
+            .as_ref()
+            .and_then(|(latest, own)| Some(latest.get()?.0.saturating_duration_since(*own)));
+        Some(spoken_for.map_or(deadline, |time| deadline + time.min(MAX_SILENCE)))
     }
 
     pub(super) fn is_in_doubt(&self, now: Instant, connected: bool) -> bool {
@@ -133,7 +145,12 @@ impl Liveness {
         self.state = next_beat.map_or(Presence::JustHeard, |due| {
             Presence::ExpectedBy(due + self.timeout)
         });
-        self.lost_offline = false;
+        (self.lost_offline, self.shared) = (false, None);
+    }
+
+    /// The heartbeat that has just renewed it is a shared one.
+    pub(super) fn handle_shared(&mut self, now: Instant, latest: Arc<LatestBeat>) {
+        self.shared = Some((latest, now));
     }
 
     pub(super) fn needs_clock(&self) -> bool {
@@ -159,9 +176,10 @@ impl Liveness {
 
     /// Says whether the producer is lost as of now.
     pub(super) fn handle_time(&mut self, now: Instant, connected: bool) -> bool {
+        let has_run_out = self.deadline().is_some_and(|deadline| deadline <= now);
         match &mut self.state {
             Presence::JustHeard => self.read_clock(now),
-            Presence::ExpectedBy(deadline) if *deadline <= now => {
+            Presence::ExpectedBy(_) if has_run_out => {
                 self.state = Presence::Lost {
                     since: now,
                     counted_from: now,

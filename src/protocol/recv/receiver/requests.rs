@@ -52,6 +52,7 @@ impl ReceiveSettings {
             max_dead_letter_size: 0,
             resend_lost: self.resend_lost,
             reads_shapes: self.reads_shapes,
+            bundles: self.bundles,
         }
     }
 }
@@ -248,6 +249,7 @@ impl<B: Backlog> Receiver<B> {
         &mut self,
         now: Instant,
         max_frame: usize,
+        out: &Output,
     ) -> Option<Transmit> {
         if self.requests.due == Due::Soon {
             self.requests.due = Due::At(now + ACK_DELAY);
@@ -255,7 +257,7 @@ impl<B: Backlog> Receiver<B> {
         // The request goes first, so that a resend already honours a smaller window.
         let body =
             if self.requests.due == Due::Now || self.requests.due().is_some_and(|at| at <= now) {
-                self.request(now, max_frame)
+                self.request(now, max_frame, out)
             } else if std::mem::take(&mut self.requests.resend_due) {
                 Body::Resend(Resend {
                     from: self.next_seq_nr,
@@ -275,7 +277,7 @@ impl<B: Backlog> Receiver<B> {
         })
     }
 
-    fn request(&mut self, now: Instant, max_frame: usize) -> Body {
+    fn request(&mut self, now: Instant, max_frame: usize, out: &Output) -> Body {
         let requests = &mut self.requests;
         requests.request_nr += 1;
         self.liveness.handle_request_sent(now, requests.request_nr);
@@ -321,6 +323,7 @@ impl<B: Backlog> Receiver<B> {
             ack,
             newest: self.newest_at_start,
             mismatch,
+            node: (out.heartbeats.as_ref().filter(|_| requests.idle)).map(|shared| shared.node),
         })
     }
 }

@@ -12,8 +12,6 @@ use crate::{
     },
 };
 
-/// A frame is full once it holds this much. Larger ones are no faster, and cost more when lost.
-const FULL_FRAME: usize = 60 << 10;
 /// Larger messages are chunked even if the server would take them, so that other flows get a turn.
 const MAX_CHUNK: usize = 256 << 10;
 
@@ -116,7 +114,7 @@ impl Sender {
             let wanted = (slot.seq_nr <= self.demand.request_up_to_seq_nr
                 || !self.window.was_sent(slot))
                 && (in_flight == 0 || in_flight + slot.chunk.len() <= self.demand.window_bytes);
-            let fits = count == 0 || (len < FULL_FRAME && len + slot_len <= room);
+            let fits = count == 0 || (len < frame::FULL_FRAME && len + slot_len <= room);
             if !wanted || !fits || slot.seq_nr != first_seq_nr + count as u64 {
                 break;
             }
@@ -139,8 +137,12 @@ impl Sender {
                 packer.push(&slot.message, slot.chunk.clone(), shape);
             });
         self.heartbeats.handle_sent(now);
+        let to = match self.demand.bundles {
+            true => Destination::Bundles(self.consumer, self.session.producer),
+            false => Destination::Backlog(self.consumer, self.session),
+        };
         Some(Transmit {
-            to: Destination::Backlog(self.consumer, self.session),
+            to,
             frame: packer.finish(),
         })
     }

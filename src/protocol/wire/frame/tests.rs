@@ -109,17 +109,21 @@ fn control() -> impl Strategy<Value = Frame> {
             max_dead_letter_size: small as usize % 3,
             resend_lost: small % 2 == 0,
             reads_shapes: small % 5 == 0,
+            bundles: small % 11 < 5,
         };
+        let node = (small % 13 < 6).then_some(NodeId(n[1]));
         frame(match kind {
             0 => Body::Heartbeat(Heartbeat {
                 heard,
                 beat_nr: n[2],
                 last_sent_seq_nr: n[3],
+                node,
                 next_within: time,
             }),
             1 => Body::Request(Request {
                 request_nr: n[0],
                 beat_nr: n[1],
+                node,
                 demand,
                 age: time,
                 ack,
@@ -246,6 +250,7 @@ fn golden_frames() {
         epoch: 9,
         producer_id,
         is_durable: false,
+        bundles: false,
         shape: Bytes::new(),
         count: 1,
         messages: Unpacker::default(),
@@ -282,6 +287,7 @@ fn golden_frames() {
         max_dead_letter_size: 0,
         resend_lost: true,
         reads_shapes: false,
+        bundles: false,
     };
     let (heard, time) = (
         Heard {
@@ -296,6 +302,7 @@ fn golden_frames() {
                 heard,
                 beat_nr: 3,
                 last_sent_seq_nr: 4,
+                node: None,
                 next_within: time,
             }),
             3,
@@ -339,12 +346,33 @@ fn golden_frames() {
                 epoch: 9,
                 producer_id: Name::new("p").unwrap(),
                 is_durable: true,
+                bundles: false,
                 shape: Bytes::new(),
                 count: 0,
                 messages: Unpacker::default(),
             }),
             1,
             b"\x0c\x09\0\0\0\0\0\0\0\x01p\0\x01".to_vec(),
+        ),
+        (
+            Body::Heartbeat(Heartbeat {
+                node: Some(NodeId(7)),
+                ..Heartbeat::default()
+            }),
+            3,
+            [&[14, 0, 0, 0, 0, 0, 1, 7][..], &[0; 7]].concat(),
+        ),
+        (
+            Body::Request(Request {
+                demand: Demand {
+                    bundles: true,
+                    ..Demand::default()
+                },
+                node: Some(NodeId(7)),
+                ..Request::default()
+            }),
+            4,
+            [&[18, 0, 0, 0, 0, 0, 48, 0, 0, 0, 0, 7][..], &[0; 7]].concat(),
         ),
         (Body::Resend(Resend { from: 6, round: 1 }), 5, vec![2, 6, 1]),
         (Body::Close(ack), 6, [&[15][..], &ack_bytes].concat()),

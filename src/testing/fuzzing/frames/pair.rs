@@ -17,10 +17,11 @@ use crate::{
     consumer::Dispatch,
     name::Name,
     protocol::{
-        History, MIN_WINDOW_BYTES, Message, Output, Start, Ticket, Timing, earliest,
+        History, MIN_WINDOW_BYTES, Message, Output, SharedHeartbeats, Start, Ticket, Timing,
+        earliest,
         recv::{ALL_LANES, Backlog, Intake, Leaving, ReceiveSettings, Supply},
         send::{Binding, Failover, Identity, Route},
-        wire::{Body, Frame, RunId, SessionId, envelope::message_size},
+        wire::{Body, Frame, NodeId, RunId, SessionId, envelope::message_size, unbundle},
     },
     testing::fuzzing::Script,
     work_pulling::{Pool, Prefetch},
@@ -119,6 +120,7 @@ impl Pair {
         let (pattern, is_durable) = (kind % 4, kind >= 4);
         let (run, first_nr) = (RunId(1), 1);
         let identity = Arc::new(Identity {
+            bundles: pattern == 2,
             run,
             epoch: 1,
             producer_id: Name::new("p").unwrap(),
@@ -132,8 +134,12 @@ impl Pair {
             resend_lost: pattern != 1,
             ordered: pattern != 3,
             max_sessions: 3,
+            bundles: pattern == 2,
             ..ReceiveSettings::default()
         };
+        let (mut out, mut intake) = (Output::default(), Intake::new(now, CONSUMER, settings));
+        out.heartbeats = Some(SharedHeartbeats::new(NodeId(1)));
+        intake.out.heartbeats = out.heartbeats.clone();
         Self {
             now,
             max_frame: MAX_FRAMES[0],
@@ -147,11 +153,11 @@ impl Pair {
                 2 => Box::new(Binding::new(identity, 0, Failover::Immediate)),
                 _ => Box::new(Pool::new(identity)),
             },
-            out: Output::default(),
+            out,
             pushed: 0,
             unsettled: BTreeSet::new(),
             closed: false,
-            intake: Intake::new(now, CONSUMER, settings),
+            intake,
             prefetch: (!settings.ordered).then(Prefetch::default),
             waiting: Waiting::default(),
             held: Vec::new(),
@@ -204,6 +210,10 @@ impl Pair {
 
     /// Both sides hear every frame, as a peer may send any kind to either.
     fn deliver(&mut self, bytes: &Bytes) {
+        unbundle(bytes.clone()).for_each(|bytes| self.deliver_frame(&bytes));
+    }
+
+    fn deliver_frame(&mut self, bytes: &Bytes) {
         let Some(frame) = self.out.decode(bytes) else {
             return;
         };
@@ -214,7 +224,8 @@ impl Pair {
         self.route
             .handle_frame(self.now, frame.clone(), &mut self.out);
         let waiting = self.waiting.clone();
-        self.intake.handle_frame(self.now, frame, |_| Some(waiting));
+        self.intake
+            .handle_frame(self.now, frame, |_, _| Some(waiting));
     }
 
     fn take(&mut self) {

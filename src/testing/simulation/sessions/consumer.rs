@@ -230,7 +230,7 @@ impl Consumer {
         let (serving, intake) = (self.is_serving(), &mut self.feed.intake);
         for bytes in std::mem::take(&mut self.control) {
             let frame = intake.out.decode(&bytes).unwrap();
-            intake.handle_frame(now, frame, |session| {
+            intake.handle_frame(now, frame, |session, _| {
                 let pending = serving.then(Rc::default)?;
                 self.subscriptions.insert(session, Rc::downgrade(&pending));
                 Some(pending)

@@ -12,9 +12,9 @@ use bytes::Bytes;
 use super::world::{Bug, Event, LEASE, SHARDS, Shared};
 use crate::{
     protocol::{
-        Destination, earliest,
+        Destination, SharedHeartbeats, earliest,
         recv::{Backlog, Intake, ReceiveSettings},
-        wire::{Outcome, RunId, SessionId},
+        wire::{NodeId, Outcome, RunId, SessionId, unbundle},
     },
     sharding::{
         host::{Host, Notice},
@@ -66,16 +66,21 @@ impl Member {
             idle_timeout: Duration::from_millis(shared.rng.u64(1..3000)),
             stop_timeout: LEASE * 2,
         };
+        // The others speak as the first release does.
+        let is_current = shared.rng.u8(..4) > 0;
         let settings = ReceiveSettings {
+            bundles: is_current,
             window: shared.rng.usize(2..32),
             ..ReceiveSettings::default()
         };
+        let mut intake = Intake::new(now, RunId(index as u64), settings);
+        intake.out.heartbeats = is_current.then(|| SharedHeartbeats::new(NodeId(index as u64)));
         Self {
             index,
             ownership: Ownership::new(now, SHARDS, LEASE, shared.rng.u64(..)),
             assignment: Assignment::default(),
             host: Host::new(SHARDS, limits),
-            intake: Intake::new(now, RunId(index as u64), settings),
+            intake,
             lanes: BTreeMap::new(),
             queues: Vec::new(),
             entities: BTreeMap::new(),
@@ -169,14 +174,16 @@ impl Member {
                 self.intake.handle_arrival(session);
             }
             Event::Frame(_, bytes) => {
-                let frame = self.intake.out.decode(&bytes).unwrap();
                 self.queues
                     .retain(|(_, queue)| Rc::strong_count(&queue.0) > 1);
-                self.intake.handle_frame(now, frame, |session| {
-                    let queue = Queue(Rc::default(), *self.lanes.get(&session.lane)?);
-                    self.queues.push((session, queue.clone()));
-                    Some(queue)
-                });
+                for bytes in unbundle(bytes) {
+                    let frame = self.intake.out.decode(&bytes).unwrap();
+                    self.intake.handle_frame(now, frame, |session, _| {
+                        let queue = Queue(Rc::default(), *self.lanes.get(&session.lane)?);
+                        self.queues.push((session, queue.clone()));
+                        Some(queue)
+                    });
+                }
             }
             Event::Started(id) if shared.rng.u8(..20) > 0 => self.host.scheduler.handle_started(id),
             Event::Started(id) | Event::Exited(id) => {

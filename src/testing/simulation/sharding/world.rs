@@ -13,9 +13,9 @@ use super::{audit::Audit, member::Member, store::Store};
 use crate::{
     name::Name,
     protocol::{
-        Destination, Incoming, Output, Timing, Transmit,
+        Destination, Incoming, Output, SharedHeartbeats, Timing, Transmit,
         send::{Identity, Route},
-        wire::{Outcome, RunId},
+        wire::{NodeId, Outcome, RunId, unbundle},
     },
     sharding::{
         ownership::{Address, Entry, Request},
@@ -140,6 +140,7 @@ impl World {
         world.shared.rng = Rng::with_seed(seed);
         for index in 0..PRODUCERS as u64 {
             let identity = Arc::new(Identity {
+                bundles: false,
                 run: RunId(index),
                 epoch: index,
                 producer_id: Name::new("producer").unwrap(),
@@ -155,7 +156,9 @@ impl World {
                 },
                 false,
             );
-            world.start(|_, _, _| Role::Producer(Box::new((router, Output::default()))));
+            let mut out = Output::default();
+            out.heartbeats = Some(SharedHeartbeats::new(NodeId(index)));
+            world.start(|_, _, _| Role::Producer(Box::new((router, out))));
         }
         (0..members).for_each(|_| world.join());
         world
@@ -291,12 +294,14 @@ impl World {
                 }
                 Destination::Producer(run)
                 | Destination::Consumer(run)
-                | Destination::Backlog(run, _) => Some(run.0 as usize),
+                | Destination::Backlog(run, _)
+                | Destination::Bundles(run, _) => Some(run.0 as usize),
             };
             if let Some(target) = target
                 && !self.is_lost(from, self.shared.faults.frame_loss)
                 && !self.is_lost(target, 0.0)
             {
+                assert!(frame.len() <= MAX_FRAME);
                 let delay = self.shared.delay();
                 self.shared.schedule(delay, target, Event::Frame(to, frame));
             }
@@ -342,7 +347,11 @@ fn produce(
     shared: &mut Shared,
 ) -> Option<Instant> {
     match event {
-        Event::Frame(_, bytes) => router.handle_frame(now, out.decode(&bytes).unwrap(), out),
+        Event::Frame(_, bytes) => {
+            for bytes in unbundle(bytes) {
+                router.handle_frame(now, out.decode(&bytes).unwrap(), out);
+            }
+        }
         Event::Send => {
             let len = if shared.rng.u8(..20) == 0 {
                 MAX_FRAME * 3

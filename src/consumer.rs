@@ -11,11 +11,12 @@ mod dispatch;
 mod error;
 mod failures;
 mod feed;
+mod one_handler;
+mod order;
 mod patience;
 mod retry;
 mod sessions;
-mod shared;
-mod state;
+mod shell;
 mod stream;
 
 use std::{fmt, sync::Arc, time::Duration};
@@ -23,6 +24,7 @@ use std::{fmt, sync::Arc, time::Duration};
 use ractor::{ActorCell, ActorRef};
 use serde::{Serialize, de::DeserializeOwned};
 
+use self::one_handler::{Handler, SharedConsumer};
 pub use self::{
     batch::{Batch, IntoDeliveries},
     builder::ConsumerBuilder,
@@ -40,14 +42,15 @@ pub(crate) use self::{
     dispatch::{Dispatch, give_back},
     failures::{Failures, Ruling},
     feed::Feed,
+    order::{CLOSE_GRACE, Occasion, Order},
     retry::RetryPolicy,
     sessions::Sessions,
+    shell::Shell,
 };
-use self::{shared::SharedConsumer, state::Handler};
 use crate::{
     Node, PointToPoint, Role, Status,
     codec::{Bincode, Codec},
-    controller::{Driver, deadline},
+    controller::Driver,
 };
 
 /// Asks producers for messages, repairs gaps, and delivers each producer's messages once and in order.
@@ -129,16 +132,12 @@ impl<T: Send + 'static> ConsumerController<T> {
     /// first. Either way, what is unconfirmed stays with its producer for the next consumer. Telling the producers can
     /// take a quarter of a second more. `Ok` means that the handler held nothing and nothing had failed.
     pub async fn shutdown(&self, timeout: Duration) -> Result<(), ShutdownError> {
-        self.shared.update(|state| state.drain(deadline(timeout)));
-        let end = self.stopped().await;
-        ShutdownError::check(self.shared.state.lock().held_at_close(), end)
+        self.shared.shutdown(&self.actor, timeout).await
     }
 
     /// Waits until the controller has stopped, and says why. `Ok` means a [`shutdown`](Self::shutdown).
     pub async fn stopped(&self) -> Result<(), ConsumerError> {
-        let _ = self.actor.wait(None).await;
-        self.shared.failures.stopped().await;
-        self.shared.state.lock().result()
+        self.shared.stopped(&self.actor).await
     }
 
     /// The controller's figures at this moment.

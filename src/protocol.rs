@@ -17,6 +17,7 @@ pub(crate) mod message;
 mod mismatch;
 mod output;
 pub(crate) mod recv;
+mod ring;
 pub(crate) mod send;
 mod shared_heartbeats;
 pub(crate) mod wire;
@@ -32,6 +33,7 @@ pub(crate) use message::{
 };
 pub(crate) use mismatch::Mismatch;
 pub(crate) use output::{Destination, Output, Transmit};
+use ring::Ring;
 pub(crate) use shared_heartbeats::SharedHeartbeats;
 use shared_heartbeats::{LatestBeat, MAX_SILENCE};
 

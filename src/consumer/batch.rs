@@ -110,7 +110,7 @@ impl<T> Batch<T> {
     /// All of the messages have been processed.
     pub fn confirm(mut self) {
         let all = mem::take(&mut self.claims.incoming);
-        self.claims.settler.clone().confirm_all(all.collect());
+        self.claims.settler.clone().confirm_all(all.as_slice());
     }
 
     /// The first `count` messages have been processed. Returns the rest, which may be none.
@@ -118,8 +118,8 @@ impl<T> Batch<T> {
         let count = count.min(self.len());
         self.messages.drain(..count);
         self.headers.drain(..count);
-        let first = self.claims.incoming.by_ref().take(count).collect();
-        self.claims.settler.clone().confirm_all(first);
+        let first = Vec::from_iter(self.claims.incoming.by_ref().take(count));
+        self.claims.settler.clone().confirm_all(&first);
         self
     }
 

@@ -3,13 +3,14 @@
 use std::{fmt, sync::Arc, time::Duration};
 
 use super::{
-    ConsumerController, DeadLetterHandler, Dispatch, Failures, Feed, RetryPolicy, Sessions,
-    dead_letter::AnyHandler, shared::SharedConsumer, state::ConsumerState,
+    ConsumerController, DeadLetterHandler, Dispatch, Failures, Feed, RetryPolicy, Sessions, Shell,
+    dead_letter::AnyHandler,
+    one_handler::{HandlerCourier, OneHandler},
 };
 use crate::{
     MessageId, Node, PointToPoint, Role, SpawnError,
     codec::Codec,
-    controller::{Link, Pattern, Setup, Wakeup, check, check_duration, common_settings},
+    controller::{Link, Pattern, Serial, Setup, Wakeup, check, check_duration, common_settings},
     name::Name,
     protocol::{
         Lineage, MAX_MESSAGE_SIZE, MAX_WINDOW, MAX_WINDOW_BYTES, MIN_WINDOW_BYTES,
@@ -207,15 +208,14 @@ impl<T: Send + 'static, P> ConsumerBuilder<T, P> {
         let keeps_order = self.concurrency == 1 && self.receive.ordered;
         let dispatch = Dispatch::new(self.concurrency, keeps_order, self.receive.window_bytes)
             .with_limited_attempts(self.dead_letters.is_some());
-        let state = ConsumerState::new(Box::new(feed), dispatch);
-        let shared = Arc::new(SharedConsumer::new(
-            state,
-            self.codec,
-            failures,
-            wakeup.clone(),
-            self.setup.node.closed().clone(),
-            self.concurrency,
-        ));
+        let courier = HandlerCourier {
+            codec: self.codec,
+            node_closed: self.setup.node.closed().clone(),
+            concurrency: self.concurrency,
+            handing_over: Serial::default(),
+        };
+        let order = OneHandler::new(Box::new(feed), dispatch);
+        let shared = Shell::new(order, courier, failures, wakeup.clone());
         let actor = self.setup.spawn(wakeup, shared.clone()).await?;
         Ok(ConsumerController { shared, actor })
     }

@@ -17,11 +17,11 @@ use super::{
 use crate::{
     Headers, MessageId,
     codec::{Codec, CodecError},
-    protocol::{Custody, Incoming, Ticket},
+    protocol::{Custody, Incoming},
 };
 
+/// Why a message comes back, other than confirmed.
 pub(crate) enum Verdict {
-    Confirm,
     /// After this delay, or under the backoff.
     Retry(Option<Duration>),
     /// A retry under the backoff, with its cause.
@@ -34,6 +34,12 @@ pub(crate) enum Verdict {
     Dropped(Dropped),
     /// This consumer's type or codec does not take it.
     Mismatch(CodecError),
+}
+
+impl Verdict {
+    pub(super) fn is_from_handler(&self) -> bool {
+        !matches!(self, Self::Unseen | Self::DeadLettered | Self::Mismatch(_))
+    }
 }
 
 /// Notes whether a handler has looked at a delivery or a batch.
@@ -68,19 +74,17 @@ impl ReadMark {
     }
 }
 
-/// The controller that a delivery reports back to. It is called on the handler's thread.
+/// The [`Shell`](super::Shell) that a delivery reports back to, without its types. It is called on the handler's thread.
 pub(crate) trait Settle: Send + Sync + 'static {
+    fn confirm(self: Arc<Self>, incoming: &Incoming);
+
+    fn confirm_all(self: Arc<Self>, batch: &[Incoming]);
+
     fn settle(self: Arc<Self>, incoming: Incoming, verdict: Verdict);
 
     fn blame(&self, incoming: &Incoming, dropped: Dropped) -> Blame;
 
-    fn custody(&self, ticket: Ticket) -> Custody;
-
-    fn confirm_all(self: Arc<Self>, batch: Vec<Incoming>) {
-        for incoming in batch {
-            self.clone().settle(incoming, Verdict::Confirm);
-        }
-    }
+    fn custody(&self, incoming: &Incoming) -> Custody;
 }
 
 /// The duty to settle one message, without the message. Dropped, it [retries](Self::retry).
@@ -103,7 +107,9 @@ impl Confirmer {
 
     /// See [`Delivery::confirm`].
     pub fn confirm(mut self) {
-        self.settle(Verdict::Confirm);
+        if let Some((incoming, settler)) = self.claim.take() {
+            settler.confirm(&incoming);
+        }
     }
 
     /// See [`Delivery::retry`].

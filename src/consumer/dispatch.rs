@@ -298,15 +298,9 @@ impl Dispatch {
     }
 
     #[inline]
-    pub(crate) fn settle(
-        &mut self,
-        supply: &mut (impl Supply + ?Sized),
-        incoming: &Incoming,
-        outcome: Outcome,
-    ) {
+    pub(crate) fn handle_settled(&mut self, incoming: &Incoming) {
         self.in_hand -= 1;
         self.suspects.handle_settled(incoming);
-        supply.settle(incoming.ticket, outcome);
     }
 
     /// Takes back a message that has used no attempt. It is next in line.

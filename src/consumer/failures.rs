@@ -15,25 +15,21 @@ use super::{
     dead_letter::AnyHandler, patience::Patience,
 };
 use crate::{
-    Event, Headers, Role, Status, Stuck,
+    Event, Headers, Role,
     codec::{Codec, DecodeError},
     controller::{Reporter, deadline, now},
     error_text::Chain,
     protocol::{
         Custody, Incoming, LONGEST_DELAY, Mismatch,
-        wire::{
-            Outcome,
-            envelope::{Envelope, message_size},
-        },
+        wire::envelope::{Envelope, message_size},
     },
 };
 
 /// How often a dead letter that waits for word from its producer looks again.
 const CUSTODY_CHECK: Duration = Duration::from_millis(100);
 
-/// What the controller is to do with a message.
+/// What the shell is to do with a message that was not confirmed.
 pub(crate) enum Ruling {
-    Settle(Outcome),
     RetryAt(Instant),
     /// Offer it again at once. It has not used an attempt.
     PutBack,
@@ -41,8 +37,12 @@ pub(crate) enum Ruling {
     Doubt,
     /// It is not understood. Offer it again at this time, or without one, hand it back to its producer.
     Mismatch(Mismatch, Option<Instant>),
-    /// Leave it unconfirmed, and stop.
-    Stop(ConsumerError),
+    /// Give it to the dead-letter handler. It then comes back with a last verdict.
+    DeadLetter(Box<DeadLetter>),
+    /// The dead-letter handler has taken it, so settle it.
+    DeadLettered,
+    /// Leave it unconfirmed, and deliver nothing that must come after it.
+    Halt(ConsumerError),
 }
 
 pub(crate) struct Failures {
@@ -87,27 +87,9 @@ impl Failures {
         self.retry.delay(failures)
     }
 
-    /// Says which handler holds the messages up, unless something else is known to. `is_moving` means that old messages
-    /// only wait their turn.
-    pub(crate) fn diagnose(
-        &self,
-        mut status: Status,
-        is_retrying: bool,
-        is_moving: bool,
-    ) -> Status {
-        let reason = if Arc::strong_count(&self.refused) > 1 {
-            Stuck::DeadLettersFailing
-        } else if !status.is_waiting() {
-            return status;
-        } else if is_retrying {
-            Stuck::HandlerFailing
-        } else if is_moving {
-            return status;
-        } else {
-            Stuck::HandlerBusy
-        };
-        status.stuck.get_or_insert(reason);
-        status
+    /// Whether the dead-letter handler has failed on a letter that it has yet to take.
+    pub(super) fn is_refusing(&self) -> bool {
+        Arc::strong_count(&self.refused) > 1
     }
 
     /// Cancels the dead letters that are under way.
@@ -166,57 +148,40 @@ impl Failures {
         ))
     }
 
-    /// `None` means that the dead-letter handler has the message. It then comes back to `settler` with a last verdict.
-    #[inline]
-    pub(crate) fn rule<S: Settle>(
+    /// Counts the attempt if the verdict costs one, and says what becomes of the message.
+    pub(super) fn rule(
         &self,
-        incoming: Incoming,
+        incoming: &mut Incoming,
         verdict: Verdict,
-        settler: &Arc<S>,
-    ) -> Option<(Incoming, Ruling)> {
-        match verdict {
-            Verdict::Confirm => Some((incoming, Ruling::Settle(Outcome::Processed))),
-            _ => self.rule_on_any(incoming, verdict, settler),
-        }
-    }
-
-    /// Too large to inline, which the usual verdict gains from.
-    fn rule_on_any<S: Settle>(
-        &self,
-        mut incoming: Incoming,
-        verdict: Verdict,
-        settler: &Arc<S>,
-    ) -> Option<(Incoming, Ruling)> {
-        let ticket = incoming.ticket;
-        let has_moved = || settler.custody(ticket) == Custody::Moved;
+        settler: &dyn Settle,
+    ) -> Ruling {
         let reason = match verdict {
-            Verdict::Confirm => return Some((incoming, Ruling::Settle(Outcome::Processed))),
-            Verdict::DeadLettered => {
-                return Some((incoming, Ruling::Settle(Outcome::DeadLettered)));
-            }
-            Verdict::Unseen => return Some((incoming, Ruling::PutBack)),
+            Verdict::DeadLettered => return Ruling::DeadLettered,
+            Verdict::Unseen => return Ruling::PutBack,
             Verdict::Dropped(dropped) => {
                 let attempts = incoming.message.attempts.saturating_add(1);
                 let is_last = self.retry.is_exhausted(attempts);
-                return match (settler.blame(&incoming, dropped), is_last) {
-                    (Blame::None, _) => Some((incoming, Ruling::PutBack)),
-                    (Blame::Unknown, _) | (Blame::Likely, true) => Some((incoming, Ruling::Doubt)),
-                    _ => self.rule_on_any(incoming, Verdict::Retry(None), settler),
+                return match (settler.blame(incoming, dropped), is_last) {
+                    (Blame::None, _) => Ruling::PutBack,
+                    (Blame::Unknown, _) | (Blame::Likely, true) => Ruling::Doubt,
+                    _ => self.rule(incoming, Verdict::Retry(None), settler),
                 };
             }
-            Verdict::Retry(delay) => match self.next_try(&mut incoming, delay) {
-                Some(due) => return Some((incoming, Ruling::RetryAt(due))),
+            Verdict::Retry(delay) => match self.next_try(incoming, delay) {
+                Some(due) => return Ruling::RetryAt(due),
                 None => DeadLetterReason::OutOfAttempts { last_error: None },
             },
-            Verdict::Fail(_) | Verdict::GiveUp(_) | Verdict::Mismatch(_) if has_moved() => {
-                return Some((incoming, Ruling::PutBack));
+            Verdict::Fail(_) | Verdict::GiveUp(_) | Verdict::Mismatch(_)
+                if settler.custody(incoming) == Custody::Moved =>
+            {
+                return Ruling::PutBack;
             }
-            Verdict::Fail(error) => match self.next_try(&mut incoming, None) {
+            Verdict::Fail(error) => match self.next_try(incoming, None) {
                 Some(due) => {
                     let (attempt, id) = (incoming.message.attempts, incoming.id());
                     self.reporter
                         .report([Event::DeliveryFailed { id, attempt, error }]);
-                    return Some((incoming, Ruling::RetryAt(due)));
+                    return Ruling::RetryAt(due);
                 }
                 None => DeadLetterReason::OutOfAttempts {
                     last_error: Some(error),
@@ -224,8 +189,8 @@ impl Failures {
             },
             Verdict::Mismatch(error) => {
                 let mismatch = Mismatch::new(incoming.message.message_nr, &error);
-                match self.wait_for_another(&incoming, mismatch) {
-                    Some(ruling) => return Some((incoming, ruling)),
+                match self.wait_for_another(incoming, mismatch) {
+                    Some(ruling) => return ruling,
                     None => DeadLetterReason::Undecodable(error),
                 }
             }
@@ -236,13 +201,10 @@ impl Failures {
                 reason
             }
         };
-        let letter = self.letter(&incoming, reason);
-        match &self.dead_letters {
-            Some(handler) => {
-                self.dead_letter(handler.clone(), letter, incoming, settler.clone());
-                None
-            }
-            None => Some((incoming, Ruling::Stop(stop_for(letter)))),
+        let letter = self.letter(incoming, reason);
+        match self.dead_letters {
+            Some(_) => Ruling::DeadLetter(Box::new(letter)),
+            None => Ruling::Halt(stop_for(letter)),
         }
     }
 
@@ -275,20 +237,23 @@ impl Failures {
         }
     }
 
-    fn dead_letter(
+    pub(super) fn dead_letter(
         &self,
-        handler: Arc<dyn AnyHandler>,
         letter: DeadLetter,
         incoming: Incoming,
         settler: Arc<dyn Settle>,
     ) {
+        let handler = self
+            .dead_letters
+            .clone()
+            .expect("only then is that the ruling");
         let (reporter, retry, id) = (self.reporter.clone(), self.retry, letter.id);
         let refused = Arc::downgrade(&self.refused);
         self.runtime
             .spawn(self.stopped.clone().run_until_cancelled_owned(async move {
                 let (mut failures, mut mark) = (0u32, None);
                 loop {
-                    match settler.custody(incoming.ticket) {
+                    match settler.custody(&incoming) {
                         Custody::Ours => {}
                         Custody::InDoubt => {
                             tokio::time::sleep(CUSTODY_CHECK).await;

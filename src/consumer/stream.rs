@@ -9,7 +9,10 @@ use std::{
 
 use futures_util::{Stream, StreamExt};
 
-use super::{Batch, Delivery, shared::SharedConsumer, state::Handler};
+use super::{
+    Batch, Delivery,
+    one_handler::{Handler, OneHandler, SharedConsumer},
+};
 
 /// A stream's place as the consumer's handler, given up on drop.
 struct Reader<T: 'static> {
@@ -34,17 +37,12 @@ impl<T: 'static> Reader<T> {
         // A reader that never has to wait must still let the controller run.
         let budget = ready!(tokio::task::coop::poll_proceed(cx));
         // The controller has heard of a closed node, but may not have run yet.
-        if self.shared.wakeup.is_pending() && self.shared.node_closed.is_cancelled() {
+        if self.shared.wakeup.is_pending() && self.shared.courier.node_closed.is_cancelled() {
             return Poll::Ready(None);
         }
         let item = next(&self.shared, self.turn);
-        if item.is_none()
-            && self
-                .shared
-                .state
-                .lock()
-                .wake_stream_on_change(self.turn, cx.waker())
-        {
+        let wait = |order: &mut OneHandler<T>| order.wake_stream_on_change(self.turn, cx.waker());
+        if item.is_none() && self.shared.touch(wait) == Some(true) {
             // The change may have come just before the waker was set.
             return next(&self.shared, self.turn)
                 .map_or(Poll::Pending, |item| Poll::Ready(Some(item)));
@@ -56,7 +54,7 @@ impl<T: 'static> Reader<T> {
 
 impl<T: 'static> Drop for Reader<T> {
     fn drop(&mut self) {
-        self.shared.update(|state| state.detach(self.turn));
+        self.shared.update(|order| order.detach(self.turn));
     }
 }
 

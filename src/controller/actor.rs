@@ -1,7 +1,7 @@
 //! The actor behind every controller.
 //!
 //! Subscriptions, timers and handles all wake it through one [`Wakeup`], so its mailbox holds at most one message and is
-//! never a queue of work. Each time it drives its state machines once, which is called a *step*, and never awaits.
+//! never a queue of work. Each time it drives its state machines once, which is called a *step*, and never waits.
 
 use std::{
     pin::Pin,
@@ -63,6 +63,7 @@ pub(crate) trait Driver: Send + Sync + 'static {
 #[derive(Debug, Default)]
 pub(crate) struct Wakeup {
     pending: AtomicBool,
+    yields: AtomicBool,
     actor: OnceLock<ActorRef<RunStep>>,
 }
 
@@ -74,6 +75,12 @@ impl Wakeup {
         {
             isolated(|| actor.cast(RunStep));
         }
+    }
+
+    /// For a step that has more to do: the next one comes after the tasks that are ready to run have had their turn.
+    pub(crate) fn notify_after_others(&self) {
+        self.yields.store(true, Ordering::Relaxed);
+        self.notify();
     }
 
     /// Whether the controller has work waiting. tokio runs it only once the task that woke it has yielded, and left to
@@ -175,6 +182,8 @@ impl Controller {
     ) -> Result<(), ActorProcessingErr> {
         if let Some(result) = state.step() {
             myself.stop(Some(result?.to_owned()));
+        } else if state.wakeup.yields.swap(false, Ordering::Relaxed) {
+            tokio::task::yield_now().await;
         }
         Ok(())
     }

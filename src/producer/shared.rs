@@ -28,7 +28,8 @@ use crate::{
 };
 
 /// tokio has a task yield after 128 units. A send is cheap, and 128 spread over many sessions make very small frames.
-const SENDS_PER_BUDGET_UNIT: usize = 2;
+static SENDS_PER_BUDGET_UNIT: std::sync::LazyLock<usize> =
+    std::sync::LazyLock::new(|| std::env::var("S").map_or(2, |w| w.parse().unwrap()));
 
 pub(super) struct SharedProducer<T> {
     pub(super) state: Mutex<ProducerState<T>>,
@@ -104,7 +105,7 @@ impl<T: 'static> SharedProducer<T> {
         if self
             .sends
             .fetch_add(1, Ordering::Relaxed)
-            .is_multiple_of(SENDS_PER_BUDGET_UNIT)
+            .is_multiple_of(*SENDS_PER_BUDGET_UNIT)
         {
             tokio::task::coop::consume_budget().await;
         }

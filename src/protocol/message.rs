@@ -172,6 +172,8 @@ pub(crate) struct Origin {
 pub(crate) struct Incoming {
     pub(crate) ticket: Ticket,
     pub(crate) origin: Arc<Origin>,
+    /// In a region, the number of its key's mailbox.
+    pub(crate) mailbox: u64,
     pub(crate) message: Message,
 }
 

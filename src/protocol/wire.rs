@@ -8,9 +8,7 @@ pub(super) mod frame;
 pub(super) mod sequenced;
 mod shapes;
 
-#[cfg(any(test, fuzzing))]
-pub(crate) use ack::Span;
-pub(crate) use ack::{Ack, Outcome};
+pub(crate) use ack::{Ack, Outcome, Span};
 pub(crate) use bundle::{Bundler, unbundle};
 pub(crate) use frame::{
     Body, Data, Demand, Frame, Heard, Heartbeat, NodeId, Open, Request, Resend, RunId, SessionId,

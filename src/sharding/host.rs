@@ -12,35 +12,33 @@ use bytes::Bytes;
 
 use super::{
     key::key_of,
-    maps::{NumberMap, shrink},
     ownership::{Assignment, Claim},
     scheduler::{Action, Id, Limits, Scheduler},
 };
 use crate::{
     Event,
+    consumer::CLOSE_GRACE,
     protocol::{
-        Incoming, Lineage, Mismatch, Ticket, earliest,
+        Incoming, Lineage, Ticket, earliest,
         recv::{Backlog, Intake, Leaving, Supply},
         wire::{Outcome, SessionId},
     },
 };
 
-/// The time that the last acks get, even after the deadline.
-const CLOSE_GRACE: Duration = Duration::from_millis(250);
 /// A message with this many of its key before it is copied out of its frame. Otherwise each message of a stuck key
 /// would keep a whole frame alive.
 const LONG_WAIT: usize = 16;
 
 /// What the driver is to do about a shard.
 #[derive(Debug)]
-pub(crate) enum Notice {
+pub(crate) enum Notice<E> {
     Serve {
         shard: u32,
         token: u64,
     },
     StopServing(u32),
     /// Kill the entity, whose end is no longer awaited.
-    CutOff(Id),
+    CutOff(E),
     Release {
         shard: u32,
         token: u64,
@@ -70,16 +68,25 @@ struct Shard {
     unhandled: Vec<Ticket>,
 }
 
+/// What is kept for a key beside its messages.
+#[derive(Debug, Default)]
+pub(crate) struct KeyState<E> {
+    /// What the entity holds, and since when.
+    in_hand: Option<(Ticket, Instant)>,
+    pub(crate) entity: E,
+}
+
+/// `E` is the driver's hold on an entity.
 #[derive(Debug)]
-pub(crate) struct Host {
-    pub(crate) scheduler: Scheduler<Incoming>,
-    pub(crate) notices: Vec<Notice>,
+pub(crate) struct Host<E> {
+    pub(crate) scheduler: Scheduler<Incoming, KeyState<E>>,
+    pub(crate) notices: Vec<Notice<E>>,
     /// The deliveries that were cut off since the node began to leave.
     pub(super) unfinished: usize,
     shards: Vec<Shard>,
     assignment: Assignment,
-    /// What each entity holds, and since when.
-    in_hand: NumberMap<Id, (Ticket, Instant)>,
+    /// How many entities hold a message.
+    in_hand: usize,
     /// The keys whose first message is not understood here, with its lineage and the session that brought it.
     parked: BTreeMap<Id, (Lineage, Option<SessionId>)>,
     handoff_timeout: Duration,
@@ -94,7 +101,7 @@ pub(crate) struct Host {
     could_serve: Option<bool>,
 }
 
-impl Host {
+impl<E: Default> Host<E> {
     pub(crate) fn new(shards: u32, limits: Limits) -> Self {
         Self {
             scheduler: Scheduler::new(shards, limits),
@@ -102,7 +109,7 @@ impl Host {
             unfinished: 0,
             shards: (0..shards).map(|_| Shard::default()).collect(),
             assignment: Assignment::default(),
-            in_hand: NumberMap::default(),
+            in_hand: 0,
             parked: BTreeMap::new(),
             handoff_timeout: limits.stop_timeout,
             leave_by: None,
@@ -127,18 +134,24 @@ impl Host {
     }
 
     pub(super) fn has_in_hand(&self) -> bool {
-        !self.in_hand.is_empty()
+        self.in_hand > 0
     }
 
-    /// Whether the entity's message is still this node's to judge, however late a timer is.
-    pub(super) fn holds(&self, now: Instant, id: Id) -> bool {
-        let term = self.assignment.term;
-        self.in_hand.contains_key(&id) && term.is_some_and(|term| now < term.cut_off)
+    /// Whether the key has its message in hand still, and was not cut off.
+    #[inline]
+    pub(crate) fn holds(&self, id: Id) -> bool {
+        (self.scheduler.data(id)).is_some_and(|key| key.in_hand.is_some())
     }
 
-    /// When the delivery that has been out longest was made.
+    /// Whether entities may still run, however late a timer is.
+    pub(super) fn may_run(&self, now: Instant) -> bool {
+        self.assignment.term.is_some_and(|term| now < term.cut_off)
+    }
+
+    /// When the delivery that has been out longest was made. It looks at every key.
     pub(super) fn busy_since(&self) -> Option<Instant> {
-        self.in_hand.values().map(|&(_, since)| since).min()
+        let keys = self.scheduler.all_data();
+        keys.filter_map(|key| Some(key.in_hand?.1)).min()
     }
 
     /// Whether a delivery's end may be what a handoff waits for.
@@ -209,7 +222,7 @@ impl Host {
             .get(shard as usize)
             .copied()
             .unwrap_or(Claim::None);
-        let may_serve = self.may_serve(now);
+        let (may_serve, may_run) = (self.may_serve(now), self.may_run(now));
         let wants_to_serve = may_serve && self.leave_by.is_none();
         let state = &mut self.shards[shard as usize];
         let is_ours = [Claim::Owned(state.token), Claim::Wanted(state.token)].contains(&claim);
@@ -240,8 +253,7 @@ impl Host {
                 })
             }
             (ShardPhase::Draining { deadline }, _) => {
-                let may_run =
-                    is_ours && self.assignment.term.is_some_and(|term| now < term.cut_off);
+                let may_run = is_ours && may_run;
                 let is_due = now >= deadline || self.leave_by.is_some_and(|by| now >= by);
                 state.lost |= !may_run;
                 if may_run && !is_due && !self.scheduler.is_vacant(shard) {
@@ -283,33 +295,26 @@ impl Host {
     }
 
     fn cut_off(&mut self, shard: u32) {
-        for id in self.scheduler.cut_off(shard) {
-            let held = self.in_hand.remove(&id).map(|(ticket, _)| ticket);
-            self.unfinished += usize::from(held.is_some() && self.leave_by.is_some());
-            self.shards[shard as usize].unhandled.extend(held);
-            self.notices.push(Notice::CutOff(id));
+        for KeyState { in_hand, entity } in self.scheduler.cut_off(shard) {
+            if let Some((ticket, _)) = in_hand {
+                self.in_hand -= 1;
+                self.unfinished += usize::from(self.leave_by.is_some());
+                self.shards[shard as usize].unhandled.push(ticket);
+            }
+            self.notices.push(Notice::CutOff(entity));
         }
     }
 
     /// The entity's message is not understood here, and is about to be put back to wait.
-    pub(super) fn handle_mismatch(
-        &mut self,
-        id: Id,
-        mismatch: Mismatch,
-        intake: &mut Intake<impl Backlog>,
-    ) {
-        if let Some(&(ticket, _)) = self.in_hand.get(&id) {
-            intake.note_mismatch(ticket, mismatch);
-            self.parked
-                .insert(id, (ticket.lineage, intake.session(ticket.lineage)));
-        }
+    pub(super) fn handle_mismatch(&mut self, incoming: &Incoming, intake: &Intake<impl Backlog>) {
+        let lineage = incoming.ticket.lineage;
+        (self.parked).insert(Id(incoming.mailbox), (lineage, intake.session(lineage)));
     }
 
     /// Frees each key whose message waits for a producer that has gone. If that comes back, so do its messages.
     fn unpark(&mut self, intake: &mut Intake<impl Backlog>) {
-        let has_ended = |id: &Id, &mut (lineage, session): &mut (Lineage, Option<SessionId>)| {
-            !self.in_hand.contains_key(id)
-                && (session.is_none() || session != intake.session(lineage))
+        let has_ended = |_: &Id, &mut (lineage, session): &mut (Lineage, Option<SessionId>)| {
+            session.is_none() || session != intake.session(lineage)
         };
         for (id, (lineage, _)) in Vec::from_iter(self.parked.extract_if(.., has_ended)) {
             for incoming in self
@@ -333,14 +338,15 @@ impl Host {
             let Some(mut incoming) = intake.take(&|lineage| !self.is_serving(lineage.lane)) else {
                 return false;
             };
-            let body = incoming.message.body.clone();
-            self.scheduler
-                .push(now, incoming.ticket.lineage.lane, key_of(&body), |ahead| {
-                    if ahead >= LONG_WAIT {
-                        incoming.message.body = Bytes::copy_from_slice(&body);
-                    }
-                    incoming
-                });
+            let (shard, body) = (incoming.ticket.lineage.lane, &mut incoming.message.body);
+            let id = self.scheduler.id_of(now, shard, key_of(body));
+            incoming.mailbox = id.0;
+            self.scheduler.push(id, |ahead| {
+                if ahead >= LONG_WAIT {
+                    incoming.message.body = Bytes::copy_from_slice(&incoming.message.body);
+                }
+                incoming
+            });
         }
         true
     }
@@ -352,48 +358,55 @@ impl Host {
     }
 
     /// The lease is checked here, for each delivery, so that it does not matter how late a timer is.
+    #[inline]
     pub(crate) fn poll_action(
         &mut self,
         now: Instant,
+        any_key: bool,
         intake: &mut Intake<impl Backlog>,
     ) -> Option<Action<Incoming>> {
         if !self.may_serve(now) && self.served > 0 {
             self.handle_time(now, intake);
         }
-        let action = self.scheduler.poll_action(now)?;
+        let action = match any_key {
+            true => self.scheduler.poll_action(now)?,
+            false => self.scheduler.poll_awake(now)?,
+        };
         if let Action::Deliver(id, incoming) = &action {
-            self.in_hand.insert(*id, (incoming.ticket, now));
+            self.scheduler.data_mut(*id)?.in_hand = Some((incoming.ticket, now));
+            self.in_hand += 1;
             self.parked.remove(id);
         }
         Some(action)
     }
 
-    pub(crate) fn handle_settled(
-        &mut self,
-        now: Instant,
-        id: Id,
-        outcome: Outcome,
-        intake: &mut Intake<impl Backlog>,
-    ) {
-        if let Some((ticket, _)) = self.in_hand.remove(&id) {
-            shrink(&mut self.in_hand);
-            intake.out.status.dead_letters += u64::from(outcome == Outcome::DeadLettered);
-            intake.settle(ticket, outcome);
-            self.scheduler.handle_settled(now, id);
-        }
+    /// Returns the key of a message that is [held](Self::holds), and now no longer is.
+    #[inline]
+    fn let_go(&mut self, incoming: &Incoming) -> Id {
+        let id = Id(incoming.mailbox);
+        let held = self
+            .scheduler
+            .data_mut(id)
+            .and_then(|key| key.in_hand.take());
+        self.in_hand -= usize::from(held.is_some());
+        id
+    }
+
+    /// The caller settles the message with the intake.
+    #[inline]
+    pub(crate) fn handle_settled(&mut self, now: Instant, incoming: &Incoming) {
+        let id = self.let_go(incoming);
+        self.scheduler.handle_settled(now, id);
     }
 
     /// The message failed and comes again at `retry_at`, or without one, its entity ended before seeing it.
     pub(crate) fn handle_unsettled(
         &mut self,
         now: Instant,
-        id: Id,
         incoming: Incoming,
         retry_at: Option<Instant>,
     ) {
-        let Some((ticket, _)) = self.in_hand.remove(&id) else {
-            return;
-        };
+        let (id, ticket) = (self.let_go(&incoming), incoming.ticket);
         let shard = &mut self.shards[ticket.lineage.lane as usize];
         match retry_at {
             _ if shard.phase != ShardPhase::Serving => {

@@ -1,10 +1,8 @@
 //! The consuming side of sharding: [`ShardRegion`].
 
 mod builder;
-mod port;
+mod entities;
 mod resident;
-mod shared;
-mod state;
 
 use std::{fmt, sync::Arc, time::Duration};
 
@@ -12,12 +10,12 @@ use ractor::ActorCell;
 use serde::{Serialize, de::DeserializeOwned};
 
 pub use self::builder::Hosting;
-use self::shared::SharedRegion;
+use self::entities::SharedRegion;
 use crate::{
     Node, Role, Status,
     codec::{Bincode, Codec},
     consumer::{ConsumerBuilder, ConsumerError, ShutdownError},
-    controller::{Driver, deadline},
+    controller::Driver,
 };
 
 /// One node's part in a sharded flow: it takes its share of the shards, and runs the entities of their keys.
@@ -53,16 +51,12 @@ impl<T: Send + 'static> ShardRegion<T> {
     /// Entities that still run after `timeout`, or after the handoff timeout if that is shorter, are killed. If the
     /// server is away, trying to tell the others takes a little over two seconds more.
     pub async fn shutdown(&self, timeout: Duration) -> Result<(), ShutdownError> {
-        self.shared.update(|state| state.leave(deadline(timeout)));
-        let end = self.stopped().await;
-        ShutdownError::check(self.shared.state.lock().host.unfinished, end)
+        self.shared.shutdown(&self.actor, timeout).await
     }
 
     /// Waits until the region has stopped, and says why. `Ok` means a [`shutdown`](Self::shutdown).
     pub async fn stopped(&self) -> Result<(), ConsumerError> {
-        let _ = self.actor.wait(None).await;
-        self.shared.failures.stopped().await;
-        self.shared.state.lock().result()
+        self.shared.stopped(&self.actor).await
     }
 
     /// The region's figures at this moment, with its shards and entities.

@@ -1,5 +1,9 @@
 //! Decides when each key's entity starts, gets its next message and stops. It does no I/O.
 //!
+//! A key has at most one entity and at most one message in hand, and its messages leave in the order of pushing. Each
+//! input marks its key as changed. Call `poll_action` after it, or in the next step, until it has nothing: it looks at
+//! those keys and at the timers that are due, and at no others.
+//!
 //! The messages that wait here are bounded by the sessions' windows, and the keys by those and the entity cap.
 
 mod mailbox;
@@ -10,6 +14,8 @@ use std::{
     collections::{BTreeSet, HashMap, VecDeque},
     time::{Duration, Instant},
 };
+
+use smallvec::SmallVec;
 
 use super::{
     key::SharedKey,
@@ -22,7 +28,7 @@ const TURN: u32 = 64;
 
 /// Stands for a key for as long as it has an entity or a message. Never used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Id(u64);
+pub(crate) struct Id(pub(super) u64);
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Limits {
@@ -40,10 +46,11 @@ pub(crate) enum Action<M> {
 }
 
 #[derive(Debug)]
-pub(crate) struct Scheduler<M> {
+pub(crate) struct Scheduler<M, D> {
     limits: Limits,
-    shards: Vec<HashMap<SharedKey, Id>>,
-    mailboxes: NumberMap<Id, Mailbox<M>>,
+    /// A short key is kept in the map itself, which spares each message a cache miss.
+    shards: Vec<HashMap<SmallVec<[u8; 24]>, Id>>,
+    mailboxes: NumberMap<Id, Mailbox<M, D>>,
     last_id: u64,
     /// Keys whose state has changed since they were last looked at.
     changed: VecDeque<Id>,
@@ -56,7 +63,7 @@ pub(crate) struct Scheduler<M> {
     stopping: BTreeSet<(Instant, Id)>,
 }
 
-impl<M> Scheduler<M> {
+impl<M, D: Default> Scheduler<M, D> {
     pub(super) fn new(shards: u32, limits: Limits) -> Self {
         Self {
             limits,
@@ -92,23 +99,37 @@ impl<M> Scheduler<M> {
         self.shards[shard as usize].is_empty()
     }
 
+    #[inline]
+    pub(crate) fn data(&self, id: Id) -> Option<&D> {
+        Some(&self.mailboxes.get(&id)?.data)
+    }
+
+    #[inline]
+    pub(crate) fn data_mut(&mut self, id: Id) -> Option<&mut D> {
+        Some(&mut self.mailboxes.get_mut(&id)?.data)
+    }
+
+    pub(super) fn all_data(&self) -> impl Iterator<Item = &D> {
+        self.mailboxes.values().map(|mailbox| &mailbox.data)
+    }
+
+    /// A key that is new gets a mailbox, which must then be pushed to.
+    #[inline]
+    pub(super) fn id_of(&mut self, now: Instant, shard: u32, key: &[u8]) -> Id {
+        let keys = &mut self.shards[shard as usize];
+        keys.get(key).copied().unwrap_or_else(|| {
+            self.last_id += 1;
+            let id = Id(self.last_id);
+            keys.insert(key.into(), id);
+            self.mailboxes
+                .insert(id, Mailbox::new(now, shard, key.into()));
+            id
+        })
+    }
+
     /// `message` is told how many wait before it.
     #[inline]
-    pub(super) fn push(
-        &mut self,
-        now: Instant,
-        shard: u32,
-        key: &[u8],
-        message: impl FnOnce(usize) -> M,
-    ) {
-        let keys = &mut self.shards[shard as usize];
-        let id = keys.get(key).copied().unwrap_or_else(|| {
-            self.last_id += 1;
-            let (id, key) = (Id(self.last_id), SharedKey::from(key));
-            keys.insert(key.clone(), id);
-            self.mailboxes.insert(id, Mailbox::new(now, shard, key));
-            id
-        });
+    pub(super) fn push(&mut self, id: Id, message: impl FnOnce(usize) -> M) {
         let mailbox = self.mailboxes.get_mut(&id).expect("every key has one");
         if mailbox.messages.is_empty() && !mailbox.busy {
             self.changed.push_back(id);
@@ -118,14 +139,21 @@ impl<M> Scheduler<M> {
     }
 
     /// `None` after the key was cut off: what its entity still says counts for nothing.
-    fn change(&mut self, id: Id) -> Option<&mut Mailbox<M>> {
+    fn change(&mut self, id: Id) -> Option<&mut Mailbox<M, D>> {
         let mailbox = self.mailboxes.get_mut(&id)?;
         self.changed.push_back(id);
         Some(mailbox)
     }
 
+    /// Like `change`, ahead of other keys. The entity is awake, and so gets its next message without being woken again.
+    fn change_first(&mut self, id: Id) -> Option<&mut Mailbox<M, D>> {
+        let mailbox = self.mailboxes.get_mut(&id)?;
+        self.changed.push_front(id);
+        Some(mailbox)
+    }
+
     pub(crate) fn handle_started(&mut self, id: Id) {
-        if let Some(mailbox) = self.change(id) {
+        if let Some(mailbox) = self.change_first(id) {
             mailbox.life = Life::Running;
         }
     }
@@ -158,9 +186,20 @@ impl<M> Scheduler<M> {
         self.live -= 1;
     }
 
+    /// The message of a [`Action::Deliver`] has been cast. Returns whether its verdict is in already.
+    #[inline]
+    pub(crate) fn handle_cast(&mut self, id: Id) -> bool {
+        let is_answered = self.mailboxes.get_mut(&id).is_some_and(|mailbox| {
+            mailbox.is_casting = false;
+            !mailbox.busy
+        });
+        is_answered && self.change_first(id).is_some()
+    }
+
     /// The message in hand is done with.
+    #[inline]
     pub(super) fn handle_settled(&mut self, now: Instant, id: Id) {
-        if let Some(mailbox) = self.change(id) {
+        if let Some(mailbox) = self.change_first(id) {
             (mailbox.busy, mailbox.last_active) = (false, now);
             mailbox.served = mailbox.served.saturating_add(1);
         }
@@ -218,12 +257,11 @@ impl<M> Scheduler<M> {
         waiting
     }
 
-    /// Vacates the shard at once. The caller kills the entities of the keys that this returns.
-    pub(super) fn cut_off(&mut self, shard: u32) -> Vec<Id> {
+    /// Vacates the shard at once. The caller kills the entities of the keys whose data this returns.
+    pub(super) fn cut_off(&mut self, shard: u32) -> Vec<D> {
         self.drain(shard);
-        let ids = self.ids(shard);
-        ids.iter().for_each(|&id| self.forget(id));
-        ids
+        let ids = self.ids(shard).into_iter();
+        ids.map(|id| self.forget(id)).collect()
     }
 
     fn ids(&self, shard: u32) -> Vec<Id> {
@@ -242,10 +280,10 @@ impl<M> Scheduler<M> {
         }
     }
 
-    fn forget(&mut self, id: Id) {
+    fn forget(&mut self, id: Id) -> D {
         let mailbox = self.mailboxes.remove(&id).expect("the caller has it");
         let keys = &mut self.shards[mailbox.shard as usize];
-        keys.remove(&mailbox.key);
+        keys.remove(&*mailbox.key);
         shrink(keys);
         shrink(&mut self.mailboxes);
         self.live -= usize::from(mailbox.has_entity());
@@ -256,6 +294,7 @@ impl<M> Scheduler<M> {
         mailbox
             .not_before
             .map(|time| self.backoffs.remove(&(time, id)));
+        mailbox.data
     }
 
     pub(super) fn poll_action(&mut self, now: Instant) -> Option<Action<M>> {
@@ -279,6 +318,13 @@ impl<M> Scheduler<M> {
                 return Some(action);
             }
         }
+    }
+
+    /// Like `poll_action`, for only the key whose entity has just started or finished a message.
+    #[inline]
+    pub(super) fn poll_awake(&mut self, now: Instant) -> Option<Action<M>> {
+        let id = self.changed.pop_front()?;
+        self.advance(now, id)
     }
 
     pub(super) fn next_wake(&self) -> Option<Instant> {
@@ -317,9 +363,9 @@ impl<M> Scheduler<M> {
         let mailbox = self
             .mailboxes
             .get_mut(&id)
-            .filter(|mailbox| !mailbox.busy)?;
+            .filter(|mailbox| !mailbox.busy && !mailbox.is_casting)?;
         match mailbox.life {
-            Life::Absent if mailbox.messages.is_empty() => self.forget(id),
+            Life::Absent if mailbox.messages.is_empty() => drop(self.forget(id)),
             Life::Absent if mailbox.has_work() => {
                 mailbox.life = Life::Queued;
                 self.queued.push_back(id);
@@ -328,7 +374,7 @@ impl<M> Scheduler<M> {
                 return Some(self.stop(now, id));
             }
             Life::Running if mailbox.has_work() => {
-                mailbox.busy = true;
+                (mailbox.busy, mailbox.is_casting) = (true, true);
                 return Some(Action::Deliver(id, mailbox.messages.pop_front()?));
             }
             Life::Running => {

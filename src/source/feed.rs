@@ -108,6 +108,7 @@ impl Supply for StreamFeed {
                 number: message.message_nr,
             },
             origin: self.origin.clone(),
+            mailbox: 0,
             message,
         })
     }

@@ -1,4 +1,8 @@
 //! What a consumer has done with the messages of one lineage. It outlasts sessions, so that none is processed twice.
+//!
+//! A message is *held* from `take` until `settle`, and no ack covers it meanwhile. Whatever else an ack must say beyond
+//! "all up to here" is a [`Report`], which each ack repeats until `handle_heard` shows that the producer has it. So an ack
+//! costs what was settled lately, and not what is held. Sessions begin and end with `start_session` and `end_session`.
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -7,8 +11,8 @@ use std::{
 };
 
 use crate::protocol::{
-    Ages, MAX_WINDOW, Mismatch, Newest,
-    wire::{Ack, Outcome, RunId, SessionId},
+    Ages, MAX_WINDOW, Mismatch, Newest, Ring,
+    wire::{Ack, Outcome, RunId, SessionId, Span},
 };
 
 /// For how many runs of a producer a late `Open` is recognised.
@@ -20,7 +24,6 @@ const MAX_EXCEPTIONS: usize = 2 * MAX_WINDOW;
 /// A message that is taken and not settled.
 #[derive(Debug)]
 struct Held {
-    ticket: u64,
     message_nr: u64,
     /// `None` until the present session has carried it.
     seq_nr: Option<u64>,
@@ -30,9 +33,9 @@ struct Held {
     returned: bool,
 }
 
-/// An outcome other than "processed", repeated in every ack until the producer has heard one of them.
+/// An outcome that is repeated in every ack until the producer has heard one of them.
 #[derive(Debug)]
-struct Exception {
+struct Report {
     seq_nrs: Range<u64>,
     outcome: Outcome,
     message_nr: Option<u64>,
@@ -47,9 +50,17 @@ pub(super) struct Progress {
     /// The run that sent it, and the run of the present session.
     newest_from: Option<RunId>,
     sender: Option<RunId>,
-    held: VecDeque<Held>,
+    /// By ticket.
+    held: Ring<Held>,
     held_bytes: usize,
-    exceptions: Vec<Exception>,
+    /// The last ticket, and the newest message, from before the present session.
+    earlier: (u64, u64),
+    /// The tickets of those messages, by number, as far as they may be held.
+    earlier_tickets: BTreeMap<u64, u64>,
+    /// Outcomes other than "processed".
+    exceptions: Vec<Report>,
+    /// What was processed while an earlier number was held.
+    beyond: Vec<Report>,
     /// Outcomes that the last session ended without reporting.
     unprocessed: BTreeMap<u64, Outcome>,
     tickets: u64,
@@ -98,6 +109,11 @@ impl Progress {
     /// An ordered session carries again what is held, and it stays with its handler. A job comes again as a new one.
     pub(super) fn start_session(&mut self, session: SessionId) {
         self.sender = Some(session.producer);
+        self.earlier = (self.tickets, self.newest);
+        let held = self.held.iter().filter(|_| self.ordered);
+        self.earlier_tickets = held
+            .map(|(ticket, held)| (held.message_nr, ticket))
+            .collect();
         self.recalled = if self.ordered { 0 } else { self.tickets };
         self.sessions.retain(|had| had.producer != session.producer);
         self.sessions.truncate(RUNS_REMEMBERED - 1);
@@ -144,12 +160,12 @@ impl Progress {
 
     /// The number and the age of the message that has been held longest.
     pub(super) fn oldest(&self, now: Instant) -> Option<(u64, Duration)> {
-        let held = self.held.front()?;
-        Some((held.message_nr, self.ages.of(held.ticket, now)))
+        let (ticket, held) = self.held.first()?;
+        Some((held.message_nr, self.ages.of(ticket, now)))
     }
 
     pub(super) fn handle_time(&mut self, now: Instant) {
-        let oldest = || Some(self.held.front()?.ticket);
+        let oldest = || Some(self.held.first()?.0);
         self.ages.handle_time(now, self.tickets + 1, oldest);
     }
 
@@ -175,32 +191,58 @@ impl Progress {
         }
         self.tickets += 1;
         self.held_bytes += len;
-        self.held.push_back(Held {
-            ticket: self.tickets,
-            message_nr,
-            seq_nr: Some(seq_nr),
-            len,
-            returned: false,
-        });
+        self.held.push(
+            self.tickets,
+            Held {
+                message_nr,
+                seq_nr: Some(seq_nr),
+                len,
+                returned: false,
+            },
+        );
         Some(self.tickets)
     }
 
     /// Ties a message from an earlier session to its number in this one.
     fn is_due_again(&mut self, message_nr: u64, seq_nr: u64, is_too_large: bool) -> bool {
-        if let Some(held) = self
-            .held
-            .iter_mut()
-            .find(|held| held.message_nr == message_nr)
-        {
-            held.seq_nr = Some(seq_nr);
+        let ticket = match message_nr <= self.earlier.1 {
+            true => self.earlier_tickets.get(&message_nr).copied(),
+            // No producer that keeps to the protocol repeats a message within a session.
+            false => self
+                .held
+                .iter()
+                .find(|(_, held)| held.message_nr == message_nr)
+                .map(|(ticket, _)| ticket),
+        };
+        if let Some(held) = ticket.and_then(|ticket| self.held.get_mut(ticket)) {
+            // The lower number keeps the acks from passing it.
+            held.seq_nr.get_or_insert(seq_nr);
             return false;
         }
         match self.unprocessed.remove(&message_nr) {
             Some(Outcome::Returned { .. }) => return true,
             Some(outcome) => self.except(seq_nr..seq_nr + 1, outcome, Some(message_nr)),
-            None => return is_too_large,
+            None if is_too_large => return true,
+            None => self.pass(seq_nr),
         }
         false
+    }
+
+    /// This number is done with, and no exception.
+    #[inline]
+    pub(super) fn pass(&mut self, seq_nr: u64) {
+        match self.beyond.last_mut() {
+            _ if self.held.len() == 0 => {}
+            Some(last) if last.seq_nrs.end == seq_nr => {
+                (last.seq_nrs.end, last.reported_in) = (seq_nr + 1, None)
+            }
+            _ => self.beyond.push(Report {
+                seq_nrs: seq_nr..seq_nr + 1,
+                outcome: Outcome::Processed,
+                message_nr: None,
+                reported_in: None,
+            }),
+        }
     }
 
     /// Returns the bytes that this frees in the window.
@@ -212,30 +254,24 @@ impl Progress {
         {
             self.handed_back = Some(mismatch);
         }
-        let index = match self.held.front() {
-            Some(first) if first.ticket == ticket => Ok(0),
-            _ => self.held.binary_search_by_key(&ticket, |held| held.ticket),
-        };
-        let Ok(index) = index else {
-            return 0;
-        };
         if self.ordered
             && matches!(outcome, Outcome::Returned { .. })
-            && self.held[index].seq_nr.is_some()
+            && let Some(held) = self
+                .held
+                .get_mut(ticket)
+                .filter(|held| held.seq_nr.is_some())
         {
-            self.held[index].returned = true;
+            held.returned = true;
             return 0;
         }
-        let held = if index == 0 {
-            self.held.pop_front()
-        } else {
-            self.held.remove(index)
-        };
-        let Some(held) = held else {
+        let is_lowest =
+            ticket > self.earlier.0 && self.held.first().is_some_and(|(first, _)| first == ticket);
+        let Some(held) = self.held.remove(ticket) else {
             return 0;
         };
         self.held_bytes -= held.len;
         match held.seq_nr {
+            Some(seq_nr) if outcome == Outcome::Processed && !is_lowest => self.pass(seq_nr),
             _ if outcome == Outcome::Processed => {}
             Some(seq_nr) => self.except(seq_nr..seq_nr + 1, outcome, Some(held.message_nr)),
             None if self.ordered => drop(self.unprocessed.insert(held.message_nr, outcome)),
@@ -250,7 +286,7 @@ impl Progress {
         outcome: Outcome,
         message_nr: Option<u64>,
     ) {
-        self.exceptions.push(Exception {
+        self.exceptions.push(Report {
             seq_nrs,
             outcome,
             message_nr,
@@ -260,13 +296,14 @@ impl Progress {
 
     /// Whether the producer sends on and on without hearing what became of its messages.
     pub(super) fn is_overrun(&self) -> bool {
-        self.exceptions.len() > MAX_EXCEPTIONS
+        self.exceptions.len() > MAX_EXCEPTIONS || self.beyond.len() > 2 * MAX_EXCEPTIONS
     }
 
     /// The producer has acted on this request.
     pub(super) fn handle_heard(&mut self, request_nr: u64) {
-        self.exceptions
-            .retain(|exception| exception.reported_in.is_none_or(|first| request_nr < first));
+        let is_news = |report: &Report| report.reported_in.is_none_or(|first| request_nr < first);
+        self.exceptions.retain(is_news);
+        self.beyond.retain(is_news);
         if self.exceptions.is_empty() {
             self.handed_back = None;
         }
@@ -274,42 +311,55 @@ impl Progress {
 
     /// The ack for all below `next_seq_nr`. If that takes more than `max_spans` of either kind, it covers less.
     pub(super) fn ack(&mut self, next_seq_nr: u64, request_nr: u64, max_spans: usize) -> Ack {
-        self.exceptions
-            .sort_by_key(|exception| exception.seq_nrs.start);
-        let fitting = self.exceptions.len().min(max_spans);
-        let (included, left_out) = self.exceptions.split_at_mut(fitting);
-        left_out
-            .iter_mut()
-            .for_each(|exception| exception.reported_in = None);
-        let end = left_out
-            .first()
-            .map_or(next_seq_nr, |exception| exception.seq_nrs.start);
-        let exceptions = included.iter_mut().map(|exception| {
-            exception.reported_in.get_or_insert(request_nr);
-            (exception.seq_nrs.clone(), exception.outcome)
-        });
+        self.exceptions.sort_by_key(|it| it.seq_nrs.start);
+        let left_out = self.exceptions.get(max_spans);
+        let end = left_out.map_or(next_seq_nr, |exception| exception.seq_nrs.start);
+        let first_unsettled = self.lowest_held().map_or(end, |held| held.min(end));
 
-        let held = self.held.iter().filter_map(|held| held.seq_nr);
-        let mut unsettled: Vec<u64> = held.filter(|&seq_nr| seq_nr < end).chain([end]).collect();
-        unsettled.sort_unstable();
-        let between = unsettled.windows(2).map(|pair| pair[0] + 1..pair[1]);
-        let beyond = between.filter(|range| !range.is_empty()).take(max_spans);
+        self.beyond.retain(|it| it.seq_nrs.end > first_unsettled);
+        self.beyond.sort_by_key(|it| it.seq_nrs.start);
+        self.beyond.dedup_by(|next, last| {
+            let adjoins = last.seq_nrs.end == next.seq_nrs.start;
+            if adjoins {
+                last.seq_nrs.end = next.seq_nrs.end;
+                last.reported_in = (last.reported_in.zip(next.reported_in)).map(|(a, b)| a.max(b));
+            }
+            adjoins
+        });
         Ack {
-            confirmed_seq_nr: unsettled[0] - 1,
-            beyond: beyond.map(|range| (range, Outcome::Processed)).collect(),
-            exceptions: exceptions.collect(),
+            confirmed_seq_nr: first_unsettled - 1,
+            beyond: report(&mut self.beyond, request_nr, max_spans),
+            exceptions: report(&mut self.exceptions, request_nr, max_spans),
         }
+    }
+
+    /// Numbers ascend with tickets, except among the messages that an earlier session brought.
+    fn lowest_held(&self) -> Option<u64> {
+        let (first, held) = self.held.first()?;
+        if first > self.earlier.0 {
+            return held.seq_nr;
+        }
+        let earlier = self
+            .held
+            .iter()
+            .take_while(|(ticket, _)| *ticket <= self.earlier.0);
+        let later = self.held.iter_from(self.earlier.0 + 1).take(1);
+        earlier
+            .chain(later)
+            .filter_map(|(_, held)| held.seq_nr)
+            .min()
     }
 
     /// Forgets the session's numbers.
     pub(super) fn end_session(&mut self) {
-        self.held.iter_mut().for_each(|held| held.seq_nr = None);
-        let returned = self.held.iter().filter(|held| held.returned);
-        for ticket in returned.map(|held| held.ticket).collect::<Vec<_>>() {
+        (self.held.iter_mut_from(0)).for_each(|(_, held)| held.seq_nr = None);
+        let returned = self.held.iter().filter(|(_, held)| held.returned);
+        for ticket in Vec::from_iter(returned.map(|(ticket, _)| ticket)) {
             self.settle(ticket, Outcome::Returned { attempts: 0 });
         }
-        self.held.shrink_to_fit();
-        if self.held.is_empty() {
+        self.held.shrink();
+        (self.beyond, self.earlier_tickets) = Default::default();
+        if self.held.len() == 0 {
             self.ages = Ages::default();
         }
         for exception in std::mem::take(&mut self.exceptions) {
@@ -318,4 +368,15 @@ impl Progress {
             }
         }
     }
+}
+
+/// The spans of as many reports as fit, which are then on their way in this request.
+fn report(reports: &mut [Report], request_nr: u64, max_spans: usize) -> Vec<Span> {
+    let (included, left_out) = reports.split_at_mut(reports.len().min(max_spans));
+    left_out.iter_mut().for_each(|it| it.reported_in = None);
+    let span = |it: &mut Report| {
+        it.reported_in.get_or_insert(request_nr);
+        (it.seq_nrs.clone(), it.outcome)
+    };
+    included.iter_mut().map(span).collect()
 }

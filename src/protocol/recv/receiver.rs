@@ -239,6 +239,7 @@ impl<B: Backlog> Receiver<B> {
                 let lineage = self.lineage;
                 return Some(Incoming {
                     origin: self.origin.clone(),
+                    mailbox: 0,
                     ticket: Ticket { lineage, number },
                     message: sequenced.message,
                 });
@@ -329,7 +330,7 @@ impl<B: Backlog> Receiver<B> {
                 }
                 None => out.status.duplicates += 1,
             },
-            Ok(false) => {}
+            Ok(false) => self.progress.pass(seq_nr),
             Err(outcome) => self.progress.except(seq_nr..seq_nr + 1, outcome, None),
         }
         self.handle_freed(len, out);

@@ -233,7 +233,7 @@ impl Sender {
             .is_some_and(|first| self.admit(first.body.len()).is_err());
         self.number_chunk(len, ShapeRef::default());
         self.window.advance(
-            0..self.window.len(),
+            self.window.len(),
             self.demand.resend_lost || is_refused,
             |_| {},
         );

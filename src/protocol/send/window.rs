@@ -1,17 +1,16 @@
 //! A session's sequenced messages that are sent but not settled.
 
-use std::{collections::VecDeque, ops::Range};
+use std::ops::Range;
 
 use bytes::Bytes;
 
 use crate::protocol::{
-    Message, Output,
-    wire::{Ack, ShapeRef},
+    Message, Output, Ring,
+    wire::{Ack, Outcome, ShapeRef},
 };
 
 #[derive(Debug)]
 pub(super) struct Slot {
-    pub(super) seq_nr: u64,
     /// All of the message, unless the flow does not resend.
     pub(super) message: Message,
     pub(super) chunk: Range<usize>,
@@ -41,7 +40,7 @@ impl Slot {
 
 #[derive(Debug)]
 pub(super) struct Window {
-    slots: VecDeque<Slot>,
+    slots: Ring<Slot>,
     next_seq_nr: u64,
     /// The next number to transmit. A resend moves it back.
     cursor: u64,
@@ -56,7 +55,7 @@ pub(super) struct Window {
 impl Window {
     pub(super) fn new() -> Self {
         Self {
-            slots: VecDeque::new(),
+            slots: Ring::default(),
             next_seq_nr: 1,
             cursor: 1,
             highest_sent: 0,
@@ -93,7 +92,6 @@ impl Window {
     #[inline]
     pub(super) fn push(&mut self, message: Message, chunk: Range<usize>, shape: ShapeRef) {
         let slot = Slot {
-            seq_nr: self.next_seq_nr,
             is_last: chunk.end == message.body.len(),
             message,
             chunk,
@@ -101,35 +99,26 @@ impl Window {
         };
         self.message_count += usize::from(slot.is_last);
         self.bytes += slot.len();
-        self.slots.push_back(slot);
+        self.slots.push(self.next_seq_nr, slot);
         self.next_seq_nr += 1;
     }
 
-    pub(super) fn was_sent(&self, slot: &Slot) -> bool {
-        slot.seq_nr <= self.highest_sent
+    pub(super) fn was_sent(&self, seq_nr: u64) -> bool {
+        seq_nr <= self.highest_sent
     }
 
-    /// The index of the slot to transmit next.
-    pub(super) fn unsent(&self) -> usize {
-        self.slots.partition_point(|slot| slot.seq_nr < self.cursor)
-    }
-
+    /// The slots to transmit next.
     #[inline]
-    pub(super) fn get(&self, index: usize) -> Option<&Slot> {
-        self.slots.get(index)
+    pub(super) fn unsent(&self) -> impl Iterator<Item = (u64, &Slot)> {
+        self.slots.iter_from(self.cursor)
     }
 
-    /// Moves the cursor past `indices`, showing each slot to `transmit`.
-    pub(super) fn advance(
-        &mut self,
-        indices: Range<usize>,
-        keep: bool,
-        mut transmit: impl FnMut(&Slot),
-    ) {
-        for slot in self.slots.range_mut(indices) {
+    /// Moves the cursor past `count` slots, showing each to `transmit`.
+    pub(super) fn advance(&mut self, count: usize, keep: bool, mut transmit: impl FnMut(&Slot)) {
+        for (seq_nr, slot) in self.slots.iter_mut_from(self.cursor).take(count) {
             transmit(slot);
-            self.cursor = slot.seq_nr + 1;
-            self.highest_sent = self.highest_sent.max(slot.seq_nr);
+            self.cursor = seq_nr + 1;
+            self.highest_sent = self.highest_sent.max(seq_nr);
             self.bytes_in_flight += slot.len();
             if !keep {
                 slot.message.body = Bytes::new();
@@ -140,56 +129,53 @@ impl Window {
     pub(super) fn rewind(&mut self, from: u64) {
         // A consumer can be ahead of the cursor, when frames from before the last resend arrived after all.
         self.cursor = from.clamp(1, self.next_seq_nr);
-        self.bytes_in_flight = self.slots.range(..self.unsent()).map(Slot::len).sum();
+        self.bytes_in_flight =
+            self.bytes - self.unsent().map(|(_, slot)| slot.len()).sum::<usize>();
     }
 
+    /// It costs what the ack settles, however much stays.
     pub(super) fn settle(&mut self, ack: &Ack, out: &mut Output) {
-        let highest = ack.highest();
-        let mut kept = Vec::new();
-        while let Some(slot) = self.slots.front().filter(|slot| slot.seq_nr <= highest) {
-            let Some(outcome) = ack.outcome(slot.seq_nr) else {
-                kept.extend(self.slots.pop_front());
-                continue;
-            };
-            self.bytes -= slot.len();
-            out.status.settled_bytes += slot.chunk.len() as u64;
-            if slot.seq_nr < self.cursor {
-                self.bytes_in_flight -= slot.len();
-            }
-            if let Some(slot) = self.slots.pop_front()
-                && slot.is_last
-            {
-                self.message_count -= 1;
-                out.settled.push((slot.message, outcome));
-            }
+        let confirmed = (1..ack.confirmed_seq_nr + 1, Outcome::Processed);
+        // Exceptions come first, as they overrule the rest.
+        for (seq_nrs, outcome) in ack.exceptions.iter().chain([&confirmed]).chain(&ack.beyond) {
+            self.slots.remove_range(seq_nrs.clone(), |seq_nr, slot| {
+                self.bytes -= slot.len();
+                out.status.settled_bytes += slot.chunk.len() as u64;
+                if seq_nr < self.cursor {
+                    self.bytes_in_flight -= slot.len();
+                }
+                if slot.is_last {
+                    self.message_count -= 1;
+                    out.settled.push((slot.message, *outcome));
+                }
+            });
         }
-        kept.into_iter()
-            .rev()
-            .for_each(|slot| self.slots.push_front(slot));
+    }
+
+    fn slots(&self) -> impl DoubleEndedIterator<Item = &Slot> {
+        self.slots.iter().map(|(_, slot)| slot)
     }
 
     /// The messages whose last chunk is here.
     pub(super) fn messages(&self) -> impl Iterator<Item = &Message> {
-        self.slots
-            .iter()
+        self.slots()
             .filter(|slot| slot.is_last)
             .map(|slot| &slot.message)
     }
 
     pub(super) fn largest_chunk(&self) -> usize {
-        self.slots
-            .iter()
+        self.slots()
             .map(|slot| slot.chunk.len() + slot.shape_len())
             .max()
             .unwrap_or(0)
     }
 
     pub(super) fn ends_mid_message(&self) -> bool {
-        self.slots.back().is_some_and(|slot| !slot.is_last)
+        self.slots().next_back().is_some_and(|slot| !slot.is_last)
     }
 
     /// Gives back the memory of a burst.
     pub(super) fn shrink(&mut self) {
-        self.slots.shrink_to_fit();
+        self.slots.shrink();
     }
 }

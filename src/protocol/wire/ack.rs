@@ -53,7 +53,7 @@ pub(crate) type Span = (Range<u64>, Outcome);
 pub(crate) struct Ack {
     /// All up to here is settled.
     pub(crate) confirmed_seq_nr: u64,
-    /// What is settled beyond that, in order.
+    /// What is settled beyond that, in order. It may leave out what the producer has heard already.
     pub(crate) beyond: Vec<Span>,
     /// What is settled but was not processed, in order. It overrules the other two.
     pub(crate) exceptions: Vec<Span>,
@@ -62,24 +62,6 @@ pub(crate) struct Ack {
 impl Ack {
     /// The most that one span takes on the wire.
     pub(crate) const SPAN_LEN: usize = 24;
-
-    /// No number above this is settled.
-    pub(crate) fn highest(&self) -> u64 {
-        let last = |spans: &[Span]| spans.last().map_or(0, |span| span.0.end.saturating_sub(1));
-        let spans = last(&self.beyond).max(last(&self.exceptions));
-        spans.max(self.confirmed_seq_nr)
-    }
-
-    #[inline]
-    pub(crate) fn outcome(&self, seq_nr: u64) -> Option<Outcome> {
-        let find = |spans: &[Span]| {
-            let span = spans.get(spans.partition_point(|span| span.0.end <= seq_nr))?;
-            span.0.contains(&seq_nr).then_some(span.1)
-        };
-        find(&self.exceptions)
-            .or((seq_nr <= self.confirmed_seq_nr).then_some(Outcome::Processed))
-            .or_else(|| find(&self.beyond))
-    }
 
     pub(crate) fn write(&self, out: &mut Vec<u8>) {
         out.number(self.confirmed_seq_nr);

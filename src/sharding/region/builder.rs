@@ -2,20 +2,22 @@
 
 use std::{sync::Arc, time::Duration};
 
-use parking_lot::Mutex;
 use ractor::{ActorRef, concurrency::JoinHandle};
 use tokio::{runtime::Handle, sync::mpsc};
 
-use super::{ShardRegion, shared::SharedRegion, state::RegionState};
+use super::{
+    ShardRegion,
+    entities::{Entities, EntityCourier, SharedRegion},
+};
 use crate::{
     BoxError, Delivery, SpawnError,
-    consumer::{ConsumerBuilder, ConsumerError, Sessions},
-    controller::{Link, Pattern, Wakeup, check, check_duration},
+    consumer::{ConsumerBuilder, ConsumerError, Sessions, Shell},
+    controller::{Link, Pattern, Wakeup, check, check_duration, now},
     sharding::{
         Entity,
         host::Host,
         layout::{Layout, layout_settings},
-        lease_task::{LeaseTask, Report},
+        lease_task::LeaseTask,
         ownership::LEASES,
         scheduler::Limits,
     },
@@ -119,20 +121,14 @@ impl<T: Send + 'static> ConsumerBuilder<T, Hosting> {
             self.receive,
         );
         let (to_lease_task, commands) = mpsc::unbounded_channel();
-        let state = RegionState::new(
-            Host::new(layout.shards, limits),
-            sessions,
-            to_lease_task,
-            wakeup.waker(),
-        );
-        let shared = Arc::new(SharedRegion {
-            state: Mutex::new(state),
-            failures,
+        let host = Host::new(layout.shards, limits);
+        let order = Entities::new(host, sessions, to_lease_task, wakeup.clone());
+        let courier = EntityCourier {
             factory: Box::new((factory, wrap)),
             codec: self.codec,
-            wakeup: wakeup.clone(),
             runtime: Handle::current(),
-        });
+        };
+        let shared = Shell::new(order, courier, failures, wakeup.clone());
         let actor = self.setup.spawn(wakeup, shared.clone()).await?;
 
         let lease_task = LeaseTask {
@@ -150,13 +146,13 @@ impl<T: Send + 'static> ConsumerBuilder<T, Hosting> {
 
 async fn run_lease_task<T: Send + 'static>(lease_task: LeaseTask, region: Arc<SharedRegion<T>>) {
     let report = |report| {
-        region.update(|state| match report {
-            Report::Assignment(assignment) => state.handle_assignment(assignment),
-            Report::Denied(denied) => state.handle_denial(denied),
-            Report::Trouble(trouble) => state.handle_lease_trouble(trouble),
-        })
+        let handled = region.update(|order| order.handle_report(report));
+        if let Some(Err(error)) = handled {
+            region.stop(now(), Some(error));
+        }
     };
     let refusal = lease_task.run(report).await.err();
+    region.update(Entities::handle_left);
     let error = refusal.map(|refusal| ConsumerError::JetStream(Arc::new(refusal)));
-    region.update(|state| state.handle_left(error));
+    region.stop(now(), error);
 }

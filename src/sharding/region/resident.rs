@@ -1,72 +1,87 @@
-//! One entity's actor, from the factory to its end.
+//! The region's hold on one entity's actor.
 
-use std::{panic::AssertUnwindSafe, sync::Arc};
+use std::panic::AssertUnwindSafe;
 
 use futures_util::FutureExt;
+use ractor::{ActorCell, ActorStatus, concurrency::JoinHandle};
 use tokio::task::AbortHandle;
 
-use super::{port::Port, shared::SharedRegion};
-use crate::{Event, error_text::Chain, sharding::Entity};
+use crate::{
+    consumer::{Blame, Circumstances, Dropped},
+    error_text::Chain,
+    sharding::{Entity, entity::Factory},
+};
 
-/// The region's hold on an entity.
-pub(super) struct Resident<T> {
-    task: AbortHandle,
-    /// Set once the factory has returned.
-    pub(super) port: Option<Arc<Port<T>>>,
+/// It stays after the actor's end, to judge a delivery that comes back later, until the key's next entity starts.
+#[derive(Default)]
+pub(super) struct Resident {
+    /// It runs the factory, and then waits for the actor's end.
+    task: Option<AbortHandle>,
+    /// Set from the factory's return until the actor's end.
+    pub(super) actor: Option<ActorCell>,
+    has_settled: bool,
+    /// The last delivery that it may have seen came back without a word.
+    has_dropped: bool,
 }
 
-impl<T: Send + 'static> Resident<T> {
-    pub(super) fn start(region: &Arc<SharedRegion<T>>, entity: Entity) -> Self {
+impl Resident {
+    pub(super) fn new(task: AbortHandle) -> Self {
         Self {
-            task: region
-                .runtime
-                .spawn(live(region.clone(), entity))
-                .abort_handle(),
-            port: None,
+            task: Some(task),
+            ..Self::default()
         }
     }
 
     /// Lets the actor empty its mailbox and run `post_stop`.
     pub(super) fn stop(&self) {
-        if let Some(port) = &self.port {
-            let _ = port.actor.drain();
+        if let Some(actor) = &self.actor {
+            let _ = actor.drain();
         }
     }
 
     pub(super) fn kill(&self) {
-        match &self.port {
-            Some(port) => port.actor.kill(),
-            None => self.task.abort(),
+        match &self.actor {
+            Some(actor) => actor.kill(),
+            None => self.task.iter().for_each(AbortHandle::abort),
+        }
+    }
+
+    #[inline]
+    pub(super) fn handle_verdict(&mut self, was_dropped: bool) {
+        (self.has_settled, self.has_dropped) = (true, was_dropped);
+    }
+
+    /// Returns whether the actor took a message with it.
+    pub(super) fn handle_exit(&mut self) -> bool {
+        (self.task, self.actor) = (None, None);
+        self.has_dropped
+    }
+
+    pub(super) fn blame(&self, dropped: Dropped) -> Blame {
+        let status = (self.actor.as_ref()).map_or(ActorStatus::Stopped, ActorCell::get_status);
+        let blame = dropped.blame(Circumstances {
+            actor: Some(status),
+            is_concurrent: false,
+            is_first: !self.has_settled,
+            is_repeat: self.has_dropped,
+            // An entity is started for its first message, so that one has been singled out already.
+            doubts: (!self.has_settled || self.has_dropped).into(),
+        });
+        match blame {
+            // The entity has stopped itself, and the next one gets the message first.
+            Blame::Unknown if status >= ActorStatus::Draining => Blame::None,
+            blame => blame,
         }
     }
 }
 
-async fn live<T: Send + 'static>(region: Arc<SharedRegion<T>>, entity: Entity) {
-    let (id, key) = (entity.id, entity.key.clone());
-    let spawned = AssertUnwindSafe(async { region.factory.spawn(entity).await });
+/// Calls the application's factory. An error is worded for an event.
+pub(super) async fn spawn<T>(
+    factory: &dyn Factory<T>,
+    entity: Entity,
+) -> Result<(ActorCell, JoinHandle<()>), String> {
+    let spawned = AssertUnwindSafe(async { factory.spawn(entity).await });
     let spawned = spawned.catch_unwind().await;
-    match spawned.unwrap_or_else(|_| Err("the factory panicked".into())) {
-        Ok((actor, ended)) => {
-            let port = Arc::new(Port::new(region.clone(), id, actor));
-            region.advance(|state, _| state.handle_started(port.clone()));
-            let _ = ended.await;
-            if port.has_dropped() {
-                region.report_failure(&key, "its entity ended without settling a message".into());
-            }
-        }
-        Err(error) => region.report_failure(
-            &key,
-            format!("its entity did not start: {}", Chain(&*error)),
-        ),
-    }
-    region.advance(|state, now| state.handle_exit(now, id, |n| region.failures.backoff(n)));
-}
-
-impl<T> SharedRegion<T> {
-    pub(super) fn report_failure(&self, key: &[u8], error: String) {
-        let key = key.to_vec();
-        self.failures
-            .reporter()
-            .report([Event::EntityFailed { key, error }]);
-    }
+    let spawned = spawned.unwrap_or_else(|_| Err("the factory panicked".into()));
+    spawned.map_err(|error| format!("its entity did not start: {}", Chain(&*error)))
 }

@@ -17,13 +17,17 @@ pub(super) enum Life {
 }
 
 #[derive(Debug)]
-pub(super) struct Mailbox<M> {
+pub(super) struct Mailbox<M, D> {
+    /// The caller's own, kept here so that one lookup finds all about a key.
+    pub(super) data: D,
     pub(super) key: SharedKey,
     pub(super) shard: u32,
     pub(super) messages: VecDeque<M>,
     pub(super) life: Life,
     /// A message is out with the entity or the dead-letter handler.
     pub(super) busy: bool,
+    /// A message is being cast. Its verdict can come before the cast has returned, and the next must not overtake it.
+    pub(super) is_casting: bool,
     /// The entity is to stop before its next message.
     pub(super) retiring: bool,
     /// How many messages the present entity has dealt with.
@@ -36,14 +40,16 @@ pub(super) struct Mailbox<M> {
     pub(super) listed: Option<Instant>,
 }
 
-impl<M> Mailbox<M> {
+impl<M, D: Default> Mailbox<M, D> {
     pub(super) fn new(now: Instant, shard: u32, key: SharedKey) -> Self {
         Self {
+            data: D::default(),
             key,
             shard,
             messages: VecDeque::new(),
             life: Life::Absent,
             busy: false,
+            is_casting: false,
             retiring: false,
             served: 0,
             false_starts: 0,
@@ -58,7 +64,7 @@ impl<M> Mailbox<M> {
     }
 
     pub(super) fn is_idle(&self) -> bool {
-        self.life == Life::Running && !self.busy && !self.has_work()
+        self.life == Life::Running && !self.busy && !self.is_casting && !self.has_work()
     }
 
     pub(super) fn has_entity(&self) -> bool {

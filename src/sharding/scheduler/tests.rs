@@ -7,7 +7,7 @@ const C: Id = Id(3);
 
 /// A scheduler whose entities start at once, on a virtual clock.
 struct Bench {
-    scheduler: Scheduler<u32>,
+    scheduler: Scheduler<u32, ()>,
     now: Instant,
 }
 
@@ -26,8 +26,8 @@ impl Bench {
 
     fn push(&mut self, key: &str, messages: impl IntoIterator<Item = u32>) -> &mut Self {
         for message in messages {
-            self.scheduler
-                .push(self.now, 0, key.as_bytes(), |_| message);
+            let id = self.scheduler.id_of(self.now, 0, key.as_bytes());
+            self.scheduler.push(id, |_| message);
         }
         self
     }
@@ -54,6 +54,10 @@ impl Bench {
         while let Some(action) = self.scheduler.poll_action(self.now) {
             match action {
                 Start { id, .. } => self.scheduler.handle_started(id),
+                Deliver(id, _) => {
+                    self.scheduler.handle_cast(id);
+                    actions.push(action);
+                }
                 action => actions.push(action),
             }
         }
@@ -70,6 +74,17 @@ fn a_key_takes_one_message_at_a_time_and_holds_back_no_other() {
         .expect([Deliver(A, 1), Deliver(B, 3)]);
     bench.settle(B).expect([Deliver(B, 4)]);
     bench.settle(A).expect([Deliver(A, 2)]);
+}
+
+#[test]
+fn a_verdict_that_comes_during_the_cast_lets_nothing_overtake_the_message() {
+    let mut bench = Bench::new(9);
+    bench.push("a", [1, 2, 3]).expect([Deliver(A, 1)]);
+    let now = bench.settle(A).now;
+    assert_eq!(bench.scheduler.poll_action(now), Some(Deliver(A, 2)));
+    bench.settle(A).expect([]);
+    assert!(bench.scheduler.handle_cast(A));
+    bench.expect([Deliver(A, 3)]);
 }
 
 #[test]
@@ -180,7 +195,7 @@ fn draining_finishes_the_message_in_hand_and_no_other() {
 fn an_entity_that_was_cut_off_cannot_disturb_its_successor() {
     let mut bench = Bench::new(1);
     bench.push("a", [1]).expect([Deliver(A, 1)]);
-    assert_eq!(bench.scheduler.cut_off(0), [A]);
+    assert_eq!(bench.scheduler.cut_off(0).len(), 1);
     bench.push("a", [1, 2]).expect([Deliver(B, 1)]);
     bench.settle(A).exit(A).expect([]);
     assert_eq!(bench.scheduler.entities(), 1);

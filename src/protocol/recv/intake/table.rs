@@ -144,7 +144,7 @@ impl<B: Backlog> Table<B> {
         ended
     }
 
-    /// Producers take turns, a message each.
+    /// Producers take turns, a message each. Bundles are all taken anyway, which is faster session by session.
     #[inline]
     pub(super) fn take(
         &mut self,
@@ -158,7 +158,9 @@ impl<B: Backlog> Table<B> {
             if has_more(receiver) && !is_blocked(receiver.lineage) {
                 if let Some(incoming) = receiver.take(out) {
                     self.agenda.awake.push(key);
-                    self.readable.rotate();
+                    if !receiver.bundles() {
+                        self.readable.rotate();
+                    }
                     self.last_read = key;
                     return Some(incoming);
                 }

@@ -100,22 +100,21 @@ impl Sender {
     }
 
     pub(super) fn data_frame(&mut self, now: Instant, max_frame: usize) -> Option<Transmit> {
-        let start = self.window.unsent();
-        let first_seq_nr = self.window.get(start)?.seq_nr;
+        let (first_seq_nr, _) = self.window.unsent().next()?;
         let room = max_frame.saturating_sub(frame::OVERHEAD);
         let (mut count, mut len, mut in_flight) = (0, 0, self.window.bytes_in_flight());
         let (resend_lost, mut last_place) = (self.demand.resend_lost, 0);
-        while let Some(slot) = self.window.get(start + count) {
+        for (seq_nr, slot) in self.window.unsent() {
             let defines = shape_in_frame(slot, resend_lost, &mut last_place).defines;
             let slot_len =
                 sequenced::OVERHEAD + slot.chunk.len() + if defines { slot.shape_len() } else { 0 };
             // A resend honours a demand that has shrunk since. A first sending was numbered under the demand, and
             // the consumer could not hand back what it has never heard of.
-            let wanted = (slot.seq_nr <= self.demand.request_up_to_seq_nr
-                || !self.window.was_sent(slot))
+            let wanted = (seq_nr <= self.demand.request_up_to_seq_nr
+                || !self.window.was_sent(seq_nr))
                 && (in_flight == 0 || in_flight + slot.chunk.len() <= self.demand.window_bytes);
-            let fits = count == 0 || (len < frame::FULL_FRAME && len + slot_len <= room);
-            if !wanted || !fits || slot.seq_nr != first_seq_nr + count as u64 {
+            let fits = count == 0 || (len < *FF && len + slot_len <= room);
+            if !wanted || !fits || seq_nr != first_seq_nr + count as u64 {
                 break;
             }
             (count, len, in_flight) = (count + 1, len + slot_len, in_flight + slot.len());
@@ -131,11 +130,10 @@ impl Sender {
         };
         let mut packer = self.frame(Body::Data(data)).pack(len);
         last_place = 0;
-        self.window
-            .advance(start..start + count, resend_lost, |slot| {
-                let shape = shape_in_frame(slot, resend_lost, &mut last_place);
-                packer.push(&slot.message, slot.chunk.clone(), shape);
-            });
+        self.window.advance(count, resend_lost, |slot| {
+            let shape = shape_in_frame(slot, resend_lost, &mut last_place);
+            packer.push(&slot.message, slot.chunk.clone(), shape);
+        });
         self.heartbeats.handle_sent(now);
         let to = match self.demand.bundles {
             true => Destination::Bundles(self.consumer, self.session.producer),
@@ -158,3 +156,5 @@ fn shape_in_frame(slot: &Slot, resend_lost: bool, last_place: &mut u8) -> ShapeR
         defines: defines || (!resend_lost && has_changed && place > 0),
     }
 }
+static FF: std::sync::LazyLock<usize> =
+    std::sync::LazyLock::new(|| std::env::var("F").map_or(61440, |w| w.parse().unwrap()));

@@ -195,6 +195,10 @@ proptest! {
         let mut bytes = frame.encode()[..28].to_vec();
         bytes.block(|out| {
             frame.body.write(out);
+            if let Body::Heartbeat(Heartbeat { node: None, .. }) = frame.body {
+                // Its flags, with one that we do not know.
+                out.number(2);
+            }
             out.extend(more);
         });
         prop_assert_eq!(Frame::decode(&bytes.into()), Ok(frame));

@@ -1,6 +1,6 @@
 //! The promises of the protocol, checked from outside the machines.
 
-use std::{collections::HashMap, time::Instant};
+use std::{collections::{BTreeSet, HashMap}, time::Instant};
 
 use bytes::Bytes;
 
@@ -33,7 +33,8 @@ pub(super) struct Checker {
     bodies: HashMap<MessageId, Bytes>,
     verdicts: HashMap<MessageId, Vec<(RunId, Outcome)>>,
     newest: HashMap<(RunId, u64), u64>,
-    demand: HashMap<(RunId, SessionId), u64>,
+    /// The highest demand, and the numbers past the confirmed one that any ack has settled.
+    sessions: HashMap<(RunId, SessionId), (u64, BTreeSet<u64>)>,
 }
 
 impl Checker {
@@ -46,7 +47,7 @@ impl Checker {
             bodies: HashMap::new(),
             verdicts: HashMap::new(),
             newest: HashMap::new(),
-            demand: HashMap::new(),
+            sessions: HashMap::new(),
         }
     }
 
@@ -70,20 +71,17 @@ impl Checker {
             format!("a frame has {} bytes", bytes.len())
         });
         let frame = Frame::decode(bytes).unwrap();
-        let demand = self
-            .demand
+        let (demand, beyond) = self
+            .sessions
             .entry((frame.consumer, frame.session))
             .or_default();
         match frame.body {
             Body::Request(request) => {
                 let (ack, up_to) = (request.ack, request.demand.request_up_to_seq_nr);
                 *demand = up_to.max(*demand);
-                let settled = ack.confirmed_seq_nr
-                    + ack
-                        .beyond
-                        .iter()
-                        .map(|span| span.0.end - span.0.start)
-                        .sum::<u64>();
+                beyond.extend(ack.beyond.iter().chain(&ack.exceptions).flat_map(|span| span.0.clone()));
+                beyond.retain(|&seq_nr| seq_nr > ack.confirmed_seq_nr);
+                let settled = ack.confirmed_seq_nr + beyond.len() as u64;
                 // An ack with many spans may have been cut to fit its frame.
                 let is_whole = ack.beyond.len().max(ack.exceptions.len()) < 4;
                 let fits = !is_whole || up_to <= settled + self.settings.window as u64;

@@ -305,7 +305,8 @@ impl Consumer {
                     Outcome::Processed
                 };
                 checker.handle_handled(now, self.run, &incoming, outcome, self.in_order);
-                self.dispatch.settle(&mut self.feed, &incoming, outcome);
+                self.dispatch.handle_settled(&incoming);
+                self.feed.settle(incoming.ticket, outcome);
             }
         }
         self.feed.intake.out.wants_poll |= failed || !self.is_serving();

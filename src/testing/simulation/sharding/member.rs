@@ -13,7 +13,7 @@ use super::world::{Bug, Event, LEASE, SHARDS, Shared};
 use crate::{
     protocol::{
         Destination, SharedHeartbeats, earliest,
-        recv::{Backlog, Intake, ReceiveSettings},
+        recv::{Backlog, Intake, ReceiveSettings, Supply},
         wire::{NodeId, Outcome, RunId, SessionId, unbundle},
     },
     sharding::{
@@ -51,7 +51,7 @@ pub(super) struct Member {
     index: usize,
     ownership: Ownership,
     assignment: Assignment,
-    pub(super) host: Host,
+    pub(super) host: Host<Option<Id>>,
     intake: Intake<Queue>,
     lanes: BTreeMap<u32, u64>,
     queues: Vec<(SessionId, Queue)>,
@@ -124,7 +124,7 @@ impl Member {
             .handle_assignment(now, assignment, &mut self.intake);
         self.intake.handle_time(now, true);
         self.host.take(now, &mut self.intake, usize::MAX);
-        while let Some(action) = self.host.poll_action(now, &mut self.intake) {
+        while let Some(action) = self.host.poll_action(now, true, &mut self.intake) {
             let event = match action {
                 Action::Start { id, shard, key } => {
                     assert!(
@@ -132,9 +132,13 @@ impl Member {
                         "two entities"
                     );
                     self.entities.insert(id, (shard, key));
+                    self.host.scheduler.data_mut(id).unwrap().entity = Some(id);
                     Event::Started(id)
                 }
-                Action::Deliver(id, incoming) => Event::Handled(id, incoming),
+                Action::Deliver(id, incoming) => {
+                    self.host.scheduler.handle_cast(id);
+                    Event::Handled(id, incoming)
+                }
                 Action::Stop(id) => Event::Exited(id),
                 Action::Kill(_) => continue,
             };
@@ -190,19 +194,17 @@ impl Member {
                 self.entities.remove(&id);
                 self.host.scheduler.handle_exit(now, id, |_| BACKOFF);
             }
-            Event::Handled(id, incoming) if self.entities.contains_key(&id) => {
-                match shared.rng.u8(..20) {
-                    0 => self
-                        .host
-                        .handle_unsettled(now, id, incoming, Some(now + BACKOFF)),
-                    1 => self.host.handle_unsettled(now, id, incoming, None),
-                    _ => {
-                        shared.audit.handled(&incoming);
-                        self.host
-                            .handle_settled(now, id, Outcome::Processed, &mut self.intake);
-                    }
+            Event::Handled(id, incoming) if self.host.holds(id) => match shared.rng.u8(..20) {
+                0 => self
+                    .host
+                    .handle_unsettled(now, incoming, Some(now + BACKOFF)),
+                1 => self.host.handle_unsettled(now, incoming, None),
+                _ => {
+                    shared.audit.handled(&incoming);
+                    self.host.handle_settled(now, &incoming);
+                    self.intake.settle(incoming.ticket, Outcome::Processed);
                 }
-            }
+            },
             Event::Handled(..) | Event::Wake | Event::Send | Event::Request(_) => {}
         }
     }
@@ -223,7 +225,7 @@ impl Member {
                 }
                 Notice::CutOff(id) => {
                     assert!(shared.audit.is_rough, "an entity was killed");
-                    self.entities.remove(&id);
+                    id.map(|id| self.entities.remove(&id));
                 }
                 Notice::Release { shard, token } => self.ownership.release(shard, token),
             }

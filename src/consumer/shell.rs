@@ -1,0 +1,358 @@
+//! What every consumer does, whatever its pattern: it settles messages, drains, says goodbye, stops and reports.
+//!
+//! The controller's actor, the application's handles and each delivery share one [`Shell`]. A confirmation goes straight
+//! into the state under its lock, and the next delivery straight to the handler's mailbox. Only whole frames cost a trip
+//! through the controller. The application's code never runs under the lock, and none of its values is dropped there.
+
+use std::{
+    mem,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+use ractor::ActorCell;
+
+use super::{
+    Blame, ConsumerError, Dropped, Failures, Feed, Occasion, Order, Ruling, Settle, ShutdownError,
+    Verdict,
+};
+use crate::{
+    Event, Status, Stuck,
+    controller::{Abort, Driver, Step, Wakeup, deadline, now},
+    protocol::{Custody, Incoming, earliest, recv::Supply, wire::Outcome},
+};
+
+/// A consumer goes through these in their order.
+#[derive(Clone, Copy, PartialEq)]
+enum ConsumerPhase {
+    Running,
+    /// The handlers finish what they have.
+    Draining {
+        deadline: Instant,
+    },
+    /// The producers hear the last acks.
+    Closing {
+        deadline: Instant,
+    },
+    Stopped,
+}
+
+struct ConsumerState<O> {
+    /// Released on stopping, though handles and deliveries may live on.
+    order: Option<O>,
+    phase: ConsumerPhase,
+    error: Option<ConsumerError>,
+    /// A step has begun, so its end will see whatever happens now.
+    in_step: bool,
+    unfinished: usize,
+    last_status: Status,
+}
+
+/// `O` is an [`Order`], and `C` its courier.
+pub(crate) struct Shell<O, C> {
+    state: Mutex<ConsumerState<O>>,
+    pub(crate) courier: C,
+    pub(crate) failures: Failures,
+    pub(crate) wakeup: Arc<Wakeup>,
+}
+
+impl<O: Order> Shell<O, O::Courier> {
+    pub(crate) fn new(
+        order: O,
+        courier: O::Courier,
+        failures: Failures,
+        wakeup: Arc<Wakeup>,
+    ) -> Arc<Self> {
+        let state = ConsumerState {
+            order: Some(order),
+            phase: ConsumerPhase::Running,
+            error: None,
+            in_step: false,
+            unfinished: 0,
+            last_status: Status::default(),
+        };
+        Arc::new(Self {
+            state: Mutex::new(state),
+            courier,
+            failures,
+            wakeup,
+        })
+    }
+
+    /// Changes the order, and wakes the controller if that leaves it something to do. `None` once it has stopped.
+    #[inline]
+    pub(crate) fn touch<R>(&self, change: impl FnOnce(&mut O) -> R) -> Option<R> {
+        self.touch_in_phase(|order, _| change(order))
+    }
+
+    #[inline]
+    fn touch_in_phase<R>(&self, change: impl FnOnce(&mut O, ConsumerPhase) -> R) -> Option<R> {
+        let mut guard = self.state.lock();
+        let state = &mut *guard;
+        let order = state.order.as_mut()?;
+        let result = change(order, state.phase);
+        let wants_step = !state.in_step && order.wants_step();
+        drop(guard);
+        // A step that is still pending has yet to take the lock, so it will see the change.
+        if wants_step && !self.wakeup.is_pending() {
+            self.wakeup.notify();
+        }
+        Some(result)
+    }
+
+    /// Like [`touch`](Self::touch), and wakes the controller in any case.
+    pub(crate) fn update<R>(&self, change: impl FnOnce(&mut O) -> R) -> Option<R> {
+        let result = self.touch(change);
+        self.wakeup.notify();
+        result
+    }
+
+    /// Like [`touch`](Self::touch), and hands over on this thread what the change has made room for.
+    #[inline]
+    pub(crate) fn advance(self: &Arc<Self>, occasion: Occasion, change: impl FnOnce(&mut O)) {
+        let next = self.touch_in_phase(|order, phase| {
+            change(order);
+            // It may be what the drain waits for.
+            order.feed().output().wants_poll |= phase != ConsumerPhase::Running;
+            order.next(self, occasion)
+        });
+        if let Some(Some(next)) = next {
+            O::hand_over(self, next, occasion);
+        }
+    }
+
+    /// Drains and stops, for this reason if it is a failure.
+    pub(crate) fn stop(&self, deadline: Instant, error: Option<ConsumerError>) {
+        self.state.lock().drain(deadline, error);
+        self.wakeup.notify();
+    }
+
+    pub(crate) async fn shutdown(
+        &self,
+        actor: &ActorCell,
+        timeout: Duration,
+    ) -> Result<(), ShutdownError> {
+        self.stop(deadline(timeout), None);
+        let end = self.stopped(actor).await;
+        ShutdownError::check(self.state.lock().unfinished, end)
+    }
+
+    pub(crate) async fn stopped(&self, actor: &ActorCell) -> Result<(), ConsumerError> {
+        let _ = actor.wait(None).await;
+        self.failures.stopped().await;
+        self.state.lock().result()
+    }
+}
+
+#[inline]
+fn settle(order: &mut impl Order, incoming: &Incoming, outcome: Outcome) {
+    if order.holds(incoming) {
+        order.handle_settled(incoming);
+        order.feed().settle(incoming.ticket, outcome);
+    }
+}
+
+impl<O: Order> Settle for Shell<O, O::Courier> {
+    #[inline]
+    fn confirm(self: Arc<Self>, incoming: &Incoming) {
+        self.advance(Occasion::Room, |order| {
+            order.handle_verdict(incoming, false);
+            settle(order, incoming, Outcome::Processed);
+        });
+    }
+
+    fn confirm_all(self: Arc<Self>, batch: &[Incoming]) {
+        self.advance(Occasion::RoomForBatch, |order| {
+            for incoming in batch {
+                settle(order, incoming, Outcome::Processed);
+            }
+        });
+    }
+
+    fn settle(self: Arc<Self>, mut incoming: Incoming, verdict: Verdict) {
+        let was_dropped = matches!(verdict, Verdict::Dropped(_));
+        let is_from_handler = verdict.is_from_handler();
+        let ruling = self.failures.rule(&mut incoming, verdict, &*self);
+        if is_from_handler && !matches!(ruling, Ruling::PutBack) {
+            self.touch(|order| order.handle_verdict(&incoming, was_dropped));
+        }
+        let mut state = self.state.lock();
+        let Some(order) = state.order.as_mut().filter(|order| order.holds(&incoming)) else {
+            return;
+        };
+        match ruling {
+            Ruling::RetryAt(due) => {
+                order.feed().output().status.retries += 1;
+                order.retry_at(incoming, due);
+            }
+            Ruling::PutBack => order.put_back(incoming),
+            Ruling::Doubt => order.doubt(incoming),
+            Ruling::Mismatch(mismatch, due) => {
+                let kind = mismatch.kind;
+                order.feed().note_mismatch(incoming.ticket, mismatch);
+                match due {
+                    Some(due) => order.park(incoming, due),
+                    None => settle(order, &incoming, Outcome::NotUnderstood { kind }),
+                }
+            }
+            Ruling::DeadLetter(letter) => {
+                drop(state);
+                return self.failures.dead_letter(*letter, incoming, self.clone());
+            }
+            Ruling::DeadLettered => {
+                order.feed().output().status.dead_letters += 1;
+                settle(order, &incoming, Outcome::DeadLettered);
+            }
+            Ruling::Halt(error) => {
+                if let Err(error) = order.halt(incoming, error) {
+                    state.fail(now(), error);
+                }
+            }
+        }
+        drop(state);
+        self.wakeup.notify();
+    }
+
+    fn blame(&self, incoming: &Incoming, dropped: Dropped) -> Blame {
+        let blame = self.touch(|order| order.blame(incoming, dropped));
+        blame.unwrap_or(Blame::None)
+    }
+
+    fn custody(&self, incoming: &Incoming) -> Custody {
+        let custody = self.touch_in_phase(|order, phase| match (phase, order.custody(incoming)) {
+            // There is no time left to wait for the producer's word.
+            (ConsumerPhase::Draining { .. }, Custody::InDoubt) => Custody::Ours,
+            (ConsumerPhase::Running | ConsumerPhase::Draining { .. }, custody) => custody,
+            _ => Custody::Moved,
+        });
+        custody.unwrap_or(Custody::Moved)
+    }
+}
+
+impl<O: Order> Driver for Shell<O, O::Courier> {
+    fn drive(self: Arc<Self>, started: Instant) -> Step {
+        let next = {
+            let mut state = self.state.lock();
+            state.begin_step(started);
+            state
+                .order
+                .as_mut()
+                .and_then(|order| order.next(&self, Occasion::Step))
+        };
+        let has_taken_time = next
+            .map(|next| O::hand_over(&self, next, Occasion::Step))
+            .is_some();
+        let (step, events) =
+            self.state
+                .lock()
+                .end_step(if has_taken_time { now() } else { started });
+        self.failures.reporter().report(events);
+        step
+    }
+
+    fn abort(&self, why: Abort) {
+        let order = self.state.lock().abort(why);
+        if let Some(mut order) = order {
+            let events = mem::take(&mut order.feed().output().events);
+            self.failures.reporter().report(events);
+        }
+        self.failures.stop();
+    }
+
+    fn status(&self) -> Status {
+        let state = self.state.lock();
+        let status = state.order.as_ref().map_or_else(
+            || state.last_status.clone(),
+            |order| {
+                let mut status = order.status();
+                let stuck = status.stuck.take();
+                let is_waiting = status.is_waiting();
+                status.stuck = stuck
+                    .or_else(|| {
+                        self.failures
+                            .is_refusing()
+                            .then_some(Stuck::DeadLettersFailing)
+                    })
+                    .or_else(|| is_waiting.then(|| order.holdup())?);
+                status
+            },
+        );
+        drop(state);
+        self.failures.reporter().label(status)
+    }
+}
+
+impl<O: Order> ConsumerState<O> {
+    fn drain(&mut self, deadline: Instant, error: Option<ConsumerError>) {
+        let is_new_error = error.is_some() && self.error.is_none();
+        let deadline = match self.phase {
+            ConsumerPhase::Running => deadline,
+            ConsumerPhase::Draining { deadline: set } if is_new_error || deadline < set => {
+                set.min(deadline)
+            }
+            _ => return,
+        };
+        self.phase = ConsumerPhase::Draining { deadline };
+        self.error = self.error.take().or(error);
+        if let Some(order) = &mut self.order {
+            order.drain(deadline, self.error.is_some());
+        }
+    }
+
+    fn fail(&mut self, now: Instant, error: ConsumerError) {
+        self.drain(now + O::FAILURE_GRACE, Some(error));
+    }
+
+    fn begin_step(&mut self, now: Instant) {
+        self.in_step = true;
+        if let Some(Err(error)) = self.order.as_mut().map(|order| order.receive(now)) {
+            self.fail(now, error);
+        }
+    }
+
+    fn end_step(&mut self, now: Instant) -> (Step, Vec<Event>) {
+        self.in_step = false;
+        let Some(order) = &mut self.order else {
+            return (Step::Wait(None), Vec::new());
+        };
+        if let ConsumerPhase::Draining { deadline } = self.phase
+            && let Some(deadline) = order.close(now, deadline)
+        {
+            self.phase = ConsumerPhase::Closing { deadline };
+        }
+        let wake = order.transmit(now);
+        let out = order.feed().output();
+        out.wants_poll = false;
+        let events = mem::take(&mut out.events);
+        let deadline = match self.phase {
+            ConsumerPhase::Closing { deadline } if deadline <= now || order.is_closed() => {
+                self.phase = ConsumerPhase::Stopped;
+                return (Step::Stop(self.result().map_err(Into::into)), events);
+            }
+            ConsumerPhase::Draining { deadline } | ConsumerPhase::Closing { deadline } => {
+                Some(deadline)
+            }
+            ConsumerPhase::Running | ConsumerPhase::Stopped => None,
+        };
+        let deadline = deadline.filter(|&deadline| now < deadline);
+        (Step::Wait(earliest([wake, deadline])), events)
+    }
+
+    /// Returns the order, to be dropped outside the lock.
+    fn abort(&mut self, why: Abort) -> Option<O> {
+        let (now, mut order) = (now(), self.order.take()?);
+        if let ConsumerPhase::Running | ConsumerPhase::Draining { .. } = self.phase {
+            self.error.get_or_insert(ConsumerError::aborted(why));
+            order.abort(now);
+        }
+        order.transmit(now);
+        self.phase = ConsumerPhase::Stopped;
+        (self.unfinished, self.last_status) = (order.unfinished(), order.status().at_rest());
+        Some(order)
+    }
+
+    fn result(&self) -> Result<(), ConsumerError> {
+        self.error.clone().map_or(Ok(()), Err)
+    }
+}

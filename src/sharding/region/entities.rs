@@ -1,0 +1,392 @@
+//! A region's [`Order`]: one message at a time for each key, to that key's entity.
+//!
+//! It joins the [`Host`], which decides, to subscriptions, actors and the lease task.
+
+use std::{
+    marker::PhantomData,
+    mem,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use ractor::ActorCell;
+use tokio::{runtime::Handle, sync::mpsc::UnboundedSender};
+
+use super::resident::{Resident, spawn};
+use crate::{
+    Delivery, Event, Status, Stuck,
+    codec::Codec,
+    consumer::{Blame, ConsumerError, Dropped, Feed, Occasion, Order, Sessions, Shell},
+    controller::{Wakeup, deadline, now},
+    protocol::{Custody, Incoming, LONGEST_DELAY, earliest, recv::ACK_DELAY},
+    sharding::{
+        Entity,
+        entity::{Factory, Passivate},
+        host::{Host, Notice},
+        key::key_of,
+        lease_task::{Command, Report},
+        ownership::Assignment,
+        scheduler::{Action, Id},
+    },
+    status::PATIENCE,
+};
+
+/// After so many messages have moved to their keys, other tasks get a turn.
+const MESSAGES_PER_STEP: usize = 4096;
+/// So they do after so many entities are woken, started or stopped. tokio has room for 256 tasks in a thread's queue, and
+/// serves the overflow so seldom that a lease's renewal can wait there for seconds. Meanwhile more messages gather for
+/// each key, and one wake-up serves them all.
+static WAKES_PER_STEP: std::sync::LazyLock<usize> =
+    std::sync::LazyLock::new(|| std::env::var("W").map_or(64, |w| w.parse().unwrap()));
+/// How long a region that serves nothing any more tries to say so in the table. Failing that, its lease runs out.
+const LEAVE_GRACE: Duration = Duration::from_secs(2);
+
+pub(super) type SharedRegion<T> = Shell<Entities<T>, EntityCourier<T>>;
+
+pub(super) struct EntityCourier<T> {
+    pub(super) factory: Box<dyn Factory<T>>,
+    pub(super) codec: Arc<dyn Codec<T>>,
+    /// A delivery may be settled on a thread outside the runtime.
+    pub(super) runtime: Handle,
+}
+
+pub(super) struct Entities<T> {
+    host: Host<Resident>,
+    sessions: Sessions,
+    lease_task: UnboundedSender<Command>,
+    wakeup: Arc<Wakeup>,
+    /// Of this step's [`WAKES_PER_STEP`].
+    wakes_left: usize,
+    /// The lease task has ended.
+    has_left: bool,
+    /// The controller's timer, and whether that was no further off than an ack may wait.
+    timer: Option<Instant>,
+    is_step_near: bool,
+    /// Why the last request to the lease store failed.
+    lease_trouble: Option<String>,
+    message: PhantomData<fn() -> T>,
+}
+
+impl<T: Send + 'static> Entities<T> {
+    pub(super) fn new(
+        host: Host<Resident>,
+        sessions: Sessions,
+        lease_task: UnboundedSender<Command>,
+        wakeup: Arc<Wakeup>,
+    ) -> Self {
+        Self {
+            host,
+            sessions,
+            lease_task,
+            wakeup,
+            wakes_left: 0,
+            has_left: false,
+            timer: None,
+            is_step_near: false,
+            lease_trouble: None,
+            message: PhantomData,
+        }
+    }
+
+    /// An error stops the region.
+    pub(super) fn handle_report(&mut self, report: Report) -> Result<(), ConsumerError> {
+        match report {
+            Report::Assignment(assignment) => self.handle_assignment(assignment),
+            Report::Trouble(trouble) => {
+                let event = trouble.clone().map(|error| Event::StoreFailing { error });
+                self.sessions.output().events.extend(event);
+                self.lease_trouble = trouble;
+            }
+            Report::Denied(denied) => self.sessions.handle_denial(denied)?,
+        }
+        Ok(())
+    }
+
+    fn handle_assignment(&mut self, assignment: Assignment) {
+        (self.host).handle_assignment(now(), assignment, &mut self.sessions.intake);
+    }
+
+    /// The lease task has ended, so this node owns nothing.
+    pub(super) fn handle_left(&mut self) {
+        self.handle_assignment(Assignment::default());
+        self.has_left = true;
+    }
+
+    /// Takes the actor, unless its key was cut off meanwhile.
+    fn handle_started(&mut self, id: Id, actor: &mut Option<ActorCell>) {
+        if let Some(key) = self.host.scheduler.data_mut(id) {
+            key.entity.actor = actor.take();
+            self.host.scheduler.handle_started(id);
+        }
+    }
+
+    fn resident(&mut self, id: Id) -> Option<&mut Resident> {
+        Some(&mut self.host.scheduler.data_mut(id)?.entity)
+    }
+
+    fn report_failure(&mut self, key: &[u8], error: String) {
+        let (key, out) = (key.to_vec(), self.sessions.output());
+        out.events.push(Event::EntityFailed { key, error });
+        self.wakeup.notify();
+    }
+
+    fn move_shards(&mut self, now: Instant) {
+        self.host.handle_time(now, &mut self.sessions.intake);
+        for notice in self.host.notices.drain(..) {
+            match notice {
+                Notice::Serve { shard, token } => self.sessions.serve(shard, Some(token)),
+                Notice::StopServing(shard) => self.sessions.stop_serving(shard),
+                Notice::CutOff(resident) => resident.kill(),
+                Notice::Release { shard, token } => {
+                    drop(self.lease_task.send(Command::Release { shard, token }))
+                }
+            }
+        }
+    }
+}
+
+/// One entity, from the factory to its end.
+async fn live<T: Send + 'static>(region: Arc<SharedRegion<T>>, entity: Entity) {
+    let (id, key) = (entity.id, entity.key.clone());
+    let spawned = spawn(&*region.courier.factory, entity).await;
+    let (_actor, error) = match spawned {
+        Ok((actor, ended)) => {
+            let mut unclaimed = Some(actor.clone());
+            region.advance(Occasion::Room, |order| {
+                order.handle_started(id, &mut unclaimed)
+            });
+            unclaimed.iter().for_each(ActorCell::kill);
+            let _ = ended.await;
+            // It outlives the lock below. The last hold on an actor may drop deliveries.
+            (Some(actor), None)
+        }
+        Err(error) => (None, Some(error)),
+    };
+    region.touch(|order| {
+        let has_dropped = order
+            .resident(id)
+            .is_some_and(|resident| resident.handle_exit());
+        let dropped = || "its entity ended without settling a message".into();
+        if let Some(error) = error.or(has_dropped.then(dropped)) {
+            order.report_failure(&key, error);
+        }
+        (order.host.scheduler).handle_exit(now(), id, |failures| region.failures.backoff(failures));
+    });
+}
+
+impl<T: Send + 'static> Order for Entities<T> {
+    type Feed = Sessions;
+    type Courier = EntityCourier<T>;
+    type Next = (ActorCell, Incoming);
+
+    /// It gives its shards back at once, so that no one waits for the lease to run out.
+    const FAILURE_GRACE: Duration = Duration::ZERO;
+
+    #[inline]
+    fn feed(&mut self) -> &mut Sessions {
+        &mut self.sessions
+    }
+
+    fn receive(&mut self, now: Instant) -> Result<(), ConsumerError> {
+        // Before any `Open` is answered: the lease may have run out while the process was paused.
+        self.move_shards(now);
+        let received = self.sessions.receive(now);
+        if self
+            .host
+            .take(now, &mut self.sessions.intake, MESSAGES_PER_STEP)
+        {
+            self.wakeup.notify_after_others();
+        }
+        self.wakes_left = *WAKES_PER_STEP;
+        if let Err(ConsumerError::ConnectionClosed) = received {
+            self.handle_left();
+        }
+        received
+    }
+
+    /// Starts and stops entities until there is a message to deliver.
+    #[inline]
+    fn next(&mut self, region: &Arc<SharedRegion<T>>, occasion: Occasion) -> Option<Self::Next> {
+        let now = now();
+        let any_key = occasion == Occasion::Step;
+        while !any_key || self.wakes_left > 0 {
+            let action = self
+                .host
+                .poll_action(now, any_key, &mut self.sessions.intake)?;
+            self.wakes_left -= usize::from(any_key);
+            match action {
+                Action::Deliver(id, incoming) => {
+                    let actor = self.resident(id)?.actor.clone();
+                    return Some((
+                        actor.expect("only a started entity gets messages"),
+                        incoming,
+                    ));
+                }
+                Action::Start { id, shard, key } => {
+                    let entity = Entity {
+                        key,
+                        shard,
+                        fencing_token: self.host.token(shard),
+                        id,
+                        region: Arc::<SharedRegion<T>>::downgrade(region),
+                    };
+                    let task = region.courier.runtime.spawn(live(region.clone(), entity));
+                    *self.resident(id)? = Resident::new(task.abort_handle());
+                }
+                Action::Stop(id) => self.resident(id)?.stop(),
+                Action::Kill(id) => self.resident(id)?.kill(),
+            }
+            if !any_key {
+                break;
+            }
+        }
+        None
+    }
+
+    /// Outside a step it goes on only if the verdict came during the cast, as that one handed nothing over.
+    #[inline]
+    fn hand_over(region: &Arc<SharedRegion<T>>, next: Self::Next, occasion: Occasion) {
+        let (EntityCourier { factory, codec, .. }, mut next) = (&region.courier, Some(next));
+        while let Some((actor, incoming)) = next {
+            let (id, mut incoming) = (Id(incoming.mailbox), Some(incoming));
+            factory.cast(&actor, &mut || {
+                Delivery::open(incoming.take()?, &**codec, &region.failures, region.clone())
+            });
+            next = region
+                .touch(|order| {
+                    let goes_on =
+                        order.host.scheduler.handle_cast(id) || occasion == Occasion::Step;
+                    goes_on.then(|| order.next(region, occasion))?
+                })
+                .flatten();
+        }
+    }
+
+    fn transmit(&mut self, now: Instant) -> Option<Instant> {
+        self.move_shards(now);
+        if self.wakes_left == 0 || self.host.scheduler.has_changes() {
+            self.wakeup.notify_after_others();
+        }
+        self.timer = earliest([self.sessions.flush(now), self.host.next_wake()]);
+        self.is_step_near = self.timer.is_some_and(|at| at <= now + ACK_DELAY);
+        self.timer
+    }
+
+    #[inline]
+    fn wants_step(&mut self) -> bool {
+        let scheduler = &self.host.scheduler;
+        // While other entities are at work and a step is near anyway, their acks go out together.
+        let can_wait = self.host.has_in_hand() && self.is_step_near;
+        (!can_wait && mem::take(&mut self.sessions.intake.out.wants_poll))
+            || self.host.is_draining()
+            || !self.host.notices.is_empty()
+            || scheduler.has_changes()
+            || earliest([scheduler.next_wake(), self.timer]) != self.timer
+    }
+
+    #[inline]
+    fn holds(&self, incoming: &Incoming) -> bool {
+        self.host.holds(Id(incoming.mailbox))
+    }
+
+    #[inline]
+    fn handle_verdict(&mut self, incoming: &Incoming, was_dropped: bool) {
+        if let Some(resident) = self.resident(Id(incoming.mailbox)) {
+            resident.handle_verdict(was_dropped);
+        }
+    }
+
+    #[inline]
+    fn handle_settled(&mut self, incoming: &Incoming) {
+        self.host.handle_settled(now(), incoming);
+    }
+
+    fn retry_at(&mut self, incoming: Incoming, due: Instant) {
+        self.host.handle_unsettled(now(), incoming, Some(due));
+    }
+
+    fn put_back(&mut self, incoming: Incoming) {
+        self.host.handle_unsettled(now(), incoming, None);
+    }
+
+    fn doubt(&mut self, incoming: Incoming) {
+        self.retry_at(incoming, now());
+    }
+
+    fn park(&mut self, mut incoming: Incoming, due: Instant) {
+        self.host.handle_mismatch(&incoming, &self.sessions.intake);
+        incoming.message.set_waited(Duration::MAX);
+        self.retry_at(incoming, due);
+    }
+
+    /// Only its key stops. To stop the region would pass the message on, to stop the next owner too.
+    fn halt(&mut self, incoming: Incoming, error: ConsumerError) -> Result<(), ConsumerError> {
+        self.report_failure(key_of(&incoming.message.body), error.to_string());
+        self.retry_at(incoming, deadline(LONGEST_DELAY));
+        Ok(())
+    }
+
+    fn blame(&self, incoming: &Incoming, dropped: Dropped) -> Blame {
+        let key = self.host.scheduler.data(Id(incoming.mailbox));
+        key.map_or(Blame::None, |key| key.entity.blame(dropped))
+    }
+
+    fn custody(&self, incoming: &Incoming) -> Custody {
+        match self.holds(incoming) && self.host.may_run(now()) {
+            true => Custody::Ours,
+            false => Custody::Moved,
+        }
+    }
+
+    fn drain(&mut self, deadline: Instant, _: bool) {
+        self.host.leave(deadline);
+        let _ = self.lease_task.send(Command::Leave);
+    }
+
+    /// Each shard has told its own producers, and keeps the deadline itself. What is left is to tell the table.
+    fn close(&mut self, now: Instant, _: Instant) -> Option<Instant> {
+        self.move_shards(now);
+        self.host.is_vacant().then_some(now + LEAVE_GRACE)
+    }
+
+    fn is_closed(&self) -> bool {
+        self.has_left
+    }
+
+    /// Kills the entities. The shards move when the lease runs out, as after a crash.
+    fn abort(&mut self, _: Instant) {
+        self.handle_left();
+    }
+
+    fn unfinished(&self) -> usize {
+        self.host.unfinished
+    }
+
+    fn status(&self) -> Status {
+        let status = self.sessions.status();
+        let failing = |error| Stuck::StoreFailing { error };
+        Status {
+            shards: self.host.serving().collect(),
+            entities: self.host.scheduler.entities() as u64,
+            stuck: status.stuck.or(self.lease_trouble.clone().map(failing)),
+            ..status
+        }
+    }
+
+    fn holdup(&self) -> Option<Stuck> {
+        if self.host.scheduler.is_holding_back() {
+            return Some(Stuck::HandlerFailing);
+        }
+        let is_moving = self
+            .host
+            .busy_since()
+            .is_some_and(|since| now() < since + PATIENCE);
+        (!is_moving).then_some(Stuck::HandlerBusy)
+    }
+}
+
+impl<T: Send + 'static> Passivate for SharedRegion<T> {
+    fn passivate(&self, id: Id) {
+        self.update(|order| order.host.scheduler.passivate(id));
+    }
+}

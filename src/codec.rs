@@ -279,7 +279,7 @@ pub fn decode_with_shape<T: 'static>(
     shape: Option<&Bytes>,
 ) -> Result<T, CodecError> {
     let shape = shape.cloned().map(Shape::new);
-    Ok(decode(codec, Payload::new(payload, 0), shape.as_ref())?)
+    Ok(decode(codec, Payload::whole(payload), shape.as_ref())?)
 }
 
 fn too_deep() -> String {

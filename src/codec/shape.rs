@@ -25,6 +25,7 @@ mod write;
 
 use std::{
     fmt,
+    ops::Range,
     sync::{Arc, LazyLock, OnceLock},
 };
 
@@ -127,27 +128,32 @@ pub enum Written {
     Unique(Vec<u8>),
 }
 
-/// The end of a message's body. A codec that only reads it is spared the reference count that a slice of it costs.
+/// A part of a buffer. A codec that only reads it is spared the reference count that a slice of it costs.
 #[derive(Clone, Copy, Debug)]
 pub struct Payload<'a> {
     body: &'a Bytes,
     start: usize,
+    end: usize,
 }
 
 impl<'a> Payload<'a> {
     #[inline]
-    pub(crate) fn new(body: &'a Bytes, start: usize) -> Self {
-        Self { body, start }
+    pub(crate) fn new(body: &'a Bytes, Range { start, end }: Range<usize>) -> Self {
+        Self { body, start, end }
+    }
+
+    pub(super) fn whole(bytes: &'a Bytes) -> Self {
+        Self::new(bytes, 0..bytes.len())
     }
 
     #[inline]
     pub(super) fn as_slice(self) -> &'a [u8] {
-        &self.body[self.start..]
+        &self.body[self.start..self.end]
     }
 
     #[inline]
     pub(super) fn to_bytes(self) -> Bytes {
-        self.body.slice(self.start..)
+        self.body.slice(self.start..self.end)
     }
 }
 

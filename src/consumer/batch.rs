@@ -3,11 +3,18 @@
 use std::{fmt, iter::Zip, mem, ops::Deref, sync::Arc, vec};
 
 use super::{Confirmer, Delivery, Failures, Settle, Verdict, delivery::ReadMark};
-use crate::{Headers, MessageId, codec::Codec, protocol::Incoming};
+use crate::{
+    Headers, MessageId,
+    codec::Codec,
+    protocol::{Incoming, message::decode_body, wire::Run},
+};
 
 /// The duty to settle some messages. Dropped, it retries them.
 struct Claims {
-    incoming: vec::IntoIter<Incoming>,
+    /// As they were taken, for as long as they may all be confirmed together.
+    runs: Vec<(Incoming, Run)>,
+    /// And after that.
+    singles: vec::IntoIter<Incoming>,
     settler: Arc<dyn Settle>,
     read: ReadMark,
     /// The handler was given more than one.
@@ -17,20 +24,37 @@ struct Claims {
 }
 
 impl Claims {
+    fn singles(&mut self) -> &mut vec::IntoIter<Incoming> {
+        if !self.runs.is_empty() {
+            let singles = self
+                .runs
+                .drain(..)
+                .flat_map(|(first, run)| first.with_run(&run));
+            self.singles = Vec::from_iter(singles).into_iter();
+        }
+        &mut self.singles
+    }
+
+    fn confirm_first(&mut self, count: usize) {
+        let first = self.singles().take(count).map(|it| (it, Run::default()));
+        let first = Vec::from_iter(first);
+        self.settler.clone().confirm_all(&first);
+    }
+
     /// Settles the messages at these ascending positions, and keeps the others.
     fn settle_some(&mut self, verdicts: Vec<(usize, Verdict)>) {
         let (mut verdicts, mut kept) = (verdicts.into_iter().peekable(), Vec::new());
-        for (index, incoming) in mem::take(&mut self.incoming).enumerate() {
+        for (index, incoming) in mem::take(self.singles()).enumerate() {
             match verdicts.next_if(|&(at, _)| at == index) {
                 Some((_, verdict)) => self.settler.clone().settle(incoming, verdict),
                 None => kept.push(incoming),
             }
         }
-        (self.is_several, self.incoming) = (kept.len() > 1, kept.into_iter());
+        (self.is_several, self.singles) = (kept.len() > 1, kept.into_iter());
     }
 
     fn settle(&mut self, verdict: impl Fn(&ReadMark) -> Verdict) {
-        for incoming in &mut self.incoming {
+        while let Some(incoming) = self.singles().next() {
             self.settler.clone().settle(incoming, verdict(&self.read));
         }
     }
@@ -60,7 +84,7 @@ pub struct Batch<T> {
 impl<T> Batch<T> {
     /// Decodes taken messages, without those that the handler must not get. Hold no lock.
     pub(super) fn open(
-        incoming: Vec<Incoming>,
+        runs: Vec<(Incoming, Run)>,
         codec: &dyn Codec<T>,
         failures: &Failures,
         settler: Arc<dyn Settle>,
@@ -68,19 +92,22 @@ impl<T> Batch<T> {
     where
         T: 'static,
     {
-        let mut messages = Vec::with_capacity(incoming.len());
-        let mut headers = Vec::with_capacity(incoming.len());
+        let count = runs.iter().map(|(_, run)| 1 + run.count).sum();
+        let (mut messages, mut headers) = (Vec::with_capacity(count), Vec::with_capacity(count));
         // Made first, so that a codec's panic cannot lose the messages.
         let mut claims = Claims {
-            is_several: incoming.len() > 1,
-            incoming: incoming.into_iter(),
+            runs,
+            singles: Default::default(),
             settler,
             read: ReadMark::new(true),
+            is_several: count > 1,
             is_rest: false,
         };
         let mut refused = Vec::new();
-        for (index, incoming) in claims.incoming.as_slice().iter().enumerate() {
-            match failures.open(codec, incoming) {
+        // Returns whether to go on.
+        let mut keep = |opened: Result<(T, Headers), Verdict>| {
+            let index = messages.len() + refused.len();
+            match opened {
                 Ok((message, its_headers)) => {
                     messages.push(message);
                     headers.push(its_headers);
@@ -88,14 +115,22 @@ impl<T> Batch<T> {
                 Err(verdict) if failures.is_worker() => refused.push((index, verdict)),
                 // Where order is kept, a bad one is judged only once all before it are done with.
                 Err(verdict) => {
-                    refused.extend((index..claims.incoming.len()).map(|at| (at, Verdict::Unseen)));
+                    refused.extend((index..count).map(|at| (at, Verdict::Unseen)));
                     if index == 0 {
                         refused[0].1 = verdict;
                     }
-                    break;
+                    return false;
                 }
             }
-        }
+            true
+        };
+        claims.runs.iter().all(|(first, run)| {
+            let decode = |body| decode_body(codec, &run.bytes, body, first.message.shape.as_ref());
+            keep(failures.open(codec, first))
+                && run
+                    .bodies()
+                    .all(|body| keep(decode(body).map_err(Verdict::from)))
+        });
         if !refused.is_empty() {
             claims.settle_some(refused);
         }
@@ -109,8 +144,10 @@ impl<T> Batch<T> {
 
     /// All of the messages have been processed.
     pub fn confirm(mut self) {
-        let all = mem::take(&mut self.claims.incoming);
-        self.claims.settler.clone().confirm_all(all.as_slice());
+        match mem::take(&mut self.claims.runs) {
+            runs if runs.is_empty() => self.claims.confirm_first(usize::MAX),
+            runs => self.claims.settler.clone().confirm_all(&runs),
+        }
     }
 
     /// The first `count` messages have been processed. Returns the rest, which may be none.
@@ -118,8 +155,7 @@ impl<T> Batch<T> {
         let count = count.min(self.len());
         self.messages.drain(..count);
         self.headers.drain(..count);
-        let first = Vec::from_iter(self.claims.incoming.by_ref().take(count));
-        self.claims.settler.clone().confirm_all(&first);
+        self.claims.confirm_first(count);
         self
     }
 
@@ -131,7 +167,12 @@ impl<T> Batch<T> {
     /// The messages' ids, in their order.
     pub fn ids(&self) -> impl DoubleEndedIterator<Item = MessageId> + ExactSizeIterator {
         self.claims.read.set();
-        self.claims.incoming.as_slice().iter().map(Incoming::id)
+        let in_runs = self.claims.runs.iter().flat_map(|(first, run)| {
+            let id = first.id();
+            (0..=run.count as u64).map(move |place| MessageId::new(id.epoch(), id.seq_nr() + place))
+        });
+        let singles = self.claims.singles.as_slice().iter().map(Incoming::id);
+        Vec::from_iter(in_runs.chain(singles)).into_iter()
     }
 }
 
@@ -167,7 +208,7 @@ impl<T> Iterator for IntoDeliveries<T> {
 
     fn next(&mut self) -> Option<Delivery<T>> {
         let (message, headers) = self.messages.next()?;
-        let (incoming, settler) = (self.claims.incoming.next()?, self.claims.settler.clone());
+        let (incoming, settler) = (self.claims.singles().next()?, self.claims.settler.clone());
         self.claims.is_rest = true;
         Some(Delivery {
             message,

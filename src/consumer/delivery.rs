@@ -16,8 +16,8 @@ use super::{
 };
 use crate::{
     Headers, MessageId,
-    codec::{Codec, CodecError},
-    protocol::{Custody, Incoming},
+    codec::{Codec, CodecError, DecodeError},
+    protocol::{Custody, Incoming, wire::Run},
 };
 
 /// Why a message comes back, other than confirmed.
@@ -34,6 +34,15 @@ pub(crate) enum Verdict {
     Dropped(Dropped),
     /// This consumer's type or codec does not take it.
     Mismatch(CodecError),
+}
+
+impl From<DecodeError> for Verdict {
+    fn from(error: DecodeError) -> Self {
+        match error {
+            DecodeError::Damaged(error) => Self::GiveUp(DeadLetterReason::Undecodable(error)),
+            DecodeError::Mismatch(error) => Self::Mismatch(error),
+        }
+    }
 }
 
 impl Verdict {
@@ -78,7 +87,7 @@ impl ReadMark {
 pub(crate) trait Settle: Send + Sync + 'static {
     fn confirm(self: Arc<Self>, incoming: &Incoming);
 
-    fn confirm_all(self: Arc<Self>, batch: &[Incoming]);
+    fn confirm_all(self: Arc<Self>, batch: &[(Incoming, Run)]);
 
     fn settle(self: Arc<Self>, incoming: Incoming, verdict: Verdict);
 

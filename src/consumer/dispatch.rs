@@ -13,12 +13,9 @@ use crate::{
     protocol::{
         Incoming, Lineage, MAX_WINDOW, Ticket,
         recv::Supply,
-        wire::{Outcome, SessionId},
+        wire::{Outcome, Run, SessionId},
     },
 };
-
-/// Room for this many is made at once, as soon as a batch has more than one message.
-const USUAL_BATCH: usize = 256;
 
 #[derive(Debug)]
 struct Parked {
@@ -273,10 +270,11 @@ impl Dispatch {
         &mut self,
         supply: &mut (impl Supply + ?Sized),
         limit: usize,
-    ) -> Vec<Incoming> {
-        let (mut batch, mut bytes) = (Vec::new(), 0);
+    ) -> Vec<(Incoming, Run)> {
+        let (mut batch, mut count, mut bytes) = (Vec::new(), 0, 0);
         self.batch_limit = limit;
-        while batch.len() < limit && bytes < self.max_bytes {
+        while count < limit && bytes < self.max_bytes {
+            let is_new = self.ready.is_empty() && self.suspects.is_empty();
             let Some(incoming) = self.take_next(supply) else {
                 break;
             };
@@ -285,11 +283,15 @@ impl Dispatch {
                 self.put_back(supply, incoming);
                 break;
             }
-            if batch.len() == 1 {
-                batch.reserve(limit.min(USUAL_BATCH));
-            }
-            bytes += incoming.message.body.len();
-            batch.push(incoming);
+            (count, bytes) = (count + 1, bytes + incoming.message.body.len());
+            let room = (limit - count, self.max_bytes.saturating_sub(bytes));
+            let run = match is_new && !has_failed {
+                true => supply.take_run(&incoming, room),
+                false => Run::default(),
+            };
+            (count, bytes) = (count + run.count, bytes + run.body_bytes);
+            self.in_hand += run.count;
+            batch.push((incoming, run));
             if has_failed {
                 break;
             }

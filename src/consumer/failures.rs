@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     Event, Headers, Role,
-    codec::{Codec, DecodeError},
+    codec::Codec,
     controller::{Reporter, deadline, now},
     error_text::Chain,
     protocol::{
@@ -116,10 +116,7 @@ impl Failures {
         if message_size(body.len()) > self.max_message_size {
             return Err(Verdict::GiveUp(DeadLetterReason::TooLarge));
         }
-        incoming.message.decode(codec).map_err(|error| match error {
-            DecodeError::Damaged(error) => Verdict::GiveUp(DeadLetterReason::Undecodable(error)),
-            DecodeError::Mismatch(error) => Verdict::Mismatch(error),
-        })
+        Ok(incoming.message.decode(codec)?)
     }
 
     /// Whether messages have no order, and wait at their producer when they must wait.

@@ -16,7 +16,7 @@ use crate::{
     protocol::{
         Custody, Destination, Incoming, Lineage, MAX_WINDOW, Mismatch, Output, Ticket,
         recv::{ALL_LANES, Backlog, Intake, Leaving, ReceiveSettings, Supply},
-        wire::{Outcome, RunId, SessionId, unbundle},
+        wire::{Outcome, Run, RunId, SessionId, unbundle},
     },
     transport::{Grant, Subscription},
     weak_map::WeakMap,
@@ -201,6 +201,10 @@ impl Supply for Sessions {
     #[inline]
     fn take(&mut self, is_blocked: &dyn Fn(Lineage) -> bool) -> Option<Incoming> {
         self.intake.take(is_blocked)
+    }
+
+    fn take_run(&mut self, first: &Incoming, limits: (usize, usize)) -> Run {
+        self.intake.take_run(first, limits)
     }
 
     #[inline]

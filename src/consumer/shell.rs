@@ -20,7 +20,11 @@ use super::{
 use crate::{
     Event, Status, Stuck,
     controller::{Abort, Driver, Step, Wakeup, deadline, now},
-    protocol::{Custody, Incoming, earliest, recv::Supply, wire::Outcome},
+    protocol::{
+        Custody, Incoming, earliest,
+        recv::Supply,
+        wire::{Outcome, Run},
+    },
 };
 
 /// A consumer goes through these in their order.
@@ -162,10 +166,13 @@ impl<O: Order> Settle for Shell<O, O::Courier> {
         });
     }
 
-    fn confirm_all(self: Arc<Self>, batch: &[Incoming]) {
+    fn confirm_all(self: Arc<Self>, batch: &[(Incoming, Run)]) {
         self.advance(Occasion::RoomForBatch, |order| {
-            for incoming in batch {
-                settle(order, incoming, Outcome::Processed);
+            for (first, run) in batch {
+                settle(order, first, Outcome::Processed);
+                // The messages of a run have had no failure, so the order does not tell them apart.
+                (0..run.count).for_each(|_| order.handle_settled(first));
+                order.feed().confirm_run(first.ticket, run.count);
             }
         });
     }

@@ -68,7 +68,7 @@ impl Entry {
 /// Pairs each message of an entry with what must stand before it, if its shape is not that of the one before.
 fn with_shape_changes(messages: &[Encoded]) -> impl Iterator<Item = (Option<(u32, &[u8])>, &[u8])> {
     let (mut shapes, mut present) = (vec![&None], &None);
-    messages.iter().map(move |Encoded { body, shape }| {
+    messages.iter().map(move |Encoded { body, shape, .. }| {
         let change = (std::mem::replace(&mut present, shape) != shape).then(|| {
             if let Some(number) = shapes.iter().position(|&known| known == shape) {
                 return (EARLIER_SHAPE + number as u32, &[][..]);

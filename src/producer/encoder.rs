@@ -2,6 +2,7 @@
 
 use std::{
     borrow::Cow,
+    ops::Range,
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering},
@@ -14,7 +15,10 @@ use super::SendErrorKind;
 use crate::{
     Headers,
     codec::{Catalog, Codec, Shape, Written},
-    protocol::{Encoded, wire::envelope},
+    protocol::{
+        Encoded,
+        wire::{FULL_FRAME, Run, envelope},
+    },
 };
 
 /// One huge message must not make the next small one allocate as much.
@@ -28,6 +32,8 @@ pub(super) struct Encoder<T> {
     catalog: Catalog,
     key: Option<KeyOf<T>>,
     max_message_size: usize,
+    /// Whether a batch becomes [runs](Run).
+    makes_runs: bool,
     /// The length of the last body, as a guess at the next.
     size_hint: AtomicUsize,
 }
@@ -37,12 +43,14 @@ impl<T: 'static> Encoder<T> {
         codec: Arc<dyn Codec<T>>,
         key: Option<KeyOf<T>>,
         max_message_size: usize,
+        makes_runs: bool,
     ) -> Self {
         Self {
             catalog: Catalog::new(codec.format_name()),
             codec,
             key,
             max_message_size,
+            makes_runs,
             size_hint: AtomicUsize::new(0),
         }
     }
@@ -60,9 +68,13 @@ impl<T: 'static> Encoder<T> {
     #[inline]
     pub(super) fn encode(&self, message: &T, headers: &Headers) -> Result<Encoded, SendErrorKind> {
         let mut out = self.buffer(1);
-        let (_, shape) = self.append(message, headers, &mut out)?;
+        let shape = self.append(message, headers, &mut out)?;
         let body = self.finish(out, 1);
-        Ok(Encoded { body, shape })
+        Ok(Encoded {
+            body,
+            shape,
+            run: None,
+        })
     }
 
     /// The bodies share one allocation.
@@ -72,13 +84,33 @@ impl<T: 'static> Encoder<T> {
         headers: &Headers,
     ) -> Result<Vec<Encoded>, SendErrorKind> {
         let mut out = self.buffer(messages.len());
-        let mut parts = Vec::with_capacity(messages.len());
+        // Each first message with its shape, and where the run after it ends.
+        let mut parts: Vec<(Range<usize>, Option<Shape>, usize, Run)> = Vec::new();
         for message in messages {
-            parts.push(self.append(message, headers, &mut out)?);
+            let (body, shape) = Run::write(&mut out, |out| self.append(message, headers, out));
+            let shape = shape?;
+            match parts.last_mut() {
+                Some((first, its_shape, end, run))
+                    if self.makes_runs
+                        && *its_shape == shape
+                        && body.end - first.start <= FULL_FRAME
+                        && !shape.as_ref().is_some_and(Shape::is_inline) =>
+                {
+                    (*end, run.count, run.body_bytes) =
+                        (body.end, run.count + 1, run.body_bytes + body.len());
+                }
+                _ => parts.push((body.clone(), shape, body.end, Run::default())),
+            }
         }
-        let mut all = self.finish(out, messages.len().max(1));
-        let encoded = |(len, shape)| Encoded {
-            body: all.split_to(len),
+        let all = self.finish(out, messages.len().max(1));
+        let encoded = |(first, shape, end, run): (Range<usize>, _, _, Run)| Encoded {
+            run: (run.count > 0).then(|| {
+                Box::new(Run {
+                    bytes: all.slice(first.end..end),
+                    ..run
+                })
+            }),
+            body: all.slice(first),
             shape,
         };
         Ok(parts.into_iter().map(encoded).collect())
@@ -103,14 +135,14 @@ impl<T: 'static> Encoder<T> {
         out.into()
     }
 
-    /// Returns the body's length and its shape.
+    /// Returns the body's shape.
     #[inline(always)]
     fn append(
         &self,
         message: &T,
         headers: &Headers,
         out: &mut Vec<u8>,
-    ) -> Result<(usize, Option<Shape>), SendErrorKind> {
+    ) -> Result<Option<Shape>, SendErrorKind> {
         if headers.len() > Headers::MAX_COUNT {
             return Err(SendErrorKind::TooManyHeaders);
         }
@@ -132,7 +164,7 @@ impl<T: 'static> Encoder<T> {
         if size > limit {
             Err(SendErrorKind::TooLarge { size, limit })
         } else {
-            Ok((len, shape))
+            Ok(shape)
         }
     }
 }

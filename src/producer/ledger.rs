@@ -129,21 +129,47 @@ impl Ledger {
         promise
     }
 
-    /// Returns whether a receipt was waiting for the message.
+    /// The place of the entry whose receipt waits for this message.
     #[inline]
-    pub(super) fn settle(&mut self, message: &Message, outcome: Outcome) -> bool {
-        let message_nr = message.message_nr;
+    fn awaiting(&self, message_nr: u64) -> Option<usize> {
         let index = match self.entries.front() {
             Some(first) if message_nr < first.message_nrs.end => 0,
             _ => self
                 .entries
                 .partition_point(|entry| entry.message_nrs.end <= message_nr),
         };
-        let covers =
-            |entry: &&mut Entry| entry.message_nrs.contains(&message_nr) && entry.is_awaited();
-        let Some(entry) = self.entries.get_mut(index).filter(covers) else {
+        let entry = self.entries.get(index)?;
+        (entry.message_nrs.contains(&message_nr) && entry.is_awaited()).then_some(index)
+    }
+
+    #[inline]
+    fn count_down(&mut self, index: usize, settled: u64) {
+        let entry = &mut self.entries[index];
+        entry.unsettled -= settled;
+        if entry.unsettled == 0 {
+            entry.promise.resolve(None);
+            while self
+                .entries
+                .pop_front_if(|entry| !entry.is_needed())
+                .is_some()
+            {}
+        }
+    }
+
+    /// A run is of one batch, and so has one receipt.
+    pub(super) fn confirm_run(&mut self, message_nrs: Range<u64>) {
+        if let Some(index) = self.awaiting(message_nrs.start) {
+            self.count_down(index, message_nrs.end - message_nrs.start);
+        }
+    }
+
+    /// Returns whether a receipt was waiting for the message.
+    #[inline]
+    pub(super) fn settle(&mut self, message: &Message, outcome: Outcome) -> bool {
+        let Some(index) = self.awaiting(message.message_nr) else {
             return false;
         };
+        let entry = &mut self.entries[index];
         if outcome != Outcome::Processed {
             let mut fate = entry.promise.fate.lock();
             match outcome {
@@ -160,15 +186,7 @@ impl Ledger {
                 _ => fate.failure = fate.failure.max(Some(ReceiptFailure::Lost)),
             }
         }
-        entry.unsettled -= 1;
-        if entry.unsettled == 0 {
-            entry.promise.resolve(None);
-            while self
-                .entries
-                .pop_front_if(|entry| !entry.is_needed())
-                .is_some()
-            {}
-        }
+        self.count_down(index, 1);
         true
     }
 

@@ -22,14 +22,15 @@ use super::{
     state::{Accepted, DuePermit, Offer, ProducerState},
 };
 use crate::{
-    Status,
+    Role, Status,
     controller::{Abort, Driver, Reporter, Serial, Step, Wakeup, isolated, now},
     protocol::Encoded,
 };
 
 /// tokio has a task yield after 128 units. A send is cheap, and 128 spread over many sessions make very small frames.
-static SENDS_PER_BUDGET_UNIT: std::sync::LazyLock<usize> =
-    std::sync::LazyLock::new(|| std::env::var("S").map_or(2, |w| w.parse().unwrap()));
+const SENDS_PER_BUDGET_UNIT: usize = 2;
+/// A sharded sender shares its thread with entities, of which hundreds run between two of its turns.
+const SHARDED_SENDS_PER_BUDGET_UNIT: usize = 16;
 
 pub(super) struct SharedProducer<T> {
     pub(super) state: Mutex<ProducerState<T>>,
@@ -102,10 +103,10 @@ impl<T: 'static> SharedProducer<T> {
         mut body: Encoded,
     ) -> Result<Receipt<T>, SendErrorKind> {
         // A sender that never has to wait must still let the controller run.
-        if self
-            .sends
-            .fetch_add(1, Ordering::Relaxed)
-            .is_multiple_of(*SENDS_PER_BUDGET_UNIT)
+        let sends = self.sends.fetch_add(1, Ordering::Relaxed);
+        let is_sharded = self.reporter.role() == Role::ShardedProducer;
+        if sends.is_multiple_of(SHARDED_SENDS_PER_BUDGET_UNIT)
+            || (!is_sharded && sends.is_multiple_of(SENDS_PER_BUDGET_UNIT))
         {
             tokio::task::coop::consume_budget().await;
         }
@@ -123,7 +124,9 @@ impl<T: 'static> SharedProducer<T> {
         bodies: Result<&mut [Encoded], &SendErrorKind>,
     ) -> Result<Receipt<T>, SendErrorKind> {
         // After a batch, the controller gives the next permit, once it has sent this one.
-        let is_batch = bodies.as_ref().is_ok_and(|bodies| bodies.len() > 1);
+        let is_batch = bodies
+            .as_ref()
+            .is_ok_and(|bodies| bodies.len() > 1 || bodies.iter().any(|it| it.run.is_some()));
         let may_offer = !is_batch && matches!(holder, Holder::Actor(_));
         // With the claim in hand, one lock serves both this send and the next permit.
         let claim = may_offer.then(|| self.offering.try_claim()).flatten();

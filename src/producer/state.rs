@@ -141,17 +141,20 @@ impl<T> ProducerState<T> {
             return Err(SendErrorKind::Stopped(self.stopped()));
         }
         self.route.admit(bodies).map_err(SendErrorKind::refused)?;
-        let message_nrs = self.next_nr..self.next_nr + bodies.len() as u64;
-        for (message_nr, body) in message_nrs.clone().zip(&mut *bodies) {
-            match &mut self.storage {
-                Some(storage) => storage.accept(mem::take(body)),
-                None => self
+        let first_nr = self.next_nr;
+        for body in bodies {
+            let (message_nr, mut body) = (self.next_nr, mem::take(body));
+            self.next_nr += body.count() as u64;
+            match (&mut self.storage, body.run.take()) {
+                (Some(storage), _) => storage.accept(body),
+                (None, None) => self.route.push(Message::numbered(message_nr, body)),
+                (None, Some(run)) => self
                     .route
-                    .push(Message::numbered(message_nr, mem::take(body))),
+                    .push_run(Message::numbered(message_nr, body), *run),
             }
         }
-        self.next_nr = message_nrs.end;
-        self.out.status.unconfirmed += bodies.len() as u64;
+        let message_nrs = first_nr..self.next_nr;
+        self.out.status.unconfirmed += self.next_nr - first_nr;
         Ok((message_nrs.clone(), self.ledger.open(message_nrs)))
     }
 
@@ -371,6 +374,12 @@ impl<T> ProducerState<T> {
         let mut unclaimed = None;
         if let Some(storage) = &mut self.storage {
             storage.confirm(now, &self.out.settled);
+        }
+        for message_nrs in self.out.confirmed.drain(..) {
+            let count = message_nrs.end - message_nrs.start;
+            self.out.status.confirmed += count;
+            self.out.status.unconfirmed -= count;
+            self.ledger.confirm_run(message_nrs);
         }
         for (message, outcome) in self.out.settled.drain(..) {
             let stays_stored = outcome == Outcome::TooLarge && self.storage.is_some();

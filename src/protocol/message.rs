@@ -1,10 +1,11 @@
 //! A message as the protocol sees it, on either side.
 
-use std::{borrow::Cow, sync::Arc, time::Duration};
+use std::{borrow::Cow, ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 
 use super::wire::{
+    Run,
     envelope::{self, Envelope},
     fields::FrameError,
 };
@@ -23,11 +24,24 @@ pub(crate) const MAX_MESSAGE_SIZE: usize = 1 << 30;
 pub(crate) struct Encoded {
     pub(crate) body: Bytes,
     pub(crate) shape: Option<Shape>,
+    /// More messages of its batch. Only a point-to-point producer without a store has any.
+    pub(crate) run: Option<Box<Run>>,
+}
+
+impl Encoded {
+    /// With its run.
+    #[inline]
+    pub(crate) fn count(&self) -> usize {
+        1 + self.run.as_ref().map_or(0, |run| run.count)
+    }
 }
 
 impl From<Bytes> for Encoded {
     fn from(body: Bytes) -> Self {
-        Self { body, shape: None }
+        Self {
+            body,
+            ..Self::default()
+        }
     }
 }
 
@@ -75,12 +89,23 @@ impl Message {
     }
 
     #[inline]
-    pub(crate) fn numbered(message_nr: u64, Encoded { body, shape }: Encoded) -> Self {
+    pub(crate) fn numbered(message_nr: u64, Encoded { body, shape, .. }: Encoded) -> Self {
         Self {
             message_nr,
             body,
             shape,
             ..Self::default()
+        }
+    }
+
+    /// The message that comes so many places after it in a [`Run`].
+    #[inline]
+    pub(crate) fn successor(&self, places: u64, body: Bytes) -> Self {
+        Self {
+            message_nr: self.message_nr + places,
+            body,
+            shape: self.shape.clone(),
+            ..*self
         }
     }
 
@@ -123,17 +148,28 @@ impl Message {
         &self,
         codec: &dyn Codec<T>,
     ) -> Result<(T, Headers), DecodeError> {
-        let damaged = |error| {
-            DecodeError::Damaged(CodecError::new(format!("its headers are damaged: {error}")))
-        };
-        let envelope = Envelope::read(&self.body).map_err(damaged)?;
-        let (headers, shape) = (
-            envelope.headers().map_err(damaged)?,
-            self.payload_shape().map_err(damaged)?,
-        );
-        let payload = Payload::new(&self.body, envelope.payload_start);
-        Ok((codec::decode(codec, payload, shape.as_deref())?, headers))
+        let shape = self.payload_shape().map_err(damaged)?;
+        decode_body(codec, &self.body, 0..self.body.len(), shape.as_deref())
     }
+}
+
+/// Decodes the body that lies at `body` in `bytes`.
+#[inline]
+pub(crate) fn decode_body<T: 'static>(
+    codec: &dyn Codec<T>,
+    bytes: &Bytes,
+    body: Range<usize>,
+    shape: Option<&Shape>,
+) -> Result<(T, Headers), DecodeError> {
+    let envelope = Envelope::read(&bytes[body.clone()]).map_err(damaged)?;
+    let headers = envelope.headers().map_err(damaged)?;
+    let payload = Payload::new(bytes, body.start + envelope.payload_start..body.end);
+    Ok((codec::decode(codec, payload, shape)?, headers))
+}
+
+#[cold]
+fn damaged(error: FrameError) -> DecodeError {
+    DecodeError::Damaged(CodecError::new(format!("its headers are damaged: {error}")))
 }
 
 /// The messages among which order holds and duplicates are recognised. It outlasts sessions, and with a store, runs.
@@ -148,6 +184,16 @@ pub(crate) struct Lineage {
 pub(crate) struct Ticket {
     pub(crate) lineage: Lineage,
     pub(crate) number: u64,
+}
+
+impl Ticket {
+    #[inline]
+    pub(crate) fn plus(self, places: u64) -> Self {
+        Self {
+            number: self.number + places,
+            ..self
+        }
+    }
 }
 
 /// Whether a taken message is still this consumer's to judge.
@@ -180,5 +226,19 @@ pub(crate) struct Incoming {
 impl Incoming {
     pub(crate) fn id(&self) -> MessageId {
         MessageId::new(self.ticket.lineage.epoch, self.message.message_nr)
+    }
+
+    /// This message, and then those of the run that was taken with it.
+    pub(crate) fn with_run(self, run: &Run) -> impl Iterator<Item = Self> + use<> {
+        let rest = (1..)
+            .zip(run.messages(&self.message))
+            .map(|(place, message)| Self {
+                ticket: self.ticket.plus(place),
+                origin: self.origin.clone(),
+                mailbox: self.mailbox,
+                message,
+            });
+        let rest = Vec::from_iter(rest);
+        [self].into_iter().chain(rest)
     }
 }

@@ -1,6 +1,6 @@
 //! What the state machines have to tell the world.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{collections::VecDeque, ops::Range, sync::Arc};
 
 use bytes::Bytes;
 
@@ -38,6 +38,8 @@ pub(crate) struct Output {
     pub(crate) status: Status,
     /// The producer's messages that have met their end.
     pub(crate) settled: Vec<(Message, Outcome)>,
+    /// The numbers of more that are processed: each range is of one run.
+    pub(crate) confirmed: Vec<Range<u64>>,
     /// A consumer has taken this number from another copy of the producer's store.
     pub(crate) diverged_at: Option<u64>,
     pub(super) shapes: ShapeCache,

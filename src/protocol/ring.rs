@@ -32,6 +32,12 @@ impl<T> Ring<T> {
         self.len += 1;
     }
 
+    /// `number` must be below all that it holds.
+    pub(super) fn push_first(&mut self, number: u64, value: T) {
+        self.entries.push_front((number, Some(value)));
+        self.len += 1;
+    }
+
     /// The index of the first entry that is not below `number`.
     #[inline]
     fn position(&self, number: u64) -> usize {

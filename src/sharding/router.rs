@@ -2,7 +2,10 @@
 
 mod loads;
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 pub(crate) use self::loads::Load;
 use self::loads::Loads;
@@ -12,7 +15,7 @@ use crate::{
     protocol::{
         Agenda, Destination, Encoded, Message, Output, ReadyQueue, Transmit,
         send::{Binding, Failover, Identity, Refusal, Route},
-        wire::{Bundler, Frame},
+        wire::{Bundler, FULL_FRAME, Frame},
     },
 };
 
@@ -26,7 +29,11 @@ pub(super) const TOTAL: Load = Load {
 /// unanswered gathers messages until the answer, its next heartbeat or [`GATHERED_BYTES`], whichever is first.
 /// Otherwise a stream that is spread over all shards would leave in frames of one or two messages.
 const BUSY: usize = 1024;
-const GATHERED_BYTES: usize = 32 << 10;
+const GATHERED_BYTES: usize = FULL_FRAME;
+/// With thousands of shards, the answer comes before a second message does. So a busy producer also sends only a frame in
+/// this time, or a burst that it has saved up for, while the other shards wait in line.
+const FRAME_INTERVAL: Duration = Duration::from_micros(20);
+const LONGEST_BURST: Duration = Duration::from_millis(4);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Pace {
@@ -73,6 +80,10 @@ pub(crate) struct Router {
     agenda: Agenda,
     /// Asleep with messages that they could send. They do once the producer is no longer [busy](BUSY).
     gathering: ReadyQueue,
+    /// A busy producer sends no frame before this.
+    next_frame: Option<Instant>,
+    /// That is why shards are still awake.
+    is_paced: bool,
     bundler: Bundler,
     max_frame: usize,
 }
@@ -94,6 +105,8 @@ impl Router {
             storing: has_store.then(Loads::default),
             agenda: Agenda::default(),
             gathering: ReadyQueue::default(),
+            next_frame: None,
+            is_paced: false,
             bundler: Bundler::default(),
             max_frame: 0,
         }
@@ -184,12 +197,16 @@ impl Route for Router {
             storing.remove(key, load);
         }
         let lane = self.lane_of(key);
-        self.agenda.awake.push(lane);
         let shard = &mut self.shards[lane];
-        if let Pace::Gathering { bytes } = &mut shard.pace {
-            *bytes += load.bytes;
-        }
         shard.binding.push(message);
+        // One that gathers has nothing new to do between its first message and a full frame.
+        if let Pace::Gathering { bytes } = &mut shard.pace
+            && std::mem::replace(bytes, *bytes + load.bytes) > 0
+            && *bytes < GATHERED_BYTES
+        {
+            return;
+        }
+        self.agenda.awake.push(lane);
     }
 
     fn handle_frame(&mut self, now: Instant, frame: Frame, out: &mut Output) {
@@ -206,6 +223,10 @@ impl Route for Router {
 
     fn handle_time(&mut self, now: Instant, out: &mut Output) {
         self.agenda.handle_time(now);
+        // The line may be long, and each gets its time when its turn comes.
+        if self.is_paced {
+            return;
+        }
         for lane in Vec::from_iter(self.agenda.awake.iter()) {
             self.run(lane, out, |shard, out| shard.binding.handle_time(now, out));
         }
@@ -219,6 +240,7 @@ impl Route for Router {
         out: &mut Output,
     ) -> Option<Transmit> {
         let is_busy = self.pushed.total().messages >= BUSY;
+        self.is_paced = false;
         while !is_busy && let Some(lane) = self.gathering.pop() {
             self.agenda.awake.push(lane);
         }
@@ -232,12 +254,22 @@ impl Route for Router {
             let Some(lane) = self.agenda.awake.get(0) else {
                 return self.bundler.flush();
             };
+            if is_busy && self.next_frame.is_some_and(|due| now < due) {
+                self.is_paced = true;
+                return self.bundler.flush();
+            }
             if is_busy && self.shards[lane].is_gathering(now) {
                 self.gathering.push(lane);
             } else if let Some(transmit) = self.run(lane, out, |shard, out| {
+                shard.binding.handle_time(now, out);
                 shard.poll_transmit(now, max_frame, out)
             }) {
-                if transmit.frame.len() >= GATHERED_BYTES.min(max_frame / 2) {
+                let saved_from = now.checked_sub(LONGEST_BURST).unwrap_or(now);
+                self.next_frame = self
+                    .next_frame
+                    .max(Some(saved_from))
+                    .map(|due| due.min(now) + FRAME_INTERVAL);
+                if transmit.frame.len() >= FULL_FRAME.min(max_frame) / 2 {
                     self.agenda.awake.rotate();
                 }
                 if !self.shards[lane].binding.bundles(transmit.to) {
@@ -251,6 +283,9 @@ impl Route for Router {
     }
 
     fn next_wake(&self) -> Option<Instant> {
+        if self.is_paced {
+            return self.next_frame.map(|due| due + LONGEST_BURST / 4);
+        }
         (self.agenda).next_wake(|lane| self.shards[lane].binding.next_wake())
     }
 
@@ -268,7 +303,7 @@ impl Route for Router {
     }
 
     fn close(&mut self, now: Instant, out: &mut Output) -> Vec<Message> {
-        self.pushed = Loads::default();
+        (self.pushed, self.is_paced) = (Loads::default(), false);
         self.wake_all();
         self.shards
             .iter_mut()

@@ -378,7 +378,7 @@ impl<M, D: Default> Scheduler<M, D> {
                 return Some(Action::Deliver(id, mailbox.messages.pop_front()?));
             }
             Life::Running => {
-                mailbox.messages.shrink_to(8);
+                mailbox.messages.shrink_to(16);
                 if mailbox.listed.is_none() {
                     mailbox.listed = Some(mailbox.last_active);
                     self.idle.insert((mailbox.last_active, id));

@@ -29,7 +29,7 @@ where
     R: Serialize + DeserializeOwned + 'static,
 {
     let (payload, shape) = encode(catalog, value);
-    decode(&Bincode, Payload::new(&payload, 0), shape.as_ref())
+    decode(&Bincode, Payload::whole(&payload), shape.as_ref())
 }
 
 #[track_caller]
@@ -437,7 +437,7 @@ fn the_deepest_value_that_encodes_also_arrives() {
 fn damage_is_told_from_a_mismatch() {
     let is_damage = |payload: &'static [u8], shape: &[u8]| {
         let shape = Shape::new([b"\x01\x07bincode\x01\x00", shape].concat().into());
-        let decoded = decode::<Value>(&Bincode, Payload::new(&payload.into(), 0), Some(&shape));
+        let decoded = decode::<Value>(&Bincode, Payload::whole(&payload.into()), Some(&shape));
         matches!(decoded, Err(DecodeError::Damaged(_)))
     };
     let (text, option, list_of) = (15, 33, [34, 1]);
@@ -460,7 +460,7 @@ fn damage_is_told_from_a_mismatch() {
 
     let later = Shape::new(Bytes::from_static(b"\x02"));
     assert!(matches!(
-        decode::<u8>(&Bincode, Payload::new(&Bytes::new(), 0), Some(&later)),
+        decode::<u8>(&Bincode, Payload::whole(&Bytes::new()), Some(&later)),
         Err(DecodeError::Mismatch(_))
     ));
 }

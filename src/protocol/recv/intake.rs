@@ -19,7 +19,7 @@ use crate::{
     event::Event,
     protocol::{
         Custody, Destination, Incoming, Lineage, Mismatch, Output, Ticket, Transmit, earliest,
-        wire::{Body, Frame, Open, Outcome, RunId, SessionId},
+        wire::{Body, Frame, Open, Outcome, Run, RunId, SessionId},
     },
 };
 
@@ -429,6 +429,17 @@ impl<B: Backlog> Supply for Intake<B> {
     #[inline]
     fn take(&mut self, is_blocked: &dyn Fn(Lineage) -> bool) -> Option<Incoming> {
         self.receivers.take(is_blocked, &mut self.out)
+    }
+
+    #[inline]
+    fn take_run(&mut self, first: &Incoming, limits: (usize, usize)) -> Run {
+        let index = self.receivers.of_lineage(first.ticket.lineage);
+        let run = index.map(|index| {
+            self.receivers
+                .wake(index)
+                .take_run(first, limits, &mut self.out)
+        });
+        run.unwrap_or_default()
     }
 
     #[inline]

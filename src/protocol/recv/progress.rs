@@ -158,6 +158,12 @@ impl Progress {
         }
     }
 
+    /// Whether this message is the last that was taken, and any with a higher number is new.
+    #[inline]
+    pub(super) fn is_newest(&self, ticket: u64, message_nr: u64) -> bool {
+        (ticket, message_nr) == (self.tickets, self.newest)
+    }
+
     /// The number and the age of the message that has been held longest.
     pub(super) fn oldest(&self, now: Instant) -> Option<(u64, Duration)> {
         let (ticket, held) = self.held.first()?;

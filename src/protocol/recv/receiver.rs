@@ -24,13 +24,14 @@ pub(crate) use self::requests::{ACK_DELAY, Leaving};
 use self::{liveness::Liveness, reassembly::Reassembly, requests::Requests, throttle::Throttle};
 use super::Progress;
 use crate::{
+    codec::Shape,
     event::Event,
     protocol::{
         Incoming, Lineage, MAX_MESSAGE_SIZE, MAX_WINDOW, Mismatch, Newest, Origin, Output, Ticket,
         Timing, earliest,
         wire::{
-            Body, Data, Frame, Heartbeat, Open, Outcome, ReceivedShapes, RunId, SequencedMessage,
-            SessionId, Unpacker, envelope::message_size,
+            Body, Data, Frame, Heartbeat, Open, Outcome, ReceivedShapes, Run, RunId,
+            SequencedMessage, SessionId, Unpacker, envelope::message_size,
         },
     },
 };
@@ -245,6 +246,46 @@ impl<B: Backlog> Receiver<B> {
                 });
             }
         }
+    }
+
+    /// Takes at once what `take` would give next, as far as all of it is new and needs no second look.
+    #[inline]
+    pub(super) fn take_run(
+        &mut self,
+        first: &Incoming,
+        (limit, max_bytes): (usize, usize),
+        out: &mut Output,
+    ) -> Run {
+        let Incoming {
+            ticket, message, ..
+        } = first;
+        if !self.progress.is_newest(ticket.number, message.message_nr)
+            || message.shape.as_ref().is_some_and(Shape::is_inline)
+        {
+            return Run::default();
+        }
+        let (mut count, mut bytes) = (0, 0);
+        let run = self.frame.next_run(message.message_nr, |len| {
+            let fits = count < limit
+                && bytes < max_bytes
+                && message_size(len) <= self.settings.max_message_size;
+            if fits {
+                (count, bytes) = (count + 1, bytes + len);
+                (self.progress).take(
+                    message.message_nr + count as u64,
+                    self.next_seq_nr,
+                    len,
+                    false,
+                );
+                self.next_seq_nr += 1;
+                self.throttle.handle_taken();
+            }
+            fits
+        });
+        if self.settings.reads_shapes && message.shape.is_none() {
+            out.status.unchecked += run.count as u64;
+        }
+        run
     }
 
     #[inline]

@@ -2,14 +2,24 @@
 
 use crate::protocol::{
     Incoming, Lineage, Ticket,
-    wire::{Outcome, SessionId},
+    wire::{Outcome, Run, SessionId},
 };
 
 pub(crate) trait Supply {
     /// The next message of any lineage that is not blocked.
     fn take(&mut self, is_blocked: &dyn Fn(Lineage) -> bool) -> Option<Incoming>;
 
+    /// Up to so many messages and bytes that follow the one that was just taken, with the tickets that follow its own.
+    fn take_run(&mut self, _first: &Incoming, _limits: (usize, usize)) -> Run {
+        Run::default()
+    }
+
     fn settle(&mut self, ticket: Ticket, outcome: Outcome);
+
+    /// Settles as processed the `count` messages after the one with this ticket.
+    fn confirm_run(&mut self, first: Ticket, count: usize) {
+        (1..=count as u64).for_each(|place| self.settle(first.plus(place), Outcome::Processed));
+    }
 
     /// Offers the supply a message that no handler has begun, to give out again. Returns it if the supply declines.
     fn put_back(&mut self, incoming: Incoming) -> Option<Incoming> {

@@ -16,7 +16,7 @@ use super::{Identity, Refusal, Route, Sender, chunk_limit};
 use crate::{
     protocol::{
         Destination, Encoded, MIN_WINDOW_BYTES, Message, Output, Transmit, earliest,
-        wire::{Body, Frame, Request, RunId, SessionId},
+        wire::{Body, Frame, Request, Run, RunId, SessionId},
     },
     status::Status,
 };
@@ -313,9 +313,18 @@ impl Route for Binding {
 
     fn admit(&mut self, messages: &[Encoded]) -> Result<(), Refusal> {
         match &self.sender {
-            Some(sender) if sender.is_alive() => messages
-                .iter()
-                .try_for_each(|message| sender.admit(message.body.len())),
+            Some(sender) if sender.is_alive() => messages.iter().try_for_each(|message| {
+                sender.admit(message.body.len())?;
+                // Mostly the whole run is within the limit.
+                match message
+                    .run
+                    .as_ref()
+                    .filter(|run| sender.admit(run.body_bytes).is_err())
+                {
+                    Some(run) => run.bodies().try_for_each(|body| sender.admit(body.len())),
+                    None => Ok(()),
+                }
+            }),
             _ => Ok(()),
         }
     }
@@ -326,6 +335,19 @@ impl Route for Binding {
         match &mut self.sender {
             Some(sender) => sender.push(message),
             None => self.waiting.push_back(message),
+        }
+    }
+
+    fn push_run(&mut self, first: Message, run: Run) {
+        match &mut self.sender {
+            Some(sender) if sender.has_room_for(&first, &run, self.max_frame) => {
+                self.pushed_end = first.message_nr + 1 + run.count as u64;
+                sender.number_run(first, Box::new(run));
+            }
+            _ => {
+                self.push(first.clone());
+                run.messages(&first).for_each(|message| self.push(message));
+            }
         }
     }
 

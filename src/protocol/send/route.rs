@@ -8,7 +8,7 @@ use crate::{
     name::Name,
     protocol::{
         Encoded, History, Message, Output, Timing, Transmit,
-        wire::{Body, Frame, Open, RunId, SessionId, ShapeRef, Unpacker, sequenced},
+        wire::{Body, Frame, Open, Run, RunId, SessionId, ShapeRef, Unpacker, sequenced},
     },
     status::Status,
 };
@@ -93,6 +93,12 @@ pub(crate) trait Route: Send + 'static {
 
     /// Takes a message. One beyond the demand, from a permit given earlier, waits until there is demand again.
     fn push(&mut self, message: Message);
+
+    /// Takes a message and the run that follows it. What is confirmed of the run may come back in [`Output::confirmed`].
+    fn push_run(&mut self, first: Message, run: Run) {
+        self.push(first.clone());
+        run.messages(&first).for_each(|message| self.push(message));
+    }
 
     fn handle_frame(&mut self, now: Instant, frame: Frame, out: &mut Output);
 

@@ -164,7 +164,7 @@ impl Sender {
         }
     }
 
-    /// The numbers of the unsettled messages, in the order of pushing.
+    /// The numbers of the unsettled messages, in the order of pushing, but for those in runs.
     pub(crate) fn message_nrs(&self) -> impl Iterator<Item = u64> {
         let messages = self.window.messages().chain(&self.waiting);
         messages.map(|message| message.message_nr)
@@ -232,11 +232,8 @@ impl Sender {
             .front()
             .is_some_and(|first| self.admit(first.body.len()).is_err());
         self.number_chunk(len, ShapeRef::default());
-        self.window.advance(
-            self.window.len(),
-            self.demand.resend_lost || is_refused,
-            |_| {},
-        );
+        self.window
+            .advance(1, self.demand.resend_lost || is_refused, |_| {});
     }
 
     pub(crate) fn handle_frame(&mut self, now: Instant, frame: &Frame, out: &mut Output) {
@@ -433,7 +430,7 @@ impl Sender {
         std::mem::take(&mut self.waiting)
     }
 
-    /// What another session would have to carry, in order.
+    /// What another session would have to carry, in order, but for the messages in runs.
     pub(super) fn unconfirmed(&self) -> impl Iterator<Item = Message> {
         let kept = self
             .window
@@ -445,6 +442,7 @@ impl Sender {
 
     /// Empties the session. What was sent without being kept is settled as lost.
     fn take_unconfirmed(&mut self, out: &mut Output) -> Vec<Message> {
+        self.window.split_runs();
         let unconfirmed = self.unconfirmed().collect();
         let gone = self
             .window

@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use crate::protocol::{
     Message, Output, Ring,
-    wire::{Ack, Outcome, ShapeRef},
+    wire::{Ack, Outcome, Run, ShapeRef},
 };
 
 #[derive(Debug)]
@@ -17,13 +17,56 @@ pub(super) struct Slot {
     /// The message's last chunk stands for the message. The others are settled as soon as they are read.
     pub(super) is_last: bool,
     pub(super) shape: ShapeRef,
+    /// The messages under the next numbers. They are sent and settled with this one, or else split off first.
+    pub(super) run: Option<Box<Run>>,
 }
 
 impl Slot {
-    /// What it counts for in the window: its chunk, and the shape that it defines.
+    #[inline]
+    fn new(message: Message, chunk: Range<usize>, shape: ShapeRef, run: Option<Box<Run>>) -> Self {
+        let is_last = chunk.end == message.body.len();
+        Self {
+            message,
+            chunk,
+            is_last,
+            shape,
+            run,
+        }
+    }
+
+    /// A slot for a message out of this one's run.
+    fn follower(&self, message: Message, run: Option<Box<Run>>) -> Self {
+        let (body, shape) = (
+            0..message.body.len(),
+            ShapeRef {
+                defines: false,
+                ..self.shape
+            },
+        );
+        Self::new(message, body, shape, run)
+    }
+
+    /// How many sequence numbers it has.
+    #[inline]
+    pub(super) fn count(&self) -> usize {
+        1 + self.run.as_ref().map_or(0, |run| run.count)
+    }
+
+    #[inline]
+    fn body_bytes(&self) -> usize {
+        self.chunk.len() + self.run.as_ref().map_or(0, |run| run.body_bytes)
+    }
+
+    /// What it takes in a frame, without its label.
+    #[inline]
+    pub(super) fn wire_len(&self) -> usize {
+        self.chunk.len() + self.run.as_ref().map_or(0, |run| run.bytes.len())
+    }
+
+    /// What it counts for in the window: its bodies, and the shape that it defines.
     #[inline]
     pub(super) fn len(&self) -> usize {
-        self.chunk.len()
+        self.body_bytes()
             + if self.shape.defines {
                 self.shape_len()
             } else {
@@ -45,8 +88,11 @@ pub(super) struct Window {
     /// The next number to transmit. A resend moves it back.
     cursor: u64,
     highest_sent: u64,
-    /// How many of the slots stand for a message.
+    /// How many messages are in runs, and how many in all.
+    in_runs: usize,
     message_count: usize,
+    /// Runs have had to be split since the window was last empty, and so are likely to be again.
+    has_split: bool,
     bytes: usize,
     /// The bytes of the slots before the cursor.
     bytes_in_flight: usize,
@@ -59,14 +105,20 @@ impl Window {
             next_seq_nr: 1,
             cursor: 1,
             highest_sent: 0,
+            in_runs: 0,
             message_count: 0,
+            has_split: false,
             bytes: 0,
             bytes_in_flight: 0,
         }
     }
 
     pub(super) fn len(&self) -> usize {
-        self.slots.len()
+        self.slots.len() + self.in_runs
+    }
+
+    pub(super) fn takes_runs(&self) -> bool {
+        !self.has_split
     }
 
     pub(super) fn message_count(&self) -> usize {
@@ -90,17 +142,38 @@ impl Window {
     }
 
     #[inline]
-    pub(super) fn push(&mut self, message: Message, chunk: Range<usize>, shape: ShapeRef) {
-        let slot = Slot {
-            is_last: chunk.end == message.body.len(),
-            message,
-            chunk,
-            shape,
-        };
-        self.message_count += usize::from(slot.is_last);
+    pub(super) fn push(
+        &mut self,
+        message: Message,
+        chunk: Range<usize>,
+        shape: ShapeRef,
+        run: Option<Box<Run>>,
+    ) {
+        let slot = Slot::new(message, chunk, shape, run);
+        let (seq_nr, count) = (self.next_seq_nr, slot.count());
+        self.in_runs += count - 1;
+        self.message_count += count - usize::from(!slot.is_last);
         self.bytes += slot.len();
-        self.slots.push(self.next_seq_nr, slot);
-        self.next_seq_nr += 1;
+        self.slots.push(seq_nr, slot);
+        self.next_seq_nr += count as u64;
+    }
+
+    /// Gives each message a slot of its own.
+    pub(super) fn split_runs(&mut self) {
+        if std::mem::take(&mut self.in_runs) == 0 {
+            return;
+        }
+        self.has_split = true;
+        std::mem::take(&mut self.slots).remove_range(0..u64::MAX, |seq_nr, mut slot| {
+            let run = slot.run.take().unwrap_or_default();
+            let rest = Vec::from_iter(
+                run.messages(&slot.message)
+                    .map(|it| slot.follower(it, None)),
+            );
+            for (seq_nr, slot) in (seq_nr..).zip([slot].into_iter().chain(rest)) {
+                self.slots.push(seq_nr, slot);
+            }
+        });
     }
 
     pub(super) fn was_sent(&self, seq_nr: u64) -> bool {
@@ -117,8 +190,8 @@ impl Window {
     pub(super) fn advance(&mut self, count: usize, keep: bool, mut transmit: impl FnMut(&Slot)) {
         for (seq_nr, slot) in self.slots.iter_mut_from(self.cursor).take(count) {
             transmit(slot);
-            self.cursor = seq_nr + 1;
-            self.highest_sent = self.highest_sent.max(seq_nr);
+            self.cursor = seq_nr + slot.count() as u64;
+            self.highest_sent = self.highest_sent.max(self.cursor - 1);
             self.bytes_in_flight += slot.len();
             if !keep {
                 slot.message.body = Bytes::new();
@@ -127,6 +200,7 @@ impl Window {
     }
 
     pub(super) fn rewind(&mut self, from: u64) {
+        self.split_runs();
         // A consumer can be ahead of the cursor, when frames from before the last resend arrived after all.
         self.cursor = from.clamp(1, self.next_seq_nr);
         self.bytes_in_flight =
@@ -135,28 +209,54 @@ impl Window {
 
     /// It costs what the ack settles, however much stays.
     pub(super) fn settle(&mut self, ack: &Ack, out: &mut Output) {
-        let confirmed = (1..ack.confirmed_seq_nr + 1, Outcome::Processed);
+        let end = ack.confirmed_seq_nr + 1;
+        if !ack.exceptions.is_empty() || !ack.beyond.is_empty() {
+            self.split_runs();
+        }
+        let (confirmed, mut rest_of_run) = ((1..end, Outcome::Processed), None);
         // Exceptions come first, as they overrule the rest.
         for (seq_nrs, outcome) in ack.exceptions.iter().chain([&confirmed]).chain(&ack.beyond) {
             self.slots.remove_range(seq_nrs.clone(), |seq_nr, slot| {
-                self.bytes -= slot.len();
-                out.status.settled_bytes += slot.chunk.len() as u64;
+                let (mut count, mut len, mut body_bytes) =
+                    (slot.count(), slot.len(), slot.body_bytes());
+                if let Some(run) = &slot.run {
+                    let covered =
+                        usize::try_from(end - seq_nr - 1).map_or(run.count, |it| it.min(run.count));
+                    if covered < run.count
+                        && let Some((first, run)) = run.skip(covered, &slot.message)
+                    {
+                        let rest = slot.follower(first, (run.count > 0).then(|| Box::new(run)));
+                        (count, len, body_bytes) =
+                            (covered + 1, len - rest.len(), body_bytes - rest.len());
+                        self.in_runs -= 1;
+                        rest_of_run = Some(rest);
+                    }
+                    self.in_runs -= covered;
+                    let first = slot.message.message_nr + 1;
+                    out.confirmed.push(first..first + covered as u64);
+                }
+                self.bytes -= len;
+                out.status.settled_bytes += body_bytes as u64;
                 if seq_nr < self.cursor {
-                    self.bytes_in_flight -= slot.len();
+                    self.bytes_in_flight -= len;
                 }
                 if slot.is_last {
-                    self.message_count -= 1;
+                    self.message_count -= count;
                     out.settled.push((slot.message, *outcome));
                 }
             });
         }
+        rest_of_run
+            .into_iter()
+            .for_each(|rest| self.slots.push_first(end, rest));
+        self.has_split &= self.len() > 0;
     }
 
     fn slots(&self) -> impl DoubleEndedIterator<Item = &Slot> {
         self.slots.iter().map(|(_, slot)| slot)
     }
 
-    /// The messages whose last chunk is here.
+    /// The messages whose last chunk is here, but for those in runs.
     pub(super) fn messages(&self) -> impl Iterator<Item = &Message> {
         self.slots()
             .filter(|slot| slot.is_last)
@@ -165,7 +265,7 @@ impl Window {
 
     pub(super) fn largest_chunk(&self) -> usize {
         self.slots()
-            .map(|slot| slot.chunk.len() + slot.shape_len())
+            .map(|slot| slot.wire_len() + slot.shape_len())
             .max()
             .unwrap_or(0)
     }

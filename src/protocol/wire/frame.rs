@@ -18,8 +18,9 @@ pub(super) const VERSION: u8 = 1;
 
 /// The most that a frame takes besides its sequenced messages and the spans of its ack.
 pub(crate) const OVERHEAD: usize = 200;
-/// A frame or a bundle is full once it holds this much. Larger ones are no faster, and cost more when lost.
-pub(crate) const FULL_FRAME: usize = 60 << 10;
+/// A frame or a bundle is full once it holds this much. Larger ones are slower: the server allocates for each message
+/// that spans two of its reads, which have at most 64 KiB.
+pub(crate) const FULL_FRAME: usize = 16_000;
 
 /// One life of one controller, drawn at random.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -5,7 +5,7 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::{
-    ShapeRef,
+    Run, ShapeRef,
     fields::{FrameError, Reader, Result, Writer, flags, in_range},
 };
 use crate::{
@@ -101,6 +101,12 @@ impl Packer {
         self.previous = label;
     }
 
+    /// The message before it must be the one that it follows.
+    pub(crate) fn push_run(&mut self, run: &Run) {
+        self.out.extend_from_slice(&run.bytes);
+        self.previous.message_nr += run.count as u64;
+    }
+
     pub(crate) fn finish(self) -> Bytes {
         self.out.into()
     }
@@ -131,6 +137,18 @@ impl Unpacker {
 
     pub(crate) fn is_empty(&self) -> bool {
         self.position == self.bytes.len()
+    }
+
+    /// The run that follows the message `message_nr`, if that was the last one read, as far as `accept` takes its lengths.
+    #[inline]
+    pub(crate) fn next_run(&mut self, message_nr: u64, accept: impl FnMut(usize) -> bool) -> Run {
+        if self.previous.message_nr != message_nr {
+            return Run::default();
+        }
+        let run = Run::read(&self.bytes, self.position, accept);
+        self.position += run.bytes.len();
+        self.previous.message_nr += run.count as u64;
+        run
     }
 
     /// The next one, without its shape.

@@ -36,8 +36,7 @@ const MESSAGES_PER_STEP: usize = 4096;
 /// So they do after so many entities are woken, started or stopped. tokio has room for 256 tasks in a thread's queue, and
 /// serves the overflow so seldom that a lease's renewal can wait there for seconds. Meanwhile more messages gather for
 /// each key, and one wake-up serves them all.
-static WAKES_PER_STEP: std::sync::LazyLock<usize> =
-    std::sync::LazyLock::new(|| std::env::var("W").map_or(64, |w| w.parse().unwrap()));
+const WAKES_PER_STEP: usize = 128;
 /// How long a region that serves nothing any more tries to say so in the table. Failing that, its lease runs out.
 const LEAVE_GRACE: Duration = Duration::from_secs(2);
 
@@ -197,7 +196,7 @@ impl<T: Send + 'static> Order for Entities<T> {
         {
             self.wakeup.notify_after_others();
         }
-        self.wakes_left = *WAKES_PER_STEP;
+        self.wakes_left = WAKES_PER_STEP;
         if let Err(ConsumerError::ConnectionClosed) = received {
             self.handle_left();
         }

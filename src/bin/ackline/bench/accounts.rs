@@ -23,29 +23,29 @@ pub const KEYS: u64 = 10_000;
 /// Checks that each key's samples arrive once each and in order. Sample `n` has key `n` modulo the keys.
 pub struct Ledger {
     next: Vec<AtomicU64>,
-    in_order: AtomicU64,
-    total: AtomicU64,
+    misplaced: AtomicU64,
 }
 
 impl Ledger {
     pub fn new(keys: u64) -> Arc<Self> {
         Arc::new(Self {
             next: (0..keys).map(AtomicU64::new).collect(),
-            in_order: AtomicU64::new(0),
-            total: AtomicU64::new(0),
+            misplaced: AtomicU64::new(0),
         })
     }
 
     pub fn note(&self, sample: &Sample) {
         let keys = self.next.len() as u64;
         let expected = self.next[(sample.index() % keys) as usize].fetch_add(keys, Relaxed);
-        self.in_order
-            .fetch_add((expected == sample.index()).into(), Relaxed);
-        self.total.fetch_add(1, Relaxed);
+        if expected != sample.index() {
+            self.misplaced.fetch_add(1, Relaxed);
+        }
     }
 
     pub fn check(&self, count: u64) -> Result<()> {
-        let (in_order, total) = (self.in_order.load(Relaxed), self.total.load(Relaxed));
+        let keys = self.next.len() as u64;
+        let total: u64 = self.next.iter().map(|next| next.load(Relaxed) / keys).sum();
+        let in_order = total - self.misplaced.load(Relaxed);
         ensure!(
             (in_order, total) == (count, count),
             "{total} of {count} messages came, {in_order} in their place"

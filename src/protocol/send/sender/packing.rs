@@ -6,9 +6,9 @@ use super::Sender;
 use crate::{
     event::Event,
     protocol::{
-        Destination, MAX_WINDOW, MIN_WINDOW_BYTES, Output, Transmit,
+        Destination, MAX_WINDOW, MIN_WINDOW_BYTES, Message, Output, Transmit,
         send::{Oversized, Slot},
-        wire::{Body, Data, Outcome, ShapeRef, frame, sequenced},
+        wire::{Body, Data, Outcome, Run, ShapeRef, frame, sequenced},
     },
 };
 
@@ -64,6 +64,34 @@ impl Sender {
         }
     }
 
+    /// Whether a message and its run can go into the window as they are, and then into one frame.
+    pub(in crate::protocol) fn has_room_for(
+        &self,
+        first: &Message,
+        run: &Run,
+        max_frame: usize,
+    ) -> bool {
+        let shape_len = first.shape.as_ref().map_or(0, |shape| shape.bytes().len());
+        let len = shape_len + first.body.len() + run.bytes.len();
+        self.waiting.is_empty()
+            && self.window.takes_runs()
+            && self.demand.resend_lost
+            && (self.demand.reads_shapes || first.shape.is_none())
+            && self.demand() > run.count
+            && self.window.bytes() + len <= self.demand.window_bytes
+            && len <= (chunk_limit(max_frame) / 2).min(self.max_message_size())
+    }
+
+    pub(in crate::protocol) fn number_run(&mut self, first: Message, run: Box<Run>) {
+        let shape = first
+            .shape
+            .as_ref()
+            .map(|shape| self.shapes.refer_to(shape));
+        let body = 0..first.body.len();
+        self.window
+            .push(first, body, shape.unwrap_or_default(), Some(run));
+    }
+
     /// Returns the room that the first waiting message's shape may take in a frame. A shape that would take most of
     /// one goes into the message instead.
     #[inline]
@@ -88,12 +116,12 @@ impl Sender {
         match self.waiting.front() {
             Some(message) if chunk.end < message.body.len() => {
                 self.chunked = chunk.end;
-                self.window.push(message.clone(), chunk, shape);
+                self.window.push(message.clone(), chunk, shape, None);
             }
             _ => {
                 self.chunked = 0;
                 if let Some(message) = self.waiting.pop_front() {
-                    self.window.push(message, chunk, shape);
+                    self.window.push(message, chunk, shape, None);
                 }
             }
         }
@@ -102,22 +130,24 @@ impl Sender {
     pub(super) fn data_frame(&mut self, now: Instant, max_frame: usize) -> Option<Transmit> {
         let (first_seq_nr, _) = self.window.unsent().next()?;
         let room = max_frame.saturating_sub(frame::OVERHEAD);
-        let (mut count, mut len, mut in_flight) = (0, 0, self.window.bytes_in_flight());
+        let (mut slots, mut count, mut len, mut in_flight) =
+            (0, 0, 0, self.window.bytes_in_flight());
         let (resend_lost, mut last_place) = (self.demand.resend_lost, 0);
         for (seq_nr, slot) in self.window.unsent() {
             let defines = shape_in_frame(slot, resend_lost, &mut last_place).defines;
             let slot_len =
-                sequenced::OVERHEAD + slot.chunk.len() + if defines { slot.shape_len() } else { 0 };
+                sequenced::OVERHEAD + slot.wire_len() + if defines { slot.shape_len() } else { 0 };
             // A resend honours a demand that has shrunk since. A first sending was numbered under the demand, and
             // the consumer could not hand back what it has never heard of.
             let wanted = (seq_nr <= self.demand.request_up_to_seq_nr
                 || !self.window.was_sent(seq_nr))
                 && (in_flight == 0 || in_flight + slot.chunk.len() <= self.demand.window_bytes);
-            let fits = count == 0 || (len < *FF && len + slot_len <= room);
+            let fits = count == 0 || (len < frame::FULL_FRAME && len + slot_len <= room);
             if !wanted || !fits || seq_nr != first_seq_nr + count as u64 {
                 break;
             }
-            (count, len, in_flight) = (count + 1, len + slot_len, in_flight + slot.len());
+            (slots, count) = (slots + 1, count + slot.count());
+            (len, in_flight) = (len + slot_len, in_flight + slot.len());
         }
         if count == 0 {
             return None;
@@ -130,9 +160,10 @@ impl Sender {
         };
         let mut packer = self.frame(Body::Data(data)).pack(len);
         last_place = 0;
-        self.window.advance(count, resend_lost, |slot| {
+        self.window.advance(slots, resend_lost, |slot| {
             let shape = shape_in_frame(slot, resend_lost, &mut last_place);
             packer.push(&slot.message, slot.chunk.clone(), shape);
+            slot.run.iter().for_each(|run| packer.push_run(run));
         });
         self.heartbeats.handle_sent(now);
         let to = match self.demand.bundles {
@@ -156,5 +187,3 @@ fn shape_in_frame(slot: &Slot, resend_lost: bool, last_place: &mut u8) -> ShapeR
         defines: defines || (!resend_lost && has_changed && place > 0),
     }
 }
-static FF: std::sync::LazyLock<usize> =
-    std::sync::LazyLock::new(|| std::env::var("F").map_or(61440, |w| w.parse().unwrap()));

@@ -1,6 +1,9 @@
 //! The promises of the protocol, checked from outside the machines.
 
-use std::{collections::{BTreeSet, HashMap}, time::Instant};
+use std::{
+    collections::{BTreeSet, HashMap},
+    time::Instant,
+};
 
 use bytes::Bytes;
 
@@ -79,7 +82,12 @@ impl Checker {
             Body::Request(request) => {
                 let (ack, up_to) = (request.ack, request.demand.request_up_to_seq_nr);
                 *demand = up_to.max(*demand);
-                beyond.extend(ack.beyond.iter().chain(&ack.exceptions).flat_map(|span| span.0.clone()));
+                beyond.extend(
+                    ack.beyond
+                        .iter()
+                        .chain(&ack.exceptions)
+                        .flat_map(|span| span.0.clone()),
+                );
                 beyond.retain(|&seq_nr| seq_nr > ack.confirmed_seq_nr);
                 let settled = ack.confirmed_seq_nr + beyond.len() as u64;
                 // An ack with many spans may have been cut to fit its frame.

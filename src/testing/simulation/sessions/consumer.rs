@@ -15,7 +15,7 @@ use crate::{
     protocol::{
         Destination, Incoming, Lineage, Ticket, Transmit, earliest,
         recv::{ALL_LANES, Backlog, Intake, Leaving, ReceiveSettings, Supply},
-        wire::{Outcome, RunId, SessionId},
+        wire::{Outcome, Run, RunId, SessionId},
     },
     work_pulling::Prefetch,
 };
@@ -83,6 +83,13 @@ impl Supply for Feed {
         match &mut self.prefetch {
             Some(prefetch) => prefetch.take(self.now, &mut self.intake, is_blocked),
             None => self.intake.take(is_blocked),
+        }
+    }
+
+    fn take_run(&mut self, first: &Incoming, limits: (usize, usize)) -> Run {
+        match self.prefetch {
+            Some(_) => Run::default(),
+            None => self.intake.take_run(first, limits),
         }
     }
 
@@ -275,7 +282,8 @@ impl Consumer {
             ..
         } = self.habits;
         while self.is_serving() && self.dispatch.has_room(limit) {
-            let batch = self.dispatch.take_batch(&mut self.feed, limit);
+            let batch = self.dispatch.take_batch(&mut self.feed, limit).into_iter();
+            let batch = Vec::from_iter(batch.flat_map(|(first, run)| first.with_run(&run)));
             let Some(first) = batch.first().map(|incoming| &incoming.message) else {
                 break;
             };

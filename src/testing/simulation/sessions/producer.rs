@@ -15,7 +15,7 @@ use crate::{
     protocol::{
         History, Message, Output, Start, Timing, Transmit, earliest,
         send::{Binding, Failover, Identity, Route},
-        wire::RunId,
+        wire::{Outcome, Run, RunId},
     },
     work_pulling::Pool,
 };
@@ -155,7 +155,17 @@ impl Producer {
                 .pop_front()
                 .or_else(|| self.next_message(now, checker))
         {
-            self.route.push(message);
+            // Such a message and the next two have one shape.
+            if message.message_nr % 8 == 0
+                && message.message_nr == self.accepted
+                && self.replay.is_empty()
+                && self.history.is_none()
+            {
+                let run = self.next_run(now, checker);
+                self.route.push_run(message, run);
+            } else {
+                self.route.push(message);
+            }
         }
         while let Some(transmit) = self
             .out
@@ -183,6 +193,18 @@ impl Producer {
         self.wake = earliest([self.route.next_wake(), send]);
     }
 
+    fn next_run(&mut self, now: Instant, checker: &mut Checker) -> Run {
+        let (mut run, mut bytes) = (Run::default(), Vec::new());
+        for message in std::iter::from_fn(|| self.next_message(now, checker)).take(2) {
+            Run::write(&mut bytes, |out| out.extend_from_slice(&message.body));
+            (run.count, run.body_bytes) = (run.count + 1, run.body_bytes + message.body.len());
+        }
+        Run {
+            bytes: bytes.into(),
+            ..run
+        }
+    }
+
     fn next_message(&mut self, now: Instant, checker: &mut Checker) -> Option<Message> {
         if self.accepted == self.workload.messages || now < self.next_send {
             return None;
@@ -208,7 +230,18 @@ impl Producer {
     }
 
     fn book(&mut self, checker: &mut Checker) {
-        for (Message { message_nr, .. }, outcome) in self.out.settled.drain(..) {
+        let confirmed = self
+            .out
+            .confirmed
+            .drain(..)
+            .flatten()
+            .map(|nr| (nr, Outcome::Processed));
+        let settled = self
+            .out
+            .settled
+            .drain(..)
+            .map(|(message, outcome)| (message.message_nr, outcome));
+        for (message_nr, outcome) in settled.chain(confirmed) {
             let id = MessageId::new(self.epoch, message_nr);
             checker.handle_settled(id, outcome, message_nr <= self.restarted_at);
             let message = self.unconfirmed.remove(&message_nr);

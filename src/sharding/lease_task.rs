@@ -3,7 +3,6 @@
 use std::{future::poll_fn, task::Poll, time::Duration};
 
 use async_nats::Subject;
-use bytes::Bytes;
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::{
     sync::mpsc,
@@ -76,19 +75,11 @@ impl LeaseTask {
                     if std::mem::replace(&mut was_failing, trouble.is_some()) || was_failing {
                         report(Report::Trouble(trouble.map(StoreError::to_string)));
                     }
-                    let entry = reply.ok();
-                    if let (Address::Table, Some(_), Some(entry)) = (request.address, &request.write, &entry) {
-                        let frame = Bytes::from(entry.revision.to_string());
-                        let mut frame = Some((self.announcements.clone(), frame));
-                        publisher.publish_all(std::task::Waker::noop(), || frame.take());
-                    }
-                    ownership.handle_reply(now(), &request, entry)?;
+                    ownership.handle_reply(now(), &request, reply.ok())?;
+                    let announcement = || Some((self.announcements.clone(), ownership.poll_announcement()?));
+                    publisher.publish_all(std::task::Waker::noop(), announcement);
                 }
-                frame = announced => {
-                    if let Some(revision) = announced_revision(&frame) {
-                        ownership.handle_announcement(now(), revision);
-                    }
-                }
+                frame = announced => ownership.handle_announcement(now(), &frame)?,
                 denied = denials.next() => report(Report::Denied(denied)),
                 command = self.commands.recv() => {
                     let Some(first) = command else { break };
@@ -117,12 +108,6 @@ impl LeaseTask {
     }
 }
 
-/// What follows a space is left to later releases.
-fn announced_revision(frame: &[u8]) -> Option<u64> {
-    let digits = frame.split(|&byte| byte == b' ').next()?;
-    str::from_utf8(digits).ok()?.parse().ok()
-}
-
 async fn execute(
     store: &Store,
     request: Request,
@@ -136,18 +121,4 @@ async fn execute(
     };
     let reply = timeout(patience, reply).await;
     (request, reply.unwrap_or(Err(StoreError::Silent)))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn an_announcement_may_say_more_than_its_revision() {
-        let frames = [&b"41"[..], b"41 \xff more", b"", b"x"];
-        assert_eq!(
-            frames.map(announced_revision),
-            [Some(41), Some(41), None, None]
-        );
-    }
 }

@@ -2,7 +2,11 @@
 //!
 //! A shard's owner changes in two ways only: the owner hands it over, or the owner's lease is revoked. Both are
 //! conditional writes, so a stale read can delay a change but never cause one.
+//!
+//! After each input, take all that `poll_request` has, and answer each with one `handle_reply`. Publish what
+//! `poll_announcement` has, and act on `assignment`. Poll again at `next_wake`.
 
+mod announcement;
 mod balance;
 pub(crate) mod lease;
 mod peers;
@@ -15,6 +19,8 @@ use std::{
     time::{Duration, Instant},
 };
 
+use announcement::{Announcement, Change};
+use bytes::Bytes;
 pub(super) use lease::Term;
 use lease::{Holder, Lease, check_interval, renewal_interval};
 use peers::Peers;
@@ -67,6 +73,9 @@ pub(crate) struct Ownership {
     lease: Duration,
     rng: fastrand::Rng,
     table: Record<Table>,
+    /// The table as it was last read, which spares parsing it again. Empty once a change has been applied to it.
+    table_bytes: Bytes,
+    announcement: Option<Bytes>,
     /// Kept when the store loses its data, so that tokens go on growing.
     highest_epoch: u64,
     holder: Option<Holder>,
@@ -89,6 +98,8 @@ impl Ownership {
             lease,
             rng,
             table: Record::new(Address::Table, now),
+            table_bytes: Bytes::new(),
+            announcement: None,
             highest_epoch: 0,
             holder: None,
             peers: Peers::default(),
@@ -136,10 +147,39 @@ impl Ownership {
     }
 
     /// Another node says that it has written the table. Such word may be lost, so the table is also polled.
-    pub(crate) fn handle_announcement(&mut self, now: Instant, revision: u64) {
-        if revision > self.table.revision {
-            self.table.read_by(now);
+    pub(crate) fn handle_announcement(
+        &mut self,
+        now: Instant,
+        bytes: &[u8],
+    ) -> Result<(), Refusal> {
+        let announcement =
+            Announcement::decode(bytes).filter(|it| it.revision > self.table.revision);
+        let Some(Announcement { revision, change }) = announcement else {
+            return Ok(());
+        };
+        // The reply to a request that is on its way would look stale after the change.
+        let known = self
+            .table
+            .value
+            .as_ref()
+            .filter(|_| !self.asked.contains(&Address::Table));
+        match change
+            .zip(known)
+            .and_then(|(change, known)| change.apply(self.table.revision, known))
+        {
+            Some(table) => {
+                self.table_bytes.clear();
+                self.handle_table(now, false, revision, Some(table))?;
+                self.choose_peers(now);
+            }
+            None => self.table.read_by(now),
         }
+        Ok(())
+    }
+
+    /// What to tell the others about this node's last write of the table.
+    pub(crate) fn poll_announcement(&mut self) -> Option<Bytes> {
+        self.announcement.take()
     }
 
     /// `entry` is what was read or written, and `None` if the request was refused, failed or timed out.
@@ -154,8 +194,23 @@ impl Ownership {
         match (request.address, entry) {
             (address, None) => self.fail(now, address),
             (Address::Table, Some(entry)) => {
-                let table = Table::decode(&entry).map_err(unreadable)?;
-                self.handle_table(now, request, entry.revision, table)?;
+                let is_known =
+                    (entry.revision, &entry.value) == (self.table.revision, &self.table_bytes);
+                let table = match is_known && !entry.value.is_empty() {
+                    true => self.table.value.clone(),
+                    false => Table::decode(&entry).map_err(unreadable)?,
+                };
+                if let Some(write) = &request.write {
+                    let tables = self.table.value.as_ref().zip(table.as_ref());
+                    let change = tables.map(|(old, new)| Change::between(write.revision, old, new));
+                    let revision = entry.revision;
+                    self.announcement =
+                        Some(Announcement { revision, change }.encode(entry.value.len() / 2));
+                }
+                self.handle_table(now, request.write.is_some(), entry.revision, table)?;
+                if self.table.revision == entry.revision {
+                    self.table_bytes = entry.value;
+                }
             }
             (Address::Lease(slot), Some(entry)) => {
                 let lease = Lease::decode(&entry).map_err(unreadable)?;
@@ -171,16 +226,20 @@ impl Ownership {
         {
             self.start_over(now);
         }
+        self.choose_peers(now);
+        Ok(())
+    }
+
+    fn choose_peers(&mut self, now: Instant) {
         if let (Some(holder), Some(table)) = (&self.holder, &self.table.value) {
             self.peers.choose(now, table, holder.tenure.member.slot);
         }
-        Ok(())
     }
 
     fn handle_table(
         &mut self,
         now: Instant,
-        request: &Request,
+        was_written: bool,
         revision: u64,
         table: Option<Table>,
     ) -> Result<(), Refusal> {
@@ -203,7 +262,7 @@ impl Ownership {
             self.doubted.clear();
         }
         self.holder = holder.or_else(|| Some(Holder::new(member?, now)));
-        self.table.accept(request, revision, table);
+        self.table.accept(was_written, revision, table);
         self.table.read_by(now + self.table_interval());
         Ok(())
     }
@@ -220,7 +279,10 @@ impl Ownership {
             && !self.doubt(now, request.address, went_back)
             && let Some(holder) = self.holder_of(slot)
         {
-            holder.tenure.record.accept(request, revision, lease);
+            holder
+                .tenure
+                .record
+                .accept(request.write.is_some(), revision, lease);
             if request.write.is_some() && !holder.tenure.predates(lease) {
                 holder.handle_renewed(now, request.sent);
             }
@@ -290,7 +352,7 @@ impl Ownership {
                 None => self.table.rest(),
             }
         }
-        self.table.read(now, self.table_interval())
+        (now >= self.table.read_at()).then(|| self.table.read(now, self.table_interval()))?
     }
 
     /// How long a lost announcement can go unnoticed.
@@ -312,8 +374,27 @@ impl Ownership {
         interval * table.members.len().div_ceil(16) as u32
     }
 
+    /// The usual case, which needs no copy of the table.
+    fn has_nothing_to_change(&self) -> bool {
+        let (Some(holder), Some(table)) = (&self.holder, &self.table.value) else {
+            return false;
+        };
+        let own = Some(holder.tenure.member.slot);
+        let mut shards = table.shards.iter().zip(&self.released);
+        !self.leaving
+            && self
+                .peers
+                .tenures()
+                .chain([&holder.tenure])
+                .all(|tenure| tenure.is_open())
+            && shards.all(|(shard, released)| shard.owner != own || shard.token > *released)
+    }
+
     /// The table with all the changes that are this node's to make, if there are any.
     fn amended(&self) -> Option<Table> {
+        if self.has_nothing_to_change() {
+            return None;
+        }
         let known = self.table.value.clone();
         let mut known = known.unwrap_or_else(|| Table::new(self.shards, 0));
         known.epoch = self.highest_epoch + 1;

@@ -25,6 +25,7 @@ impl Slot {
     #[inline]
     fn new(message: Message, chunk: Range<usize>, shape: ShapeRef, run: Option<Box<Run>>) -> Self {
         let is_last = chunk.end == message.body.len();
+        let run = run.filter(|run| run.count > 0);
         Self {
             message,
             chunk,
@@ -225,7 +226,7 @@ impl Window {
                     if covered < run.count
                         && let Some((first, run)) = run.skip(covered, &slot.message)
                     {
-                        let rest = slot.follower(first, (run.count > 0).then(|| Box::new(run)));
+                        let rest = slot.follower(first, Some(Box::new(run)));
                         (count, len, body_bytes) =
                             (covered + 1, len - rest.len(), body_bytes - rest.len());
                         self.in_runs -= 1;

@@ -46,7 +46,9 @@ impl Peer {
         if self.unchanged_since.is_none() || revision != self.tenure.record.revision {
             self.seen_renewing = self.unchanged_since.replace(now).is_some();
         }
-        self.tenure.record.accept(request, revision, value);
+        self.tenure
+            .record
+            .accept(request.write.is_some(), revision, value);
     }
 
     fn seems_alive(&self, now: Instant) -> bool {
@@ -73,18 +75,26 @@ impl Peers {
     pub(super) fn choose(&mut self, now: Instant, table: &Table, own: Slot) {
         let after = table.members.iter().filter(|member| member.slot > own);
         let before = table.members.iter().filter(|member| member.slot < own);
-        let mut known = std::mem::take(&mut self.0);
-        let mut alive = 0;
+        let (mut alive, mut farthest) = (0, 0);
         for member in after.chain(before) {
-            let peer = known.remove(&member.slot);
-            let peer = peer.filter(|peer| peer.tenure.is_of(member));
-            let peer = peer.unwrap_or_else(|| Peer::new(*member, now));
-            alive += usize::from(peer.seems_alive(now));
-            self.0.insert(member.slot, peer);
+            let peer = self
+                .0
+                .entry(member.slot)
+                .or_insert_with(|| Peer::new(*member, now));
+            if !peer.tenure.is_of(member) {
+                *peer = Peer::new(*member, now);
+            }
+            (alive, farthest) = (
+                alive + usize::from(peer.seems_alive(now)),
+                member.slot.wrapping_sub(own),
+            );
             if alive == LIVE_WATCHED {
                 break;
             }
         }
+        (self.0).retain(|&slot, _| {
+            (1..=farthest).contains(&slot.wrapping_sub(own)) && table.in_slot(slot).is_some()
+        });
     }
 
     pub(super) fn get_mut(&mut self, slot: Slot) -> Option<&mut Peer> {

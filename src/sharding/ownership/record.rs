@@ -70,13 +70,17 @@ pub(crate) trait Format: Serialize + DeserializeOwned {
         if entry.revision == 0 {
             return Ok(None);
         }
-        match parse::<serde::de::IgnoredAny>(&entry.value)?.version {
-            VERSION => match parse::<Self>(&entry.value)?.record {
-                record if record.is_sound() => Ok(Some(record)),
-                _ => Err(Unreadable::Damaged),
-            },
-            version => Err(Unreadable::Version(version)),
-        }
+        let version = match parse::<Self>(&entry.value) {
+            Ok(Versioned {
+                version: VERSION,
+                record,
+            }) if record.is_sound() => return Ok(Some(record)),
+            _ => parse::<serde::de::IgnoredAny>(&entry.value)?.version,
+        };
+        Err(match version {
+            VERSION => Unreadable::Damaged,
+            version => Unreadable::Version(version),
+        })
     }
 }
 
@@ -149,9 +153,9 @@ impl<T: Format> Record<T> {
         }
     }
 
-    pub(super) fn accept(&mut self, request: &Request, revision: u64, value: Option<T>) {
+    pub(super) fn accept(&mut self, was_written: bool, revision: u64, value: Option<T>) {
         // A read that succeeds between two lost races is no reason to race sooner.
-        if request.write.is_some() {
+        if was_written {
             self.failures = 0;
         }
         (self.revision, self.value, self.fresh) = (revision, value, true);

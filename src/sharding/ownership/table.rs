@@ -65,6 +65,13 @@ impl Table {
         self.members.iter().find(|member| member.id == id).copied()
     }
 
+    pub(super) fn in_slot(&self, slot: Slot) -> Option<&Member> {
+        let index = self
+            .members
+            .binary_search_by_key(&slot, |member| member.slot);
+        self.members.get(index.ok()?)
+    }
+
     pub(super) fn is_full(&self) -> bool {
         self.members.len() >= MAX_MEMBERS
     }
@@ -119,7 +126,7 @@ impl Table {
 
 impl Format for Table {
     fn is_sound(&self) -> bool {
-        let is_member = |slot| self.members.binary_search_by_key(&slot, |m| m.slot).is_ok();
+        let is_member = |slot| self.in_slot(slot).is_some();
         let member_is_sound =
             |m: &Member| usize::from(m.slot) < MAX_MEMBERS && LEASES.contains(&m.lease());
         let shard_is_sound = |s: &Shard| {

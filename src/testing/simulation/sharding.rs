@@ -8,7 +8,7 @@ mod world;
 
 use std::{panic::catch_unwind, time::Duration};
 
-use crate::sharding::ownership::Address;
+use crate::{sharding::ownership::Address, testing::seeds::check_seeds};
 use world::{Bug, Faults, LEASE, PRODUCERS, SHARDS, World};
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -76,12 +76,7 @@ fn assert_spread_evenly(world: &World) {
 
 #[test]
 fn shards_have_one_owner_and_keys_keep_their_order() {
-    for seed in crate::testing::seeds::seeds(60) {
-        assert!(
-            catch_unwind(|| run(seed, None)).is_ok(),
-            "replay with ACKLINE_SEEDS={seed}"
-        );
-    }
+    check_seeds(60, |seed| run(seed, None));
 }
 
 #[test]
@@ -193,4 +188,15 @@ fn the_load_on_the_store_per_member_does_not_grow_with_the_members() {
         (world.shared.requests - before) / members
     };
     assert!(requests_each(20) <= requests_each(6));
+}
+
+#[test]
+fn members_follow_a_leave_without_each_reading_the_table() {
+    let mut world = settled(1, 20);
+    let (leaver, before) = (world.owners()[0].unwrap(), world.shared.table_reads);
+    world.leave(leaver);
+    world.run_for(SECOND / 20);
+    assert_spread_evenly(&world);
+    assert_ne!(world.owners()[0], Some(leaver));
+    assert!(world.shared.table_reads - before < 10);
 }

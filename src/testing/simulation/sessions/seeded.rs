@@ -8,7 +8,7 @@ use crate::{
         recv::ReceiveSettings,
         wire::{Body, Frame},
     },
-    testing::seeds::seeds,
+    testing::seeds::check_seeds,
 };
 
 fn pick<T: Copy, const N: usize>(rng: &mut fastrand::Rng, options: [T; N]) -> T {
@@ -132,22 +132,18 @@ fn strike(world: &mut World, rng: &mut fastrand::Rng, crashes: bool) {
     }
 }
 
-fn check_seeds(ordered: bool) {
-    for seed in seeds(2000) {
-        if let Err(violation) = simulate(seed, ordered, None) {
-            panic!("{violation}; replay with ACKLINE_SEEDS={seed}");
-        }
-    }
-}
-
 #[test]
 fn point_to_point_keeps_its_promises() {
-    check_seeds(true);
+    check_seeds(2000, |seed| {
+        assert_eq!(simulate(seed, true, None).err(), None)
+    });
 }
 
 #[test]
 fn work_pulling_keeps_its_promises() {
-    check_seeds(false);
+    check_seeds(2000, |seed| {
+        assert_eq!(simulate(seed, false, None).err(), None)
+    });
 }
 
 /// A worker's offer runs out, so it answers a heartbeat with `Closed`. That frame is slow, and a repeat of the `Open`

@@ -19,7 +19,7 @@ use crate::{
     sharding::{
         host::{Host, Notice},
         key::SharedKey,
-        ownership::{Assignment, Ownership},
+        ownership::{Address, Assignment, Ownership},
         scheduler::{Action, Id, Limits},
     },
 };
@@ -152,6 +152,8 @@ impl Member {
         self.intake.out.events.clear();
         while let Some(request) = self.ownership.poll_request(now) {
             shared.requests += 1;
+            shared.table_reads +=
+                usize::from(request.address == Address::Table && request.write.is_none());
             let delay = shared.delay();
             shared.schedule(delay, self.index, Event::Request(request));
         }
@@ -169,9 +171,10 @@ impl Member {
                 self.host.leave(now + LEASE * 2);
             }
             Event::Reply(request, entry) => {
-                self.ownership.handle_reply(now, &request, entry).unwrap()
+                self.ownership.handle_reply(now, &request, entry).unwrap();
+                shared.announced = self.ownership.poll_announcement();
             }
-            Event::Announcement(revision) => self.ownership.handle_announcement(now, revision),
+            Event::Announcement(bytes) => self.ownership.handle_announcement(now, &bytes).unwrap(),
             Event::Frame(Destination::Backlog(_, session), bytes) => {
                 let queues = self.queues.iter().filter(|(id, _)| *id == session);
                 queues.for_each(|(_, queue)| queue.0.borrow_mut().push_back(bytes.clone()));

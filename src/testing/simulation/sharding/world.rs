@@ -18,7 +18,7 @@ use crate::{
         wire::{NodeId, Outcome, RunId, unbundle},
     },
     sharding::{
-        ownership::{Address, Entry, Request},
+        ownership::{Entry, Request},
         router::{Load, Router},
         scheduler::Id,
     },
@@ -60,7 +60,7 @@ pub(super) enum Event {
     /// It reaches the store.
     Request(Request),
     Reply(Request, Option<Entry>),
-    Announcement(u64),
+    Announcement(Bytes),
     Started(Id),
     Handled(Id, Incoming),
     Exited(Id),
@@ -74,9 +74,11 @@ pub(super) struct Shared {
     pub(super) bug: Option<Bug>,
     pub(super) audit: Audit,
     pub(super) requests: usize,
+    pub(super) table_reads: usize,
     time: Duration,
     events: BTreeMap<(Duration, u64), (usize, Event)>,
     serial: u64,
+    pub(super) announced: Option<Bytes>,
     published: Vec<(usize, Transmit)>,
 }
 
@@ -228,12 +230,17 @@ impl World {
         {
             let ((time, _), (index, event)) = next.remove_entry();
             self.shared.time = time;
+            // Only a member's own step can give it a shard.
+            let is_of_member = index >= PRODUCERS && !matches!(event, Event::Request(_));
             match event {
                 Event::Request(request) => self.serve(index, request),
                 event => self.handle(index, event),
             }
             self.carry_frames();
-            self.owners();
+            self.announce(index);
+            if is_of_member {
+                self.owners();
+            }
         }
         self.shared.time = end;
     }
@@ -308,6 +315,19 @@ impl World {
         }
     }
 
+    fn announce(&mut self, from: usize) {
+        let Some(bytes) = self.shared.announced.take() else {
+            return;
+        };
+        for peer in PRODUCERS..self.processes.len() {
+            if !self.is_lost(from, 0.0) && !self.is_lost(peer, self.shared.faults.store_loss) {
+                let delay = self.shared.delay();
+                self.shared
+                    .schedule(delay, peer, Event::Announcement(bytes.clone()));
+            }
+        }
+    }
+
     fn serve(&mut self, index: usize, request: Request) {
         let Faults {
             store_loss,
@@ -324,14 +344,6 @@ impl World {
                 .serve(&request, stale_reads, &mut self.shared.rng);
             if !self.is_lost(index, store_loss) {
                 (entry, delay) = (served, self.shared.delay());
-            }
-        }
-        if let (Address::Table, Some(_), Some(entry)) = (request.address, &request.write, &entry) {
-            for peer in PRODUCERS..self.processes.len() {
-                if !self.is_lost(peer, store_loss) {
-                    self.shared
-                        .schedule(delay, peer, Event::Announcement(entry.revision));
-                }
             }
         }
         self.shared

@@ -128,7 +128,12 @@ impl<O: Order> Shell<O, O::Courier> {
 
     /// Drains and stops, for this reason if it is a failure.
     pub(crate) fn stop(&self, deadline: Instant, error: Option<ConsumerError>) {
-        self.state.lock().drain(deadline, error);
+        let mut state = self.state.lock();
+        match state.phase {
+            ConsumerPhase::Closing { .. } => state.error = state.error.take().or(error),
+            _ => state.drain(deadline, error),
+        }
+        drop(state);
         self.wakeup.notify();
     }
 

@@ -224,9 +224,10 @@ impl Route for Router {
     fn handle_time(&mut self, now: Instant, out: &mut Output) {
         self.agenda.handle_time(now);
         // The line may be long, and each gets its time when its turn comes.
-        if self.is_paced {
+        if std::mem::take(&mut self.is_paced) {
             return;
         }
+        self.next_frame = self.next_frame.max(now.checked_sub(LONGEST_BURST));
         for lane in Vec::from_iter(self.agenda.awake.iter()) {
             self.run(lane, out, |shard, out| shard.binding.handle_time(now, out));
         }
@@ -240,10 +241,10 @@ impl Route for Router {
         out: &mut Output,
     ) -> Option<Transmit> {
         let is_busy = self.pushed.total().messages >= BUSY;
-        self.is_paced = false;
         while !is_busy && let Some(lane) = self.gathering.pop() {
             self.agenda.awake.push(lane);
         }
+        self.is_paced = false;
         if std::mem::replace(&mut self.max_frame, max_frame) != max_frame {
             self.wake_all();
         }
@@ -264,11 +265,7 @@ impl Route for Router {
                 shard.binding.handle_time(now, out);
                 shard.poll_transmit(now, max_frame, out)
             }) {
-                let saved_from = now.checked_sub(LONGEST_BURST).unwrap_or(now);
-                self.next_frame = self
-                    .next_frame
-                    .max(Some(saved_from))
-                    .map(|due| due.min(now) + FRAME_INTERVAL);
+                self.next_frame = self.next_frame.map(|due| due.min(now) + FRAME_INTERVAL);
                 if transmit.frame.len() >= FULL_FRAME.min(max_frame) / 2 {
                     self.agenda.awake.rotate();
                 }
@@ -313,5 +310,46 @@ impl Route for Router {
 
     fn is_closed(&self) -> bool {
         self.shards.iter().all(|shard| shard.binding.is_closed())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        Headers,
+        name::Name,
+        protocol::{
+            Timing,
+            wire::{RunId, envelope},
+        },
+    };
+
+    #[test]
+    fn a_busy_producer_paces_its_frames_and_makes_up_for_a_late_step() {
+        let identity = Identity {
+            run: RunId(1),
+            epoch: 1,
+            producer_id: Name::new("producer").unwrap(),
+            timing: Timing::default(),
+            history: None,
+            bundles: false,
+        };
+        let mut router = Router::new(&identity, 4096, TOTAL, false);
+        for message_nr in 1..=4000u64 {
+            let mut body = Vec::new();
+            envelope::write(&mut body, Some(&message_nr.to_be_bytes()), &Headers::new());
+            router.push(Message::new(message_nr, body.into()));
+        }
+        let (start, mut out) = (Instant::now() + LONGEST_BURST, Output::default());
+        let mut step = |millis| {
+            let now = start + Duration::from_millis(millis);
+            router.handle_time(now, &mut out);
+            let frames =
+                std::iter::from_fn(|| router.poll_transmit(now, 1 << 20, &mut out)).count();
+            assert!(router.next_wake().is_some_and(|wake| now < wake));
+            frames
+        };
+        assert_eq!([step(0), step(1), step(41)], [201, 50, 2000]);
     }
 }

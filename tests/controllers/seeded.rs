@@ -65,14 +65,11 @@ async fn run(plan: Plan) -> Result<(), String> {
 
 #[test]
 fn unruly_handlers_cost_no_order_message_or_attempt() {
-    for seed in seeds::seeds(300) {
+    seeds::check_seeds(300, |seed| {
         let mut runtime = tokio::runtime::Builder::new_current_thread();
         let runtime = runtime.enable_time().start_paused(true).build().unwrap();
         if let Err(violation) = runtime.block_on(run(Plan::new(seed))) {
-            panic!(
-                "{violation}; replay with ACKLINE_SEEDS={seed}: {:?}",
-                Plan::new(seed)
-            );
+            panic!("{violation}: {:?}", Plan::new(seed));
         }
-    }
+    });
 }

@@ -14,6 +14,7 @@ mod logs;
 mod lost_frames;
 mod outages;
 mod overflow;
+mod quiet_sessions;
 mod shutdown;
 mod supervision;
 mod timing;

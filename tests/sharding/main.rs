@@ -11,6 +11,7 @@ mod entities;
 mod fixture;
 mod handoff;
 mod leases;
+mod many_shards;
 #[cfg(unix)]
 mod processes;
 mod routing;

@@ -221,7 +221,7 @@ impl<B: Backlog> Receiver<B> {
         known.min(MAX_WINDOW as u64)
     }
 
-    pub(super) fn lost_since(&self) -> Option<Instant> {
+    pub(crate) fn lost_since(&self) -> Option<Instant> {
         self.liveness.lost_since()
     }
 
@@ -421,6 +421,10 @@ impl<B: Backlog> Receiver<B> {
 
     pub(super) fn bundles(&self) -> bool {
         self.settings.bundles
+    }
+
+    pub(super) fn is_between_frames(&self) -> bool {
+        self.frame.is_empty()
     }
 
     pub(super) fn handle_unbundled(&mut self, data: Data) {

@@ -121,7 +121,13 @@ impl Binding {
     }
 
     fn suspicion(&self) -> Duration {
-        self.identity.timing.heartbeat_interval * SUSPICION
+        let timing = self.identity.timing;
+        let usual = timing.heartbeat_interval * SUSPICION;
+        match self.failover {
+            Failover::Cautious => usual,
+            // No other owner comes before a lease has run out, and a search for every shard would bury one that is slow.
+            Failover::Immediate => usual.max(timing.liveness_timeout / 3),
+        }
     }
 
     /// When the present consumer's silence becomes a reason to ask for another.
@@ -206,11 +212,11 @@ impl Binding {
             interval * 2
         };
         search.last_sent = now;
-        // A shard's next owner is about to start, and the shard is paused until an `Open` reaches it.
-        let growth = if self.failover == Failover::Immediate {
-            search.pause / 8
-        } else {
-            search.pause
+        let growth = match (self.failover, &self.sender) {
+            // A shard's next owner is about to start, and the shard is paused until an `Open` reaches it.
+            (Failover::Immediate, None) => search.pause / 8,
+            (Failover::Immediate, Some(_)) => longest,
+            (Failover::Cautious, _) => search.pause,
         };
         search.pause = (search.pause + growth).max(FIRST_PAUSE).min(longest);
         let to = match self.preferred {

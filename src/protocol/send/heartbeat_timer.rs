@@ -25,7 +25,8 @@ pub(super) struct HeartbeatTimer {
     /// Shortens pauses by so many sixty-fourths, so that flows do not beat in step.
     jitter: u32,
     rng: fastrand::Rng,
-    timing_beat: bool,
+    /// The last heartbeat has had no answer of its own.
+    awaits_answer: bool,
     unanswered_since: Option<Instant>,
     /// Set from a [shared heartbeat](crate::protocol::SharedHeartbeats) until the next frame.
     shared: Option<Arc<LatestBeat>>,
@@ -43,7 +44,7 @@ impl HeartbeatTimer {
             was_loaded: false,
             jitter: 0,
             rng: fastrand::Rng::with_seed(seed),
-            timing_beat: false,
+            awaits_answer: false,
             unanswered_since: None,
             shared: None,
         }
@@ -96,7 +97,7 @@ impl HeartbeatTimer {
         self.backoff = backoff;
         self.jitter = self.rng.u32(0..=8);
         self.last_beat = now;
-        self.timing_beat = true;
+        self.awaits_answer = true;
         self.beat_nr += 1;
         self.beat_nr
     }
@@ -118,6 +119,7 @@ impl HeartbeatTimer {
         // After a pause of this process, the consumer may have given us up before the other session spoke.
         let is_on_time = now < self.last_sent + IDLE_INTERVAL + self.interval;
         let skips = speaker != session
+            && !self.awaits_answer
             && is_on_time
             && now < time + IDLE_INTERVAL
             && now < self.last_beat + MAX_SILENCE;
@@ -129,7 +131,7 @@ impl HeartbeatTimer {
 
     pub(super) fn handle_answer(&mut self, now: Instant, beat_nr: u64, session: SessionId) {
         self.unanswered_since = None;
-        if beat_nr == self.beat_nr && std::mem::take(&mut self.timing_beat) {
+        if beat_nr == self.beat_nr && std::mem::take(&mut self.awaits_answer) {
             self.round_trip = (self.round_trip * 3 + (now - self.last_beat)) / 4;
             if let Some(latest) = &self.shared {
                 latest.note(self.last_beat, session);

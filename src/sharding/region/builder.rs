@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use ractor::{ActorRef, concurrency::JoinHandle};
-use tokio::{runtime::Handle, sync::mpsc};
+use tokio::sync::mpsc;
 
 use super::{
     ShardRegion,
@@ -126,7 +126,6 @@ impl<T: Send + 'static> ConsumerBuilder<T, Hosting> {
         let courier = EntityCourier {
             factory: Box::new((factory, wrap)),
             codec: self.codec,
-            runtime: Handle::current(),
         };
         let shared = Shell::new(order, courier, failures, wakeup.clone());
         let actor = self.setup.spawn(wakeup, shared.clone()).await?;

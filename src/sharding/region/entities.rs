@@ -45,8 +45,6 @@ pub(super) type SharedRegion<T> = Shell<Entities<T>, EntityCourier<T>>;
 pub(super) struct EntityCourier<T> {
     pub(super) factory: Box<dyn Factory<T>>,
     pub(super) codec: Arc<dyn Codec<T>>,
-    /// A delivery may be settled on a thread outside the runtime.
-    pub(super) runtime: Handle,
 }
 
 pub(super) struct Entities<T> {
@@ -54,6 +52,8 @@ pub(super) struct Entities<T> {
     sessions: Sessions,
     lease_task: UnboundedSender<Command>,
     wakeup: Arc<Wakeup>,
+    /// A delivery may be settled on a thread outside the runtime.
+    runtime: Handle,
     /// Of this step's [`WAKES_PER_STEP`].
     wakes_left: usize,
     /// The lease task has ended.
@@ -78,6 +78,7 @@ impl<T: Send + 'static> Entities<T> {
             sessions,
             lease_task,
             wakeup,
+            runtime: Handle::current(),
             wakes_left: 0,
             has_left: false,
             timer: None,
@@ -103,6 +104,7 @@ impl<T: Send + 'static> Entities<T> {
 
     fn handle_assignment(&mut self, assignment: Assignment) {
         (self.host).handle_assignment(now(), assignment, &mut self.sessions.intake);
+        self.act_on_notices();
     }
 
     /// The lease task has ended, so this node owns nothing.
@@ -131,6 +133,11 @@ impl<T: Send + 'static> Entities<T> {
 
     fn move_shards(&mut self, now: Instant) {
         self.host.handle_time(now, &mut self.sessions.intake);
+        self.act_on_notices();
+    }
+
+    /// Call it before the lock is released. Until then, [`live`] still holds each actor that was cut off.
+    fn act_on_notices(&mut self) {
         for notice in self.host.notices.drain(..) {
             match notice {
                 Notice::Serve { shard, token } => self.sessions.serve(shard, Some(token)),
@@ -156,7 +163,7 @@ async fn live<T: Send + 'static>(region: Arc<SharedRegion<T>>, entity: Entity) {
             });
             unclaimed.iter().for_each(ActorCell::kill);
             let _ = ended.await;
-            // It outlives the lock below. The last hold on an actor may drop deliveries.
+            // It outlives the lock below. A cast that raced with the end leaves its delivery for the last hold to drop.
             (Some(actor), None)
         }
         Err(error) => (None, Some(error)),
@@ -196,7 +203,9 @@ impl<T: Send + 'static> Order for Entities<T> {
         {
             self.wakeup.notify_after_others();
         }
-        self.wakes_left = WAKES_PER_STEP;
+        // Other regions, and the application, fill the same queues.
+        let overflowed = self.runtime.metrics().global_queue_depth();
+        self.wakes_left = (WAKES_PER_STEP / (1 + overflowed / 16)).max(4);
         if let Err(ConsumerError::ConnectionClosed) = received {
             self.handle_left();
         }
@@ -211,7 +220,12 @@ impl<T: Send + 'static> Order for Entities<T> {
         while !any_key || self.wakes_left > 0 {
             let action = self
                 .host
-                .poll_action(now, any_key, &mut self.sessions.intake)?;
+                .poll_action(now, any_key, &mut self.sessions.intake);
+            if !self.host.notices.is_empty() {
+                self.act_on_notices();
+                self.wakeup.notify();
+            }
+            let action = action?;
             self.wakes_left -= usize::from(any_key);
             match action {
                 Action::Deliver(id, incoming) => {
@@ -229,7 +243,7 @@ impl<T: Send + 'static> Order for Entities<T> {
                         id,
                         region: Arc::<SharedRegion<T>>::downgrade(region),
                     };
-                    let task = region.courier.runtime.spawn(live(region.clone(), entity));
+                    let task = self.runtime.spawn(live(region.clone(), entity));
                     *self.resident(id)? = Resident::new(task.abort_handle());
                 }
                 Action::Stop(id) => self.resident(id)?.stop(),
@@ -278,7 +292,6 @@ impl<T: Send + 'static> Order for Entities<T> {
         let can_wait = self.host.has_in_hand() && self.is_step_near;
         (!can_wait && mem::take(&mut self.sessions.intake.out.wants_poll))
             || self.host.is_draining()
-            || !self.host.notices.is_empty()
             || scheduler.has_changes()
             || earliest([scheduler.next_wake(), self.timer]) != self.timer
     }

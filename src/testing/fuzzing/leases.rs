@@ -28,10 +28,12 @@ pub(super) const LEASES: Check = Check {
             [vec![OVERWRITE, address, revision], Script::chunk_of(value)].concat()
         };
         let records = [overwrite(0, 1, &table.encode()), overwrite(1, 2, lease)].concat();
+        let change = br#"9 {"from":1,"epoch":9,"left":[0],"members":[],"shards":[[0,{"owner":null,"heir":null,"token":1}]],"checksum":0}"#;
         let life = [WAIT, 20].repeat(8);
         let end = [LEAVE, RELEASE, 0, RELEASE, 1, RELEASE, 2, WAIT, 20];
         vec![
             [&records[..], &life, &end].concat(),
+            [&life[..], &overwrite(3, 0, change), &life].concat(),
             [&life[..], &records, &life, &end].concat(),
         ]
     },
@@ -51,6 +53,7 @@ fn check(mut script: Script) -> Result<(), Refusal> {
             OVERWRITE => {
                 let slot = (script.below(4) as u16).checked_sub(1);
                 let (revision, value) = (script.number(), script.chunk());
+                member.handle_announcement(now, &value)?;
                 let address = slot.map_or(Address::Table, Address::Lease);
                 records.insert(address, Entry { revision, value });
             }

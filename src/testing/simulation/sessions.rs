@@ -8,7 +8,10 @@ mod producer;
 mod seeded;
 mod work_pulling;
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use self::{
     checker::Checker,
@@ -16,7 +19,11 @@ use self::{
     network::Network,
     producer::{Producer, Workload},
 };
-use crate::protocol::{Destination, earliest, recv::ReceiveSettings, wire::RunId};
+use crate::protocol::{
+    Destination, SharedHeartbeats, earliest,
+    recv::ReceiveSettings,
+    wire::{NodeId, RunId},
+};
 
 const fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
@@ -31,6 +38,8 @@ struct World {
     checker: Checker,
     producers: Vec<Producer>,
     consumers: Vec<Consumer>,
+    /// All producers are on one node, and all consumers on another.
+    nodes: [Arc<SharedHeartbeats>; 2],
 }
 
 impl World {
@@ -46,6 +55,7 @@ impl World {
             checker: Checker::new(settings),
             producers: Vec::new(),
             consumers: Vec::new(),
+            nodes: [NodeId(1), NodeId(2)].map(SharedHeartbeats::new),
         }
     }
 
@@ -54,18 +64,17 @@ impl World {
     }
 
     fn add_producer(&mut self, workload: Workload) -> RunId {
-        let producer = Producer::new(self.now, self.rng.fork(), self.settings.ordered, workload);
+        let mut producer =
+            Producer::new(self.now, self.rng.fork(), self.settings.ordered, workload);
+        producer.out.heartbeats = Some(self.nodes[0].clone());
         self.producers.push(producer);
         self.producers[self.producers.len() - 1].run
     }
 
     fn add_consumer(&mut self, habits: Habits) -> RunId {
-        self.consumers.push(Consumer::new(
-            self.now,
-            self.rng.fork(),
-            self.settings,
-            habits,
-        ));
+        let mut consumer = Consumer::new(self.now, self.rng.fork(), self.settings, habits);
+        consumer.feed.intake.out.heartbeats = Some(self.nodes[1].clone());
+        self.consumers.push(consumer);
         self.consumers[self.consumers.len() - 1].run
     }
 

@@ -8,7 +8,10 @@ mod world;
 
 use std::{panic::catch_unwind, time::Duration};
 
-use crate::{sharding::ownership::Address, testing::seeds::check_seeds};
+use crate::{
+    sharding::{host::Host, ownership::Address},
+    testing::seeds::check_seeds,
+};
 use world::{Bug, Faults, LEASE, PRODUCERS, SHARDS, World};
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -37,12 +40,23 @@ fn run(seed: u64, bug: Option<Bug>) {
     }
     world.shared.faults = Faults::default();
     world.join();
-    world.run_for(LEASE * if rough { 10 } else { 2 });
+    // By then even the slowest frame has arrived.
+    world.run_for(if rough { LEASE * 3 } else { SECOND });
+    for _ in 0..if rough { 35 } else { 9 } {
+        if !is_at_rest(&world) {
+            world.run_for(SECOND);
+        }
+    }
     assert_spread_evenly(&world);
     assert_eq!(world.shared.audit.confirmed, world.shared.audit.sent);
-    for (_, member) in world.members() {
-        assert!((0..SHARDS).all(|shard| member.host.scheduler.is_vacant(shard)));
-    }
+    assert!(is_at_rest(&world));
+}
+
+fn is_at_rest(world: &World) -> bool {
+    let is_vacant = |host: &Host<_>| (0..SHARDS).all(|shard| host.scheduler.is_vacant(shard));
+    world.shared.audit.confirmed == world.shared.audit.sent
+        && spread(world).is_ok()
+        && world.members().all(|(_, member)| is_vacant(&member.host))
 }
 
 fn disturb(world: &mut World, rough: bool) {
@@ -59,19 +73,17 @@ fn disturb(world: &mut World, rough: bool) {
     }
 }
 
+/// Fails with each member's count, unless all shards are served and the counts differ by at most one.
+fn spread(world: &World) -> Result<(), Vec<usize>> {
+    let counts = Vec::from_iter(world.members().map(|(_, it)| it.host.serving().count()));
+    let is_even = (counts.iter()).all(|a| counts.iter().all(|b| a.abs_diff(*b) <= 1));
+    let is_served = world.owners().iter().all(Option::is_some);
+    (is_even && is_served).then_some(()).ok_or(counts)
+}
+
 #[track_caller]
 fn assert_spread_evenly(world: &World) {
-    let counts = world
-        .members()
-        .map(|(_, member)| member.host.serving().count());
-    let counts: Vec<_> = counts.collect();
-    assert!(world.owners().iter().all(Option::is_some), "{counts:?}");
-    assert!(
-        counts
-            .iter()
-            .all(|a| counts.iter().all(|b| a.abs_diff(*b) <= 1)),
-        "{counts:?}"
-    );
+    assert_eq!(spread(world), Ok(()));
 }
 
 #[test]

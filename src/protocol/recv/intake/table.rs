@@ -144,7 +144,7 @@ impl<B: Backlog> Table<B> {
         ended
     }
 
-    /// Producers take turns, a message each. Bundles are all taken anyway, which is faster session by session.
+    /// Producers take turns, a message each. Bundles are all taken anyway, which is faster a frame each.
     #[inline]
     pub(super) fn take(
         &mut self,
@@ -158,7 +158,7 @@ impl<B: Backlog> Table<B> {
             if has_more(receiver) && !is_blocked(receiver.lineage) {
                 if let Some(incoming) = receiver.take(out) {
                     self.agenda.awake.push(key);
-                    if !receiver.bundles() {
+                    if !receiver.bundles() || receiver.is_between_frames() {
                         self.readable.rotate();
                     }
                     self.last_read = key;

@@ -312,6 +312,8 @@ impl<B: Backlog> Receiver<B> {
         };
         requests.granted_bytes = self.backlog.grant(wanted_bytes).max(MIN_WINDOW_BYTES);
         let window_bytes = requests.granted_bytes + self.progress.held_bytes();
+        // A worker learns that its pool has given it up from the silence of its own session.
+        let is_shared = requests.idle && self.settings.ordered;
         Body::Request(Request {
             request_nr: requests.request_nr,
             beat_nr: requests.beat_nr,
@@ -323,7 +325,7 @@ impl<B: Backlog> Receiver<B> {
             ack,
             newest: self.newest_at_start,
             mismatch,
-            node: (out.heartbeats.as_ref().filter(|_| requests.idle)).map(|shared| shared.node),
+            node: (out.heartbeats.as_ref().filter(|_| is_shared)).map(|shared| shared.node),
         })
     }
 }

@@ -158,6 +158,38 @@ fn an_idle_flow_backs_off_to_a_heartbeat_every_ten_seconds() {
 }
 
 #[test]
+fn quiet_sessions_share_a_heartbeat_and_each_recovers_soon_from_an_outage() {
+    let seconds = Duration::from_secs;
+    for start in 0..20 {
+        let (mut world, consumer) = trickle(1);
+        for _ in 1..20 {
+            world.add_producer(Workload::of(1));
+        }
+        world.run_for(seconds(30));
+        let before = world.net.sent;
+        world.run_for(seconds(1000) + ms(500) * start);
+        let beats = (world.net.sent - before) / 2;
+        assert!(
+            beats < 400,
+            "{beats}, where each on its own would make 2,100"
+        );
+        let is_lost = |event: &Event| matches!(event, Event::PeerLost { .. });
+        assert_eq!(
+            count(&world.consumers[0].feed.intake.out.events, is_lost),
+            0
+        );
+
+        world.net.cut_off(consumer, world.now + seconds(5));
+        world.run_for(seconds(20));
+        for producer in &world.producers {
+            assert!(!producer.out.events.last().is_some_and(is_lost), "{start}");
+        }
+        let mut receivers = world.consumers[0].feed.intake.receivers.iter();
+        assert!(receivers.all(|receiver| receiver.lost_since().is_none()));
+    }
+}
+
+#[test]
 fn both_sides_report_a_partition_and_recover_from_it() {
     let (mut world, consumer) = trickle(500);
     world.run_for(ms(100));

@@ -113,15 +113,14 @@ impl Member {
         shared: &mut Shared,
     ) -> Option<Instant> {
         self.move_shards(now, shared);
+        let is_from_store = matches!(
+            event,
+            Event::Reply(..) | Event::Announcement(_) | Event::Leave
+        );
         self.handle(now, event, shared);
-        let mut assignment = self.ownership.assignment();
-        if let (Some(term), Some(Bug::OverstayLease)) = (&mut assignment.term, shared.bug) {
-            (term.serve_until, term.cut_off) =
-                (term.serve_until + LEASE / 2, term.cut_off + LEASE / 2);
+        if is_from_store {
+            self.follow_assignment(now, shared);
         }
-        self.assignment = assignment.clone();
-        self.host
-            .handle_assignment(now, assignment, &mut self.intake);
         self.intake.handle_time(now, true);
         self.host.take(now, &mut self.intake, usize::MAX);
         while let Some(action) = self.host.poll_action(now, true, &mut self.intake) {
@@ -132,6 +131,7 @@ impl Member {
                         "two entities"
                     );
                     self.entities.insert(id, (shard, key));
+                    shared.has_gained = true;
                     self.host.scheduler.data_mut(id).unwrap().entity = Some(id);
                     Event::Started(id)
                 }
@@ -162,6 +162,19 @@ impl Member {
             self.host.next_wake(),
             self.intake.next_wake(),
         ])
+    }
+
+    fn follow_assignment(&mut self, now: Instant, shared: &mut Shared) {
+        let mut assignment = self.ownership.assignment();
+        if let (Some(term), Some(Bug::OverstayLease)) = (&mut assignment.term, shared.bug) {
+            (term.serve_until, term.cut_off) =
+                (term.serve_until + LEASE / 2, term.cut_off + LEASE / 2);
+        }
+        if self.assignment != assignment {
+            (self.assignment, shared.has_gained) = (assignment.clone(), true);
+            self.host
+                .handle_assignment(now, assignment, &mut self.intake);
+        }
     }
 
     fn handle(&mut self, now: Instant, event: Event, shared: &mut Shared) {
@@ -218,6 +231,7 @@ impl Member {
             match notice {
                 Notice::Serve { shard, token } => {
                     shared.audit.served(shard, token);
+                    shared.has_gained = true;
                     self.lanes.insert(shard, token);
                 }
                 Notice::StopServing(shard) => {

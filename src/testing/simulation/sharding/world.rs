@@ -1,13 +1,15 @@
 //! Nodes and producers with clocks of their own, and the network between them and the store.
 
 use std::{
-    collections::BTreeMap,
+    cmp::Reverse,
+    collections::BinaryHeap,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use bytes::Bytes;
 use fastrand::Rng;
+use slab::Slab;
 
 use super::{audit::Audit, member::Member, store::Store};
 use crate::{
@@ -76,8 +78,12 @@ pub(super) struct Shared {
     pub(super) requests: usize,
     pub(super) table_reads: usize,
     time: Duration,
-    events: BTreeMap<(Duration, u64), (usize, Event)>,
+    /// Each is a time, a serial number and a place in `events`.
+    agenda: BinaryHeap<Reverse<(Duration, u64, usize)>>,
+    events: Slab<(usize, Event)>,
     serial: u64,
+    /// A member may now run a shard that it could not before, which is the only way for one to get two owners.
+    pub(super) has_gained: bool,
     pub(super) announced: Option<Bytes>,
     published: Vec<(usize, Transmit)>,
 }
@@ -85,8 +91,9 @@ pub(super) struct Shared {
 impl Shared {
     pub(super) fn schedule(&mut self, delay: Duration, index: usize, event: Event) {
         self.serial += 1;
-        self.events
-            .insert((self.time + delay, self.serial), (index, event));
+        let place = self.events.insert((index, event));
+        self.agenda
+            .push(Reverse((self.time + delay, self.serial, place)));
     }
 
     pub(super) fn publish(&mut self, from: usize, transmit: Transmit) {
@@ -100,12 +107,17 @@ impl Shared {
         } else {
             Duration::from_millis(2)
         };
-        most.mul_f64(self.rng.f64().powi(2))
+        scale(most, self.rng.f64().powi(2))
     }
 
     pub(super) fn work_time(&mut self) -> Duration {
         self.delay() + Duration::from_millis(self.rng.u64(..40))
     }
+}
+
+/// Like `mul_f64`, which is slow.
+fn scale(time: Duration, factor: f64) -> Duration {
+    Duration::from_nanos((time.as_nanos() as u64 as f64 * factor) as u64)
 }
 
 enum Role {
@@ -125,7 +137,7 @@ struct Process {
 
 impl Process {
     fn clock(&self, time: Duration) -> Instant {
-        self.origin + time.mul_f64(self.rate)
+        self.origin + scale(time, self.rate)
     }
 }
 
@@ -171,7 +183,7 @@ impl World {
         let origin = Instant::now() + Duration::from_secs(shared.rng.u64(..1000));
         let rate = 1.0 + shared.faults.skew * if shared.rng.bool() { 1.0 } else { -1.0 };
         self.processes.push(Process {
-            role: role(origin + shared.time.mul_f64(rate), index, shared),
+            role: role(origin + scale(shared.time, rate), index, shared),
             origin,
             rate,
             paused_until: Duration::ZERO,
@@ -222,23 +234,19 @@ impl World {
 
     pub(super) fn run_for(&mut self, span: Duration) {
         let end = self.shared.time + span;
-        while let Some(next) = self
-            .shared
-            .events
-            .first_entry()
-            .filter(|next| next.key().0 <= end)
+        while let Some(&Reverse((time, _, place))) =
+            self.shared.agenda.peek().filter(|next| next.0.0 <= end)
         {
-            let ((time, _), (index, event)) = next.remove_entry();
+            self.shared.agenda.pop();
+            let (index, event) = self.shared.events.remove(place);
             self.shared.time = time;
-            // Only a member's own step can give it a shard.
-            let is_of_member = index >= PRODUCERS && !matches!(event, Event::Request(_));
             match event {
                 Event::Request(request) => self.serve(index, request),
                 event => self.handle(index, event),
             }
             self.carry_frames();
             self.announce(index);
-            if is_of_member {
+            if std::mem::take(&mut self.shared.has_gained) {
                 self.owners();
             }
         }
@@ -276,7 +284,7 @@ impl World {
         }
         if let Some(wake) = wake {
             assert!(wake > now, "a busy loop");
-            let delay = (wake - now).div_f64(process.rate) + TICK;
+            let delay = scale(wake - now, process.rate.recip()) + TICK;
             if process
                 .wake
                 .is_none_or(|set| shared.time + delay + TICK < set)

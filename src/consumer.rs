@@ -11,9 +11,9 @@ mod dispatch;
 mod error;
 mod failures;
 mod feed;
+mod mismatch_wait;
 mod one_handler;
 mod order;
-mod patience;
 mod retry;
 mod sessions;
 mod shell;
@@ -50,7 +50,7 @@ pub(crate) use self::{
 use crate::{
     Node, PointToPoint, Role, Status,
     codec::{Bincode, Codec},
-    controller::Driver,
+    node::Reporting,
 };
 
 /// Asks producers for messages, repairs gaps, and delivers each producer's messages once and in order.

@@ -7,7 +7,6 @@ mod link;
 #[cfg(feature = "metrics")]
 mod metrics;
 mod reporter;
-mod roster;
 mod setup;
 
 pub(crate) use access::Access;
@@ -15,6 +14,5 @@ pub(crate) use actor::{Abort, Driver, Step, Wakeup, deadline, now};
 pub(crate) use callback::{Serial, isolated};
 pub(crate) use link::{Link, Pattern, receive};
 pub(crate) use reporter::Reporter;
-pub(crate) use roster::Roster;
 pub use setup::SpawnError;
 pub(crate) use setup::{Setup, check, check_duration, common_settings};

@@ -2,6 +2,7 @@
 
 mod builder;
 mod error;
+mod roster;
 mod servers;
 
 use std::{
@@ -16,6 +17,7 @@ use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
+    Status,
     id::random,
     name::Name,
     protocol::{SharedHeartbeats, wire::NodeId},
@@ -23,6 +25,7 @@ use crate::{
 };
 pub use builder::NodeBuilder;
 pub use error::ConnectError;
+pub(crate) use roster::{Enrolment, Reporting, Roster};
 
 const DEFAULTS_ARE_VALID: &str = "the default settings are valid";
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
@@ -38,6 +41,7 @@ struct Inner {
     budget: Budget,
     heartbeats: Arc<SharedHeartbeats>,
     closed: CancellationToken,
+    roster: Arc<Roster>,
     extensions: Mutex<HashMap<TypeId, Arc<dyn Any + Send + Sync>>>,
 }
 
@@ -82,6 +86,11 @@ impl Node {
         self.connection().map(Connection::client)
     }
 
+    /// The status of each controller that runs on this node, in the order of spawning.
+    pub fn statuses(&self) -> Vec<Status> {
+        self.0.roster.statuses()
+    }
+
     /// Stops everything that runs on this node, and writes out what it has published, for at most a second.
     ///
     /// Shut controllers down first to let them finish. The socket closes once the node's last user is dropped.
@@ -99,6 +108,7 @@ impl Node {
             budget: Budget::new(receive_budget),
             heartbeats: SharedHeartbeats::new(NodeId(random())),
             closed: CancellationToken::new(),
+            roster: Arc::default(),
             extensions: Mutex::default(),
         }))
     }
@@ -120,6 +130,10 @@ impl Node {
 
     pub(crate) fn budget(&self) -> &Budget {
         &self.0.budget
+    }
+
+    pub(crate) fn roster(&self) -> &Arc<Roster> {
+        &self.0.roster
     }
 
     pub(crate) fn heartbeats(&self) -> &Arc<SharedHeartbeats> {

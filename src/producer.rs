@@ -26,7 +26,8 @@ use self::{permit::Permit, shared::SharedProducer};
 use crate::{
     Headers, MessageId, Node, PointToPoint, Role, Status,
     codec::{Bincode, Codec},
-    controller::{Driver, deadline},
+    controller::deadline,
+    node::Reporting,
 };
 
 /// Numbers messages, sends them as the consumer asks for them, and keeps each until it is confirmed.

@@ -4,7 +4,7 @@
 //!
 //! A *session* joins one run of a producer to one run of a consumer. It numbers what it carries from 1 (`seq_nr`). A
 //! message also has a number of its own (`message_nr`) that it keeps from one session to the next. The two agree until a
-//! message is chunked or changes hands.
+//! message is chunked or changes hands. The public API shows only the second, and calls it `seq_nr`.
 //!
 //! [`send`] is the producer's end, [`recv`] is the consumer's, and [`wire`] is the frames between them. Neither end
 //! imports the other. The remaining modules hold what both use.
@@ -29,7 +29,7 @@ pub(crate) use limits::{
     LONGEST_DELAY, MAX_WINDOW, MAX_WINDOW_BYTES, MIN_PROBE, MIN_WINDOW_BYTES, Timing,
 };
 pub(crate) use message::{
-    Custody, Encoded, Incoming, Lineage, MAX_MESSAGE_SIZE, Message, Origin, Ticket,
+    Custody, Encoded, Incoming, MAX_MESSAGE_SIZE, Message, Origin, SequenceId, Ticket,
 };
 pub(crate) use mismatch::Mismatch;
 pub(crate) use output::{Destination, Output, Transmit};

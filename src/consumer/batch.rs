@@ -6,13 +6,13 @@ use super::{Confirmer, Delivery, Failures, Settle, Verdict, delivery::ReadMark};
 use crate::{
     Headers, MessageId,
     codec::Codec,
-    protocol::{Incoming, message::decode_body, wire::Run},
+    protocol::{Incoming, message::decode_body, wire::Train},
 };
 
 /// The duty to settle some messages. Dropped, it retries them.
 struct Claims {
     /// As they were taken, for as long as they may all be confirmed together.
-    runs: Vec<(Incoming, Run)>,
+    trains: Vec<(Incoming, Train)>,
     /// And after that.
     singles: vec::IntoIter<Incoming>,
     settler: Arc<dyn Settle>,
@@ -25,18 +25,18 @@ struct Claims {
 
 impl Claims {
     fn singles(&mut self) -> &mut vec::IntoIter<Incoming> {
-        if !self.runs.is_empty() {
+        if !self.trains.is_empty() {
             let singles = self
-                .runs
+                .trains
                 .drain(..)
-                .flat_map(|(first, run)| first.with_run(&run));
+                .flat_map(|(first, train)| first.with_train(&train));
             self.singles = Vec::from_iter(singles).into_iter();
         }
         &mut self.singles
     }
 
     fn confirm_first(&mut self, count: usize) {
-        let first = self.singles().take(count).map(|it| (it, Run::default()));
+        let first = self.singles().take(count).map(|it| (it, Train::default()));
         let first = Vec::from_iter(first);
         self.settler.clone().confirm_all(&first);
     }
@@ -46,7 +46,7 @@ impl Claims {
         let (mut verdicts, mut kept) = (verdicts.into_iter().peekable(), Vec::new());
         for (index, incoming) in mem::take(self.singles()).enumerate() {
             match verdicts.next_if(|&(at, _)| at == index) {
-                Some((_, verdict)) => self.settler.clone().settle(incoming, verdict),
+                Some((_, verdict)) => self.settler.clone().take_back(incoming, verdict),
                 None => kept.push(incoming),
             }
         }
@@ -55,7 +55,9 @@ impl Claims {
 
     fn settle(&mut self, verdict: impl Fn(&ReadMark) -> Verdict) {
         while let Some(incoming) = self.singles().next() {
-            self.settler.clone().settle(incoming, verdict(&self.read));
+            self.settler
+                .clone()
+                .take_back(incoming, verdict(&self.read));
         }
     }
 }
@@ -84,7 +86,7 @@ pub struct Batch<T> {
 impl<T> Batch<T> {
     /// Decodes taken messages, without those that the handler must not get. Hold no lock.
     pub(super) fn open(
-        runs: Vec<(Incoming, Run)>,
+        trains: Vec<(Incoming, Train)>,
         codec: &dyn Codec<T>,
         failures: &Failures,
         settler: Arc<dyn Settle>,
@@ -92,11 +94,11 @@ impl<T> Batch<T> {
     where
         T: 'static,
     {
-        let count = runs.iter().map(|(_, run)| 1 + run.count).sum();
+        let count = trains.iter().map(|(_, train)| 1 + train.count).sum();
         let (mut messages, mut headers) = (Vec::with_capacity(count), Vec::with_capacity(count));
         // Made first, so that a codec's panic cannot lose the messages.
         let mut claims = Claims {
-            runs,
+            trains,
             singles: Default::default(),
             settler,
             read: ReadMark::new(true),
@@ -124,10 +126,11 @@ impl<T> Batch<T> {
             }
             true
         };
-        claims.runs.iter().all(|(first, run)| {
-            let decode = |body| decode_body(codec, &run.bytes, body, first.message.shape.as_ref());
+        claims.trains.iter().all(|(first, train)| {
+            let decode =
+                |body| decode_body(codec, &train.bytes, body, first.message.shape.as_ref());
             keep(failures.open(codec, first))
-                && run
+                && train
                     .bodies()
                     .all(|body| keep(decode(body).map_err(Verdict::from)))
         });
@@ -144,9 +147,9 @@ impl<T> Batch<T> {
 
     /// All of the messages have been processed.
     pub fn confirm(mut self) {
-        match mem::take(&mut self.claims.runs) {
-            runs if runs.is_empty() => self.claims.confirm_first(usize::MAX),
-            runs => self.claims.settler.clone().confirm_all(&runs),
+        match mem::take(&mut self.claims.trains) {
+            trains if trains.is_empty() => self.claims.confirm_first(usize::MAX),
+            trains => self.claims.settler.clone().confirm_all(&trains),
         }
     }
 
@@ -167,12 +170,13 @@ impl<T> Batch<T> {
     /// The messages' ids, in their order.
     pub fn ids(&self) -> impl DoubleEndedIterator<Item = MessageId> + ExactSizeIterator {
         self.claims.read.set();
-        let in_runs = self.claims.runs.iter().flat_map(|(first, run)| {
+        let in_trains = self.claims.trains.iter().flat_map(|(first, train)| {
             let id = first.id();
-            (0..=run.count as u64).map(move |place| MessageId::new(id.epoch(), id.seq_nr() + place))
+            (0..=train.count as u64)
+                .map(move |place| MessageId::new(id.epoch(), id.seq_nr() + place))
         });
         let singles = self.claims.singles.as_slice().iter().map(Incoming::id);
-        Vec::from_iter(in_runs.chain(singles)).into_iter()
+        Vec::from_iter(in_trains.chain(singles)).into_iter()
     }
 }
 

@@ -13,7 +13,7 @@ use crate::{
     controller::{Link, Pattern, Serial, Setup, Wakeup, check, check_duration, common_settings},
     name::Name,
     protocol::{
-        Lineage, MAX_MESSAGE_SIZE, MAX_WINDOW, MAX_WINDOW_BYTES, MIN_WINDOW_BYTES,
+        MAX_MESSAGE_SIZE, MAX_WINDOW, MAX_WINDOW_BYTES, MIN_WINDOW_BYTES, SequenceId,
         recv::ReceiveSettings,
     },
 };
@@ -251,11 +251,11 @@ impl<T: Send + 'static> ConsumerBuilder<T, PointToPoint> {
             );
             let mut sessions = Sessions::new(link, builder.receive);
             for id in &builder.resume_after {
-                let lineage = Lineage {
+                let sequence_id = SequenceId {
                     epoch: id.epoch(),
                     lane: 0,
                 };
-                sessions.intake.resume_after(lineage, id.seq_nr());
+                sessions.intake.resume_after(sequence_id, id.seq_nr());
             }
             sessions.serve(0, None);
             sessions

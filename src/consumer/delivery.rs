@@ -17,7 +17,7 @@ use super::{
 use crate::{
     Headers, MessageId,
     codec::{Codec, CodecError, DecodeError},
-    protocol::{Custody, Incoming, wire::Run},
+    protocol::{Custody, Incoming, wire::Train},
 };
 
 /// Why a message comes back, other than confirmed.
@@ -87,9 +87,10 @@ impl ReadMark {
 pub(crate) trait Settle: Send + Sync + 'static {
     fn confirm(self: Arc<Self>, incoming: &Incoming);
 
-    fn confirm_all(self: Arc<Self>, batch: &[(Incoming, Run)]);
+    fn confirm_all(self: Arc<Self>, batch: &[(Incoming, Train)]);
 
-    fn settle(self: Arc<Self>, incoming: Incoming, verdict: Verdict);
+    /// For anything but a confirmation.
+    fn take_back(self: Arc<Self>, incoming: Incoming, verdict: Verdict);
 
     fn blame(&self, incoming: &Incoming, dropped: Dropped) -> Blame;
 
@@ -151,7 +152,7 @@ impl Confirmer {
     #[inline]
     fn settle(&mut self, verdict: Verdict) {
         if let Some((incoming, settler)) = self.claim.take() {
-            settler.settle(incoming, verdict);
+            settler.take_back(incoming, verdict);
         }
     }
 

@@ -1,4 +1,9 @@
 //! Decides what a consumer's handler gets next: how many at once, and what is tried again when.
+//!
+//! A message that it has taken is in one place: in hand, waiting for its retry, parked, or ready to go again. Those that
+//! are ready go before new ones, in the order in which they were first taken. Each that `take` or `take_batch` hands out
+//! comes back in exactly one of `handle_settled`, `retry_at`, `put_back` and `park`. A step calls `handle_time` and
+//! `unpark` before it takes, and the next is due at `next_wake`.
 
 mod suspects;
 
@@ -11,9 +16,9 @@ use self::suspects::{Doubts, Suspects};
 use crate::{
     id::MessageId,
     protocol::{
-        Incoming, Lineage, MAX_WINDOW, Ticket,
+        Incoming, MAX_WINDOW, SequenceId, Ticket,
         recv::Supply,
-        wire::{Outcome, Run, SessionId},
+        wire::{Outcome, SessionId, Train},
     },
 };
 
@@ -35,8 +40,8 @@ pub(crate) struct Dispatch {
     in_hand: usize,
     waiting: BTreeMap<(Instant, Ticket), Incoming>,
     waiting_bytes: usize,
-    /// How many messages each lineage has waiting, if order is kept.
-    blocked: BTreeMap<Lineage, usize>,
+    /// How many messages each sequence has waiting, if order is kept.
+    blocked: BTreeMap<SequenceId, usize>,
     /// Taken before, and now next in line.
     ready: BTreeMap<Ticket, Incoming>,
     /// Not understood here. Each holds its producer's later messages back until it is due, or its session ends.
@@ -156,7 +161,7 @@ impl Dispatch {
     #[inline]
     fn take_new(&self, supply: &mut (impl Supply + ?Sized)) -> Option<Incoming> {
         let is_full = self.is_full();
-        supply.take(&|lineage| is_full || self.is_blocked(last_of(lineage)))
+        supply.take(&|sequence_id| is_full || self.is_blocked(last_of(sequence_id)))
     }
 
     #[cold]
@@ -173,28 +178,33 @@ impl Dispatch {
 
     #[inline]
     fn is_blocked(&self, ticket: Ticket) -> bool {
-        (!self.blocked.is_empty() && self.blocked.contains_key(&ticket.lineage))
+        (!self.blocked.is_empty() && self.blocked.contains_key(&ticket.sequence_id))
             || self
-                .first_parked(ticket.lineage)
+                .first_parked(ticket.sequence_id)
                 .is_some_and(|first| first < ticket)
     }
 
     #[inline]
-    fn first_parked(&self, lineage: Lineage) -> Option<Ticket> {
+    fn first_parked(&self, sequence_id: SequenceId) -> Option<Ticket> {
         if self.parked.is_empty() {
             return None;
         }
         let first = self
             .parked
-            .range(Ticket { lineage, number: 0 }..=last_of(lineage))
+            .range(
+                Ticket {
+                    sequence_id,
+                    number: 0,
+                }..=last_of(sequence_id),
+            )
             .next();
         first.map(|(&ticket, _)| ticket)
     }
 
-    /// Whether all of the lineage's `held` messages are parked, or wait behind one that is.
-    pub(crate) fn is_at_rest(&self, lineage: Lineage, held: usize) -> bool {
-        self.first_parked(lineage).is_some_and(|first| {
-            let behind = first..=last_of(lineage);
+    /// Whether all of the sequence's `held` messages are parked, or wait behind one that is.
+    pub(crate) fn is_at_rest(&self, sequence_id: SequenceId, held: usize) -> bool {
+        self.first_parked(sequence_id).is_some_and(|first| {
+            let behind = first..=last_of(sequence_id);
             let waiting = self
                 .waiting
                 .keys()
@@ -213,7 +223,7 @@ impl Dispatch {
         incoming: Incoming,
     ) {
         self.in_hand -= 1;
-        let (ticket, session) = (incoming.ticket, supply.session(incoming.ticket.lineage));
+        let (ticket, session) = (incoming.ticket, supply.session(incoming.ticket.sequence_id));
         self.parked.insert(
             ticket,
             Parked {
@@ -228,13 +238,13 @@ impl Dispatch {
     /// is given back, with those behind it. Call it before anything is taken from a new session.
     pub(crate) fn unpark(&mut self, now: Instant, supply: &mut (impl Supply + ?Sized)) {
         let has_ended = |ticket: &Ticket, parked: &mut Parked| {
-            parked.session.is_none() || parked.session != supply.session(ticket.lineage)
+            parked.session.is_none() || parked.session != supply.session(ticket.sequence_id)
         };
         for (ticket, parked) in Vec::from_iter(self.parked.extract_if(.., has_ended)) {
             give_back(&parked.incoming, supply);
             for (_, behind) in self
                 .ready
-                .extract_if(ticket..=last_of(ticket.lineage), |_, _| true)
+                .extract_if(ticket..=last_of(ticket.sequence_id), |_, _| true)
             {
                 give_back(&behind, supply);
             }
@@ -270,7 +280,7 @@ impl Dispatch {
         &mut self,
         supply: &mut (impl Supply + ?Sized),
         limit: usize,
-    ) -> Vec<(Incoming, Run)> {
+    ) -> Vec<(Incoming, Train)> {
         let (mut batch, mut count, mut bytes) = (Vec::new(), 0, 0);
         self.batch_limit = limit;
         while count < limit && bytes < self.max_bytes {
@@ -285,13 +295,13 @@ impl Dispatch {
             }
             (count, bytes) = (count + 1, bytes + incoming.message.body.len());
             let room = (limit - count, self.max_bytes.saturating_sub(bytes));
-            let run = match is_new && !has_failed {
-                true => supply.take_run(&incoming, room),
-                false => Run::default(),
+            let train = match is_new && !has_failed {
+                true => supply.take_train(&incoming, room),
+                false => Train::default(),
             };
-            (count, bytes) = (count + run.count, bytes + run.body_bytes);
-            self.in_hand += run.count;
-            batch.push((incoming, run));
+            (count, bytes) = (count + train.count, bytes + train.body_bytes);
+            self.in_hand += train.count;
+            batch.push((incoming, train));
             if has_failed {
                 break;
             }
@@ -320,7 +330,7 @@ impl Dispatch {
         }
         self.waiting_bytes += incoming.message.body.len();
         if self.keeps_order {
-            *self.blocked.entry(incoming.ticket.lineage).or_default() += 1;
+            *self.blocked.entry(incoming.ticket.sequence_id).or_default() += 1;
         }
         self.waiting.insert((due, incoming.ticket), incoming);
     }
@@ -333,10 +343,10 @@ impl Dispatch {
         {
             let incoming = entry.remove();
             self.waiting_bytes -= incoming.message.body.len();
-            if let Some(count) = self.blocked.get_mut(&incoming.ticket.lineage) {
+            if let Some(count) = self.blocked.get_mut(&incoming.ticket.sequence_id) {
                 *count -= 1;
                 if *count == 0 {
-                    self.blocked.remove(&incoming.ticket.lineage);
+                    self.blocked.remove(&incoming.ticket.sequence_id);
                 }
             }
             self.ready.insert(incoming.ticket, incoming);
@@ -362,10 +372,13 @@ impl Dispatch {
     }
 }
 
-/// It sorts after all that the lineage has had.
-fn last_of(lineage: Lineage) -> Ticket {
+/// It sorts after all that the sequence has had.
+fn last_of(sequence_id: SequenceId) -> Ticket {
     let number = u64::MAX;
-    Ticket { lineage, number }
+    Ticket {
+        sequence_id,
+        number,
+    }
 }
 
 /// Returns a message to its producer, with the attempts that it has used.

@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     Blame, ConsumerError, DeadLetter, DeadLetterReason, RetryPolicy, Settle, Verdict,
-    dead_letter::AnyHandler, patience::Patience,
+    dead_letter::AnyHandler, mismatch_wait::MismatchWait,
 };
 use crate::{
     Event, Headers, Role,
@@ -49,7 +49,7 @@ pub(crate) struct Failures {
     reporter: Arc<Reporter>,
     retry: RetryPolicy,
     max_message_size: usize,
-    patience: Patience,
+    mismatch_wait: MismatchWait,
     dead_letters: Option<Arc<dyn AnyHandler>>,
     /// A delivery may be settled on a thread outside the runtime.
     runtime: Handle,
@@ -70,7 +70,7 @@ impl Failures {
             reporter: Arc::new(reporter),
             retry,
             max_message_size,
-            patience: Patience::new(mismatch_timeout),
+            mismatch_wait: MismatchWait::new(mismatch_timeout),
             dead_letters,
             runtime: Handle::current(),
             stopped: CancellationToken::new(),
@@ -126,10 +126,12 @@ impl Failures {
 
     /// `None` if the message has waited long enough.
     fn wait_for_another(&self, incoming: &Incoming, mismatch: Mismatch) -> Option<Ruling> {
-        let (message, timeout) = (&incoming.message, self.patience.timeout);
+        let (message, timeout) = (&incoming.message, self.mismatch_wait.timeout);
         let has_run_out = || match self.is_worker() {
             true => message.marks.waited_ms() > 0 && message.has_waited(timeout),
-            false => self.patience.has_run_out(now(), message, mismatch.kind),
+            false => self
+                .mismatch_wait
+                .has_run_out(now(), message, mismatch.kind),
         };
         let timeout = match self.dead_letters {
             Some(_) if has_run_out() => return None,
@@ -256,7 +258,7 @@ impl Failures {
                             tokio::time::sleep(CUSTODY_CHECK).await;
                             continue;
                         }
-                        Custody::Moved => return settler.settle(incoming, Verdict::Unseen),
+                        Custody::Moved => return settler.take_back(incoming, Verdict::Unseen),
                     }
                     let error = match AssertUnwindSafe(handler.handle_boxed(letter.clone()))
                         .catch_unwind()
@@ -273,7 +275,7 @@ impl Failures {
                 }
                 drop(mark);
                 reporter.report([Event::DeadLettered { id }]);
-                settler.settle(incoming, Verdict::DeadLettered);
+                settler.take_back(incoming, Verdict::DeadLettered);
             }));
     }
 }

@@ -20,7 +20,7 @@ use crate::{
     Status, Stuck,
     codec::Codec,
     controller::{Serial, now},
-    protocol::{Custody, Incoming, earliest, wire::Run},
+    protocol::{Custody, Incoming, earliest, wire::Train},
 };
 
 /// Nothing tells us of an actor's start or end, so a consumer that waits for either looks at least this often.
@@ -134,7 +134,7 @@ impl<T> OneHandler<T> {
         incoming
     }
 
-    fn take_batch(&mut self, turn: u64, limit: usize) -> Option<Vec<(Incoming, Run)>> {
+    fn take_batch(&mut self, turn: u64, limit: usize) -> Option<Vec<(Incoming, Train)>> {
         let may_take = self.delivers_to(turn) && self.dispatch.has_room(limit);
         let batch = may_take.then(|| self.dispatch.take_batch(&mut *self.feed, limit));
         batch

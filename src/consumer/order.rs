@@ -34,7 +34,7 @@ pub(crate) enum Occasion {
 ///
 /// The [`Shell`] calls all of this under its lock, except `hand_over`. A step is `receive`, `next`, `hand_over` and
 /// `transmit`. Each message that was handed over comes back at any time, in exactly one of `handle_settled`, `retry_at`,
-/// `put_back`, `doubt`, `park` and `halt`, unless it is no longer [held](Self::holds). The end is `drain`, then `close`
+/// `put_back`, `doubt`, `park` and `halt`, unless it is no longer [in hand](Self::is_in_hand). The end is `drain`, then `close`
 /// in each step until it has begun to, and then `is_closed`.
 pub(crate) trait Order: Sized + Send + 'static {
     type Feed: Feed + ?Sized;
@@ -61,8 +61,8 @@ pub(crate) trait Order: Sized + Send + 'static {
     /// Whether what has happened since the last step calls for another.
     fn wants_step(&mut self) -> bool;
 
-    /// Whether a verdict on this message still counts.
-    fn holds(&self, _: &Incoming) -> bool {
+    /// False once the message's entity has been cut off. Nothing else takes a message back from its handler.
+    fn is_in_hand(&self, _: &Incoming) -> bool {
         true
     }
 

@@ -14,21 +14,21 @@ use crate::{
     controller::{Access, Link, now, receive},
     id::random,
     protocol::{
-        Custody, Destination, Incoming, Lineage, MAX_WINDOW, Mismatch, Output, Ticket,
+        Custody, Destination, Incoming, MAX_WINDOW, Mismatch, Output, SequenceId, Ticket,
         recv::{ALL_LANES, Backlog, Intake, Leaving, ReceiveSettings, Supply},
-        wire::{Outcome, Run, RunId, SessionId, unbundle},
+        wire::{Outcome, RunId, SessionId, Train, unbundle},
     },
     transport::{Grant, Subscription},
     weak_map::WeakMap,
 };
 
 /// A subscription, with the waker that names it among the [`Arrivals`].
-struct Inlet {
+struct Listener {
     subscription: Subscription,
     waker: Waker,
 }
 
-impl Inlet {
+impl Listener {
     /// Its first poll, which sets the waker, is due in the next step.
     fn new(link: &Link, arrivals: &Arc<Arrivals>, to: Destination, source: Source) -> Self {
         let (subscription, waker) = (link.subscribe(to), arrivals.waker(source));
@@ -50,9 +50,9 @@ impl Inlet {
 
 /// Where one session's data arrives.
 pub(crate) struct Subscribed {
-    own: Option<Box<Inlet>>,
+    own: Option<Box<Listener>>,
     /// Or else in bundles. [`Sessions`] reads those, for as long as a session holds this.
-    _bundles: Option<Arc<Mutex<Inlet>>>,
+    _bundles: Option<Arc<Mutex<Listener>>>,
     grant: Grant,
     fencing_token: Option<u64>,
 }
@@ -76,7 +76,7 @@ impl Backlog for Subscribed {
 }
 
 struct Lane {
-    opens: Inlet,
+    opens: Listener,
     fencing_token: Option<u64>,
 }
 
@@ -91,7 +91,7 @@ pub(crate) struct Sessions {
     /// Boxed, as the map makes room for a dozen and mostly holds one.
     lanes: BTreeMap<u32, Box<Lane>>,
     /// By producer.
-    bundles: WeakMap<RunId, Mutex<Inlet>>,
+    bundles: WeakMap<RunId, Mutex<Listener>>,
 }
 
 impl Sessions {
@@ -113,7 +113,7 @@ impl Sessions {
 
     /// Answers the `Open`s of this lane from now on.
     pub(crate) fn serve(&mut self, lane: u32, fencing_token: Option<u64>) {
-        let opens = Inlet::new(
+        let opens = Listener::new(
             &self.link,
             &self.arrivals,
             Destination::Lane(lane),
@@ -143,15 +143,15 @@ impl Sessions {
 
     /// Reads all that waits, so that no heartbeat is read before the data that it speaks of.
     fn receive_bundles(&mut self, now: Instant, producer: RunId) {
-        let Some(inlet) = self.bundles.get(&producer) else {
+        let Some(listener) = self.bundles.get(&producer) else {
             return;
         };
-        let mut inlet = inlet.lock();
-        if let dropped @ 1.. = inlet.take_overflows() {
+        let mut listener = listener.lock();
+        if let dropped @ 1.. = listener.take_overflows() {
             self.intake.handle_overflow(producer, dropped);
         }
         for _ in 0..MAX_WINDOW {
-            let Some(bundle) = inlet.try_next() else {
+            let Some(bundle) = listener.try_next() else {
                 return;
             };
             for bytes in unbundle(bundle) {
@@ -160,7 +160,7 @@ impl Sessions {
                 }
             }
         }
-        inlet.waker.wake_by_ref();
+        listener.waker.wake_by_ref();
     }
 
     fn handle_control(&mut self, now: Instant, bytes: &Bytes) {
@@ -169,16 +169,16 @@ impl Sessions {
         };
         self.intake.handle_frame(now, frame, |session, to| {
             let fencing_token = self.lanes.get(&session.lane)?.fencing_token;
-            let inlet = |source| Inlet::new(&self.link, &self.arrivals, to, source);
+            let listener = |source| Listener::new(&self.link, &self.arrivals, to, source);
             let (own, bundles) = match to {
                 Destination::Bundles(_, producer) => {
-                    let subscribe = || Mutex::new(inlet(Source::Bundles(producer)));
+                    let subscribe = || Mutex::new(listener(Source::Bundles(producer)));
                     (
                         None,
                         Some(self.bundles.get_or_insert_with(producer, subscribe)),
                     )
                 }
-                _ => (Some(Box::new(inlet(Source::Backlog(session)))), None),
+                _ => (Some(Box::new(listener(Source::Backlog(session)))), None),
             };
             Some(Subscribed {
                 own,
@@ -199,12 +199,12 @@ impl Sessions {
 
 impl Supply for Sessions {
     #[inline]
-    fn take(&mut self, is_blocked: &dyn Fn(Lineage) -> bool) -> Option<Incoming> {
+    fn take(&mut self, is_blocked: &dyn Fn(SequenceId) -> bool) -> Option<Incoming> {
         self.intake.take(is_blocked)
     }
 
-    fn take_run(&mut self, first: &Incoming, limits: (usize, usize)) -> Run {
-        self.intake.take_run(first, limits)
+    fn take_train(&mut self, first: &Incoming, limits: (usize, usize)) -> Train {
+        self.intake.take_train(first, limits)
     }
 
     #[inline]
@@ -212,8 +212,8 @@ impl Supply for Sessions {
         self.intake.settle(ticket, outcome);
     }
 
-    fn session(&self, lineage: Lineage) -> Option<SessionId> {
-        self.intake.session(lineage)
+    fn session(&self, sequence_id: SequenceId) -> Option<SessionId> {
+        self.intake.session(sequence_id)
     }
 
     fn is_retried_here(&self, ticket: Ticket) -> bool {
@@ -237,7 +237,7 @@ impl Feed for Sessions {
                 Source::Backlog(session) => self.intake.handle_arrival(session),
                 Source::Bundles(producer) => self.receive_bundles(now, producer),
                 Source::Lane(lane) => {
-                    if let Some(Inlet {
+                    if let Some(Listener {
                         subscription,
                         waker,
                     }) = self.lanes.get_mut(&lane).map(|lane| &mut lane.opens)
@@ -262,7 +262,7 @@ impl Feed for Sessions {
 
     fn transmit(&mut self, now: Instant, dispatch: &mut Dispatch) -> Option<Instant> {
         self.intake
-            .set_at_rest(|lineage, held| dispatch.is_at_rest(lineage, held));
+            .set_at_rest(|sequence_id, held| dispatch.is_at_rest(sequence_id, held));
         self.flush(now)
     }
 

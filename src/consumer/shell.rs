@@ -20,10 +20,11 @@ use super::{
 use crate::{
     Event, Status, Stuck,
     controller::{Abort, Driver, Step, Wakeup, deadline, now},
+    node::Reporting,
     protocol::{
         Custody, Incoming, earliest,
         recv::Supply,
-        wire::{Outcome, Run},
+        wire::{Outcome, Train},
     },
 };
 
@@ -156,7 +157,7 @@ impl<O: Order> Shell<O, O::Courier> {
 
 #[inline]
 fn settle(order: &mut impl Order, incoming: &Incoming, outcome: Outcome) {
-    if order.holds(incoming) {
+    if order.is_in_hand(incoming) {
         order.handle_settled(incoming);
         order.feed().settle(incoming.ticket, outcome);
     }
@@ -171,18 +172,18 @@ impl<O: Order> Settle for Shell<O, O::Courier> {
         });
     }
 
-    fn confirm_all(self: Arc<Self>, batch: &[(Incoming, Run)]) {
+    fn confirm_all(self: Arc<Self>, batch: &[(Incoming, Train)]) {
         self.advance(Occasion::RoomForBatch, |order| {
-            for (first, run) in batch {
+            for (first, train) in batch {
                 settle(order, first, Outcome::Processed);
-                // The messages of a run have had no failure, so the order does not tell them apart.
-                (0..run.count).for_each(|_| order.handle_settled(first));
-                order.feed().confirm_run(first.ticket, run.count);
+                // The messages of a train have had no failure, so the order does not tell them apart.
+                (0..train.count).for_each(|_| order.handle_settled(first));
+                order.feed().confirm_train(first.ticket, train.count);
             }
         });
     }
 
-    fn settle(self: Arc<Self>, mut incoming: Incoming, verdict: Verdict) {
+    fn take_back(self: Arc<Self>, mut incoming: Incoming, verdict: Verdict) {
         let was_dropped = matches!(verdict, Verdict::Dropped(_));
         let is_from_handler = verdict.is_from_handler();
         let ruling = self.failures.rule(&mut incoming, verdict, &*self);
@@ -190,7 +191,11 @@ impl<O: Order> Settle for Shell<O, O::Courier> {
             self.touch(|order| order.handle_verdict(&incoming, was_dropped));
         }
         let mut state = self.state.lock();
-        let Some(order) = state.order.as_mut().filter(|order| order.holds(&incoming)) else {
+        let Some(order) = state
+            .order
+            .as_mut()
+            .filter(|order| order.is_in_hand(&incoming))
+        else {
             return;
         };
         match ruling {
@@ -271,7 +276,9 @@ impl<O: Order> Driver for Shell<O, O::Courier> {
         }
         self.failures.stop();
     }
+}
 
+impl<O: Order> Reporting for Shell<O, O::Courier> {
     fn status(&self) -> Status {
         let state = self.state.lock();
         let status = state.order.as_ref().map_or_else(

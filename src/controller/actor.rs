@@ -17,8 +17,12 @@ use ractor::{ActorCell, ActorProcessingErr, ActorRef, ActorRuntime, SpawnErr};
 use tokio::time::Sleep;
 use tokio_util::sync::WaitForCancellationFutureOwned;
 
-use super::{isolated, roster::Enrolment};
-use crate::{BoxError, Node, Status, protocol::LONGEST_DELAY};
+use super::isolated;
+use crate::{
+    BoxError, Node,
+    node::{Enrolment, Reporting},
+    protocol::LONGEST_DELAY,
+};
 
 /// A machine that is due but cannot act, because the client is full, is tried again after this long.
 const BLOCKED_PAUSE: Duration = Duration::from_millis(5);
@@ -49,14 +53,12 @@ pub(crate) enum Abort {
     ActorEnded,
 }
 
-pub(crate) trait Driver: Send + Sync + 'static {
+pub(crate) trait Driver: Reporting {
     /// Does all that can be done without waiting.
     fn drive(self: Arc<Self>, now: Instant) -> Step;
 
     /// The actor is ending, for whatever reason. May be called twice.
     fn abort(&self, why: Abort);
-
-    fn status(&self) -> Status;
 }
 
 /// Wakes a controller. Calls that come before its next step count as one.
@@ -117,12 +119,16 @@ struct ControllerState {
     timer: Pin<Box<Sleep>>,
     node_closed: Pin<Box<WaitForCancellationFutureOwned>>,
     enrolment: Option<Enrolment>,
+    #[cfg(feature = "metrics")]
+    meter: Option<super::metrics::Meter>,
 }
 
 impl ControllerState {
     fn end(&mut self) {
         self.driver.abort(Abort::ActorEnded);
         self.enrolment = None;
+        #[cfg(feature = "metrics")]
+        self.meter.take();
     }
 
     /// Gives the reason for stopping, once it is time to.
@@ -205,8 +211,15 @@ pub(super) async fn spawn(
     wakeup: Arc<Wakeup>,
     driver: Arc<dyn Driver>,
 ) -> Result<ActorCell, SpawnErr> {
+    let enrolment = Enrolment::new(node, driver.clone());
     let state = ControllerState {
-        enrolment: Some(Enrolment::new(node, &driver)),
+        #[cfg(feature = "metrics")]
+        meter: Some(super::metrics::Meter::new(
+            node,
+            enrolment.serial,
+            driver.clone(),
+        )),
+        enrolment: Some(enrolment),
         driver,
         waker: wakeup.waker(),
         wakeup,

@@ -55,22 +55,22 @@ impl Serial {
     #[inline]
     pub(crate) fn run(&self, wakeup: &Wakeup, work: impl FnMut()) {
         if self.calls.fetch_add(1, AcqRel) == 0 {
-            Claim(self).run(wakeup, work);
+            SerialGuard(self).run(wakeup, work);
         }
     }
 
     /// For a caller that wants to prepare its work. If another is at work, this does not count as a call.
     #[inline]
-    pub(crate) fn try_claim(&self) -> Option<Claim<'_>> {
+    pub(crate) fn try_enter(&self) -> Option<SerialGuard<'_>> {
         let taken = self.calls.compare_exchange(0, 1, AcqRel, Relaxed);
-        taken.ok().map(|_| Claim(self))
+        taken.ok().map(|_| SerialGuard(self))
     }
 }
 
 #[must_use = "no other caller is served until it has run"]
-pub(crate) struct Claim<'a>(&'a Serial);
+pub(crate) struct SerialGuard<'a>(&'a Serial);
 
-impl Claim<'_> {
+impl SerialGuard<'_> {
     #[inline]
     pub(crate) fn run(self, wakeup: &Wakeup, mut work: impl FnMut()) {
         let mut calls = 1;

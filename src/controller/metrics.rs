@@ -12,7 +12,8 @@ use parking_lot::Mutex;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use self::series::Series;
-use super::{Driver, Roster};
+use super::Driver;
+use crate::node::Roster;
 use crate::{Node, Role, Status};
 
 /// How many flows of a process get a label of their own.
@@ -64,7 +65,7 @@ impl Meter {
             tokio::spawn(
                 ended
                     .clone()
-                    .run_until_cancelled_owned(sample(node.extension())),
+                    .run_until_cancelled_owned(sample(node.roster().clone())),
             );
             Arc::new(ended.drop_guard())
         });

@@ -216,7 +216,7 @@ impl StoredMessages {
 
         // A copy, so that one message that stays unconfirmed does not keep its neighbours in memory.
         let own = |(body, shape): &Item<'_>| Encoded {
-            run: None,
+            train: None,
             body: match messages.len() {
                 1 => entry.payload.slice_ref(body),
                 _ => Bytes::copy_from_slice(body),

@@ -17,8 +17,8 @@ use super::{
 };
 use crate::{
     Node, PermissionDenied,
-    controller::Roster,
     inbox::Inboxes,
+    node::Roster,
     transport::{Connection, Denials},
 };
 
@@ -50,7 +50,7 @@ impl Responder {
         Some(Self {
             inboxes: Inboxes::new(connection.client(), &[]),
             connection,
-            roster: node.extension(),
+            roster: node.roster().clone(),
             discovery: Discovery::new(node.prefix(), name),
             ping_subject: ping_subject(node.prefix()),
             started: Instant::now(),

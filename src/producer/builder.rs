@@ -208,9 +208,9 @@ impl<T: Send + 'static, P> ProducerBuilder<T, P> {
         let wakeup = Arc::<Wakeup>::default();
         let link = Link::new(&self.setup.node, reporter.flow(), pattern, wakeup.waker());
         let storage = driver.map(|driver| Storage::new(driver, wakeup.waker()));
-        let makes_runs = pattern == Pattern::PointToPoint && storage.is_none();
+        let makes_trains = pattern == Pattern::PointToPoint && storage.is_none();
         let state = ProducerState::new(&identity, link, Box::new(route(identity.clone())), storage);
-        let encoder = Encoder::new(self.codec, self.key, self.max_message_size, makes_runs);
+        let encoder = Encoder::new(self.codec, self.key, self.max_message_size, makes_trains);
         let shared = Arc::new(SharedProducer::new(
             state,
             encoder,

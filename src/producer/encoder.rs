@@ -17,7 +17,7 @@ use crate::{
     codec::{Catalog, Codec, Shape, Written},
     protocol::{
         Encoded,
-        wire::{FULL_FRAME, Run, envelope},
+        wire::{FULL_FRAME, Train, envelope},
     },
 };
 
@@ -32,8 +32,8 @@ pub(super) struct Encoder<T> {
     catalog: Catalog,
     key: Option<KeyOf<T>>,
     max_message_size: usize,
-    /// Whether a batch becomes [runs](Run).
-    makes_runs: bool,
+    /// Whether a batch becomes [trains](Train).
+    makes_trains: bool,
     /// The length of the last body, as a guess at the next.
     size_hint: AtomicUsize,
 }
@@ -43,14 +43,14 @@ impl<T: 'static> Encoder<T> {
         codec: Arc<dyn Codec<T>>,
         key: Option<KeyOf<T>>,
         max_message_size: usize,
-        makes_runs: bool,
+        makes_trains: bool,
     ) -> Self {
         Self {
             catalog: Catalog::new(codec.format_name()),
             codec,
             key,
             max_message_size,
-            makes_runs,
+            makes_trains,
             size_hint: AtomicUsize::new(0),
         }
     }
@@ -73,7 +73,7 @@ impl<T: 'static> Encoder<T> {
         Ok(Encoded {
             body,
             shape,
-            run: None,
+            train: None,
         })
     }
 
@@ -84,30 +84,30 @@ impl<T: 'static> Encoder<T> {
         headers: &Headers,
     ) -> Result<Vec<Encoded>, SendErrorKind> {
         let mut out = self.buffer(messages.len());
-        // Each first message with its shape, and where the run after it ends.
-        let mut parts: Vec<(Range<usize>, Option<Shape>, usize, Run)> = Vec::new();
+        // Each first message with its shape, and where the train after it ends.
+        let mut parts: Vec<(Range<usize>, Option<Shape>, usize, Train)> = Vec::new();
         for message in messages {
-            let (body, shape) = Run::write(&mut out, |out| self.append(message, headers, out));
+            let (body, shape) = Train::write(&mut out, |out| self.append(message, headers, out));
             let shape = shape?;
             match parts.last_mut() {
-                Some((first, its_shape, end, run))
-                    if self.makes_runs
+                Some((first, its_shape, end, train))
+                    if self.makes_trains
                         && *its_shape == shape
                         && body.end - first.start <= FULL_FRAME
                         && !shape.as_ref().is_some_and(Shape::is_inline) =>
                 {
-                    (*end, run.count, run.body_bytes) =
-                        (body.end, run.count + 1, run.body_bytes + body.len());
+                    (*end, train.count, train.body_bytes) =
+                        (body.end, train.count + 1, train.body_bytes + body.len());
                 }
-                _ => parts.push((body.clone(), shape, body.end, Run::default())),
+                _ => parts.push((body.clone(), shape, body.end, Train::default())),
             }
         }
         let all = self.finish(out, messages.len().max(1));
-        let encoded = |(first, shape, end, run): (Range<usize>, _, _, Run)| Encoded {
-            run: (run.count > 0).then(|| {
-                Box::new(Run {
+        let encoded = |(first, shape, end, train): (Range<usize>, _, _, Train)| Encoded {
+            train: (train.count > 0).then(|| {
+                Box::new(Train {
                     bytes: all.slice(first.end..end),
-                    ..run
+                    ..train
                 })
             }),
             body: all.slice(first),

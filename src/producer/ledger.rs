@@ -156,8 +156,8 @@ impl Ledger {
         }
     }
 
-    /// A run is of one batch, and so has one receipt.
-    pub(super) fn confirm_run(&mut self, message_nrs: Range<u64>) {
+    /// A train is of one batch, and so has one receipt.
+    pub(super) fn confirm_train(&mut self, message_nrs: Range<u64>) {
         if let Some(index) = self.awaiting(message_nrs.start) {
             self.count_down(index, message_nrs.end - message_nrs.start);
         }

@@ -12,7 +12,7 @@ use crate::{Headers, protocol::Encoded};
 
 /// Who a permit was given to.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Holder {
+pub(super) enum PermitHolder {
     /// The actor of this `start`. It may sit on its permit for long, so that one reserves no demand.
     Actor(u64),
     Task {
@@ -29,7 +29,7 @@ pub(super) enum Caller {
     Task(Option<task::Id>),
 }
 
-impl Holder {
+impl PermitHolder {
     pub(super) fn caller(self) -> Caller {
         match self {
             Self::Actor(_) => Caller::Actor,
@@ -42,11 +42,15 @@ pub(super) struct Permit<T> {
     /// `None` once spent, when it goes to the receipt.
     shared: Option<Arc<SharedProducer<T>>>,
     capacity: usize,
-    holder: Holder,
+    holder: PermitHolder,
 }
 
 impl<T: 'static> Permit<T> {
-    pub(super) fn new(shared: Arc<SharedProducer<T>>, capacity: usize, holder: Holder) -> Self {
+    pub(super) fn new(
+        shared: Arc<SharedProducer<T>>,
+        capacity: usize,
+        holder: PermitHolder,
+    ) -> Self {
         Self {
             shared: Some(shared),
             capacity,
@@ -73,7 +77,7 @@ impl<T: 'static> Permit<T> {
         Ok(Self::new(
             shared.clone(),
             reserved,
-            Holder::Task { reserved, id },
+            PermitHolder::Task { reserved, id },
         ))
     }
 

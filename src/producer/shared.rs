@@ -18,12 +18,13 @@ use tokio::sync::Notify;
 use super::{
     Receipt, SendErrorKind, ShutdownError,
     encoder::Encoder,
-    permit::{Holder, Permit},
+    permit::{Permit, PermitHolder},
     state::{Accepted, DuePermit, Offer, ProducerState},
 };
 use crate::{
     Role, Status,
     controller::{Abort, Driver, Reporter, Serial, Step, Wakeup, isolated, now},
+    node::Reporting,
     protocol::Encoded,
 };
 
@@ -120,26 +121,26 @@ impl<T: 'static> SharedProducer<T> {
     #[inline]
     pub(super) fn spend(
         self: Arc<Self>,
-        holder: Holder,
+        holder: PermitHolder,
         bodies: Result<&mut [Encoded], &SendErrorKind>,
     ) -> Result<Receipt<T>, SendErrorKind> {
         // After a batch, the controller gives the next permit, once it has sent this one.
         let is_batch = bodies
             .as_ref()
-            .is_ok_and(|bodies| bodies.len() > 1 || bodies.iter().any(|it| it.run.is_some()));
-        let may_offer = !is_batch && matches!(holder, Holder::Actor(_));
-        // With the claim in hand, one lock serves both this send and the next permit.
-        let claim = may_offer.then(|| self.offering.try_claim()).flatten();
+            .is_ok_and(|bodies| bodies.len() > 1 || bodies.iter().any(|it| it.train.is_some()));
+        let may_offer = !is_batch && matches!(holder, PermitHolder::Actor(_));
+        // With the guard in hand, one lock serves both this send and the next permit.
+        let guard = may_offer.then(|| self.offering.try_enter()).flatten();
         let (accepted, mut next) = self.update(|state| {
             let accepted = state.spend(holder, bodies);
-            (accepted, claim.as_ref().map(|_| state.due_permit()))
+            (accepted, guard.as_ref().map(|_| state.due_permit()))
         });
-        if let Some(claim) = claim {
+        if let Some(guard) = guard {
             let mut due = || {
                 next.take()
                     .unwrap_or_else(|| self.state.lock().due_permit())
             };
-            claim.run(&self.wakeup, || self.offer(due()));
+            guard.run(&self.wakeup, || self.offer(due()));
         } else if may_offer {
             self.offer_due();
         }
@@ -191,8 +192,11 @@ impl<T: 'static> Driver for SharedProducer<T> {
         let mut state = self.state.lock();
         let step = state.drive(now);
         let events = state.take_events();
+        let may_end_a_wait = state.may_end_a_wait();
         drop(state);
-        self.changed.notify_waiters();
+        if may_end_a_wait {
+            self.changed.notify_waiters();
+        }
         self.reporter.report(events);
         self.offer_due();
         step
@@ -202,7 +206,9 @@ impl<T: 'static> Driver for SharedProducer<T> {
         let _actor = self.state.lock().abort(why);
         self.changed.notify_waiters();
     }
+}
 
+impl<T: 'static> Reporting for SharedProducer<T> {
     fn status(&self) -> Status {
         self.reporter.label(self.state.lock().status(now()))
     }

@@ -1,6 +1,10 @@
 //! A producer's life: it accepts messages while there is demand, drains, says goodbye and stops.
+//!
+//! Each accepted message gets the next number and goes to the [`Route`], through the store if there is one. It comes back
+//! exactly once: settled, which resolves its receipt, or as a leftover at the close. Permits are spent at any time, and
+//! `drive` is one step.
 
-mod survey;
+mod status;
 
 use std::{
     mem,
@@ -9,12 +13,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use self::survey::Clocks;
+use self::status::Clocks;
 use super::{
     ProducerError, SendErrorKind, Stopped,
     backoff::Backoff,
     ledger::{Ledger, Promise},
-    permit::{Caller, Holder, Permit},
+    permit::{Caller, Permit, PermitHolder},
     storage::Storage,
 };
 use crate::{
@@ -42,14 +46,14 @@ pub(super) type Accepted = (Range<u64>, Arc<Promise>);
 pub(super) struct DuePermit<T> {
     pub(super) offer: Offer<T>,
     pub(super) capacity: usize,
-    pub(super) holder: Holder,
+    pub(super) holder: PermitHolder,
 }
 
 /// The application's actor.
 pub(super) struct Requester<T> {
     offer: Offer<T>,
     limit: usize,
-    holder: Holder,
+    holder: PermitHolder,
     has_permit: bool,
     paused_until: Option<Instant>,
 }
@@ -78,6 +82,8 @@ pub(super) struct ProducerState<T> {
     starts: u64,
     /// The demand that tasks hold permits for.
     reserved: usize,
+    /// Since the waiting tasks were last woken.
+    has_settled: bool,
     backoff: Backoff,
     leftovers: Vec<Message>,
     access: Access,
@@ -109,6 +115,7 @@ impl<T> ProducerState<T> {
             requester: None,
             starts: 0,
             reserved: 0,
+            has_settled: false,
             backoff: Backoff::default(),
             leftovers: Vec::new(),
             access: Access::default(),
@@ -124,6 +131,13 @@ impl<T> ProducerState<T> {
             None => self.route.demand(),
         };
         wanted.saturating_sub(self.reserved)
+    }
+
+    /// Whether a task that waits for demand, for its key or for the end could now go on. There may be thousands.
+    pub(super) fn may_end_a_wait(&mut self) -> bool {
+        mem::take(&mut self.has_settled)
+            || self.demand() > 0
+            || self.phase != ProducerPhase::Running
     }
 
     pub(super) fn next_id(&self) -> MessageId {
@@ -145,12 +159,12 @@ impl<T> ProducerState<T> {
         for body in bodies {
             let (message_nr, mut body) = (self.next_nr, mem::take(body));
             self.next_nr += body.count() as u64;
-            match (&mut self.storage, body.run.take()) {
+            match (&mut self.storage, body.train.take()) {
                 (Some(storage), _) => storage.accept(body),
                 (None, None) => self.route.push(Message::numbered(message_nr, body)),
-                (None, Some(run)) => self
+                (None, Some(train)) => self
                     .route
-                    .push_run(Message::numbered(message_nr, body), *run),
+                    .push_train(Message::numbered(message_nr, body), *train),
             }
         }
         let message_nrs = first_nr..self.next_nr;
@@ -162,7 +176,7 @@ impl<T> ProducerState<T> {
     #[inline]
     pub(super) fn spend(
         &mut self,
-        holder: Holder,
+        holder: PermitHolder,
         bodies: Result<&mut [Encoded], &SendErrorKind>,
     ) -> Result<Accepted, SendErrorKind> {
         if bodies.as_ref().is_ok_and(|bodies| bodies.is_empty()) {
@@ -227,7 +241,7 @@ impl<T> ProducerState<T> {
         self.requester.replace(Requester {
             offer,
             limit,
-            holder: Holder::Actor(self.starts),
+            holder: PermitHolder::Actor(self.starts),
             has_permit: false,
             paused_until: None,
         })
@@ -254,15 +268,15 @@ impl<T> ProducerState<T> {
     }
 
     #[inline]
-    fn handle_spent_permit(&mut self, holder: Holder) {
+    fn handle_spent_permit(&mut self, holder: PermitHolder) {
         match (holder, &mut self.requester) {
-            (Holder::Task { reserved, .. }, _) => self.reserved -= reserved,
+            (PermitHolder::Task { reserved, .. }, _) => self.reserved -= reserved,
             (_, Some(requester)) if requester.holder == holder => requester.has_permit = false,
             _ => {}
         }
     }
 
-    pub(super) fn handle_dropped_permit(&mut self, holder: Holder) {
+    pub(super) fn handle_dropped_permit(&mut self, holder: PermitHolder) {
         self.handle_spent_permit(holder);
         if let Some(requester) = self
             .requester
@@ -273,7 +287,7 @@ impl<T> ProducerState<T> {
         }
     }
 
-    pub(super) fn handle_actor_gone(&mut self, holder: Holder) -> Option<Requester<T>> {
+    pub(super) fn handle_actor_gone(&mut self, holder: PermitHolder) -> Option<Requester<T>> {
         self.requester
             .take_if(|requester| requester.holder == holder)
     }
@@ -372,6 +386,7 @@ impl<T> ProducerState<T> {
 
     fn book_settled(&mut self, now: Instant) {
         let mut unclaimed = None;
+        self.has_settled |= !self.out.settled.is_empty();
         if let Some(storage) = &mut self.storage {
             storage.confirm(now, &self.out.settled);
         }
@@ -379,7 +394,7 @@ impl<T> ProducerState<T> {
             let count = message_nrs.end - message_nrs.start;
             self.out.status.confirmed += count;
             self.out.status.unconfirmed -= count;
-            self.ledger.confirm_run(message_nrs);
+            self.ledger.confirm_train(message_nrs);
         }
         for (message, outcome) in self.out.settled.drain(..) {
             let stays_stored = outcome == Outcome::TooLarge && self.storage.is_some();

@@ -10,7 +10,7 @@ use super::wire::RunId;
 /// How many starts are kept. Numbers that were stored before the oldest of them cannot be checked.
 pub(crate) const MAX_STARTS: usize = 1024;
 
-/// The highest message number of a lineage that a consumer has taken.
+/// The highest message number of a sequence that a consumer has taken.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Newest {
     pub(crate) message_nr: u64,

@@ -5,7 +5,7 @@ use std::{borrow::Cow, ops::Range, sync::Arc, time::Duration};
 use bytes::Bytes;
 
 use super::wire::{
-    Run,
+    Train,
     envelope::{self, Envelope},
     fields::FrameError,
 };
@@ -25,14 +25,14 @@ pub(crate) struct Encoded {
     pub(crate) body: Bytes,
     pub(crate) shape: Option<Shape>,
     /// More messages of its batch. Only a point-to-point producer without a store has any.
-    pub(crate) run: Option<Box<Run>>,
+    pub(crate) train: Option<Box<Train>>,
 }
 
 impl Encoded {
-    /// With its run.
+    /// With its train.
     #[inline]
     pub(crate) fn count(&self) -> usize {
-        1 + self.run.as_ref().map_or(0, |run| run.count)
+        1 + self.train.as_ref().map_or(0, |train| train.count)
     }
 }
 
@@ -98,7 +98,7 @@ impl Message {
         }
     }
 
-    /// The message that comes so many places after it in a [`Run`].
+    /// The message that comes so many places after it in a [`Train`].
     #[inline]
     pub(crate) fn successor(&self, places: u64, body: Bytes) -> Self {
         Self {
@@ -172,17 +172,17 @@ fn damaged(error: FrameError) -> DecodeError {
     DecodeError::Damaged(CodecError::new(format!("its headers are damaged: {error}")))
 }
 
-/// The messages among which order holds and duplicates are recognised. It outlasts sessions, and with a store, runs.
+/// Names a *sequence*: the messages among which order holds and duplicates are recognised. It outlasts sessions, and with a store, restarts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Lineage {
+pub(crate) struct SequenceId {
     pub(crate) epoch: u64,
     pub(crate) lane: u32,
 }
 
-/// Stands for a taken message until it is settled. Within a lineage, tickets sort in the order of taking.
+/// Stands for a taken message until it is settled. Within a sequence, tickets sort in the order of taking.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Ticket {
-    pub(crate) lineage: Lineage,
+    pub(crate) sequence_id: SequenceId,
     pub(crate) number: u64,
 }
 
@@ -225,13 +225,13 @@ pub(crate) struct Incoming {
 
 impl Incoming {
     pub(crate) fn id(&self) -> MessageId {
-        MessageId::new(self.ticket.lineage.epoch, self.message.message_nr)
+        MessageId::new(self.ticket.sequence_id.epoch, self.message.message_nr)
     }
 
-    /// This message, and then those of the run that was taken with it.
-    pub(crate) fn with_run(self, run: &Run) -> impl Iterator<Item = Self> + use<> {
+    /// This message, and then those of the train that was taken with it.
+    pub(crate) fn with_train(self, train: &Train) -> impl Iterator<Item = Self> + use<> {
         let rest = (1..)
-            .zip(run.messages(&self.message))
+            .zip(train.messages(&self.message))
             .map(|(place, message)| Self {
                 ticket: self.ticket.plus(place),
                 origin: self.origin.clone(),

@@ -28,6 +28,7 @@ pub(crate) enum Destination {
 #[derive(Clone, Debug)]
 pub(crate) struct Transmit {
     pub(crate) to: Destination,
+    /// Or a bundle of frames.
     pub(crate) frame: Bytes,
 }
 
@@ -38,7 +39,7 @@ pub(crate) struct Output {
     pub(crate) status: Status,
     /// The producer's messages that have met their end.
     pub(crate) settled: Vec<(Message, Outcome)>,
-    /// The numbers of more that are processed: each range is of one run.
+    /// The numbers of more that are processed: each range is of one train.
     pub(crate) confirmed: Vec<Range<u64>>,
     /// A consumer has taken this number from another copy of the producer's store.
     pub(crate) diverged_at: Option<u64>,

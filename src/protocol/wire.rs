@@ -5,9 +5,9 @@ mod bundle;
 pub(crate) mod envelope;
 pub(crate) mod fields;
 pub(super) mod frame;
-mod run;
 pub(super) mod sequenced;
 mod shapes;
+mod train;
 
 pub(crate) use ack::{Ack, Outcome, Span};
 pub(crate) use bundle::{Bundler, unbundle};
@@ -15,7 +15,7 @@ pub(crate) use frame::{
     Body, Data, Demand, FULL_FRAME, Frame, Heard, Heartbeat, NodeId, Open, Request, Resend, RunId,
     SessionId,
 };
-pub(crate) use run::Run;
 use sequenced::Packer;
 pub(crate) use sequenced::{SequencedMessage, Unpacker};
 pub(crate) use shapes::{ReceivedShapes, SentShapes, ShapeCache, ShapeRef};
+pub(crate) use train::Train;

@@ -2,6 +2,9 @@
 //!
 //! A shard is given up in three steps, each after the last has ended: its entities finish and stop, its producers hear
 //! what was confirmed, and only then is it released. So a graceful move repeats nothing.
+//!
+//! A step is `handle_time`, `take`, and `poll_action` until it has nothing. Act on the `notices` after each of those and
+//! after `handle_assignment`. A delivered message comes back in `handle_settled` or `handle_unsettled`, if it is still in hand.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -19,7 +22,7 @@ use crate::{
     Event,
     consumer::CLOSE_GRACE,
     protocol::{
-        Incoming, Lineage, Ticket, earliest,
+        Incoming, SequenceId, Ticket, earliest,
         recv::{Backlog, Intake, Leaving, Supply},
         wire::{Outcome, SessionId},
     },
@@ -87,8 +90,8 @@ pub(crate) struct Host<E> {
     assignment: Assignment,
     /// How many entities hold a message.
     in_hand: usize,
-    /// The keys whose first message is not understood here, with its lineage and the session that brought it.
-    parked: BTreeMap<Id, (Lineage, Option<SessionId>)>,
+    /// The keys whose first message is not understood here, with its sequence and the session that brought it.
+    parked: BTreeMap<Id, (SequenceId, Option<SessionId>)>,
     handoff_timeout: Duration,
     leave_by: Option<Instant>,
     /// How many shards are draining.
@@ -139,7 +142,7 @@ impl<E: Default> Host<E> {
 
     /// Whether the key has its message in hand still, and was not cut off.
     #[inline]
-    pub(crate) fn holds(&self, id: Id) -> bool {
+    pub(crate) fn is_in_hand(&self, id: Id) -> bool {
         (self.scheduler.data(id)).is_some_and(|key| key.in_hand.is_some())
     }
 
@@ -307,19 +310,23 @@ impl<E: Default> Host<E> {
 
     /// The entity's message is not understood here, and is about to be put back to wait.
     pub(super) fn handle_mismatch(&mut self, incoming: &Incoming, intake: &Intake<impl Backlog>) {
-        let lineage = incoming.ticket.lineage;
-        (self.parked).insert(Id(incoming.mailbox), (lineage, intake.session(lineage)));
+        let sequence_id = incoming.ticket.sequence_id;
+        (self.parked).insert(
+            Id(incoming.mailbox),
+            (sequence_id, intake.session(sequence_id)),
+        );
     }
 
     /// Frees each key whose message waits for a producer that has gone. If that comes back, so do its messages.
     fn unpark(&mut self, intake: &mut Intake<impl Backlog>) {
-        let has_ended = |_: &Id, &mut (lineage, session): &mut (Lineage, Option<SessionId>)| {
-            session.is_none() || session != intake.session(lineage)
-        };
-        for (id, (lineage, _)) in Vec::from_iter(self.parked.extract_if(.., has_ended)) {
+        let has_ended =
+            |_: &Id, &mut (sequence_id, session): &mut (SequenceId, Option<SessionId>)| {
+                session.is_none() || session != intake.session(sequence_id)
+            };
+        for (id, (sequence_id, _)) in Vec::from_iter(self.parked.extract_if(.., has_ended)) {
             for incoming in self
                 .scheduler
-                .withdraw(id, |it| it.ticket.lineage == lineage)
+                .withdraw(id, |it| it.ticket.sequence_id == sequence_id)
             {
                 intake.settle(incoming.ticket, Outcome::Returned { attempts: 0 });
             }
@@ -335,10 +342,11 @@ impl<E: Default> Host<E> {
     ) -> bool {
         self.unpark(intake);
         for _ in 0..limit {
-            let Some(mut incoming) = intake.take(&|lineage| !self.is_serving(lineage.lane)) else {
+            let Some(mut incoming) = intake.take(&|sequence_id| !self.is_serving(sequence_id.lane))
+            else {
                 return false;
             };
-            let (shard, body) = (incoming.ticket.lineage.lane, &mut incoming.message.body);
+            let (shard, body) = (incoming.ticket.sequence_id.lane, &mut incoming.message.body);
             let id = self.scheduler.id_of(now, shard, key_of(body));
             incoming.mailbox = id.0;
             self.scheduler.push(id, |ahead| {
@@ -380,7 +388,7 @@ impl<E: Default> Host<E> {
         Some(action)
     }
 
-    /// Returns the key of a message that is [held](Self::holds), and now no longer is.
+    /// Returns the key of a message that is [in hand](Self::is_in_hand), and now no longer is.
     #[inline]
     fn let_go(&mut self, incoming: &Incoming) -> Id {
         let id = Id(incoming.mailbox);
@@ -396,7 +404,7 @@ impl<E: Default> Host<E> {
     #[inline]
     pub(crate) fn handle_settled(&mut self, now: Instant, incoming: &Incoming) {
         let id = self.let_go(incoming);
-        self.scheduler.handle_settled(now, id);
+        self.scheduler.handle_verdict(now, id);
     }
 
     /// The message failed and comes again at `retry_at`, or without one, its entity ended before seeing it.
@@ -407,11 +415,11 @@ impl<E: Default> Host<E> {
         retry_at: Option<Instant>,
     ) {
         let (id, ticket) = (self.let_go(&incoming), incoming.ticket);
-        let shard = &mut self.shards[ticket.lineage.lane as usize];
+        let shard = &mut self.shards[ticket.sequence_id.lane as usize];
         match retry_at {
             _ if shard.phase != ShardPhase::Serving => {
                 shard.unhandled.push(ticket);
-                self.scheduler.handle_settled(now, id);
+                self.scheduler.handle_verdict(now, id);
             }
             Some(due) => self.scheduler.handle_retry(now, id, incoming, due),
             None => self.scheduler.handle_unseen(id, incoming),

@@ -15,7 +15,7 @@ use crate::{
     Node, Role, Status,
     codec::{Bincode, Codec},
     consumer::{ConsumerBuilder, ConsumerError, ShutdownError},
-    controller::Driver,
+    node::Reporting,
 };
 
 /// One node's part in a sharded flow: it takes its share of the shards, and runs the entities of their keys.

@@ -1,4 +1,7 @@
 //! The producer's route: one [`Binding`] for each shard, and a limit on what each key may have unconfirmed.
+//!
+//! A key's messages all go to one binding, which keeps their order. This file decides only when each shard sends, and puts
+//! the frames for one region into bundles. [`Route`] has the order of the calls.
 
 mod loads;
 
@@ -286,10 +289,10 @@ impl Route for Router {
         (self.agenda).next_wake(|lane| self.shards[lane].binding.next_wake())
     }
 
-    fn survey(&self, status: &mut Status) -> bool {
+    fn fill_status(&self, status: &mut Status) -> bool {
         let mut lacks_peer = false;
         for shard in &self.shards {
-            lacks_peer |= shard.binding.survey(status);
+            lacks_peer |= shard.binding.fill_status(status);
         }
         lacks_peer
     }

@@ -196,9 +196,9 @@ impl<M, D: Default> Scheduler<M, D> {
         is_answered && self.change_first(id).is_some()
     }
 
-    /// The message in hand is done with.
+    /// The entity has given a verdict on the message in hand.
     #[inline]
-    pub(super) fn handle_settled(&mut self, now: Instant, id: Id) {
+    pub(super) fn handle_verdict(&mut self, now: Instant, id: Id) {
         if let Some(mailbox) = self.change_first(id) {
             (mailbox.busy, mailbox.last_active) = (false, now);
             mailbox.served = mailbox.served.saturating_add(1);
@@ -207,7 +207,7 @@ impl<M, D: Default> Scheduler<M, D> {
 
     /// The message in hand failed. It stays first, and is tried again when it is `due`.
     pub(super) fn handle_retry(&mut self, now: Instant, id: Id, message: M, due: Instant) {
-        self.handle_settled(now, id);
+        self.handle_verdict(now, id);
         if let Some(mailbox) = self.mailboxes.get_mut(&id) {
             mailbox.messages.push_front(message);
             self.hold_back(id, due);

@@ -19,7 +19,7 @@ use crate::{
     id::random,
     name::Name,
     protocol::{
-        Custody, Incoming, Lineage, Message, Origin, Output, Ticket,
+        Custody, Incoming, Message, Origin, Output, SequenceId, Ticket,
         recv::Supply,
         wire::{Outcome, envelope},
     },
@@ -36,7 +36,7 @@ pub(super) struct StreamFeed {
     limits: (usize, usize),
     /// When each unsettled message was taken.
     held: BTreeMap<u64, Instant>,
-    lineage: Lineage,
+    sequence_id: SequenceId,
     origin: Arc<Origin>,
     waker: Waker,
     out: Output,
@@ -59,7 +59,7 @@ impl StreamFeed {
             ready_bytes: 0,
             limits,
             held: BTreeMap::new(),
-            lineage: Lineage { epoch, lane: 0 },
+            sequence_id: SequenceId { epoch, lane: 0 },
             origin: Arc::new(Origin {
                 producer_id: flow,
                 fencing_token: None,
@@ -93,8 +93,8 @@ fn body(stored: &async_nats::Message) -> Vec<u8> {
 }
 
 impl Supply for StreamFeed {
-    fn take(&mut self, is_blocked: &dyn Fn(Lineage) -> bool) -> Option<Incoming> {
-        if is_blocked(self.lineage) {
+    fn take(&mut self, is_blocked: &dyn Fn(SequenceId) -> bool) -> Option<Incoming> {
+        if is_blocked(self.sequence_id) {
             return None;
         }
         let message = self.ready.pop_front()?;
@@ -104,7 +104,7 @@ impl Supply for StreamFeed {
         self.out.wants_poll |= self.ready.is_empty();
         Some(Incoming {
             ticket: Ticket {
-                lineage: self.lineage,
+                sequence_id: self.sequence_id,
                 number: message.message_nr,
             },
             origin: self.origin.clone(),

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 #[derive(Clone, Debug)]
-pub(crate) struct Budget(Arc<Mutex<Ledger>>);
+pub(crate) struct Budget(Arc<Mutex<Shares>>);
 
 #[derive(Debug)]
-struct Ledger {
+struct Shares {
     total: usize,
     granted: usize,
     claimants: usize,
@@ -16,7 +16,7 @@ struct Ledger {
 
 impl Budget {
     pub(crate) fn new(total: usize) -> Self {
-        Self(Arc::new(Mutex::new(Ledger {
+        Self(Arc::new(Mutex::new(Shares {
             total,
             granted: 0,
             claimants: 0,
@@ -43,14 +43,14 @@ pub(crate) struct Grant {
 impl Grant {
     /// Trades the present grant for `wanted` bytes, an equal share or what is left, whichever is least.
     pub(crate) fn resize(&mut self, wanted: usize) -> usize {
-        let mut ledger = self.budget.0.lock();
-        ledger.claimants -= usize::from(self.claiming);
-        ledger.granted -= self.bytes;
+        let mut shares = self.budget.0.lock();
+        shares.claimants -= usize::from(self.claiming);
+        shares.granted -= self.bytes;
         self.claiming = wanted > 0;
-        ledger.claimants += usize::from(self.claiming);
-        let share = ledger.total / ledger.claimants.max(1);
-        self.bytes = wanted.min(share).min(ledger.total - ledger.granted);
-        ledger.granted += self.bytes;
+        shares.claimants += usize::from(self.claiming);
+        let share = shares.total / shares.claimants.max(1);
+        self.bytes = wanted.min(share).min(shares.total - shares.granted);
+        shares.granted += self.bytes;
         self.bytes
     }
 }

@@ -104,13 +104,13 @@ struct Watcher {
 #[derive(Default)]
 struct Heard {
     denied: Option<PermissionDenied>,
-    doubts: Doubts,
+    doubts: DenialCounts,
     waker: Option<Waker>,
 }
 
 /// Counts the reasons to think that the server has dropped one of a watcher's subscriptions. The counts wrap.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Doubts {
+pub(super) struct DenialCounts {
     /// It said so.
     pub(super) refusals: u32,
     /// It may have said so among more denials than the client could pass on.
@@ -165,14 +165,14 @@ impl Denials {
         }
     }
 
-    pub(super) fn doubts(&self, waker: &Waker) -> Doubts {
+    pub(super) fn doubts(&self, waker: &Waker) -> DenialCounts {
         self.read(waker, |heard| heard.doubts).unwrap_or_default()
     }
 
     /// Like [`doubts`](Self::doubts), but leaves the waker as it is.
-    pub(super) fn doubts_so_far(&self) -> Doubts {
+    pub(super) fn doubts_so_far(&self) -> DenialCounts {
         let watcher = self.0.as_ref();
-        watcher.map_or_else(Doubts::default, |watcher| watcher.heard.lock().doubts)
+        watcher.map_or_else(DenialCounts::default, |watcher| watcher.heard.lock().doubts)
     }
 
     /// Both kinds of doubt together. It wraps.

@@ -11,7 +11,7 @@ use crate::PermissionDenied;
 pub(crate) type EventCallback = Arc<dyn Fn(Event) + Send + Sync>;
 
 #[derive(Default)]
-pub(super) struct Router {
+pub(super) struct EventRouter {
     on_event: Option<EventCallback>,
     pub(super) overflows: OverflowRoutes,
     pub(super) denials: DenialRoutes,
@@ -19,7 +19,7 @@ pub(super) struct Router {
     warned: Mutex<String>,
 }
 
-impl Router {
+impl EventRouter {
     pub(super) fn new(on_event: Option<EventCallback>) -> Self {
         Self {
             on_event,

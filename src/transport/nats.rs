@@ -12,8 +12,8 @@ use tokio::{
 };
 
 use super::{
-    Denials, EventCallback, Overflows, denials::DenialRoutes, diagnosis::Diagnosis, events::Router,
-    matches, tls,
+    Denials, EventCallback, Overflows, denials::DenialRoutes, diagnosis::Diagnosis,
+    events::EventRouter, matches, tls,
 };
 use crate::{Operation, PermissionDenied};
 
@@ -27,7 +27,7 @@ pub(crate) struct Dialer {
 
 impl Dialer {
     pub(crate) async fn connect(self) -> Result<Connection, ConnectError> {
-        let router = Arc::new(Router::new(self.on_event.clone()));
+        let router = Arc::new(EventRouter::new(self.on_event.clone()));
         let (events, diagnosis) = (router.clone(), Diagnosis::new(self.clone()));
         let options = self.options.clone().event_callback(move |event| {
             let (event, later) = (tls::explain_event(event), events.clone());
@@ -50,7 +50,7 @@ pub(crate) struct Connection(Arc<SharedClient>);
 
 struct SharedClient {
     client: Client,
-    router: Arc<Router>,
+    router: Arc<EventRouter>,
     /// `None` for a borrowed client, whose events we cannot hear.
     dialer: Option<Dialer>,
     /// Where the client runs, unless it is borrowed.

@@ -16,7 +16,7 @@ use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, future::BoxFuture};
 use tokio::time::Sleep;
 
-use super::{Connection, Denials, WatchedSubscriber, denials::Doubts, unconstrained};
+use super::{Connection, Denials, WatchedSubscriber, denials::DenialCounts, unconstrained};
 
 const AFTER_REFUSAL_MILLIS: Range<u64> = 500..1000;
 /// Long, as a renewal drops the frames that are on their way, and this one most likely hits a sound subscription.
@@ -29,7 +29,7 @@ pub(crate) struct Renewing {
     group: Option<&'static str>,
     state: RenewalState,
     denials: Denials,
-    doubts_seen: Doubts,
+    doubts_seen: DenialCounts,
     /// How many quick renewals are still to come.
     renewals_left: u8,
     next_renewal: Option<Pin<Box<Sleep>>>,

@@ -8,7 +8,8 @@ use crate::{
     consumer::{ConsumerError, Dispatch, Feed, Sessions},
     controller::now,
     protocol::{
-        Custody, Incoming, Lineage, Mismatch, Output, Ticket, earliest, recv::Supply, wire::Outcome,
+        Custody, Incoming, Mismatch, Output, SequenceId, Ticket, earliest, recv::Supply,
+        wire::Outcome,
     },
 };
 
@@ -28,7 +29,7 @@ impl Jobs {
 }
 
 impl Supply for Jobs {
-    fn take(&mut self, is_blocked: &dyn Fn(Lineage) -> bool) -> Option<Incoming> {
+    fn take(&mut self, is_blocked: &dyn Fn(SequenceId) -> bool) -> Option<Incoming> {
         self.prefetch
             .take(now(), &mut self.sessions.intake, is_blocked)
     }

@@ -367,10 +367,10 @@ impl Route for Pool {
         earliest([self.workers.next_wake(), self.next_call(), self.next_echo])
     }
 
-    fn survey(&self, status: &mut Status) -> bool {
+    fn fill_status(&self, status: &mut Status) -> bool {
         self.workers
             .senders()
-            .for_each(|sender| sender.survey(status));
+            .for_each(|sender| sender.fill_status(status));
         if let Some(mismatch) = self.mismatched.stuck(self.identity.epoch, &self.workers) {
             status.stuck = Some(mismatch);
         }

@@ -19,7 +19,7 @@ use self::job_time::JobTime;
 use crate::{
     consumer::{Dispatch, give_back},
     protocol::{
-        Incoming, Lineage, MAX_WINDOW, earliest,
+        Incoming, MAX_WINDOW, SequenceId, earliest,
         recv::{Backlog, Intake, Receiver, Supply},
     },
 };
@@ -63,7 +63,7 @@ pub(crate) struct Prefetch {
     /// The highest prefetch since no job was waiting.
     peak: usize,
     /// Producers that are new, or whose jobs were handed back. Without turns, the nearest would win every race.
-    owed: VecDeque<Lineage>,
+    owed: VecDeque<SequenceId>,
     turn_ends: Option<Instant>,
     stopping: bool,
 }
@@ -75,14 +75,14 @@ impl Prefetch {
         &mut self,
         now: Instant,
         intake: &mut Intake<B>,
-        is_blocked: &dyn Fn(Lineage) -> bool,
+        is_blocked: &dyn Fn(SequenceId) -> bool,
     ) -> Option<Incoming> {
         self.skip_recalled(intake);
         let job = match self.unstarted.is_empty() {
             true => intake.take(is_blocked),
             false => self.unstarted.pop_front(),
         };
-        let taken = job.as_ref().map(|job| job.ticket.lineage);
+        let taken = job.as_ref().map(|job| job.ticket.sequence_id);
         intake.out.wants_poll |= self.hungry != taken.is_none() || !self.is_attentive;
         (self.hungry, self.is_attentive) = (taken.is_none(), true);
         // Finding no job is progress too, as it reads all the chunks that have come.
@@ -90,7 +90,7 @@ impl Prefetch {
             || intake
                 .receivers
                 .iter()
-                .any(|receiver| !is_blocked(receiver.lineage))
+                .any(|receiver| !is_blocked(receiver.sequence_id))
         {
             self.waiting_since = None;
         }
@@ -208,8 +208,8 @@ impl Prefetch {
         let hands_back = self.stopping || has_slowed || has_stalled;
         for receiver in receivers.wake_all() {
             let is_owed = (hands_back && receiver.hand_back(out)) | receiver.is_new();
-            if is_owed && !self.owed.contains(&receiver.lineage) {
-                self.owed.push_back(receiver.lineage);
+            if is_owed && !self.owed.contains(&receiver.sequence_id) {
+                self.owed.push_back(receiver.sequence_id);
             }
         }
         if hands_back {
@@ -226,7 +226,7 @@ impl Prefetch {
         let prefetch = self.depth(places);
         let wants_more = self.is_attentive && !dispatch.is_full();
         let next_batch = if wants_more { batch } else { 0 };
-        let has_turn = |receiver: &&Receiver<B>| Some(&receiver.lineage) == self.owed.front();
+        let has_turn = |receiver: &&Receiver<B>| Some(&receiver.sequence_id) == self.owed.front();
         if receivers
             .iter()
             .find(has_turn)
@@ -239,7 +239,10 @@ impl Prefetch {
         }
         let takes_turns = prefetch + next_batch == 0 && receivers.len() > 1;
         self.owed.retain(|owed| {
-            takes_turns && receivers.iter().any(|receiver| receiver.lineage == *owed)
+            takes_turns
+                && receivers
+                    .iter()
+                    .any(|receiver| receiver.sequence_id == *owed)
         });
         let favoured = self.owed.front().copied();
         self.turn_ends = favoured
@@ -256,7 +259,7 @@ impl Prefetch {
         let wanted = free.max(share).max(next_batch);
         for receiver in receivers.wake_all() {
             let is_asked =
-                !self.stopping && favoured.is_none_or(|favoured| favoured == receiver.lineage);
+                !self.stopping && favoured.is_none_or(|favoured| favoured == receiver.sequence_id);
             let chunks = if receiver.is_mid_message() {
                 CHUNKS_AHEAD
             } else {

@@ -16,7 +16,7 @@ use crate::support::{Fate, PATIENCE, Proxy, Server, soon, until};
 const FLOWS: usize = 30;
 const HEARTBEAT: &[u8] = b"AK\x01\x03";
 
-/// Flows that have each carried a message, and whose heartbeats are 10 s apart from the start.
+/// Flows that have each carried a message, and whose heartbeats soon come to be 10 s apart.
 struct Flows {
     producers: Vec<ProducerController<u8>>,
     consumers: Vec<ConsumerController<u8>>,
@@ -34,10 +34,12 @@ impl Flows {
             }
         };
         for flow in (0..FLOWS).map(|flow| format!("flow-{flow}")) {
-            let consumer = ConsumerController::builder(receiving, &flow).on_event(count());
+            let consumer = ConsumerController::<u8>::builder(receiving, &flow)
+                .liveness_timeout(Duration::from_secs(10))
+                .on_event(count());
             let consumer = consumer.spawn().await.unwrap();
-            let producer = ProducerController::builder(sending, &flow)
-                .heartbeat_interval(Duration::from_secs(10))
+            let producer = ProducerController::<u8>::builder(sending, &flow)
+                .heartbeat_interval(Duration::from_millis(2500))
                 .liveness_timeout(Duration::from_secs(30))
                 .on_event(count());
             let producer = producer.spawn().await.unwrap();
@@ -75,7 +77,7 @@ async fn thirty_quiet_flows_have_one_heartbeat_and_all_notice_its_end() {
         }
         Fate::Pass
     });
-    let flows = Flows::start(&proxy.node().await, &server.node().await).await;
+    let flows = Flows::start(&server.node().await, &proxy.node().await).await;
     until(|| beats.lock().len() >= FLOWS + 2).await;
     let later = beats.lock().split_off(FLOWS);
     assert!(

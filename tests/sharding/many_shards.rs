@@ -42,7 +42,7 @@ async fn frames_travel_in_bundles_and_a_lost_one_is_repaired_in_each_of_its_shar
     for _ in 0..2 {
         regions.push(
             journal
-                .spawn(region(&server.node().await).shards(4096))
+                .spawn(region(&proxy.node().await).shards(4096))
                 .await,
         );
     }
@@ -76,19 +76,19 @@ async fn frames_travel_in_bundles_and_a_lost_one_is_repaired_in_each_of_its_shar
 #[tokio::test]
 async fn a_region_whose_subscription_overflows_slows_its_producer_and_loses_nothing() {
     let (server, journal) = (Server::start(), Journal::default());
+    let (proxy, key) = (Proxy::start(&server).await, key_in(0, 0));
     let options = Node::default_options().subscription_capacity(1);
     let node = Node::builder()
         .options(options)
-        .connect(&server.url())
+        .connect(&proxy.url())
         .await
         .unwrap();
     let region = journal.region(&node).await;
-    let (proxy, key) = (Proxy::start(&server).await, key_in(0, 0));
     proxy.set_rule(|subject, _| match subject.starts_with("ackline.data.") {
         true => Fate::Repeat(8),
         false => Fate::Pass,
     });
-    let producer = producer(&proxy.node().await).await;
+    let producer = producer(&server.node().await).await;
     let mut sent = 0;
     while journal.count(|event| matches!(event, Event::SlowConsumer { .. })) == 0 {
         deliver(

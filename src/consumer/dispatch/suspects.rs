@@ -26,8 +26,8 @@ pub(super) struct Suspects {
     doubts: BTreeMap<MessageId, Doubts>,
     /// A suspect is in hand, or waits for the handler to hold nothing else.
     pub(super) is_isolating: bool,
-    search: Option<Search>,
-    called_off: Option<Search>,
+    search: Option<Isolation>,
+    called_off: Option<Isolation>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -38,7 +38,7 @@ pub(crate) struct Doubts {
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Search {
+struct Isolation {
     patience: Duration,
     deadline: Instant,
 }
@@ -87,7 +87,7 @@ impl Suspects {
         let recent = (self.called_off).filter(|last| now < last.deadline + last.patience * MEMORY);
         let patience = recent.map_or(PATIENCE, |last| last.patience * 2);
         let deadline = now + patience;
-        let search = *self.search.get_or_insert(Search { patience, deadline });
+        let search = *self.search.get_or_insert(Isolation { patience, deadline });
         if search.deadline <= now {
             *self = Self {
                 called_off: Some(search),

@@ -4,8 +4,8 @@
 //! `poll_transmit` until it has nothing. Messages are taken and settled in a step or between two. A session to which none
 //! of that happens, and whose timer is not due, costs nothing.
 
-mod survey;
-mod table;
+mod receivers;
+mod status;
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -13,13 +13,13 @@ use std::{
     time::Instant,
 };
 
-use self::table::Table;
+use self::receivers::Receivers;
 use super::{Backlog, Leaving, Progress, ReceiveSettings, Receiver, Supply};
 use crate::{
     event::Event,
     protocol::{
-        Custody, Destination, Incoming, Lineage, Mismatch, Output, Ticket, Transmit, earliest,
-        wire::{Body, Frame, Open, Outcome, Run, RunId, SessionId},
+        Custody, Destination, Incoming, Mismatch, Output, SequenceId, Ticket, Transmit, earliest,
+        wire::{Body, Frame, Open, Outcome, RunId, SessionId, Train},
     },
 };
 
@@ -27,6 +27,8 @@ pub(crate) const ALL_LANES: RangeInclusive<u32> = 0..=u32::MAX;
 
 /// For how many departed producers duplicates are still recognised.
 const MAX_REMEMBERED: usize = 16_384;
+/// Those beyond that are forgotten once in so many departures.
+const SWEEP_EVERY: u64 = 1024;
 
 /// How many of the sessions that were turned away are kept from starting after all.
 const MAX_REFUSED: usize = 256;
@@ -42,7 +44,7 @@ struct Offer<B> {
 }
 
 #[derive(Debug)]
-struct Memory {
+struct Remembered {
     progress: Progress,
     /// The lowest is forgotten first.
     stamp: u64,
@@ -58,9 +60,9 @@ pub(crate) struct Intake<B> {
     offers: BTreeMap<SessionId, Box<Offer<B>>>,
     /// No offer expires before this.
     next_expiry: Option<Instant>,
-    pub(crate) receivers: Table<B>,
+    pub(crate) receivers: Receivers<B>,
     was_connected: bool,
-    remembered: BTreeMap<Lineage, Memory>,
+    remembered: BTreeMap<SequenceId, Remembered>,
     stamps: u64,
     /// The `Closed` that one of these got may still be on its way, and would end it with its work unreported.
     refused: VecDeque<SessionId>,
@@ -75,7 +77,7 @@ impl<B: Backlog> Intake<B> {
             started: now,
             offers: BTreeMap::new(),
             next_expiry: None,
-            receivers: Table::new(),
+            receivers: Receivers::new(),
             was_connected: true,
             remembered: BTreeMap::new(),
             stamps: 0,
@@ -83,11 +85,11 @@ impl<B: Backlog> Intake<B> {
         }
     }
 
-    /// Treats the lineage's messages up to `message_nr` as processed. Call it before the lineage has a session.
-    pub(crate) fn resume_after(&mut self, lineage: Lineage, message_nr: u64) {
-        let mut progress = self.take_memory(lineage);
+    /// Treats the sequence's messages up to `message_nr` as processed. Call it before the sequence has a session.
+    pub(crate) fn resume_after(&mut self, sequence_id: SequenceId, message_nr: u64) {
+        let mut progress = self.take_memory(sequence_id);
         progress.resume_after(message_nr);
-        self.remember(lineage, progress);
+        self.remember(sequence_id, progress);
     }
 
     /// `subscribe` gives the backlog for a new session, or `None` to leave its `Open` unanswered. It is told where the
@@ -149,16 +151,16 @@ impl<B: Backlog> Intake<B> {
         self.out.reply_closed(producer, session, self.run);
     }
 
-    /// The lineage's progress, whether or not it has a session.
-    fn progress(&self, lineage: Lineage) -> Option<&Progress> {
-        match self.receivers.of_lineage(lineage) {
+    /// The sequence's progress, whether or not it has a session.
+    fn progress(&self, sequence_id: SequenceId) -> Option<&Progress> {
+        match self.receivers.of_sequence(sequence_id) {
             Some(index) => Some(&self.receivers[index].progress),
-            None => Some(&self.remembered.get(&lineage)?.progress),
+            None => Some(&self.remembered.get(&sequence_id)?.progress),
         }
     }
 
-    fn is_stale(&self, session: SessionId, lineage: Lineage) -> bool {
-        let progress = self.progress(lineage);
+    fn is_stale(&self, session: SessionId, sequence_id: SequenceId) -> bool {
+        let progress = self.progress(sequence_id);
         progress.is_some_and(|progress| progress.has_had(session))
             || self.refused.contains(&session)
     }
@@ -172,7 +174,7 @@ impl<B: Backlog> Intake<B> {
     ) {
         if self.is_stale(
             session,
-            Lineage {
+            SequenceId {
                 epoch: open.epoch,
                 lane: session.lane,
             },
@@ -237,17 +239,17 @@ impl<B: Backlog> Intake<B> {
             answered,
             ..
         } = *self.offers.remove(&session)?;
-        let lineage = Lineage {
+        let sequence_id = SequenceId {
             epoch: open.epoch,
             lane: session.lane,
         };
-        if self.is_stale(session, lineage) {
+        if self.is_stale(session, sequence_id) {
             return None;
         }
-        if let Some(index) = self.receivers.of_lineage(lineage) {
+        if let Some(index) = self.receivers.of_sequence(sequence_id) {
             self.end(index);
         }
-        let mut progress = self.take_memory(lineage);
+        let mut progress = self.take_memory(sequence_id);
         progress.start_session(session);
         let mut receiver =
             Receiver::new((session, self.run), open, backlog, progress, self.settings);
@@ -268,31 +270,34 @@ impl<B: Backlog> Intake<B> {
             peer: receiver.peer(),
         });
         receiver.progress.end_session();
-        self.remember(receiver.lineage, receiver.progress);
+        self.remember(receiver.sequence_id, receiver.progress);
     }
 
-    fn take_memory(&mut self, lineage: Lineage) -> Progress {
-        let memory = self.remembered.remove(&lineage);
+    fn take_memory(&mut self, sequence_id: SequenceId) -> Progress {
+        let memory = self.remembered.remove(&sequence_id);
         memory.map_or_else(
             || Progress::new(self.settings.ordered),
             |memory| memory.progress,
         )
     }
 
-    fn remember(&mut self, lineage: Lineage, progress: Progress) {
-        if self.remembered.len() >= MAX_REMEMBERED {
+    fn remember(&mut self, sequence_id: SequenceId, progress: Progress) {
+        // It looks at all of them, so it does that seldom.
+        if self.stamps.is_multiple_of(SWEEP_EVERY) {
             let done = self
                 .remembered
                 .iter()
-                .filter(|(_, memory)| memory.progress.held() == 0);
-            if let Some((&oldest, _)) = done.min_by_key(|(_, memory)| memory.stamp) {
-                self.remembered.remove(&oldest);
+                .filter(|(_, it)| it.progress.held() == 0);
+            let mut done = Vec::from_iter(done.map(|(&id, it)| (it.stamp, id)));
+            done.sort_unstable();
+            for (_, id) in &done[..done.len().saturating_sub(MAX_REMEMBERED)] {
+                self.remembered.remove(id);
             }
         }
         self.stamps += 1;
         self.remembered.insert(
-            lineage,
-            Memory {
+            sequence_id,
+            Remembered {
                 progress,
                 stamp: self.stamps,
             },
@@ -385,26 +390,26 @@ impl<B: Backlog> Intake<B> {
 
     /// Tells the producer, for as long as the message is unsettled, that it is not understood here.
     pub(crate) fn note_mismatch(&mut self, ticket: Ticket, mismatch: Mismatch) {
-        if let Some(index) = self.receivers.of_lineage(ticket.lineage) {
+        if let Some(index) = self.receivers.of_sequence(ticket.sequence_id) {
             self.receivers
                 .wake(index)
                 .note_mismatch(ticket.number, mismatch, &mut self.out);
         }
     }
 
-    /// `is_at_rest` says whether a lineage that has so many messages unsettled waits with all of them.
+    /// `is_at_rest` says whether a sequence that has so many messages unsettled waits with all of them.
     ///
     /// It is asked about the sessions that are about to speak. One with a message unsettled does with each heartbeat.
-    pub(crate) fn set_at_rest(&mut self, is_at_rest: impl Fn(Lineage, usize) -> bool) {
+    pub(crate) fn set_at_rest(&mut self, is_at_rest: impl Fn(SequenceId, usize) -> bool) {
         self.receivers.for_each_awake(|receiver| {
-            let lineage = receiver.lineage;
-            receiver.set_at_rest(|held| is_at_rest(lineage, held), &mut self.out);
+            let sequence_id = receiver.sequence_id;
+            receiver.set_at_rest(|held| is_at_rest(sequence_id, held), &mut self.out);
         });
     }
 
     /// Whether the message's producer has taken it back.
     pub(crate) fn is_recalled(&self, ticket: Ticket) -> bool {
-        let progress = self.progress(ticket.lineage);
+        let progress = self.progress(ticket.sequence_id);
         self.settings.resend_lost && progress.is_some_and(|it| it.is_recalled(ticket.number))
     }
 
@@ -415,7 +420,7 @@ impl<B: Backlog> Intake<B> {
         } else if self.settings.resend_lost
             && self
                 .receivers
-                .of_lineage(ticket.lineage)
+                .of_sequence(ticket.sequence_id)
                 .is_some_and(is_in_doubt)
         {
             Custody::InDoubt
@@ -427,40 +432,40 @@ impl<B: Backlog> Intake<B> {
 
 impl<B: Backlog> Supply for Intake<B> {
     #[inline]
-    fn take(&mut self, is_blocked: &dyn Fn(Lineage) -> bool) -> Option<Incoming> {
+    fn take(&mut self, is_blocked: &dyn Fn(SequenceId) -> bool) -> Option<Incoming> {
         self.receivers.take(is_blocked, &mut self.out)
     }
 
     #[inline]
-    fn take_run(&mut self, first: &Incoming, limits: (usize, usize)) -> Run {
-        let index = self.receivers.of_lineage(first.ticket.lineage);
-        let run = index.map(|index| {
+    fn take_train(&mut self, first: &Incoming, limits: (usize, usize)) -> Train {
+        let index = self.receivers.of_sequence(first.ticket.sequence_id);
+        let train = index.map(|index| {
             self.receivers
                 .wake(index)
-                .take_run(first, limits, &mut self.out)
+                .take_train(first, limits, &mut self.out)
         });
-        run.unwrap_or_default()
+        train.unwrap_or_default()
     }
 
     #[inline]
     fn settle(&mut self, ticket: Ticket, outcome: Outcome) {
         self.out.status.confirmed += u64::from(outcome == Outcome::Processed);
-        if let Some(index) = self.receivers.of_lineage(ticket.lineage) {
+        if let Some(index) = self.receivers.of_sequence(ticket.sequence_id) {
             self.receivers
                 .wake(index)
                 .settle(ticket.number, outcome, &mut self.out);
-        } else if let Some(memory) = self.remembered.get_mut(&ticket.lineage) {
+        } else if let Some(memory) = self.remembered.get_mut(&ticket.sequence_id) {
             memory.progress.settle(ticket.number, outcome);
         }
     }
 
-    fn session(&self, lineage: Lineage) -> Option<SessionId> {
+    fn session(&self, sequence_id: SequenceId) -> Option<SessionId> {
         self.receivers
-            .of_lineage(lineage)
+            .of_sequence(sequence_id)
             .map(|index| self.receivers[index].session)
     }
 
     fn is_retried_here(&self, ticket: Ticket) -> bool {
-        self.settings.ordered && self.receivers.of_lineage(ticket.lineage).is_some()
+        self.settings.ordered && self.receivers.of_sequence(ticket.sequence_id).is_some()
     }
 }

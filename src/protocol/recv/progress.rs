@@ -1,7 +1,7 @@
-//! What a consumer has done with the messages of one lineage. It outlasts sessions, so that none is processed twice.
+//! What a consumer has done with the messages of one sequence. It outlasts sessions, so that none is processed twice.
 //!
 //! A message is *held* from `take` until `settle`, and no ack covers it meanwhile. Whatever else an ack must say beyond
-//! "all up to here" is a [`Report`], which each ack repeats until `handle_heard` shows that the producer has it. So an ack
+//! "all up to here" is a [`UnheardSpan`], which each ack repeats until `handle_heard` shows that the producer has it. So an ack
 //! costs what was settled lately, and not what is held. Sessions begin and end with `start_session` and `end_session`.
 
 use std::{
@@ -35,7 +35,7 @@ struct Held {
 
 /// An outcome that is repeated in every ack until the producer has heard one of them.
 #[derive(Debug)]
-struct Report {
+struct UnheardSpan {
     seq_nrs: Range<u64>,
     outcome: Outcome,
     message_nr: Option<u64>,
@@ -58,9 +58,9 @@ pub(super) struct Progress {
     /// The tickets of those messages, by number, as far as they may be held.
     earlier_tickets: BTreeMap<u64, u64>,
     /// Outcomes other than "processed".
-    exceptions: Vec<Report>,
+    exceptions: Vec<UnheardSpan>,
     /// What was processed while an earlier number was held.
-    beyond: Vec<Report>,
+    beyond: Vec<UnheardSpan>,
     /// Outcomes that the last session ended without reporting.
     unprocessed: BTreeMap<u64, Outcome>,
     tickets: u64,
@@ -242,7 +242,7 @@ impl Progress {
             Some(last) if last.seq_nrs.end == seq_nr => {
                 (last.seq_nrs.end, last.reported_in) = (seq_nr + 1, None)
             }
-            _ => self.beyond.push(Report {
+            _ => self.beyond.push(UnheardSpan {
                 seq_nrs: seq_nr..seq_nr + 1,
                 outcome: Outcome::Processed,
                 message_nr: None,
@@ -292,7 +292,7 @@ impl Progress {
         outcome: Outcome,
         message_nr: Option<u64>,
     ) {
-        self.exceptions.push(Report {
+        self.exceptions.push(UnheardSpan {
             seq_nrs,
             outcome,
             message_nr,
@@ -307,7 +307,8 @@ impl Progress {
 
     /// The producer has acted on this request.
     pub(super) fn handle_heard(&mut self, request_nr: u64) {
-        let is_news = |report: &Report| report.reported_in.is_none_or(|first| request_nr < first);
+        let is_news =
+            |report: &UnheardSpan| report.reported_in.is_none_or(|first| request_nr < first);
         self.exceptions.retain(is_news);
         self.beyond.retain(is_news);
         if self.exceptions.is_empty() {
@@ -377,10 +378,10 @@ impl Progress {
 }
 
 /// The spans of as many reports as fit, which are then on their way in this request.
-fn report(reports: &mut [Report], request_nr: u64, max_spans: usize) -> Vec<Span> {
+fn report(reports: &mut [UnheardSpan], request_nr: u64, max_spans: usize) -> Vec<Span> {
     let (included, left_out) = reports.split_at_mut(reports.len().min(max_spans));
     left_out.iter_mut().for_each(|it| it.reported_in = None);
-    let span = |it: &mut Report| {
+    let span = |it: &mut UnheardSpan| {
         it.reported_in.get_or_insert(request_nr);
         (it.seq_nrs.clone(), it.outcome)
     };

@@ -22,16 +22,15 @@ use bytes::Bytes;
 
 pub(crate) use self::requests::{ACK_DELAY, Leaving};
 use self::{liveness::Liveness, reassembly::Reassembly, requests::Requests, throttle::Throttle};
-use super::Progress;
+use super::{Backlog, Progress, ReceiveSettings};
 use crate::{
     codec::Shape,
     event::Event,
     protocol::{
-        Incoming, Lineage, MAX_MESSAGE_SIZE, MAX_WINDOW, Mismatch, Newest, Origin, Output, Ticket,
-        Timing, earliest,
+        Incoming, MAX_WINDOW, Mismatch, Newest, Origin, Output, SequenceId, Ticket, earliest,
         wire::{
-            Body, Data, Frame, Heartbeat, Open, Outcome, ReceivedShapes, Run, RunId,
-            SequencedMessage, SessionId, Unpacker, envelope::message_size,
+            Body, Data, Frame, Heartbeat, Open, Outcome, ReceivedShapes, RunId, SequencedMessage,
+            SessionId, Train, Unpacker, envelope::message_size,
         },
     },
 };
@@ -42,78 +41,10 @@ const IDLE: Duration = Duration::from_secs(1);
 /// How long the session of a silent producer is kept.
 const LINGER: Duration = Duration::from_secs(3600);
 
-const DEFAULT_MESSAGE_SIZE: usize = 64 << 20;
-
-/// The subscription in which a session's frames wait until the consumer has room for what they hold.
-pub(crate) trait Backlog {
-    /// The oldest frame. `None` must mean that there is none.
-    fn next_frame(&mut self) -> Option<Bytes>;
-
-    /// How many frames were dropped for lack of room since the last call, as far as is known.
-    fn take_overflows(&mut self) -> u64;
-
-    /// Trades the session's share of the connection's byte budget for a new one of at most `wanted`.
-    fn grant(&mut self, wanted: usize) -> usize;
-
-    /// What the session's deliveries carry to prove ownership.
-    fn fencing_token(&self) -> Option<u64> {
-        None
-    }
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct ReceiveSettings {
-    pub(crate) window: usize,
-    pub(crate) window_bytes: usize,
-    pub(crate) max_message_size: usize,
-    pub(crate) takes_dead_letters: bool,
-    pub(crate) reads_shapes: bool,
-    pub(crate) resend_lost: bool,
-    pub(crate) liveness_timeout: Duration,
-    /// Whether each producer sends in the order of its message numbers.
-    pub(crate) ordered: bool,
-    pub(crate) max_sessions: usize,
-    /// Whether it takes bundles, which only a consumer that reads all that arrives can do.
-    pub(crate) bundles: bool,
-}
-
-impl Default for ReceiveSettings {
-    fn default() -> Self {
-        Self {
-            window: 16_384,
-            window_bytes: 4 << 20,
-            max_message_size: DEFAULT_MESSAGE_SIZE,
-            takes_dead_letters: false,
-            reads_shapes: false,
-            resend_lost: true,
-            liveness_timeout: Timing::default().liveness_timeout,
-            ordered: true,
-            max_sessions: 65_536,
-            bundles: false,
-        }
-    }
-}
-
-impl ReceiveSettings {
-    pub(super) fn for_session(mut self, open: &Open) -> Self {
-        self.bundles &= open.bundles;
-        self
-    }
-
-    /// A stored message that is too large cannot be handed back to its sender, so it becomes a dead letter. For that
-    /// it must be in memory, which the limit is there to protect, so this has a limit too.
-    fn max_dead_letter_size(&self, open: &Open) -> usize {
-        if !(self.takes_dead_letters && open.is_durable) {
-            return 0;
-        }
-        (self.max_message_size * 2).clamp(DEFAULT_MESSAGE_SIZE, MAX_MESSAGE_SIZE)
-    }
-}
-
 #[derive(Debug)]
 pub(crate) struct Receiver<B> {
     pub(super) session: SessionId,
-    pub(crate) lineage: Lineage,
+    pub(crate) sequence_id: SequenceId,
     pub(super) progress: Progress,
     /// The backlog was empty when last read. Cleared whenever something may have arrived.
     pub(super) dry: bool,
@@ -159,7 +90,7 @@ impl<B: Backlog> Receiver<B> {
         let settings = settings.for_session(&open);
         Self {
             session,
-            lineage: Lineage {
+            sequence_id: SequenceId {
                 epoch: open.epoch,
                 lane: session.lane,
             },
@@ -237,11 +168,14 @@ impl<B: Backlog> Receiver<B> {
                 continue;
             };
             if let Some(number) = self.accept(&mut sequenced, out) {
-                let lineage = self.lineage;
+                let sequence_id = self.sequence_id;
                 return Some(Incoming {
                     origin: self.origin.clone(),
                     mailbox: 0,
-                    ticket: Ticket { lineage, number },
+                    ticket: Ticket {
+                        sequence_id,
+                        number,
+                    },
                     message: sequenced.message,
                 });
             }
@@ -250,22 +184,22 @@ impl<B: Backlog> Receiver<B> {
 
     /// Takes at once what `take` would give next, as far as all of it is new and needs no second look.
     #[inline]
-    pub(super) fn take_run(
+    pub(super) fn take_train(
         &mut self,
         first: &Incoming,
         (limit, max_bytes): (usize, usize),
         out: &mut Output,
-    ) -> Run {
+    ) -> Train {
         let Incoming {
             ticket, message, ..
         } = first;
         if !self.progress.is_newest(ticket.number, message.message_nr)
             || message.shape.as_ref().is_some_and(Shape::is_inline)
         {
-            return Run::default();
+            return Train::default();
         }
         let (mut count, mut bytes) = (0, 0);
-        let run = self.frame.next_run(message.message_nr, |len| {
+        let train = self.frame.next_train(message.message_nr, |len| {
             let fits = count < limit
                 && bytes < max_bytes
                 && message_size(len) <= self.settings.max_message_size;
@@ -283,9 +217,9 @@ impl<B: Backlog> Receiver<B> {
             fits
         });
         if self.settings.reads_shapes && message.shape.is_none() {
-            out.status.unchecked += run.count as u64;
+            out.status.unchecked += train.count as u64;
         }
-        run
+        train
     }
 
     #[inline]

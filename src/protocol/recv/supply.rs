@@ -1,23 +1,23 @@
 //! What a consumer asks of whatever brings its messages.
 
 use crate::protocol::{
-    Incoming, Lineage, Ticket,
-    wire::{Outcome, Run, SessionId},
+    Incoming, SequenceId, Ticket,
+    wire::{Outcome, SessionId, Train},
 };
 
 pub(crate) trait Supply {
-    /// The next message of any lineage that is not blocked.
-    fn take(&mut self, is_blocked: &dyn Fn(Lineage) -> bool) -> Option<Incoming>;
+    /// The next message of any sequence that is not blocked.
+    fn take(&mut self, is_blocked: &dyn Fn(SequenceId) -> bool) -> Option<Incoming>;
 
     /// Up to so many messages and bytes that follow the one that was just taken, with the tickets that follow its own.
-    fn take_run(&mut self, _first: &Incoming, _limits: (usize, usize)) -> Run {
-        Run::default()
+    fn take_train(&mut self, _first: &Incoming, _limits: (usize, usize)) -> Train {
+        Train::default()
     }
 
     fn settle(&mut self, ticket: Ticket, outcome: Outcome);
 
     /// Settles as processed the `count` messages after the one with this ticket.
-    fn confirm_run(&mut self, first: Ticket, count: usize) {
+    fn confirm_train(&mut self, first: Ticket, count: usize) {
         (1..=count as u64).for_each(|place| self.settle(first.plus(place), Outcome::Processed));
     }
 
@@ -26,8 +26,8 @@ pub(crate) trait Supply {
         Some(incoming)
     }
 
-    /// The present session of a lineage, where there are sessions.
-    fn session(&self, _: Lineage) -> Option<SessionId> {
+    /// The present session of a sequence, where there are sessions.
+    fn session(&self, _: SequenceId) -> Option<SessionId> {
         None
     }
 

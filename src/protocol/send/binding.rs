@@ -16,7 +16,7 @@ use super::{Identity, Refusal, Route, Sender, chunk_limit};
 use crate::{
     protocol::{
         Destination, Encoded, MIN_WINDOW_BYTES, Message, Output, Transmit, earliest,
-        wire::{Body, Frame, Request, Run, RunId, SessionId},
+        wire::{Body, Frame, Request, RunId, SessionId, Train},
     },
     status::Status,
 };
@@ -321,13 +321,13 @@ impl Route for Binding {
         match &self.sender {
             Some(sender) if sender.is_alive() => messages.iter().try_for_each(|message| {
                 sender.admit(message.body.len())?;
-                // Mostly the whole run is within the limit.
+                // Mostly the whole train is within the limit.
                 match message
-                    .run
+                    .train
                     .as_ref()
-                    .filter(|run| sender.admit(run.body_bytes).is_err())
+                    .filter(|train| sender.admit(train.body_bytes).is_err())
                 {
-                    Some(run) => run.bodies().try_for_each(|body| sender.admit(body.len())),
+                    Some(train) => train.bodies().try_for_each(|body| sender.admit(body.len())),
                     None => Ok(()),
                 }
             }),
@@ -344,15 +344,17 @@ impl Route for Binding {
         }
     }
 
-    fn push_run(&mut self, first: Message, run: Run) {
+    fn push_train(&mut self, first: Message, train: Train) {
         match &mut self.sender {
-            Some(sender) if sender.has_room_for(&first, &run, self.max_frame) => {
-                self.pushed_end = first.message_nr + 1 + run.count as u64;
-                sender.number_run(first, Box::new(run));
+            Some(sender) if sender.has_room_for(&first, &train, self.max_frame) => {
+                self.pushed_end = first.message_nr + 1 + train.count as u64;
+                sender.number_train(first, Box::new(train));
             }
             _ => {
                 self.push(first.clone());
-                run.messages(&first).for_each(|message| self.push(message));
+                train
+                    .messages(&first)
+                    .for_each(|message| self.push(message));
             }
         }
     }
@@ -443,9 +445,9 @@ impl Route for Binding {
         earliest([open.or_else(|| self.suspect_from()), session])
     }
 
-    fn survey(&self, status: &mut Status) -> bool {
+    fn fill_status(&self, status: &mut Status) -> bool {
         if let Some(sender) = &self.sender {
-            sender.survey(status);
+            sender.fill_status(status);
             if let Some(mismatch) = sender.mismatch().filter(|_| sender.is_alive()) {
                 status.stuck = Some(mismatch.stuck(self.identity.epoch, sender.peer()));
             }

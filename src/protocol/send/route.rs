@@ -8,7 +8,7 @@ use crate::{
     name::Name,
     protocol::{
         Encoded, History, Message, Output, Timing, Transmit,
-        wire::{Body, Frame, Open, Run, RunId, SessionId, ShapeRef, Unpacker, sequenced},
+        wire::{Body, Frame, Open, RunId, SessionId, ShapeRef, Train, Unpacker, sequenced},
     },
     status::Status,
 };
@@ -75,7 +75,7 @@ pub(crate) enum Refusal {
 
 /// Carries messages to one consumer, a pool of workers or the owners of shards.
 ///
-/// Each pushed message comes back exactly once: in [`Output::settled`], or from [`close`](Self::close).
+/// Each pushed message comes back exactly once: in [`Output::settled`] or [`Output::confirmed`], or from [`close`](Self::close).
 ///
 /// Call `admit` and `push` at any time. A step is `handle_frame` for each frame, `handle_time`, and `poll_transmit` until
 /// it has nothing or the client is full. The next step is due at `next_wake`.
@@ -94,10 +94,12 @@ pub(crate) trait Route: Send + 'static {
     /// Takes a message. One beyond the demand, from a permit given earlier, waits until there is demand again.
     fn push(&mut self, message: Message);
 
-    /// Takes a message and the run that follows it. What is confirmed of the run may come back in [`Output::confirmed`].
-    fn push_run(&mut self, first: Message, run: Run) {
+    /// Takes a message and the train that follows it. What is confirmed of the train may come back in [`Output::confirmed`].
+    fn push_train(&mut self, first: Message, train: Train) {
         self.push(first.clone());
-        run.messages(&first).for_each(|message| self.push(message));
+        train
+            .messages(&first)
+            .for_each(|message| self.push(message));
     }
 
     fn handle_frame(&mut self, now: Instant, frame: Frame, out: &mut Output);
@@ -117,7 +119,7 @@ pub(crate) trait Route: Send + 'static {
 
     /// Adds its peers, what is in flight to them, their windows and a message that is too large for them.
     /// Returns whether it lacks a peer.
-    fn survey(&self, status: &mut Status) -> bool;
+    fn fill_status(&self, status: &mut Status) -> bool;
 
     /// The lowest number among its messages.
     fn oldest(&self) -> Option<u64>;

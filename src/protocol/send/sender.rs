@@ -154,7 +154,7 @@ impl Sender {
             .is_some_and(|since| since + time <= now)
     }
 
-    pub(crate) fn survey(&self, status: &mut Status) {
+    pub(crate) fn fill_status(&self, status: &mut Status) {
         let in_flight = self.window.message_count() as u64;
         status.in_flight += in_flight;
         status.window += in_flight + self.demand() as u64;
@@ -164,7 +164,7 @@ impl Sender {
         }
     }
 
-    /// The numbers of the unsettled messages, in the order of pushing, but for those in runs.
+    /// The numbers of the unsettled messages, in the order of pushing, but for those in trains.
     pub(crate) fn message_nrs(&self) -> impl Iterator<Item = u64> {
         let messages = self.window.messages().chain(&self.waiting);
         messages.map(|message| message.message_nr)
@@ -430,7 +430,7 @@ impl Sender {
         std::mem::take(&mut self.waiting)
     }
 
-    /// What another session would have to carry, in order, but for the messages in runs.
+    /// What another session would have to carry, in order, but for the messages in trains.
     pub(super) fn unconfirmed(&self) -> impl Iterator<Item = Message> {
         let kept = self
             .window
@@ -442,7 +442,7 @@ impl Sender {
 
     /// Empties the session. What was sent without being kept is settled as lost.
     fn take_unconfirmed(&mut self, out: &mut Output) -> Vec<Message> {
-        self.window.split_runs();
+        self.window.split_trains();
         let unconfirmed = self.unconfirmed().collect();
         let gone = self
             .window

@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use crate::protocol::{
     Message, Output, Ring,
-    wire::{Ack, Outcome, Run, ShapeRef},
+    wire::{Ack, Outcome, ShapeRef, Train},
 };
 
 #[derive(Debug)]
@@ -18,25 +18,30 @@ pub(super) struct Slot {
     pub(super) is_last: bool,
     pub(super) shape: ShapeRef,
     /// The messages under the next numbers. They are sent and settled with this one, or else split off first.
-    pub(super) run: Option<Box<Run>>,
+    pub(super) train: Option<Box<Train>>,
 }
 
 impl Slot {
     #[inline]
-    fn new(message: Message, chunk: Range<usize>, shape: ShapeRef, run: Option<Box<Run>>) -> Self {
+    fn new(
+        message: Message,
+        chunk: Range<usize>,
+        shape: ShapeRef,
+        train: Option<Box<Train>>,
+    ) -> Self {
         let is_last = chunk.end == message.body.len();
-        let run = run.filter(|run| run.count > 0);
+        let train = train.filter(|train| train.count > 0);
         Self {
             message,
             chunk,
             is_last,
             shape,
-            run,
+            train,
         }
     }
 
-    /// A slot for a message out of this one's run.
-    fn follower(&self, message: Message, run: Option<Box<Run>>) -> Self {
+    /// A slot for a message out of this one's train.
+    fn follower(&self, message: Message, train: Option<Box<Train>>) -> Self {
         let (body, shape) = (
             0..message.body.len(),
             ShapeRef {
@@ -44,24 +49,24 @@ impl Slot {
                 ..self.shape
             },
         );
-        Self::new(message, body, shape, run)
+        Self::new(message, body, shape, train)
     }
 
     /// How many sequence numbers it has.
     #[inline]
     pub(super) fn count(&self) -> usize {
-        1 + self.run.as_ref().map_or(0, |run| run.count)
+        1 + self.train.as_ref().map_or(0, |train| train.count)
     }
 
     #[inline]
     fn body_bytes(&self) -> usize {
-        self.chunk.len() + self.run.as_ref().map_or(0, |run| run.body_bytes)
+        self.chunk.len() + self.train.as_ref().map_or(0, |train| train.body_bytes)
     }
 
     /// What it takes in a frame, without its label.
     #[inline]
     pub(super) fn wire_len(&self) -> usize {
-        self.chunk.len() + self.run.as_ref().map_or(0, |run| run.bytes.len())
+        self.chunk.len() + self.train.as_ref().map_or(0, |train| train.bytes.len())
     }
 
     /// What it counts for in the window: its bodies, and the shape that it defines.
@@ -89,10 +94,10 @@ pub(super) struct Window {
     /// The next number to transmit. A resend moves it back.
     cursor: u64,
     highest_sent: u64,
-    /// How many messages are in runs, and how many in all.
-    in_runs: usize,
+    /// How many messages are in trains, and how many in all.
+    in_trains: usize,
     message_count: usize,
-    /// Runs have had to be split since the window was last empty, and so are likely to be again.
+    /// Trains have had to be split since the window was last empty, and so are likely to be again.
     has_split: bool,
     bytes: usize,
     /// The bytes of the slots before the cursor.
@@ -106,7 +111,7 @@ impl Window {
             next_seq_nr: 1,
             cursor: 1,
             highest_sent: 0,
-            in_runs: 0,
+            in_trains: 0,
             message_count: 0,
             has_split: false,
             bytes: 0,
@@ -115,10 +120,10 @@ impl Window {
     }
 
     pub(super) fn len(&self) -> usize {
-        self.slots.len() + self.in_runs
+        self.slots.len() + self.in_trains
     }
 
-    pub(super) fn takes_runs(&self) -> bool {
+    pub(super) fn takes_trains(&self) -> bool {
         !self.has_split
     }
 
@@ -148,11 +153,11 @@ impl Window {
         message: Message,
         chunk: Range<usize>,
         shape: ShapeRef,
-        run: Option<Box<Run>>,
+        train: Option<Box<Train>>,
     ) {
-        let slot = Slot::new(message, chunk, shape, run);
+        let slot = Slot::new(message, chunk, shape, train);
         let (seq_nr, count) = (self.next_seq_nr, slot.count());
-        self.in_runs += count - 1;
+        self.in_trains += count - 1;
         self.message_count += count - usize::from(!slot.is_last);
         self.bytes += slot.len();
         self.slots.push(seq_nr, slot);
@@ -160,15 +165,16 @@ impl Window {
     }
 
     /// Gives each message a slot of its own.
-    pub(super) fn split_runs(&mut self) {
-        if std::mem::take(&mut self.in_runs) == 0 {
+    pub(super) fn split_trains(&mut self) {
+        if std::mem::take(&mut self.in_trains) == 0 {
             return;
         }
         self.has_split = true;
         std::mem::take(&mut self.slots).remove_range(0..u64::MAX, |seq_nr, mut slot| {
-            let run = slot.run.take().unwrap_or_default();
+            let train = slot.train.take().unwrap_or_default();
             let rest = Vec::from_iter(
-                run.messages(&slot.message)
+                train
+                    .messages(&slot.message)
                     .map(|it| slot.follower(it, None)),
             );
             for (seq_nr, slot) in (seq_nr..).zip([slot].into_iter().chain(rest)) {
@@ -201,7 +207,7 @@ impl Window {
     }
 
     pub(super) fn rewind(&mut self, from: u64) {
-        self.split_runs();
+        self.split_trains();
         // A consumer can be ahead of the cursor, when frames from before the last resend arrived after all.
         self.cursor = from.clamp(1, self.next_seq_nr);
         self.bytes_in_flight =
@@ -212,27 +218,27 @@ impl Window {
     pub(super) fn settle(&mut self, ack: &Ack, out: &mut Output) {
         let end = ack.confirmed_seq_nr + 1;
         if !ack.exceptions.is_empty() || !ack.beyond.is_empty() {
-            self.split_runs();
+            self.split_trains();
         }
-        let (confirmed, mut rest_of_run) = ((1..end, Outcome::Processed), None);
+        let (confirmed, mut rest_of_train) = ((1..end, Outcome::Processed), None);
         // Exceptions come first, as they overrule the rest.
         for (seq_nrs, outcome) in ack.exceptions.iter().chain([&confirmed]).chain(&ack.beyond) {
             self.slots.remove_range(seq_nrs.clone(), |seq_nr, slot| {
                 let (mut count, mut len, mut body_bytes) =
                     (slot.count(), slot.len(), slot.body_bytes());
-                if let Some(run) = &slot.run {
-                    let covered =
-                        usize::try_from(end - seq_nr - 1).map_or(run.count, |it| it.min(run.count));
-                    if covered < run.count
-                        && let Some((first, run)) = run.skip(covered, &slot.message)
+                if let Some(train) = &slot.train {
+                    let covered = usize::try_from(end - seq_nr - 1)
+                        .map_or(train.count, |it| it.min(train.count));
+                    if covered < train.count
+                        && let Some((first, train)) = train.skip(covered, &slot.message)
                     {
-                        let rest = slot.follower(first, Some(Box::new(run)));
+                        let rest = slot.follower(first, Some(Box::new(train)));
                         (count, len, body_bytes) =
                             (covered + 1, len - rest.len(), body_bytes - rest.len());
-                        self.in_runs -= 1;
-                        rest_of_run = Some(rest);
+                        self.in_trains -= 1;
+                        rest_of_train = Some(rest);
                     }
-                    self.in_runs -= covered;
+                    self.in_trains -= covered;
                     let first = slot.message.message_nr + 1;
                     out.confirmed.push(first..first + covered as u64);
                 }
@@ -247,7 +253,7 @@ impl Window {
                 }
             });
         }
-        rest_of_run
+        rest_of_train
             .into_iter()
             .for_each(|rest| self.slots.push_first(end, rest));
         self.has_split &= self.len() > 0;
@@ -257,7 +263,7 @@ impl Window {
         self.slots.iter().map(|(_, slot)| slot)
     }
 
-    /// The messages whose last chunk is here, but for those in runs.
+    /// The messages whose last chunk is here, but for those in trains.
     pub(super) fn messages(&self) -> impl Iterator<Item = &Message> {
         self.slots()
             .filter(|slot| slot.is_last)

@@ -5,7 +5,7 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::{
-    Run, ShapeRef,
+    ShapeRef, Train,
     fields::{FrameError, Reader, Result, Writer, flags, in_range},
 };
 use crate::{
@@ -102,9 +102,9 @@ impl Packer {
     }
 
     /// The message before it must be the one that it follows.
-    pub(crate) fn push_run(&mut self, run: &Run) {
-        self.out.extend_from_slice(&run.bytes);
-        self.previous.message_nr += run.count as u64;
+    pub(crate) fn push_train(&mut self, train: &Train) {
+        self.out.extend_from_slice(&train.bytes);
+        self.previous.message_nr += train.count as u64;
     }
 
     pub(crate) fn finish(self) -> Bytes {
@@ -139,16 +139,20 @@ impl Unpacker {
         self.position == self.bytes.len()
     }
 
-    /// The run that follows the message `message_nr`, if that was the last one read, as far as `accept` takes its lengths.
+    /// The train that follows the message `message_nr`, if that was the last one read, as far as `accept` takes its lengths.
     #[inline]
-    pub(crate) fn next_run(&mut self, message_nr: u64, accept: impl FnMut(usize) -> bool) -> Run {
+    pub(crate) fn next_train(
+        &mut self,
+        message_nr: u64,
+        accept: impl FnMut(usize) -> bool,
+    ) -> Train {
         if self.previous.message_nr != message_nr {
-            return Run::default();
+            return Train::default();
         }
-        let run = Run::read(&self.bytes, self.position, accept);
-        self.position += run.bytes.len();
-        self.previous.message_nr += run.count as u64;
-        run
+        let train = Train::read(&self.bytes, self.position, accept);
+        self.position += train.bytes.len();
+        self.previous.message_nr += train.count as u64;
+        train
     }
 
     /// The next one, without its shape.

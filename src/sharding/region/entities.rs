@@ -297,8 +297,8 @@ impl<T: Send + 'static> Order for Entities<T> {
     }
 
     #[inline]
-    fn holds(&self, incoming: &Incoming) -> bool {
-        self.host.holds(Id(incoming.mailbox))
+    fn is_in_hand(&self, incoming: &Incoming) -> bool {
+        self.host.is_in_hand(Id(incoming.mailbox))
     }
 
     #[inline]
@@ -344,7 +344,7 @@ impl<T: Send + 'static> Order for Entities<T> {
     }
 
     fn custody(&self, incoming: &Incoming) -> Custody {
-        match self.holds(incoming) && self.host.may_run(now()) {
+        match self.is_in_hand(incoming) && self.host.may_run(now()) {
             true => Custody::Ours,
             false => Custody::Moved,
         }

@@ -33,7 +33,7 @@ impl Bench {
     }
 
     fn settle(&mut self, id: Id) -> &mut Self {
-        self.scheduler.handle_settled(self.now, id);
+        self.scheduler.handle_verdict(self.now, id);
         self
     }
 

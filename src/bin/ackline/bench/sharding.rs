@@ -8,11 +8,12 @@ use ackline::{
         Subject,
         jetstream::{self, consumer::pull, stream::StorageType},
     },
+    ractor::{self, Actor, ActorProcessingErr, ActorRef},
     sharding::ShardRegion,
 };
 use anyhow::{Context, Result};
 use futures_util::StreamExt;
-use tokio::{task::JoinSet, time::sleep};
+use tokio::{sync::oneshot, task::JoinSet, time::sleep};
 
 use super::{
     accounts::{Accounts, KEYS, Ledger},
@@ -25,6 +26,7 @@ use super::{
 const SHARDED: &str = "sharded, 10,000 keys on 2 nodes";
 const MANY_SHARDS: &str = "sharded, those keys on 4,096 shards";
 const NEW_KEYS: &str = "sharded, keys that are each seen once";
+const SPAWNS: &str = "ractor alone, a new actor for each message";
 const SMALL_BURSTS: &str = "sharded, bursts of 200";
 const LARGE_BURSTS: &str = "sharded, bursts of 100,000";
 const PAUSE: &str = "sharded, longest wait in a handoff";
@@ -44,6 +46,7 @@ pub fn register(plan: &mut Plan) {
         bursts(env, 4096, 500_000, 500_000)
     });
     plan.case(NEW_KEYS, PER_SECOND, new_keys);
+    plan.case(SPAWNS, PER_SECOND, spawns);
     plan.case(SMALL_BURSTS, PER_SECOND, |env| {
         bursts(env, SHARDS, 100_000, SMALL_BURST)
     });
@@ -53,6 +56,7 @@ pub fn register(plan: &mut Plan) {
     plan.case(PAUSE, "ms", handoff);
     plan.row(SHARDED, Some(STRICT), Target::AtLeast(12.0));
     plan.row(NEW_KEYS, Some(SHARDED), Target::AtLeast(0.5));
+    plan.row(NEW_KEYS, Some(SPAWNS), Target::None);
     plan.row(MANY_SHARDS, Some(SHARDED), Target::AtLeast(0.6));
     plan.row(SMALL_BURSTS, Some(LARGE_BURSTS), Target::AtLeast(0.5));
     plan.row(LARGE_BURSTS, Some(SMALL_BURSTS), Target::AtLeast(0.5));
@@ -126,6 +130,57 @@ async fn new_keys(env: Env) -> Result<f64> {
     let (count, live) = (env.scaled(100_000), env.scaled(1000));
     let cluster = Cluster::start(Accounts::new(env, SHARDS, live + count, 1), live).await?;
     time(cluster, count, count).await
+}
+
+/// What starting the entities costs with no delivery at all, on every core.
+async fn spawns(env: Env) -> Result<f64> {
+    let lanes = std::thread::available_parallelism()?.get() as u64 * 16;
+    let (each, mut tasks) = (env.scaled(100_000).div_ceil(lanes), JoinSet::new());
+    let start = Instant::now();
+    for _ in 0..lanes {
+        tasks.spawn(async move {
+            let mut actors = Vec::new();
+            for _ in 0..each {
+                let ((actor, _), (done, handled)) =
+                    (Actor::spawn(None, Echo, ()).await?, oneshot::channel());
+                actor
+                    .cast(Ping(done))
+                    .ok()
+                    .context("the actor had stopped")?;
+                handled.await?;
+                actors.push(actor);
+            }
+            anyhow::Ok(actors)
+        });
+    }
+    let actors = tasks.join_all().await;
+    let rate = rate(each * lanes, start);
+    for actors in actors {
+        for actor in actors? {
+            actor.stop_and_wait(None, None).await?;
+        }
+    }
+    Ok(rate)
+}
+
+struct Echo;
+
+struct Ping(oneshot::Sender<()>);
+
+#[cfg(feature = "cluster")]
+impl ractor::Message for Ping {}
+
+#[ractor::actor(message = Ping)]
+impl Echo {
+    async fn handle(
+        &self,
+        _: ActorRef<Ping>,
+        ping: Ping,
+        _: &mut (),
+    ) -> Result<(), ActorProcessingErr> {
+        let _ = ping.0.send(());
+        Ok(())
+    }
 }
 
 async fn time(mut cluster: Cluster, count: u64, burst: u64) -> Result<f64> {

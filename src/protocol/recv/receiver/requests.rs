@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Backlog, ReceiveSettings, Receiver, liveness::LONG_GONE};
+use super::{Backlog, Receiver, liveness::LONG_GONE};
 use crate::protocol::{
     Destination, MIN_PROBE, MIN_WINDOW_BYTES, Mismatch, Output, Transmit,
     wire::{Ack, Body, Demand, Frame, Request, Resend, frame},
@@ -21,40 +21,6 @@ pub(crate) enum Leaving {
     Promptly,
     /// Until the caller stops, unless the producer is [long gone](LONG_GONE).
     Patiently,
-}
-
-impl ReceiveSettings {
-    /// The answer to an `Open`. It commits the consumer to nothing, so every such answer has the number 1.
-    pub(in crate::protocol) fn answer(&self, age: Duration) -> Request {
-        Request {
-            request_nr: 1,
-            demand: self.demand(self.first_wanted() as u64, MIN_WINDOW_BYTES),
-            age,
-            ..Request::default()
-        }
-    }
-
-    /// A worker asks for nothing until its prefetch says so.
-    pub(super) fn first_wanted(&self) -> usize {
-        if self.ordered { self.window } else { 0 }
-    }
-
-    fn demand(&self, request_up_to_seq_nr: u64, window_bytes: usize) -> Demand {
-        Demand {
-            request_up_to_seq_nr,
-            // What a worker holds is bounded by its concurrency, and must not keep it from filling its places.
-            window_bytes: if self.ordered {
-                window_bytes.min(self.window_bytes)
-            } else {
-                window_bytes
-            },
-            max_message_size: self.max_message_size,
-            max_dead_letter_size: 0,
-            resend_lost: self.resend_lost,
-            reads_shapes: self.reads_shapes,
-            bundles: self.bundles,
-        }
-    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

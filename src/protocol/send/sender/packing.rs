@@ -8,7 +8,7 @@ use crate::{
     protocol::{
         Destination, MAX_WINDOW, MIN_WINDOW_BYTES, Message, Output, Transmit,
         send::{Oversized, Slot},
-        wire::{Body, Data, Outcome, Run, ShapeRef, frame, sequenced},
+        wire::{Body, Data, Outcome, ShapeRef, Train, frame, sequenced},
     },
 };
 
@@ -64,32 +64,32 @@ impl Sender {
         }
     }
 
-    /// Whether a message and its run can go into the window as they are, and then into one frame.
+    /// Whether a message and its train can go into the window as they are, and then into one frame.
     pub(in crate::protocol) fn has_room_for(
         &self,
         first: &Message,
-        run: &Run,
+        train: &Train,
         max_frame: usize,
     ) -> bool {
         let shape_len = first.shape.as_ref().map_or(0, |shape| shape.bytes().len());
-        let len = shape_len + first.body.len() + run.bytes.len();
+        let len = shape_len + first.body.len() + train.bytes.len();
         self.waiting.is_empty()
-            && self.window.takes_runs()
+            && self.window.takes_trains()
             && self.demand.resend_lost
             && (self.demand.reads_shapes || first.shape.is_none())
-            && self.demand() > run.count
+            && self.demand() > train.count
             && self.window.bytes() + len <= self.demand.window_bytes
             && len <= (chunk_limit(max_frame) / 2).min(self.max_message_size())
     }
 
-    pub(in crate::protocol) fn number_run(&mut self, first: Message, run: Box<Run>) {
+    pub(in crate::protocol) fn number_train(&mut self, first: Message, train: Box<Train>) {
         let shape = first
             .shape
             .as_ref()
             .map(|shape| self.shapes.refer_to(shape));
         let body = 0..first.body.len();
         self.window
-            .push(first, body, shape.unwrap_or_default(), Some(run));
+            .push(first, body, shape.unwrap_or_default(), Some(train));
     }
 
     /// Returns the room that the first waiting message's shape may take in a frame. A shape that would take most of
@@ -163,7 +163,7 @@ impl Sender {
         self.window.advance(slots, resend_lost, |slot| {
             let shape = shape_in_frame(slot, resend_lost, &mut last_place);
             packer.push(&slot.message, slot.chunk.clone(), shape);
-            slot.run.iter().for_each(|run| packer.push_run(run));
+            slot.train.iter().for_each(|train| packer.push_train(train));
         });
         self.heartbeats.handle_sent(now);
         let to = match self.demand.bundles {

@@ -13,9 +13,9 @@ use super::{Checker, Network, ms};
 use crate::{
     consumer::Dispatch,
     protocol::{
-        Destination, Incoming, Lineage, Ticket, Transmit, earliest,
+        Destination, Incoming, SequenceId, Ticket, Transmit, earliest,
         recv::{ALL_LANES, Backlog, Intake, Leaving, ReceiveSettings, Supply},
-        wire::{Outcome, Run, RunId, SessionId},
+        wire::{Outcome, RunId, SessionId, Train},
     },
     work_pulling::Prefetch,
 };
@@ -79,17 +79,17 @@ pub(super) struct Feed {
 }
 
 impl Supply for Feed {
-    fn take(&mut self, is_blocked: &dyn Fn(Lineage) -> bool) -> Option<Incoming> {
+    fn take(&mut self, is_blocked: &dyn Fn(SequenceId) -> bool) -> Option<Incoming> {
         match &mut self.prefetch {
             Some(prefetch) => prefetch.take(self.now, &mut self.intake, is_blocked),
             None => self.intake.take(is_blocked),
         }
     }
 
-    fn take_run(&mut self, first: &Incoming, limits: (usize, usize)) -> Run {
+    fn take_train(&mut self, first: &Incoming, limits: (usize, usize)) -> Train {
         match self.prefetch {
-            Some(_) => Run::default(),
-            None => self.intake.take_run(first, limits),
+            Some(_) => Train::default(),
+            None => self.intake.take_train(first, limits),
         }
     }
 
@@ -283,7 +283,7 @@ impl Consumer {
         } = self.habits;
         while self.is_serving() && self.dispatch.has_room(limit) {
             let batch = self.dispatch.take_batch(&mut self.feed, limit).into_iter();
-            let batch = Vec::from_iter(batch.flat_map(|(first, run)| first.with_run(&run)));
+            let batch = Vec::from_iter(batch.flat_map(|(first, train)| first.with_train(&train)));
             let Some(first) = batch.first().map(|incoming| &incoming.message) else {
                 break;
             };

@@ -10,7 +10,7 @@ use super::{Habits, Workload, World, ms};
 use crate::{
     Event,
     protocol::{
-        Custody, Destination, Lineage, Ticket, Transmit,
+        Custody, Destination, SequenceId, Ticket, Transmit,
         recv::ReceiveSettings,
         wire::{Body, RunId},
     },
@@ -423,8 +423,16 @@ fn a_session_that_sleeps_through_an_outage_counts_silence_from_its_end() {
             .is_some()
         {}
     }
-    let lineage = Lineage { epoch, lane: 0 };
-    let custody =
-        |after| intake.custody(world.now + ms(after), true, Ticket { lineage, number: 1 });
+    let sequence_id = SequenceId { epoch, lane: 0 };
+    let custody = |after| {
+        intake.custody(
+            world.now + ms(after),
+            true,
+            Ticket {
+                sequence_id,
+                number: 1,
+            },
+        )
+    };
     assert!([38_000, 40_000].map(custody) == [Custody::InDoubt, Custody::Ours]);
 }

@@ -15,7 +15,7 @@ use crate::{
     protocol::{
         History, Message, Output, Start, Timing, Transmit, earliest,
         send::{Binding, Failover, Identity, Route},
-        wire::{Outcome, Run, RunId},
+        wire::{Outcome, RunId, Train},
     },
     work_pulling::Pool,
 };
@@ -161,8 +161,8 @@ impl Producer {
                 && self.replay.is_empty()
                 && self.history.is_none()
             {
-                let run = self.next_run(now, checker);
-                self.route.push_run(message, run);
+                let train = self.next_train(now, checker);
+                self.route.push_train(message, train);
             } else {
                 self.route.push(message);
             }
@@ -193,15 +193,16 @@ impl Producer {
         self.wake = earliest([self.route.next_wake(), send]);
     }
 
-    fn next_run(&mut self, now: Instant, checker: &mut Checker) -> Run {
-        let (mut run, mut bytes) = (Run::default(), Vec::new());
+    fn next_train(&mut self, now: Instant, checker: &mut Checker) -> Train {
+        let (mut train, mut bytes) = (Train::default(), Vec::new());
         for message in std::iter::from_fn(|| self.next_message(now, checker)).take(2) {
-            Run::write(&mut bytes, |out| out.extend_from_slice(&message.body));
-            (run.count, run.body_bytes) = (run.count + 1, run.body_bytes + message.body.len());
+            Train::write(&mut bytes, |out| out.extend_from_slice(&message.body));
+            (train.count, train.body_bytes) =
+                (train.count + 1, train.body_bytes + message.body.len());
         }
-        Run {
+        Train {
             bytes: bytes.into(),
-            ..run
+            ..train
         }
     }
 

@@ -70,11 +70,11 @@ impl Audit {
     pub(super) fn handled(&mut self, incoming: &Incoming) {
         let (message, token) = (&incoming.message, incoming.origin.fencing_token.unwrap());
         assert_eq!(
-            token, self.tokens[&incoming.ticket.lineage.lane],
+            token, self.tokens[&incoming.ticket.sequence_id.lane],
             "handled under an old token"
         );
         let is_rough = self.is_rough;
-        let sequence = self.sequence(incoming.ticket.lineage.epoch, message);
+        let sequence = self.sequence(incoming.ticket.sequence_id.epoch, message);
         let place = sequence
             .message_nrs
             .binary_search(&message.message_nr)

@@ -210,7 +210,7 @@ impl Member {
                 self.entities.remove(&id);
                 self.host.scheduler.handle_exit(now, id, |_| BACKOFF);
             }
-            Event::Handled(id, incoming) if self.host.holds(id) => match shared.rng.u8(..20) {
+            Event::Handled(id, incoming) if self.host.is_in_hand(id) => match shared.rng.u8(..20) {
                 0 => self
                     .host
                     .handle_unsettled(now, incoming, Some(now + BACKOFF)),

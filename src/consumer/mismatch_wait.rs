@@ -15,13 +15,13 @@ const MEMORY: Duration = Duration::from_secs(60);
 const MAX_KINDS: usize = 256;
 
 #[derive(Debug)]
-pub(super) struct Patience {
+pub(super) struct MismatchWait {
     pub(super) timeout: Duration,
     /// The kinds that were given up, latest first, and when.
     given_up: Mutex<VecDeque<(u32, Instant)>>,
 }
 
-impl Patience {
+impl MismatchWait {
     pub(super) fn new(timeout: Duration) -> Self {
         let given_up = Mutex::default();
         Self { timeout, given_up }

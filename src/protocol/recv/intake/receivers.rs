@@ -1,7 +1,7 @@
-//! A consumer's running sessions, found by session or lineage, and which of them have something to do.
+//! A consumer's running sessions, found by session or sequence, and which of them have something to do.
 //!
 //! Two things hold between calls. A receiver that has something to send, or whose next wake has moved, is awake. One
-//! that may have a message is readable, or is awake and becomes readable in the next [`Table::handle_time`].
+//! that may have a message is readable, or is awake and becomes readable in the next [`Receivers::handle_time`].
 
 use std::{
     collections::BTreeMap,
@@ -12,17 +12,17 @@ use std::{
 use slab::Slab;
 
 use crate::protocol::{
-    Agenda, Incoming, Lineage, Output, ReadyQueue, Transmit,
+    Agenda, Incoming, Output, ReadyQueue, SequenceId, Transmit,
     recv::{Backlog, Receiver},
     wire::{Bundler, RunId, SessionId},
 };
 
 #[derive(Debug)]
-pub(crate) struct Table<B> {
+pub(crate) struct Receivers<B> {
     receivers: Slab<Receiver<B>>,
     by_session: BTreeMap<SessionId, usize>,
-    /// By lane and epoch. There is at most one receiver for each lineage.
-    by_lineage: BTreeMap<(u32, u64), usize>,
+    /// By lane and epoch. There is at most one receiver for each sequence.
+    by_sequence: BTreeMap<(u32, u64), usize>,
     agenda: Agenda,
     readable: ReadyQueue,
     bundler: Bundler,
@@ -30,12 +30,12 @@ pub(crate) struct Table<B> {
     last_read: usize,
 }
 
-impl<B: Backlog> Table<B> {
+impl<B: Backlog> Receivers<B> {
     pub(super) fn new() -> Self {
         Self {
             receivers: Slab::new(),
             by_session: BTreeMap::new(),
-            by_lineage: BTreeMap::new(),
+            by_sequence: BTreeMap::new(),
             agenda: Agenda::default(),
             readable: ReadyQueue::default(),
             bundler: Bundler::default(),
@@ -60,10 +60,13 @@ impl<B: Backlog> Table<B> {
     }
 
     #[inline]
-    pub(super) fn of_lineage(&self, lineage: Lineage) -> Option<usize> {
+    pub(super) fn of_sequence(&self, sequence_id: SequenceId) -> Option<usize> {
         match self.receivers.get(self.last_read) {
-            Some(last) if last.lineage == lineage => Some(self.last_read),
-            _ => self.by_lineage.get(&(lineage.lane, lineage.epoch)).copied(),
+            Some(last) if last.sequence_id == sequence_id => Some(self.last_read),
+            _ => self
+                .by_sequence
+                .get(&(sequence_id.lane, sequence_id.epoch))
+                .copied(),
         }
     }
 
@@ -78,8 +81,8 @@ impl<B: Backlog> Table<B> {
     }
 
     pub(super) fn of_lanes(&self, lanes: RangeInclusive<u32>) -> impl Iterator<Item = usize> {
-        let lineages = (*lanes.start(), 0)..=(*lanes.end(), u64::MAX);
-        self.by_lineage.range(lineages).map(|(_, &key)| key)
+        let sequences = (*lanes.start(), 0)..=(*lanes.end(), u64::MAX);
+        self.by_sequence.range(sequences).map(|(_, &key)| key)
     }
 
     pub(super) fn insert(&mut self, receiver: Receiver<B>) -> usize {
@@ -87,19 +90,19 @@ impl<B: Backlog> Table<B> {
         if self.receivers.capacity() == 0 {
             self.receivers.reserve_exact(1);
         }
-        let (session, Lineage { epoch, lane }) = (receiver.session, receiver.lineage);
+        let (session, SequenceId { epoch, lane }) = (receiver.session, receiver.sequence_id);
         let key = self.receivers.insert(receiver);
         self.by_session.insert(session, key);
-        self.by_lineage.insert((lane, epoch), key);
+        self.by_sequence.insert((lane, epoch), key);
         self.agenda.awake.push(key);
         key
     }
 
     pub(super) fn remove(&mut self, key: usize) -> Receiver<B> {
         let receiver = self.receivers.remove(key);
-        let Lineage { epoch, lane } = receiver.lineage;
+        let SequenceId { epoch, lane } = receiver.sequence_id;
         self.by_session.remove(&receiver.session);
-        self.by_lineage.remove(&(lane, epoch));
+        self.by_sequence.remove(&(lane, epoch));
         self.agenda.remove(key);
         self.readable.remove(key);
         receiver
@@ -148,14 +151,14 @@ impl<B: Backlog> Table<B> {
     #[inline]
     pub(super) fn take(
         &mut self,
-        is_blocked: &dyn Fn(Lineage) -> bool,
+        is_blocked: &dyn Fn(SequenceId) -> bool,
         out: &mut Output,
     ) -> Option<Incoming> {
         for _ in 0..self.readable.len() {
             let key = self.readable.get(0)?;
             let receiver = &mut self.receivers[key];
             let has_more = |receiver: &Receiver<B>| !receiver.dry && !receiver.is_closing();
-            if has_more(receiver) && !is_blocked(receiver.lineage) {
+            if has_more(receiver) && !is_blocked(receiver.sequence_id) {
                 if let Some(incoming) = receiver.take(out) {
                     self.agenda.awake.push(key);
                     if !receiver.bundles() || receiver.is_between_frames() {
@@ -211,7 +214,7 @@ impl<B: Backlog> Table<B> {
     }
 }
 
-impl<B> Index<usize> for Table<B> {
+impl<B> Index<usize> for Receivers<B> {
     type Output = Receiver<B>;
 
     #[inline]

@@ -12,7 +12,7 @@ impl<B: Backlog> Intake<B> {
         for receiver in self.receivers.iter() {
             status.backlog += receiver.untaken();
             if let Some(mismatch) = receiver.progress.mismatch() {
-                status.stuck = Some(mismatch.stuck(receiver.lineage.epoch, receiver.peer()));
+                status.stuck = Some(mismatch.stuck(receiver.sequence_id.epoch, receiver.peer()));
             }
             if receiver.lost_since().is_none() {
                 status.peers.push(receiver.peer());
@@ -23,22 +23,22 @@ impl<B: Backlog> Intake<B> {
         status.peers.dedup();
 
         // A producer that has left counts while its messages are held, and the last one so that its numbers stay.
-        let present = self.receivers.iter().map(|r| (r.lineage, &r.progress));
+        let present = self.receivers.iter().map(|r| (r.sequence_id, &r.progress));
         let departed = self.remembered.iter();
         let departed = departed.filter(|(_, m)| m.progress.held() > 0 || m.stamp == self.stamps);
-        let departed = departed.map(|(&lineage, memory)| (lineage, &memory.progress));
-        let lineages = departed.chain(present);
-        status.unconfirmed = lineages
+        let departed = departed.map(|(&sequence_id, memory)| (sequence_id, &memory.progress));
+        let sequences = departed.chain(present);
+        status.unconfirmed = sequences
             .clone()
             .map(|(_, progress)| progress.held() as u64)
             .sum();
         status.in_flight = status.unconfirmed + status.backlog;
-        let ages = lineages
-            .clone()
-            .map(|(lineage, progress)| (progress.oldest(now).map(|(_, age)| age), lineage.epoch));
+        let ages = sequences.clone().map(|(sequence_id, progress)| {
+            (progress.oldest(now).map(|(_, age)| age), sequence_id.epoch)
+        });
         if let Some((age, epoch)) = ages.max_by_key(|&(age, _)| age) {
-            // A sharded producer has a lineage for each shard.
-            let shards = lineages.filter(|(lineage, _)| lineage.epoch == epoch);
+            // A sharded producer has a sequence for each shard.
+            let shards = sequences.filter(|(sequence_id, _)| sequence_id.epoch == epoch);
             let held = shards.clone().filter_map(|(_, shard)| shard.oldest(now));
             status.oldest_unconfirmed = age;
             status.last_seq_nr = shards

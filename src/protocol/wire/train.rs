@@ -1,7 +1,7 @@
-//! Runs: the messages of a batch, kept together as a frame has them.
+//! Trains: the messages of a batch, kept together as a frame has them.
 //!
 //! A small message costs less to encode than to keep track of. So while nothing goes wrong, a batch is numbered, sent,
-//! taken and confirmed as a first message and the run that follows it. Whatever needs more splits the run into messages.
+//! taken and confirmed as a first message and the train that follows it. Whatever needs more splits the train into messages.
 
 use std::ops::Range;
 
@@ -12,15 +12,15 @@ use crate::protocol::Message;
 
 /// Sequenced messages that need no label: each is whole, has the next number, and is otherwise like the one before.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct Run {
+pub(crate) struct Train {
     pub(crate) bytes: Bytes,
     pub(crate) count: usize,
     /// What the bodies add up to.
     pub(crate) body_bytes: usize,
 }
 
-impl Run {
-    /// Appends the body that `write` appends, as a run has it. Returns where that body lies.
+impl Train {
+    /// Appends the body that `write` appends, as a train has it. Returns where that body lies.
     #[inline(always)]
     pub(crate) fn write<R>(
         out: &mut Vec<u8>,
@@ -101,12 +101,12 @@ mod tests {
     #[test]
     fn bodies_of_any_length_read_back() {
         let (lens, mut out) = ([1, 63, 64, 8191, 8192, 1 << 20], Vec::new());
-        let written = lens.map(|len| Run::write(&mut out, |out| out.extend(vec![7; len])).0);
-        let run = Run::read(&out.into(), 0, |_| true);
-        assert_eq!(Vec::from_iter(run.bodies()), written);
-        assert_eq!((run.count, run.body_bytes), (6, lens.iter().sum()));
+        let written = lens.map(|len| Train::write(&mut out, |out| out.extend(vec![7; len])).0);
+        let train = Train::read(&out.into(), 0, |_| true);
+        assert_eq!(Vec::from_iter(train.bodies()), written);
+        assert_eq!((train.count, train.body_bytes), (6, lens.iter().sum()));
 
-        let (first, rest) = run.skip(2, &Message::new(10, Bytes::new())).unwrap();
+        let (first, rest) = train.skip(2, &Message::new(10, Bytes::new())).unwrap();
         assert_eq!(first, Message::new(13, vec![7; 64].into()));
         let numbers = rest
             .messages(&first)

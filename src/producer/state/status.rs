@@ -58,7 +58,7 @@ impl<T> ProducerState<T> {
 
     pub(in crate::producer) fn status(&self, now: Instant) -> Status {
         let mut status = self.out.status.clone();
-        let lacks_peer = self.route.survey(&mut status);
+        let lacks_peer = self.route.fill_status(&mut status);
         status.peers.sort_unstable();
         status.peers.dedup();
         status.demand = self.demand() as u64;

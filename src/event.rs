@@ -85,6 +85,12 @@ pub enum Event {
     /// A source replaces its JetStream consumer, for this `reason`.
     #[non_exhaustive]
     SourceRestarting { reason: String },
+    /// A sharded producer refuses a region that keeps its leases in another JetStream. See [`Stuck::OtherHome`].
+    #[non_exhaustive]
+    OtherHome { peer: String },
+    /// The message at this stream `sequence` has a header that is not UTF-8. See [`Stuck::UnreadableHeader`].
+    #[non_exhaustive]
+    UnreadableHeader { sequence: u64 },
 }
 
 impl fmt::Display for Event {
@@ -148,6 +154,8 @@ impl fmt::Display for Event {
             Self::SourceRestarting { reason } => {
                 write!(f, "replacing the JetStream consumer: {}", Loggable(reason))
             }
+            Self::OtherHome { .. } => Stuck::OtherHome.fmt(f),
+            &Self::UnreadableHeader { sequence } => Stuck::UnreadableHeader { sequence }.fmt(f),
         }
     }
 }

@@ -3,9 +3,10 @@
 //! The client's own `Context` does not suit a caller that retries: it waits without a timeout while the server is
 //! away, keeps a map entry for each request that is never answered, and does not hear that a subject is denied.
 
+mod create;
 mod failure;
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use async_nats::{
     HeaderMap, Request, RequestErrorKind, Subject,
@@ -15,6 +16,7 @@ use bytes::Bytes;
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
+pub(crate) use create::Sizing;
 pub(crate) use failure::Failure;
 
 use crate::transport::Connection;
@@ -46,7 +48,7 @@ impl Api {
         Self {
             connection: connection.clone(),
             stream,
-            domain: None,
+            domain: connection.domain().map(str::to_owned),
             timeout,
             waits_for_server: false,
         }
@@ -54,32 +56,6 @@ impl Api {
 
     pub(crate) async fn info<T: DeserializeOwned>(&self) -> Result<T, Failure> {
         self.call("STREAM.INFO", &json!({})).await
-    }
-
-    /// The stream's information. If there is no stream, it is made on file storage, with `settings` added.
-    ///
-    /// Without a number of `replicas`, it gets three on a cluster and one elsewhere.
-    pub(crate) async fn ensure<T: DeserializeOwned>(
-        &self,
-        replicas: Option<usize>,
-        mut settings: Value,
-    ) -> Result<T, Failure> {
-        match self.info().await {
-            Err(failure) if failure.is(ErrorCode::STREAM_NOT_FOUND) => {}
-            found => return found,
-        }
-        settings["name"] = self.stream.as_str().into();
-        settings["storage"] = "file".into();
-        settings["retention"] = "limits".into();
-        settings["discard"] = "new".into();
-        settings["num_replicas"] = replicas.unwrap_or(3).into();
-        match self.call("STREAM.CREATE", &settings).await {
-            Err(failure)
-                if replicas.is_none() && failure.is(ErrorCode::STREAM_REPLICAS_NOT_SUPPORTED) => {}
-            created => return created,
-        }
-        settings["num_replicas"] = 1.into();
-        self.call("STREAM.CREATE", &settings).await
     }
 
     /// The longest payload that a stream with this `max_msg_size` takes.
@@ -103,18 +79,19 @@ impl Api {
         self.get(&json!({ "last_by_subj": subject })).await
     }
 
-    /// Asks the leader. A direct get is cheaper, but may reach a replica that lags.
     async fn get(&self, query: &Value) -> Result<Option<StreamMessage>, Failure> {
+        let found = self.get_raw(query).await?.map(StreamMessage::try_from);
+        found.transpose().map_err(Failure::Unreadable)
+    }
+
+    /// Asks the leader. A direct get is cheaper, but may reach a replica that lags.
+    pub(crate) async fn get_raw(&self, query: &Value) -> Result<Option<RawMessage>, Failure> {
         #[derive(Deserialize)]
         struct Found {
             message: RawMessage,
         }
         match self.call::<Found>("STREAM.MSG.GET", query).await {
-            Ok(found) => found
-                .message
-                .try_into()
-                .map(Some)
-                .map_err(Failure::Unreadable),
+            Ok(found) => Ok(Some(found.message)),
             Err(failure) if failure.is(ErrorCode::NO_MESSAGE_FOUND) => Ok(None),
             Err(failure) => Err(failure),
         }
@@ -146,14 +123,19 @@ impl Api {
         deleted.await.map(drop)
     }
 
-    fn subject(&self, verb: &str) -> String {
+    pub(crate) fn subject(&self, verb: &str) -> String {
+        format!("{}.{verb}.{}", self.root(), self.stream)
+    }
+
+    /// The start of all the API's subjects.
+    pub(crate) fn root(&self) -> String {
         match &self.domain {
-            Some(domain) => format!("$JS.{domain}.API.{verb}.{}", self.stream),
-            None => format!("$JS.API.{verb}.{}", self.stream),
+            Some(domain) => format!("$JS.{domain}.API"),
+            None => "$JS.API".into(),
         }
     }
 
-    async fn request<T: DeserializeOwned>(
+    pub(crate) async fn request<T: DeserializeOwned>(
         &self,
         subject: Subject,
         request: Request,
@@ -161,9 +143,18 @@ impl Api {
         if !self.waits_for_server && !self.connection.is_connected() {
             return Err(Failure::Disconnected);
         }
-        let answer = self.connection.request(subject.clone(), request);
+        let (answer, asked) = (
+            self.connection.request(subject.clone(), request),
+            Instant::now(),
+        );
         let answer = tokio::time::timeout(self.timeout, answer).await;
-        let answer = answer.map_err(|_| Failure::Unanswered(subject))?;
+        let answer =
+            answer.map_err(
+                |_| match self.connection.has_hit_subscription_limit(asked) {
+                    true => Failure::SubscriptionLimit,
+                    false => Failure::Unanswered(subject),
+                },
+            )?;
         let answer = answer
             .map_err(Failure::Denied)?
             .map_err(|error| match error.kind() {

@@ -105,6 +105,7 @@
 //! | `metrics` | yes | each controller's [`Status`] in the `metrics` facade, version 0.25 |
 //! | `nkeys` | yes | logging in with a `.creds` file or an NKey |
 //! | `ring` | yes | TLS through ring |
+//! | `websockets` | with `cli` | servers at `ws://` and `wss://` |
 //! | `cluster` | no | what an application that turns on `ractor/cluster` needs |
 //!
 //! For TLS, rustls needs exactly one provider among the features of the whole build, or one that the application has
@@ -119,6 +120,7 @@
 #![cfg_attr(docsrs, feature(doc_cfg))]
 #![warn(missing_docs, unreachable_pub)]
 
+pub mod check;
 pub mod codec;
 pub mod consumer;
 pub mod durable;

@@ -57,6 +57,15 @@ enum Flaw {
     EmptyWord,
 }
 
+pub(crate) const WORD_RULE: &str =
+    "have 1 to 255 bytes, and no space, control character, '.', '*' or '>'";
+
+/// Whether JetStream takes `text` as a name.
+pub(crate) fn is_word(text: &str) -> bool {
+    let is_special = |c: char| c.is_whitespace() || c.is_control() || ".*>".contains(c);
+    (1..=255).contains(&text.len()) && !text.contains(is_special)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

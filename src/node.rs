@@ -1,6 +1,8 @@
 //! An application's link to NATS, shared by all of its flows.
 
 mod builder;
+#[cfg(feature = "nkeys")]
+mod credentials;
 mod error;
 mod roster;
 mod servers;

@@ -16,6 +16,7 @@ mod limits;
 pub(crate) mod message;
 mod mismatch;
 mod output;
+mod paths;
 pub(crate) mod recv;
 mod ring;
 pub(crate) mod send;
@@ -26,16 +27,17 @@ pub(crate) use agenda::{Agenda, ReadyQueue};
 pub(crate) use ages::Ages;
 pub(crate) use history::{History, MAX_STARTS, Newest, Start};
 pub(crate) use limits::{
-    LONGEST_DELAY, MAX_WINDOW, MAX_WINDOW_BYTES, MIN_PROBE, MIN_WINDOW_BYTES, Timing,
+    IDLE, LONGEST_DELAY, MAX_WINDOW, MAX_WINDOW_BYTES, MIN_PROBE, MIN_WINDOW_BYTES, Timing,
 };
 pub(crate) use message::{
     Custody, Encoded, Incoming, MAX_MESSAGE_SIZE, Message, Origin, SequenceId, Ticket,
 };
 pub(crate) use mismatch::Mismatch;
 pub(crate) use output::{Destination, Output, Transmit};
+use paths::Paths;
 use ring::Ring;
 pub(crate) use shared_heartbeats::SharedHeartbeats;
-use shared_heartbeats::{LatestBeat, MAX_SILENCE};
+use shared_heartbeats::{LatestBeat, MAX_SILENCE, Ticks};
 
 /// The earliest of some times that may not be set.
 pub(crate) fn earliest(

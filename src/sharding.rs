@@ -47,6 +47,7 @@
 //! ```
 
 mod entity;
+mod home;
 pub(crate) mod host;
 pub(crate) mod key;
 mod layout;
@@ -65,3 +66,5 @@ pub use self::{
     producer::{Sharded, producer, producer_with_codec},
     region::{Hosting, ShardRegion, region, region_with_codec},
 };
+pub(crate) use home::{ROLL_CALL, answer_to_roll_call};
+pub(crate) use store::Bucket;

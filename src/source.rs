@@ -32,6 +32,7 @@ mod feed;
 mod push;
 mod reader;
 mod signal;
+mod unreadable;
 
 pub use builder::{JetStreamSource, StartAt, consumer, consumer_with_codec};
 pub use error::SourceError;

@@ -187,7 +187,27 @@ pub enum Stuck {
         /// The type and its field or variant, or the two codecs. A `Deserialize` of your own, and JSON, may quote a value.
         error: String,
     },
+    /// The server refuses the node's credentials, or they cannot be read. The node keeps trying. It takes the place of
+    /// `NoServer`.
+    Unauthorized,
+    /// The connection has as many subscriptions as the server's or the account's `max_subscriptions` allows, and this
+    /// controller may lack one. It keeps trying. It comes right after `Denied`.
+    SubscriptionLimit,
+    /// The regions that answer a sharded producer keep their leases in another JetStream than it looks in. See
+    /// [`jetstream_domain`](crate::NodeBuilder::jetstream_domain). It comes before `NoConsumer`.
+    OtherHome,
+    /// A source's next message has a header that is not UTF-8, which the NATS client cannot receive. Delete the
+    /// message, start after it, or turn on [`lossy_headers`](crate::consumer::ConsumerBuilder::lossy_headers).
+    #[non_exhaustive]
+    UnreadableHeader {
+        /// The message's stream sequence.
+        sequence: u64,
+    },
 }
+
+/// What to do about regions that keep one flow's leases in two places.
+pub(crate) const NAME_THE_DOMAIN: &str = "give all of the flow's nodes the same JetStream domain, with \
+                                          NodeBuilder::jetstream_domain or --js-domain";
 
 impl Stuck {
     /// The reason in snake case, without its details: `handler_busy`.
@@ -204,6 +224,10 @@ impl Stuck {
             Self::HandlerBusy => "handler_busy",
             Self::TooLarge { .. } => "too_large",
             Self::Mismatch { .. } => "mismatch",
+            Self::Unauthorized => "unauthorized",
+            Self::SubscriptionLimit => "subscription_limit",
+            Self::OtherHome => "other_home",
+            Self::UnreadableHeader { .. } => "unreadable_header",
         }
     }
 }
@@ -225,6 +249,16 @@ impl fmt::Display for Stuck {
                     Loggable(error)
                 )
             }
+            Self::Unauthorized => f.write_str("the server refuses the credentials"),
+            Self::SubscriptionLimit => f.write_str("the connection has reached max_subscriptions"),
+            Self::OtherHome => write!(
+                f,
+                "the regions keep their leases in another JetStream; {NAME_THE_DOMAIN}"
+            ),
+            Self::UnreadableHeader { sequence } => write!(
+                f,
+                "message {sequence} has a header that is not UTF-8; delete it, start after it, or turn on lossy_headers"
+            ),
             _ => f.write_str(&self.as_str().replace('_', " ")),
         }
     }

@@ -21,7 +21,7 @@ use async_nats::{Client, Subject, message::OutboundMessage};
 use bytes::Bytes;
 use futures_util::SinkExt;
 
-use crate::PermissionDenied;
+use crate::{PermissionDenied, Stuck, protocol::wire::Site};
 pub(crate) use budget::{Budget, Grant};
 pub(crate) use denials::{Denials, matches};
 pub(crate) use diagnosis::describe;
@@ -40,7 +40,7 @@ pub(crate) enum Transport {
 
 impl Transport {
     /// Subscribes without waiting. Whatever is published afterwards reaches the server after the subscription does.
-    pub(crate) fn subscribe(&self, subject: Subject, group: Option<&'static str>) -> Subscription {
+    pub(crate) fn subscribe(&self, subject: Subject, group: Option<String>) -> Subscription {
         let denials = self.denials(&[], &[&subject]);
         self.subscribe_watched(subject, group, denials)
     }
@@ -50,11 +50,13 @@ impl Transport {
     pub(crate) fn subscribe_watched(
         &self,
         subject: Subject,
-        group: Option<&'static str>,
+        group: Option<String>,
         denials: Denials,
     ) -> Subscription {
         match self {
-            Self::InProcess(bus) => Subscription::InProcess(bus.subscribe(subject, group)),
+            Self::InProcess(bus) => {
+                Subscription::InProcess(bus.subscribe(subject, group.as_deref()))
+            }
             Self::Nats(nats) => Subscription::Nats(Renewing::new(nats, subject, group, denials)),
         }
     }
@@ -94,6 +96,21 @@ impl Transport {
         match self {
             Self::Nats(connection) => connection.is_connected(),
             Self::InProcess(_) => true,
+        }
+    }
+
+    pub(crate) fn site(&self) -> Option<Site> {
+        match self {
+            Self::Nats(connection) => Some(connection.site()),
+            Self::InProcess(_) => None,
+        }
+    }
+
+    /// Why the node has no server, if it has none.
+    pub(crate) fn outage(&self) -> Option<Stuck> {
+        match self {
+            Self::Nats(connection) => connection.outage(),
+            Self::InProcess(_) => None,
         }
     }
 

@@ -99,6 +99,7 @@ impl Sessions {
         let run = RunId(random());
         let mut intake = Intake::new(now(), run, settings);
         intake.out.heartbeats = Some(link.node().heartbeats().clone());
+        intake.out.paths.site = link.node().transport().site();
         Self {
             intake,
             control: link.subscribe(Destination::Consumer(run)),
@@ -126,6 +127,16 @@ impl Sessions {
                 fencing_token,
             }),
         );
+    }
+
+    /// A point-to-point consumer's queue group is that of its site, which a reconnect may change.
+    fn follow_site(&mut self) {
+        let site = self.link.node().transport().site();
+        let before = std::mem::replace(&mut self.intake.out.paths.site, site);
+        let has_moved = before.map(|it| it.id) != site.map(|it| it.id);
+        if has_moved && self.link.has_queue_group() && self.lanes.contains_key(&0) {
+            self.serve(0, None);
+        }
     }
 
     /// Starts no more sessions on this lane. Those that it has go on.
@@ -223,6 +234,7 @@ impl Supply for Sessions {
 
 impl Feed for Sessions {
     fn receive(&mut self, now: Instant) -> Result<(), ConsumerError> {
+        self.follow_site();
         let control = receive(&mut self.control, self.link.waker(), &mut self.intake.out);
         let (mut sources, mut opens) = (self.arrivals.take(), Vec::new());
         // A denial wakes only one subscription, and any of them may have to be made anew.

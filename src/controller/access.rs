@@ -71,10 +71,19 @@ impl Access {
 
     /// What keeps the controller from its peers.
     pub(crate) fn trouble(&self, now: Instant, link: &Link) -> Option<Stuck> {
-        if !link.node().transport().is_connected() {
-            return Some(Stuck::NoServer);
-        }
-        let denied = self.denial_within(STUCK_FOR, now);
-        denied.cloned().map(Stuck::Denied)
+        let denied = || {
+            self.denial_within(STUCK_FOR, now)
+                .cloned()
+                .map(Stuck::Denied)
+        };
+        let limited = || {
+            link.was_limited_within(STUCK_FOR)
+                .then_some(Stuck::SubscriptionLimit)
+        };
+        link.node()
+            .transport()
+            .outage()
+            .or_else(denied)
+            .or_else(limited)
     }
 }

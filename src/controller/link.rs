@@ -2,12 +2,12 @@
 
 mod subjects;
 
-use std::{sync::Arc, task::Waker};
+use std::{sync::Arc, task::Waker, time::Duration};
 
 use bytes::Bytes;
 
 use crate::{
-    Node, PermissionDenied,
+    Node, PermissionDenied, Role,
     name::Name,
     protocol::{Destination, Output, Transmit, wire::unbundle},
     transport::{Denials, Publisher, Subscription},
@@ -23,6 +23,17 @@ pub(crate) enum Pattern {
     PointToPoint,
     WorkPulling,
     Sharding,
+}
+
+impl Pattern {
+    pub(crate) fn of(role: Role) -> Option<Self> {
+        match role {
+            Role::Producer | Role::Consumer => Some(Self::PointToPoint),
+            Role::WorkProducer | Role::Worker => Some(Self::WorkPulling),
+            Role::ShardedProducer | Role::Region => Some(Self::Sharding),
+            Role::Source => None,
+        }
+    }
 }
 
 pub(crate) struct Link {
@@ -59,6 +70,10 @@ impl Link {
         self.denials.doubt_count()
     }
 
+    pub(crate) fn was_limited_within(&self, time: Duration) -> bool {
+        self.denials.was_limited_within(time)
+    }
+
     pub(crate) fn node(&self) -> &Node {
         &self.node
     }
@@ -67,14 +82,19 @@ impl Link {
         &self.waker
     }
 
+    /// A point-to-point `Open` is for one consumer of each site. With one group for all sites, a server would never look
+    /// past its own member, even a frozen one. Every worker is called, and a shard has one owner, so those need no group.
+    pub(crate) fn has_queue_group(&self) -> bool {
+        self.subjects.pattern == Pattern::PointToPoint
+    }
+
     pub(crate) fn subscribe(&self, destination: Destination) -> Subscription {
-        // An `Open` is for one consumer, except in work pulling, where it is for all.
-        let grouped = matches!(destination, Destination::Lane(_))
-            && self.subjects.pattern != Pattern::WorkPulling;
+        let is_grouped = matches!(destination, Destination::Lane(_)) && self.has_queue_group();
+        let site = || self.node.transport().site().map_or(0, |site| site.id);
         self.subjects.note_subscription(destination);
         self.node.transport().subscribe_watched(
             self.subjects.of(destination),
-            grouped.then_some("ackline"),
+            is_grouped.then(|| format!("ackline-{:08x}", site())),
             self.denials.clone(),
         )
     }

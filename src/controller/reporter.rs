@@ -73,6 +73,7 @@ impl Reporter {
             Event::Connected { peer } | Event::Disconnected { peer } => (Some(peer), None, false),
             Event::Resend { peer, from } => (Some(peer), Some(*from), false),
             Event::PeerLost { peer }
+            | Event::OtherHome { peer }
             | Event::MessagesLost { peer, .. }
             | Event::SlowConsumer { peer, .. } => (Some(peer), None, true),
             Event::DeliveryFailed { id, .. }
@@ -80,6 +81,7 @@ impl Reporter {
             | Event::DeadLetterFailed { id, .. }
             | Event::TooLarge { id, .. } => (None, Some(id.seq_nr()), true),
             Event::Mismatch { id, peer, .. } => (Some(peer), Some(id.seq_nr()), true),
+            Event::UnreadableHeader { sequence } => (None, Some(*sequence), true),
             Event::Denied { .. }
             | Event::StoreFailing { .. }
             | Event::EntityFailed { .. }

@@ -11,10 +11,21 @@ use crate::{BoxError, PermissionDenied};
 pub(crate) enum Failure {
     #[error("there is no connection to the NATS server")]
     Disconnected,
-    #[error("JetStream is switched off or still starting, or the stream is gone")]
+    #[error(
+        "JetStream is switched off or still starting, its domain is out of reach, or the stream is gone"
+    )]
     NoResponders,
     #[error("no answer on {0}: JetStream has no leader, or this user may not publish there")]
     Unanswered(Subject),
+    #[error("no answer can come, as the connection has reached max_subscriptions")]
+    SubscriptionLimit,
+    /// Trying again will not help.
+    #[error("the stream {stream} does not fit: JetStream says: {error}; {remedy}")]
+    DoesNotFit {
+        stream: String,
+        error: Box<jetstream::Error>,
+        remedy: String,
+    },
     #[error(transparent)]
     Denied(PermissionDenied),
     #[error("JetStream says: {0}")]

@@ -6,7 +6,7 @@ use async_nats::{Client, ConnectOptions};
 
 use super::{ConnectError, Node, servers::Servers};
 use crate::{
-    name::Name,
+    name::{Name, WORD_RULE, is_word},
     protocol::LONGEST_DELAY,
     transport::{Bus, Connection, Dialer, EventCallback, Transport, guard_tls},
 };
@@ -22,7 +22,7 @@ const RESERVED_WORDS: [&str; 8] = [
 /// # async fn run() -> Result<(), ackline::BoxError> {
 /// use ackline::Node;
 ///
-/// let options = Node::default_options().add_root_certificates("ca.pem".into()).credentials_file("shop.creds").await?;
+/// let options = Node::options_with_credentials_file("shop.creds")?.add_root_certificates("ca.pem".into());
 /// let node = Node::builder().options(options).prefix("staging").connect("tls://nats.example.com").await?;
 /// # Ok(()) }
 /// ```
@@ -34,6 +34,7 @@ pub struct NodeBuilder {
     ping_interval: Duration,
     prefix: String,
     receive_budget: usize,
+    domain: Option<String>,
 }
 
 impl NodeBuilder {
@@ -44,6 +45,7 @@ impl NodeBuilder {
             ping_interval: Duration::from_secs(2),
             prefix: "ackline".into(),
             receive_budget: 24 << 20,
+            domain: None,
         }
     }
 
@@ -94,6 +96,16 @@ impl NodeBuilder {
         self
     }
 
+    /// The JetStream domain for leases, stores, dead letters and sources. Default: that of the connected server.
+    ///
+    /// A leaf node with a JetStream of its own hides the hub's. All regions of a sharded flow must keep their leases in
+    /// one place, so name that domain on each of the flow's nodes. A region that finds the flow served from another
+    /// place refuses to start.
+    pub fn jetstream_domain(mut self, domain: impl Into<String>) -> Self {
+        self.domain = Some(domain.into());
+        self
+    }
+
     /// Like [`Node::connect`], with these settings.
     pub async fn connect(self, servers: &str) -> Result<Node, ConnectError> {
         let prefix = self.check()?;
@@ -105,6 +117,7 @@ impl NodeBuilder {
         let dialer = Dialer {
             options: options.ping_interval(self.ping_interval),
             on_event: self.on_event,
+            domain: self.domain,
             servers: servers.addresses,
         };
         let connection = dialer.connect().await;
@@ -113,10 +126,11 @@ impl NodeBuilder {
         Ok(Node::new(transport, prefix, self.receive_budget))
     }
 
-    /// Like [`Node::from_client`], with this builder's prefix and receive budget. The rest is the client's own affair.
+    /// Like [`Node::from_client`], with this builder's prefix, receive budget and domain. The rest is the client's own affair.
     #[allow(clippy::wrong_self_convention)]
     pub fn from_client(self, client: Client) -> Result<Node, ConnectError> {
-        self.build(Transport::Nats(Connection::borrowed(client)))
+        let connection = Connection::borrowed(client, self.domain.clone());
+        self.build(Transport::Nats(connection))
     }
 
     /// Like [`Node::in_process`], with this builder's prefix and receive budget.
@@ -138,6 +152,8 @@ impl NodeBuilder {
             ("prefix", rule)
         } else if !(Duration::from_millis(1)..=LONGEST_DELAY).contains(&self.ping_interval) {
             ("ping_interval", "be between a millisecond and a year")
+        } else if !self.domain.as_deref().is_none_or(is_word) {
+            ("jetstream_domain", WORD_RULE)
         } else {
             return Ok(prefix);
         };

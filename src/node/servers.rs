@@ -72,7 +72,11 @@ fn has_scheme(url: &str) -> bool {
 fn parse_url(url: &str) -> Result<(ServerAddr, Option<Credentials>), ConnectError> {
     let (scheme, rest) = match url.split_once("://") {
         Some(parts) if has_scheme(url) => parts,
-        Some(_) => return Err(invalid("invalid scheme; use nats:// or tls://")),
+        Some(_) => {
+            return Err(invalid(
+                "invalid scheme; use nats://, tls://, ws:// or wss://",
+            ));
+        }
         None => ("nats", url),
     };
     let (user_info, host) = rest.rsplit_once('@').unwrap_or(("", rest));

@@ -361,6 +361,7 @@ impl<T> ProducerState<T> {
         let Some((link, control)) = &mut self.io else {
             return;
         };
+        self.out.paths.site = link.node().transport().site();
         for bytes in receive(control, link.waker(), &mut self.out) {
             if let Some(frame) = self.out.decode(&bytes) {
                 self.route.handle_frame(now, frame, &mut self.out);

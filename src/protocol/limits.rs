@@ -13,6 +13,9 @@ pub(crate) const MIN_WINDOW_BYTES: usize = 4 << 10;
 /// The longest delay of any kind, so that adding it to a time cannot overflow.
 pub(crate) const LONGEST_DELAY: Duration = Duration::from_secs(365 * 24 * 3600);
 
+/// A producer that announces a longer silence is idle. It gives back its share of the receive budget and of the link.
+pub(crate) const IDLE: Duration = Duration::from_secs(1);
+
 /// However short the round trip, an answer gets this long.
 pub(crate) const MIN_PROBE: Duration = Duration::from_millis(5);
 

@@ -1,6 +1,6 @@
 //! A message as the protocol sees it, on either side.
 
-use std::{borrow::Cow, ops::Range, sync::Arc, time::Duration};
+use std::{borrow::Cow, hint::black_box, ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 
@@ -96,6 +96,16 @@ impl Message {
             shape,
             ..Self::default()
         }
+    }
+
+    /// Starts to load the body into the cache. Called for many messages in a row, the loads overlap.
+    #[inline]
+    pub(crate) fn prefetch(&self) {
+        black_box((
+            self.body.first().copied(),
+            self.body.get(64).copied(),
+            self.body.last().copied(),
+        ));
     }
 
     /// The message that comes so many places after it in a [`Train`].

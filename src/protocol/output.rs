@@ -5,7 +5,7 @@ use std::{collections::VecDeque, ops::Range, sync::Arc};
 use bytes::Bytes;
 
 use super::{
-    Message, SharedHeartbeats,
+    Message, Paths, SharedHeartbeats,
     wire::{Body, Frame, Outcome, RunId, SessionId, ShapeCache},
 };
 use crate::{event::Event, status::Status};
@@ -46,6 +46,7 @@ pub(crate) struct Output {
     pub(super) shapes: ShapeCache,
     /// The node's. Without them, each session sends and expects its own.
     pub(crate) heartbeats: Option<Arc<SharedHeartbeats>>,
+    pub(crate) paths: Paths,
     /// Frames that belong to no session.
     pub(crate) replies: VecDeque<Transmit>,
     /// Taking or settling has left something to send or to time.

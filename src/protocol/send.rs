@@ -4,6 +4,7 @@
 //! route to one consumer. Sharding has one of those for each shard, and work pulling has a route of its own.
 
 mod binding;
+mod congestion;
 mod heartbeat_timer;
 mod oversized;
 mod route;
@@ -11,6 +12,7 @@ mod sender;
 mod window;
 
 pub(crate) use binding::{Binding, Failover};
+use congestion::Congestion;
 use heartbeat_timer::{HeartbeatTimer, IDLE_INTERVAL};
 pub(crate) use oversized::Oversized;
 pub(crate) use route::{Identity, Refusal, Route};

@@ -9,7 +9,7 @@
 //! new, and they all speak for themselves until one is ahead again.
 
 use std::{
-    sync::Arc,
+    sync::{Arc, OnceLock},
     time::{Duration, Instant},
 };
 
@@ -21,9 +21,13 @@ use crate::weak_map::WeakMap;
 /// Each session still speaks this often. That finds a controller that has gone without a word from a node that lives on.
 pub(super) const MAX_SILENCE: Duration = Duration::from_secs(120);
 
+/// A node's quiet sessions are due only at times this far apart, as waking up costs more than a heartbeat does.
+const TICK: Duration = Duration::from_secs(1);
+
 #[derive(Debug)]
 pub(crate) struct SharedHeartbeats {
     pub(super) node: NodeId,
+    first_tick: OnceLock<Instant>,
     answered_by: Mutex<WeakMap<NodeId, LatestBeat>>,
     heard_from: Mutex<WeakMap<NodeId, LatestBeat>>,
 }
@@ -32,9 +36,14 @@ impl SharedHeartbeats {
     pub(crate) fn new(node: NodeId) -> Arc<Self> {
         Arc::new(Self {
             node,
+            first_tick: OnceLock::new(),
             answered_by: Mutex::default(),
             heard_from: Mutex::default(),
         })
+    }
+
+    pub(super) fn ticks(&self, now: Instant) -> Ticks {
+        Ticks(*self.first_tick.get_or_init(|| now))
     }
 
     /// For senders: when the latest heartbeat that this node has answered was sent.
@@ -45,6 +54,17 @@ impl SharedHeartbeats {
     /// For receivers: when the latest heartbeat from this node arrived.
     pub(super) fn heard_from(&self, node: NodeId) -> Arc<LatestBeat> {
         (self.heard_from.lock()).get_or_insert_with(node, LatestBeat::default)
+    }
+}
+
+/// The times at which a node's quiet sessions may be due.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Ticks(Instant);
+
+impl Ticks {
+    pub(super) fn at_or_before(self, time: Instant) -> Instant {
+        let past_tick = time.saturating_duration_since(self.0).as_nanos() % TICK.as_nanos();
+        time - Duration::from_nanos(past_tick as u64)
     }
 }
 

@@ -12,8 +12,8 @@ mod train;
 pub(crate) use ack::{Ack, Outcome, Span};
 pub(crate) use bundle::{Bundler, unbundle};
 pub(crate) use frame::{
-    Body, Data, Demand, FULL_FRAME, Frame, Heard, Heartbeat, NodeId, Open, Request, Resend, RunId,
-    SessionId,
+    Body, Data, Demand, FULL_FRAME, Frame, Heard, Heartbeat, HomeId, NodeId, Open, Request, Resend,
+    RunId, SessionId, Site,
 };
 use sequenced::Packer;
 pub(crate) use sequenced::{SequencedMessage, Unpacker};

@@ -4,7 +4,7 @@ use super::{
     ownership::{MAX_SHARDS, Refusal},
     store::{OpenError, Store, StoreError},
 };
-use crate::{Node, SpawnError, controller::check, name::Name};
+use crate::{Node, Role, SpawnError, controller::check, name::Name, protocol::wire::HomeId};
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Layout {
@@ -23,7 +23,12 @@ impl Default for Layout {
 
 impl Layout {
     /// Checks the settings, first by themselves and then against the flow's table.
-    pub(super) async fn open(&self, node: &Node, flow: &Name) -> Result<Store, SpawnError> {
+    pub(super) async fn open(
+        &self,
+        node: &Node,
+        flow: &Name,
+        role: Role,
+    ) -> Result<(Store, Option<HomeId>), SpawnError> {
         check(
             (1..=MAX_SHARDS).contains(&self.shards),
             "shards",
@@ -33,7 +38,7 @@ impl Layout {
             .replicas
             .is_none_or(|replicas| (1..=5).contains(&replicas));
         check(replicas_fit, "lease_replicas", "be from 1 to 5")?;
-        let opening = Store::open(node, flow, self.shards, self.replicas);
+        let opening = Store::open(node, flow, self.shards, self.replicas, role);
         let opened = node.closed().run_until_cancelled(opening).await;
         opened
             .ok_or(SpawnError::NodeClosed)?
@@ -60,7 +65,7 @@ macro_rules! layout_settings {
         }
 
         /// On how many servers the bucket of leases is kept, if this controller is the one to create it.
-        /// Default: three on a cluster, else one.
+        /// Default: three, or as many as the cluster and the account allow.
         pub fn lease_replicas(mut self, replicas: usize) -> Self {
             self.pattern.layout.replicas = Some(replicas);
             self

@@ -1,6 +1,6 @@
 //! The task that runs [`Ownership`] against the store, apart from the region so that no backlog delays a renewal.
 
-use std::{future::poll_fn, task::Poll, time::Duration};
+use std::{future::poll_fn, sync::Arc, task::Poll, time::Duration};
 
 use async_nats::Subject;
 use futures_util::{StreamExt, stream::FuturesUnordered};
@@ -32,7 +32,7 @@ pub(super) enum Report {
 #[derive(Debug)]
 pub(super) struct LeaseTask {
     pub(super) node: Node,
-    pub(super) store: Store,
+    pub(super) store: Arc<Store>,
     /// Where members tell each other that the table has changed.
     pub(super) announcements: Subject,
     pub(super) shards: u32,

@@ -339,6 +339,10 @@ impl Ownership {
             })
         })?;
         self.asked.insert(request.address);
+        // At rest, waking up costs more than the requests do. So the reads that are due soon go along.
+        self.peers.read_along(now);
+        self.table
+            .read_along(now, self.table_interval().min(check_interval(self.lease)));
         Some(request)
     }
 

@@ -6,6 +6,7 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
     Key,
+    home::Loyalty,
     layout::{Layout, layout_settings},
     router::{Load, Router, TOTAL},
 };
@@ -88,9 +89,14 @@ impl<T: Send + 'static> ProducerBuilder<T, Sharded> {
             "be from 1 byte to 64 MiB",
         )?;
         let flow = Name::new(&self.setup.flow)?;
-        layout.open(&self.setup.node, &flow).await?;
+        let node = &self.setup.node;
+        let (store, home) = layout.open(node, &flow, Role::ShardedProducer).await?;
+        let loyalty =
+            (node.connection()).map(|it| Loyalty::new(store, home, it.domain().is_some()));
         let has_store = self.store.is_some();
-        let route = |identity: Arc<_>| Router::new(&identity, layout.shards, key_limit, has_store);
+        let route = |identity: Arc<_>| {
+            Router::new(&identity, layout.shards, key_limit, has_store).loyal(loyalty)
+        };
         self.launch(Pattern::Sharding, route).await
     }
 }

@@ -12,13 +12,16 @@ use std::{
 
 pub(crate) use self::loads::Load;
 use self::loads::Loads;
-use super::key::{MAX_KEY_LEN, key_of, shard_of};
+use super::{
+    home::Loyalty,
+    key::{MAX_KEY_LEN, key_of, shard_of},
+};
 use crate::{
-    Status,
+    Event, Status, Stuck,
     protocol::{
         Agenda, Destination, Encoded, Message, Output, ReadyQueue, Transmit,
         send::{Binding, Failover, Identity, Refusal, Route},
-        wire::{Bundler, FULL_FRAME, Frame},
+        wire::{Body, Bundler, FULL_FRAME, Frame},
     },
 };
 
@@ -88,6 +91,9 @@ pub(crate) struct Router {
     /// That is why shards are still awake.
     is_paced: bool,
     bundler: Bundler,
+    loyalty: Option<Loyalty>,
+    /// Whether a region of another home has answered since a region of ours last did.
+    has_refused_home: bool,
     max_frame: usize,
 }
 
@@ -111,8 +117,32 @@ impl Router {
             next_frame: None,
             is_paced: false,
             bundler: Bundler::default(),
+            loyalty: None,
+            has_refused_home: false,
             max_frame: 0,
         }
+    }
+
+    pub(super) fn loyal(self, loyalty: Option<Loyalty>) -> Self {
+        Self { loyalty, ..self }
+    }
+
+    /// Whether this is no answer from a region of another home.
+    fn is_from_home(&mut self, frame: &Frame, out: &mut Output) -> bool {
+        let (Body::Request(request), Some(loyalty)) = (&frame.body, &self.loyalty) else {
+            return true;
+        };
+        match request.home.map(|home| loyalty.admits(home)) {
+            None => return true,
+            Some(Some(true)) => self.has_refused_home = false,
+            Some(Some(false)) if !std::mem::replace(&mut self.has_refused_home, true) => {
+                let peer = frame.consumer.to_string();
+                out.events.push(Event::OtherHome { peer });
+                return false;
+            }
+            Some(_) => return false,
+        }
+        true
     }
 
     fn lane_of(&self, key: &[u8]) -> usize {
@@ -133,7 +163,9 @@ impl Router {
     ) -> R {
         let before = out.settled.len();
         let result = step(&mut self.shards[shard], out);
-        for (Message { body, .. }, _) in &out.settled[before..] {
+        let settled = &out.settled[before..];
+        settled.iter().for_each(|(message, _)| message.prefetch());
+        for (Message { body, .. }, _) in settled {
             self.pushed.remove(key_of(body), Load::of(body));
         }
         result
@@ -216,6 +248,8 @@ impl Route for Router {
         let lane = frame.session.lane as usize;
         if lane >= self.shards.len() {
             return out.turn_away(&frame);
+        } else if !self.is_from_home(&frame, out) {
+            return;
         }
         self.agenda.awake.push(lane);
         self.run(lane, out, |shard, out| {
@@ -275,7 +309,7 @@ impl Route for Router {
                 if !self.shards[lane].binding.bundles(transmit.to) {
                     return Some(transmit);
                 }
-                self.bundler.push(transmit, max_frame);
+                (self.bundler).push(transmit, self.shards[lane].binding.frame_limit());
                 continue;
             }
             self.agenda.sleep(self.shards[lane].binding.next_wake());
@@ -293,6 +327,9 @@ impl Route for Router {
         let mut lacks_peer = false;
         for shard in &self.shards {
             lacks_peer |= shard.binding.fill_status(status);
+        }
+        if lacks_peer && self.has_refused_home {
+            status.stuck = Some(Stuck::OtherHome);
         }
         lacks_peer
     }

@@ -5,16 +5,19 @@ mod memory;
 
 use std::time::{Duration, UNIX_EPOCH};
 
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::ownership::{Address, Entry, Format, Refusal, Table};
-use crate::{BoxError, Node, PermissionDenied, name::Name};
-use bucket::Bucket;
+use crate::{
+    BoxError, Node, PermissionDenied, Role, id::random, name::Name, protocol::wire::HomeId,
+};
+pub(crate) use bucket::Bucket;
 use memory::Memory;
 
 /// Long enough for a cluster that has just started to elect its leaders.
 const OPEN_TIMEOUT: Duration = Duration::from_secs(30);
 const OPEN_RETRY: Duration = Duration::from_millis(50);
+const TABLE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// One flow's records.
 #[derive(Debug)]
@@ -30,8 +33,8 @@ enum Backend {
 }
 
 #[derive(Debug, thiserror::Error)]
-pub(super) enum StoreError {
-    #[error("JetStream is not enabled on this server or account")]
+pub(crate) enum StoreError {
+    #[error("JetStream is not enabled on this server or account, or its domain is out of reach")]
     NoJetStream,
     #[error("bucket {bucket} cannot hold leases: {flaw}")]
     Unfit { bucket: String, flaw: &'static str },
@@ -57,13 +60,15 @@ pub(super) enum OpenError {
 }
 
 impl Store {
-    /// Opens the flow's records. Whoever comes first creates them, and so fixes the number of shards.
+    /// Opens the flow's records. Whoever comes first creates them, and so fixes the number of shards. Also returns
+    /// the table's [home](super::home).
     pub(super) async fn open(
         node: &Node,
         flow: &Name,
         shards: u32,
         replicas: Option<usize>,
-    ) -> Result<Self, OpenError> {
+        role: Role,
+    ) -> Result<(Self, Option<HomeId>), OpenError> {
         let backend = match node.connection() {
             Some(connection) => {
                 Backend::Bucket(Bucket::new(connection, node.prefix(), replicas).into())
@@ -76,7 +81,7 @@ impl Store {
         };
         let give_up = Instant::now() + OPEN_TIMEOUT;
         let entry = loop {
-            match store.find_table(shards).await {
+            match store.find_table(shards, role).await {
                 Ok(entry) => break entry,
                 Err(StoreError::Conflict | StoreError::Silent | StoreError::Unavailable(_))
                     if Instant::now() < give_up => {}
@@ -88,24 +93,35 @@ impl Store {
             Ok(Some(table)) if table.shard_count() != shards => {
                 Refusal::ShardCount(table.shard_count())
             }
-            Ok(_) => return Ok(store),
+            Ok(table) => return Ok((store, table.and_then(|table| table.home))),
             Err(flaw) => Refusal::Unreadable(Address::Table, flaw),
         };
         Err(OpenError::Refused(refusal))
     }
 
-    async fn find_table(&self, shards: u32) -> Result<Entry, StoreError> {
+    async fn find_table(&self, shards: u32, role: Role) -> Result<Entry, StoreError> {
         if let Backend::Bucket(bucket) = &self.backend {
             bucket.ensure().await?;
         }
         let mut entry = self.read(Address::Table).await?;
-        if entry.revision == 0 {
-            // So that tokens still grow if an earlier table was lost. Nothing else looks at the date.
-            let epoch = UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
-            entry.value = Table::new(shards, epoch).encode();
-            entry = self.write(Address::Table, entry).await?;
-        }
-        Ok(entry)
+        // So that tokens still grow if an earlier table was lost, and the older of two homes is known.
+        let millis = UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
+        let lacks_home = |table: &Table| table.home.is_none() && table.shard_count() == shards;
+        let mut table = match Table::decode(&entry) {
+            Ok(None) => Table::new(shards, millis),
+            // A producer need not have the right to write it.
+            Ok(Some(table)) if lacks_home(&table) && role == Role::Region => table,
+            _ => return Ok(entry),
+        };
+        table.found(millis << 12 | (random() & 0xfff));
+        entry.value = table.encode();
+        self.write(Address::Table, entry).await
+    }
+
+    /// The table as it is now, if it can be had.
+    pub(super) async fn table(&self) -> Option<Table> {
+        let entry = timeout(TABLE_TIMEOUT, self.read(Address::Table)).await;
+        Table::decode(&entry.ok()?.ok()?).ok()?
     }
 
     /// The record, possibly as it was a while ago.

@@ -5,6 +5,7 @@ use std::time::Duration;
 use async_nats::{
     datetime::DateTime,
     jetstream::{
+        ErrorCode,
         consumer::{AckPolicy, DeliverPolicy, IntoConsumerConfig, push},
         stream::{self, RetentionPolicy},
     },
@@ -15,6 +16,7 @@ use serde_json::json;
 use super::{SourceError, StartAt};
 use crate::{
     jetstream::{Api, Failure},
+    name::is_word,
     transport::WatchedSubscriber,
 };
 
@@ -29,7 +31,7 @@ const ABANDONED_AFTER: Duration = Duration::from_secs(30);
 const NEVER: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 
 /// A stream, and how to read it.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Target {
     pub(super) api: Api,
     pub(super) filter: Option<String>,
@@ -37,6 +39,9 @@ pub(super) struct Target {
     pub(super) missed_heartbeats: u32,
     /// How many messages the server may send beyond those that have been read.
     pub(super) window: usize,
+    pub(super) lossy_headers: bool,
+    /// The connection is this source's own, so that its stream cannot make other flows reconnect.
+    pub(super) is_isolated: bool,
 }
 
 /// How far a stream has been read.
@@ -86,6 +91,10 @@ impl Stream {
 pub(super) struct Attachment {
     pub(super) subscription: WatchedSubscriber,
     pub(super) consumer: String,
+    /// The target's, or what the account allows.
+    pub(super) window: usize,
+    /// How often the client had connected before.
+    pub(super) connects: u64,
     /// The oldest message that the stream still has.
     pub(super) first_sequence: u64,
     /// From here on the consumer skips no sequence, unless messages are removed later.
@@ -123,10 +132,8 @@ impl Target {
         }
         // A subject of its own, so that nothing from an earlier consumer is taken for this one's.
         let inbox = self.api.connection.client().new_inbox();
-        let subscribed = self.api.connection.subscribe(inbox.clone().into(), None);
-        let subscription = subscribed.await.map_err(|_| SourceError::NodeClosed)?;
-        let config = push::Config {
-            deliver_subject: inbox,
+        let mut config = push::Config {
+            deliver_subject: inbox.clone(),
             description: Some("ackline source".to_owned()),
             deliver_policy: DeliverPolicy::ByStartSequence {
                 start_sequence: position.next,
@@ -148,18 +155,32 @@ impl Target {
         struct Created {
             name: String,
         }
-        let body =
-            json!({ "stream_name": self.api.stream, "config": config.into_consumer_config() });
-        let created = self.api.call::<Created>("CONSUMER.CREATE", &body).await;
+        let created = loop {
+            let wanted = config.clone().into_consumer_config();
+            let body = json!({ "stream_name": self.api.stream, "config": wanted });
+            let created = self.api.call::<Created>("CONSUMER.CREATE", &body).await;
+            match created.as_ref().err().and_then(ack_pending_limit) {
+                Some(limit) if (1..config.max_ack_pending).contains(&limit) => {
+                    config.max_ack_pending = limit
+                }
+                _ => break created,
+            }
+        };
         let created = created.map_err(|failure| self.error(failure))?;
         // The name becomes part of a subject.
         if !is_word(&created.name) {
             let reason = "it gave the consumer a name that no consumer can have".to_owned();
             return Err(SourceError::Refused { reason });
         }
+        // The server sends nothing before this. A message that drops the connection would take its answer along.
+        let connects = self.api.connection.connects();
+        let subscribed = self.api.connection.subscribe(inbox.into(), None);
+        let subscription = subscribed.await.map_err(|_| SourceError::NodeClosed)?;
         Ok(Attachment {
             subscription,
             consumer: created.name,
+            window: config.max_ack_pending as usize,
+            connects,
             first_sequence: stream.state.first_sequence,
             gapless_from: match (&self.filter, stream.state.deleted_count.unwrap_or(0)) {
                 (Some(_), _) => u64::MAX,
@@ -195,8 +216,14 @@ impl Target {
     }
 }
 
-/// Whether JetStream takes `text` as a name.
-pub(super) fn is_word(text: &str) -> bool {
-    let is_special = |c: char| c.is_whitespace() || c.is_control() || ".*>".contains(c);
-    (1..=255).contains(&text.len()) && !text.contains(is_special)
+/// The `max_ack_pending` that the server, the account or the stream allows, which only the refusal's text gives.
+fn ack_pending_limit(failure: &Failure) -> Option<i64> {
+    let text = failure
+        .is(ErrorCode::CONSUMER_MAX_PENDING_ACK_EXCESS)
+        .then(|| failure.to_string())?;
+    let (_, rest) = text.split_once("limit of ")?;
+    rest.split(|c: char| !c.is_ascii_digit())
+        .next()?
+        .parse()
+        .ok()
 }

@@ -4,18 +4,14 @@ use std::time::Duration;
 
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::{
-    SourceError,
-    attach::{Target, is_word},
-    feed::StreamFeed,
-    reader::Reader,
-};
+use super::{SourceError, attach::Target, feed::StreamFeed, reader::Reader};
 use crate::{
     ConsumerController, Node, Role, SpawnError,
     codec::{Codec, Json},
     consumer::ConsumerBuilder,
     controller::{check, check_duration},
     jetstream::Api,
+    name::{WORD_RULE, is_word},
     protocol::recv::ReceiveSettings,
     subscription::SubjectUse,
 };
@@ -47,6 +43,7 @@ pub struct JetStreamSource {
     start: StartAt,
     idle_heartbeat: Duration,
     missed_heartbeats: u32,
+    lossy_headers: bool,
 }
 
 /// Starts to build a consumer of `stream`, which must exist and have the retention policy `limits`. Payloads are
@@ -80,15 +77,19 @@ pub fn consumer_with_codec<T: Send + 'static>(
         start: StartAt::default(),
         idle_heartbeat: Duration::from_secs(1),
         missed_heartbeats: 3,
+        lossy_headers: false,
     };
     ConsumerBuilder::new(node, &flow, codec, Role::Source, pattern)
 }
 
 impl JetStreamSource {
     fn check(&self, receive: &ReceiveSettings) -> Result<(), SpawnError> {
-        const WORD: &str = "have 1 to 255 bytes, and no space, control character, '.', '*' or '>'";
-        check(is_word(&self.stream), "the stream's name", WORD)?;
-        check(self.domain.as_deref().is_none_or(is_word), "domain", WORD)?;
+        check(is_word(&self.stream), "the stream's name", WORD_RULE)?;
+        check(
+            self.domain.as_deref().is_none_or(is_word),
+            "domain",
+            WORD_RULE,
+        )?;
         let is_subject = |filter: &str| SubjectUse::Subscribe.check(filter).is_ok();
         let filter_fits = self.filter.as_deref().is_none_or(is_subject);
         check(filter_fits, "filter", "be a NATS subject")?;
@@ -120,7 +121,7 @@ impl<T: Send + 'static> ConsumerBuilder<T, JetStreamSource> {
         self
     }
 
-    /// The JetStream domain that the stream is in. Default: that of the connected server.
+    /// The JetStream domain that the stream is in. Default: [the node's](crate::NodeBuilder::jetstream_domain).
     pub fn domain(mut self, domain: &str) -> Self {
         self.pattern.domain = Some(domain.to_owned());
         self
@@ -142,6 +143,15 @@ impl<T: Send + 'static> ConsumerBuilder<T, JetStreamSource> {
         self
     }
 
+    /// Delivers a message whose headers are not UTF-8, with U+FFFD in the place of those bytes and without the lines that
+    /// are no header even then. An event names it. Default: off, and the source [waits](crate::Stuck::UnreadableHeader).
+    ///
+    /// The NATS client cannot receive such a message, so this needs the right to publish to `$JS.API.STREAM.MSG.GET`.
+    pub fn lossy_headers(mut self, on: bool) -> Self {
+        self.pattern.lossy_headers = on;
+        self
+    }
+
     /// Creates the first JetStream consumer and starts the controller. It needs the server now; later it waits for it.
     pub async fn spawn(self) -> Result<ConsumerController<T>, SourceError> {
         let (node, source) = (&self.setup.node, &self.pattern);
@@ -155,7 +165,7 @@ impl<T: Send + 'static> ConsumerBuilder<T, JetStreamSource> {
         let read_ahead = window.div_ceil(4).min(MAX_READ_AHEAD);
         let target = Target {
             api: Api {
-                domain: source.domain.clone(),
+                domain: (source.domain.as_deref().or(connection.domain())).map(str::to_owned),
                 waits_for_server: true,
                 ..Api::new(connection, source.stream.clone(), REQUEST_TIMEOUT)
             },
@@ -163,6 +173,8 @@ impl<T: Send + 'static> ConsumerBuilder<T, JetStreamSource> {
             idle_heartbeat: source.idle_heartbeat,
             missed_heartbeats: source.missed_heartbeats,
             window: (window - read_ahead).max(1),
+            lossy_headers: source.lossy_headers,
+            is_isolated: false,
         };
         let opened = Reader::open(target, source.start);
         let opened = node.closed().run_until_cancelled(opened).await;

@@ -76,7 +76,10 @@ impl SourceError {
                 return Self::NodeClosed;
             }
             Failure::Refused(error) => error.to_string(),
-            Failure::Client(_) | Failure::Unreadable(_) => failure.to_string(),
+            Failure::Client(_)
+            | Failure::Unreadable(_)
+            | Failure::SubscriptionLimit
+            | Failure::DoesNotFit { .. } => failure.to_string(),
         };
         Self::Refused { reason }
     }

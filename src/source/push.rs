@@ -50,6 +50,8 @@ pub(super) enum Pushed {
 
 pub(super) struct PushConsumer {
     pub(super) name: String,
+    /// How often the client had connected when this was made.
+    pub(super) connects: u64,
     subscription: WatchedSubscriber,
     denials: Denials,
     parser: Parser,
@@ -74,9 +76,10 @@ impl PushConsumer {
                     .any(|kind| is_answer(kind, denied.subject(), &name))
             }),
             name: attachment.consumer,
+            connects: attachment.connects,
             subscription: attachment.subscription,
             received: 0,
-            ack_every: (target.window as u64).div_ceil(4),
+            ack_every: (attachment.window as u64).div_ceil(4),
             ack_subject: None,
             ack_due: false,
             flow_control_due: None,

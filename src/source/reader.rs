@@ -7,7 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use async_nats::Message;
+use async_nats::{Message, datetime::DateTime};
 use bytes::Bytes;
 use futures_util::{FutureExt, future::BoxFuture};
 use tokio::runtime::Handle;
@@ -16,6 +16,7 @@ use super::{
     SourceError, StartAt,
     attach::{Attachment, Position, Target},
     push::{Interruption, PushConsumer, Pushed},
+    unreadable::{Next, Unreadable},
 };
 use crate::{
     Event, PermissionDenied, Stuck,
@@ -27,9 +28,24 @@ use crate::{
 const FIRST_RETRY: Duration = Duration::from_millis(25);
 const LONGEST_RETRY: Duration = Duration::from_secs(2);
 
+/// The connection has dropped at one message this often in a row when that message is blamed unseen.
+const SUSPICIOUS_DROPS: u32 = 2;
+/// The pause between tries of such a message, where each makes the application's own client reconnect.
+const SHARED_RETRY: Duration = Duration::from_secs(30);
+
+enum Attempt {
+    Attached {
+        attachment: Attachment,
+        is_suspect: bool,
+    },
+    Unreadable(Box<Unreadable>),
+    Failed(SourceError),
+}
+
 enum Link {
     Attached(Box<PushConsumer>),
-    Attaching(BoxFuture<'static, Result<Attachment, SourceError>>),
+    /// The target may come back with another connection.
+    Attaching(BoxFuture<'static, (Arc<Target>, Attempt)>),
     Failed(Arc<SourceError>),
 }
 
@@ -44,6 +60,10 @@ pub(super) struct Reader {
     publisher: Publisher,
     /// Consumers tried since one last made progress or was in step.
     attempts: u32,
+    /// How many of those have ended with a drop of the connection.
+    drops: u32,
+    /// The message that the source waits at, because the client cannot receive it.
+    unreadable: Option<u64>,
     /// Why the last of them could not be made.
     refusal: Option<String>,
     last_denial: Option<(PermissionDenied, Instant)>,
@@ -67,6 +87,8 @@ impl Reader {
             gapless_from: 0,
             link: Link::Failed(SourceError::NodeClosed.into()),
             attempts: 0,
+            drops: 0,
+            unreadable: None,
             refusal: None,
             last_denial: None,
             pending: 0,
@@ -91,8 +113,10 @@ impl Reader {
     }
 
     pub(super) fn trouble(&self) -> Option<Stuck> {
-        if !self.target.api.connection.is_connected() {
-            return Some(Stuck::NoServer);
+        if let Some(sequence) = self.unreadable {
+            return Some(Stuck::UnreadableHeader { sequence });
+        } else if let Some(outage) = self.target.api.connection.outage() {
+            return Some(outage);
         }
         let failing = || {
             self.refusal
@@ -132,17 +156,14 @@ impl Reader {
         loop {
             match &mut self.link {
                 Link::Failed(error) => return Poll::Ready(Err(error.clone())),
-                Link::Attaching(attaching) => match ready!(attaching.poll_unpin(cx)) {
-                    Ok(attachment) => self.attached(attachment, out),
-                    Err(error) if error.is_final() => self.link = Link::Failed(error.into()),
-                    Err(error) => {
-                        match &error {
-                            SourceError::Denied(denied) => self.denied(denied.clone(), out),
-                            _ => self.refusal = Some(error.to_string()),
-                        }
-                        self.attach_again(error, out);
+                Link::Attaching(attaching) => {
+                    let (target, attempt) = ready!(attaching.poll_unpin(cx));
+                    self.publisher = Transport::Nats(target.api.connection.clone()).publisher();
+                    self.target = target;
+                    if let Some(read) = self.handle_attempt(attempt, out) {
+                        return Poll::Ready(Ok(read));
                     }
-                },
+                }
                 Link::Attached(consumer) => {
                     let pushed = consumer.poll_next(cx);
                     let answers = || Some((consumer.next_answer()?, Bytes::new()));
@@ -153,6 +174,52 @@ impl Reader {
                 }
             }
         }
+    }
+
+    fn handle_attempt(&mut self, attempt: Attempt, out: &mut Output) -> Option<(u64, Message)> {
+        match attempt {
+            Attempt::Attached {
+                attachment,
+                is_suspect,
+            } => {
+                self.set_unreadable(is_suspect.then_some(self.position.next), out);
+                self.attached(attachment, out);
+            }
+            Attempt::Unreadable(message) => {
+                self.set_unreadable(Some(message.sequence), out);
+                if self.target.lossy_headers {
+                    self.advance(message.sequence, message.stored, out);
+                    // The next one may be like it.
+                    self.drops = 1;
+                    self.attach_later();
+                    return Some((message.sequence, message.lossy));
+                }
+                self.attach_later();
+            }
+            Attempt::Failed(error) if error.is_final() => self.link = Link::Failed(error.into()),
+            Attempt::Failed(error) => {
+                match &error {
+                    SourceError::Denied(denied) => self.denied(denied.clone(), out),
+                    _ => self.refusal = Some(error.to_string()),
+                }
+                self.attach_again(error, out);
+            }
+        }
+        None
+    }
+
+    fn set_unreadable(&mut self, unreadable: Option<u64>, out: &mut Output) {
+        if std::mem::replace(&mut self.unreadable, unreadable) != unreadable {
+            (out.events).extend(unreadable.map(|sequence| Event::UnreadableHeader { sequence }));
+        }
+    }
+
+    /// Moves past a message that is read.
+    fn advance(&mut self, sequence: u64, stored: DateTime, out: &mut Output) {
+        self.skip_to(sequence, self.gapless_from, out);
+        self.position.next = sequence.saturating_add(1);
+        self.position.last_stored = self.position.last_stored.max(stored);
+        (self.attempts, self.drops, self.unreadable) = (0, 0, None);
     }
 
     fn handle(&mut self, pushed: Pushed, out: &mut Output) -> Option<(u64, Message)> {
@@ -166,10 +233,8 @@ impl Reader {
                 stored,
                 pending,
             } => {
-                self.skip_to(sequence, self.gapless_from, out);
-                self.position.next = sequence.saturating_add(1);
-                self.position.last_stored = self.position.last_stored.max(stored);
-                (self.attempts, self.pending) = (0, pending);
+                self.advance(sequence, stored, out);
+                self.pending = pending;
                 return Some((sequence, message));
             }
             Pushed::Heartbeat { heartbeat, shows } => {
@@ -181,7 +246,10 @@ impl Reader {
                 });
                 match shows {
                     Some(interruption) => self.interrupted(interruption, out),
-                    None => (self.attempts, self.scanned) = (0, heartbeat.last_stream_seq),
+                    None => {
+                        (self.attempts, self.drops, self.unreadable) = (0, 0, None);
+                        self.scanned = heartbeat.last_stream_seq;
+                    }
                 }
             }
             Pushed::Interrupted(interruption) => self.interrupted(interruption, out),
@@ -217,24 +285,61 @@ impl Reader {
 
     fn interrupted(&mut self, why: Interruption, out: &mut Output) {
         out.status.resends += u64::from(matches!(why, Interruption::MessagesLost { .. }));
+        let connects = self.target.api.connection.connects();
+        let has_dropped = matches!(&self.link, Link::Attached(it) if it.connects != connects);
+        self.drops = self.drops.saturating_add(has_dropped.into());
         self.attach_again(why, out);
     }
 
     fn attach_again(&mut self, why: impl fmt::Display, out: &mut Output) {
         let reason = why.to_string();
         out.events.push(Event::SourceRestarting { reason });
+        self.attach_later();
+    }
+
+    fn attach_later(&mut self) {
         let (target, position, old) = (self.target.clone(), self.position, self.consumer_name());
         let backoff = (FIRST_RETRY * ((1 << self.attempts.min(8)) - 1)).min(LONGEST_RETRY);
-        let delay = backoff.mul_f32(1.0 - fastrand::f32() / 2.0);
+        let would_disturb = self.unreadable.is_some() && old.is_some() && !target.is_isolated;
+        let backoff = if would_disturb { SHARED_RETRY } else { backoff };
+        let (delay, drops) = (backoff.mul_f32(1.0 - fastrand::f32() / 2.0), self.drops);
         self.attempts = self.attempts.saturating_add(1);
         self.link = Link::Attaching(Box::pin(async move {
             tokio::time::sleep(delay).await;
             if let Some(old) = old {
                 target.delete(&old).await;
             }
-            target.attach(position).await
+            attempt(target, position, drops).await
         }));
     }
+}
+
+async fn attempt(
+    mut target: Arc<Target>,
+    position: Position,
+    drops: u32,
+) -> (Arc<Target>, Attempt) {
+    let next = match drops {
+        0 => Next::Readable,
+        _ => target.inspect(position.next).await,
+    };
+    let is_suspect = drops >= SUSPICIOUS_DROPS && matches!(next, Next::Unknown);
+    if (is_suspect || matches!(next, Next::Unreadable(_)))
+        && let Some(isolated) = target.isolated().await
+    {
+        target = Arc::new(isolated);
+    }
+    let attempt = match next {
+        Next::Unreadable(message) => Attempt::Unreadable(message),
+        _ => match target.attach(position).await {
+            Ok(attachment) => Attempt::Attached {
+                attachment,
+                is_suspect,
+            },
+            Err(error) => Attempt::Failed(error),
+        },
+    };
+    (target, attempt)
 }
 
 impl Drop for Reader {

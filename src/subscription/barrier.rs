@@ -1,6 +1,9 @@
 //! Knowing how far the server has got, for which async-nats has no call.
 
-use std::{task::Waker, time::Duration};
+use std::{
+    task::Waker,
+    time::{Duration, Instant},
+};
 
 use async_nats::{Client, Message, Request, Subscriber, UnsubscribeError};
 
@@ -27,9 +30,14 @@ pub(crate) async fn round_trip(connection: Connection) {
 
 /// Waits until the server has the subscriptions that `denials` watches, or has refused one.
 pub(crate) async fn confirm(connection: &Connection, denials: &Denials) -> Result<(), SetupError> {
+    let started = Instant::now();
     round_trip(connection.clone()).await;
     // A refusal came before the echo, but the client passes it on through another task.
     tokio::task::yield_now().await;
+    // If the subscription was one too many, so was the probe's.
+    if connection.has_hit_subscription_limit(started) {
+        return Err(SetupError::SubscriptionLimit);
+    }
     denials
         .take(Waker::noop())
         .map_or(Ok(()), |denied| Err(SetupError::Denied(denied)))

@@ -56,6 +56,9 @@ pub enum SetupError {
     /// The service stopped before the endpoint was added.
     #[error("the service has stopped")]
     ServiceStopped,
+    /// The server's or the account's `max_subscriptions` leaves no room on the node's connection.
+    #[error("the connection has reached max_subscriptions")]
+    SubscriptionLimit,
 }
 
 pub(crate) fn check(

@@ -72,10 +72,18 @@ impl DenialRoutes {
             let concerns = (watcher.concerns)(denied);
             concerns_anyone |= concerns;
             if concerns || is_flood {
-                watcher.tell(concerns.then_some(denied), is_flood);
+                watcher.tell(concerns.then_some(denied), is_flood.then_some(Doubt::Flood));
             }
         }
         concerns_anyone
+    }
+
+    /// Wakes every watcher.
+    pub(super) fn tell_all(&self, doubt: Option<Doubt>) {
+        let watchers = Vec::from_iter(self.0.lock().watchers.values().filter_map(Weak::upgrade));
+        watchers
+            .iter()
+            .for_each(|watcher| watcher.tell(None, doubt));
     }
 }
 
@@ -105,7 +113,20 @@ struct Watcher {
 struct Heard {
     denied: Option<PermissionDenied>,
     doubts: DenialCounts,
+    /// When one of its subscriptions was last taken for one too many.
+    limited_at: Option<Instant>,
     waker: Option<Waker>,
+}
+
+/// A reason to think that the server has dropped some subscription, where it has not said which.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Doubt {
+    /// There were more denials than the client could pass on.
+    Flood,
+    /// The connection has too many subscriptions, and one of the latest was refused.
+    LimitOnNew,
+    /// The same right after a reconnect, when all are new to the server.
+    LimitOnAll,
 }
 
 /// Counts the reasons to think that the server has dropped one of a watcher's subscriptions. The counts wrap.
@@ -113,17 +134,26 @@ struct Heard {
 pub(super) struct DenialCounts {
     /// It said so.
     pub(super) refusals: u32,
-    /// It may have said so among more denials than the client could pass on.
-    pub(super) floods: u32,
+    /// By [`Doubt`].
+    unnamed: [u32; 3],
+}
+
+impl DenialCounts {
+    pub(super) fn has_more(&self, doubt: Doubt, before: &Self) -> bool {
+        self.unnamed[doubt as usize] != before.unnamed[doubt as usize]
+    }
 }
 
 impl Watcher {
-    fn tell(&self, denied: Option<&PermissionDenied>, is_flood: bool) {
+    fn tell(&self, denied: Option<&PermissionDenied>, doubt: Option<Doubt>) {
         let mut heard = self.heard.lock();
         heard.denied = heard.denied.take().or_else(|| denied.cloned());
         let is_refusal = denied.is_some_and(|denied| denied.operation() == Operation::Subscribe);
         heard.doubts.refusals = heard.doubts.refusals.wrapping_add(is_refusal.into());
-        heard.doubts.floods = heard.doubts.floods.wrapping_add(is_flood.into());
+        if let Some(doubt) = doubt {
+            let count = &mut heard.doubts.unnamed[doubt as usize];
+            *count = count.wrapping_add(1);
+        }
         let waker = heard.waker.clone();
         drop(heard);
         waker.into_iter().for_each(Waker::wake);
@@ -175,10 +205,28 @@ impl Denials {
         watcher.map_or_else(DenialCounts::default, |watcher| watcher.heard.lock().doubts)
     }
 
-    /// Both kinds of doubt together. It wraps.
+    /// All kinds of doubt together. It wraps.
     pub(crate) fn doubt_count(&self) -> u32 {
         let doubts = self.doubts_so_far();
-        doubts.refusals.wrapping_add(doubts.floods)
+        doubts
+            .unnamed
+            .into_iter()
+            .fold(doubts.refusals, u32::wrapping_add)
+    }
+
+    pub(super) fn note_limit(&self) {
+        if let Some(watcher) = &self.0 {
+            watcher.heard.lock().limited_at = Some(Instant::now());
+        }
+    }
+
+    /// Whether one of its subscriptions has been taken for one too many within this time.
+    pub(crate) fn was_limited_within(&self, time: Duration) -> bool {
+        let limited_at = self
+            .0
+            .as_ref()
+            .and_then(|watcher| watcher.heard.lock().limited_at);
+        limited_at.is_some_and(|at| at.elapsed() < time)
     }
 
     fn read<T>(&self, waker: &Waker, read: impl FnOnce(&mut Heard) -> T) -> Option<T> {

@@ -1,11 +1,17 @@
 //! A NATS connection whose slow-consumer events and denials go to whoever they are about.
 
-use std::{fmt, pin::Pin, sync::Arc, time::Duration};
+use std::{
+    fmt,
+    pin::Pin,
+    sync::{Arc, atomic::Ordering},
+    time::{Duration, Instant},
+};
 
 use async_nats::{
     Client, ConnectError, ConnectOptions, Message, Request, RequestError, ServerAddr, Subject,
     SubscribeError, Subscriber, connection::State,
 };
+use parking_lot::Mutex;
 use tokio::{
     runtime::Handle,
     time::{Sleep, sleep},
@@ -15,7 +21,10 @@ use super::{
     Denials, EventCallback, Overflows, denials::DenialRoutes, diagnosis::Diagnosis,
     events::EventRouter, matches, tls,
 };
-use crate::{Operation, PermissionDenied};
+use crate::{Operation, PermissionDenied, Stuck, protocol::wire::Site};
+
+/// The client gives its server's name only with a copy of all else that it knows, so that is asked for this seldom.
+pub(super) const SITE_MAX_AGE: Duration = Duration::from_millis(200);
 
 /// All that it takes to open a connection, kept so that a node can open more of the same kind.
 #[derive(Clone)]
@@ -23,6 +32,7 @@ pub(crate) struct Dialer {
     pub(crate) servers: Vec<ServerAddr>,
     pub(crate) options: ConnectOptions,
     pub(crate) on_event: Option<EventCallback>,
+    pub(crate) domain: Option<String>,
 }
 
 impl Dialer {
@@ -39,6 +49,8 @@ impl Dialer {
         Ok(Connection(Arc::new(SharedClient {
             client: client.map_err(tls::explain_error)?,
             router,
+            domain: self.domain.clone(),
+            site: Mutex::default(),
             dialer: Some(self),
             runtime: Some(Handle::current()),
         })))
@@ -51,6 +63,9 @@ pub(crate) struct Connection(Arc<SharedClient>);
 struct SharedClient {
     client: Client,
     router: Arc<EventRouter>,
+    /// The JetStream domain to use in place of the connected server's.
+    domain: Option<String>,
+    site: Mutex<Option<(u32, Instant)>>,
     /// `None` for a borrowed client, whose events we cannot hear.
     dialer: Option<Dialer>,
     /// Where the client runs, unless it is borrowed.
@@ -58,10 +73,12 @@ struct SharedClient {
 }
 
 impl Connection {
-    pub(crate) fn borrowed(client: Client) -> Self {
+    pub(crate) fn borrowed(client: Client, domain: Option<String>) -> Self {
         Self(Arc::new(SharedClient {
             client,
             router: Arc::default(),
+            domain,
+            site: Mutex::default(),
             dialer: None,
             runtime: None,
         }))
@@ -75,9 +92,48 @@ impl Connection {
         is_connected(self.client())
     }
 
+    /// How often the client has connected.
+    pub(crate) fn connects(&self) -> u64 {
+        self.client().statistics().connects.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn domain(&self) -> Option<&str> {
+        self.0.domain.as_deref()
+    }
+
+    pub(crate) fn site(&self) -> Site {
+        let mut known = self.0.site.lock();
+        known.take_if(|(_, at)| at.elapsed() >= SITE_MAX_AGE);
+        let (id, _) = *known.get_or_insert_with(|| {
+            let info = self.client().server_info();
+            let name = info.cluster.unwrap_or(info.server_id);
+            (crc32fast::hash(name.as_bytes()), Instant::now())
+        });
+        let max_payload = self.client().max_payload();
+        Site { id, max_payload }
+    }
+
+    /// Why there is no server, if there is none.
+    pub(crate) fn outage(&self) -> Option<Stuck> {
+        (!self.is_connected()).then(|| match self.0.router.is_unauthorized() {
+            true => Stuck::Unauthorized,
+            false => Stuck::NoServer,
+        })
+    }
+
+    /// Whether the server has refused any subscription since then because there were too many.
+    pub(crate) fn has_hit_subscription_limit(&self, since: Instant) -> bool {
+        self.0.router.last_limit().is_some_and(|at| at >= since)
+    }
+
+    /// A dialer for another connection like this one. `None` if this one is borrowed.
+    pub(crate) fn dialer(&self) -> Option<Dialer> {
+        self.0.dialer.clone()
+    }
+
     /// A dialer for a connection like this one but for its pending limit. `None` if this one is borrowed.
     pub(crate) fn with_pending_limit(&self, messages: usize) -> Option<Dialer> {
-        let mut dialer = self.0.dialer.clone()?;
+        let mut dialer = self.dialer()?;
         dialer.options = dialer.options.subscription_capacity(messages);
         Some(dialer)
     }

@@ -2,13 +2,14 @@
 //!
 //! The server never says that it has accepted a subscription, and its refusal may be lost. So one that was refused is
 //! made anew until a frame shows that it works, or until some renewals in a row have not been refused. After a flood of
-//! other denials, one that stays silent for long is made anew once.
+//! other denials, one that stays silent for long is made anew once. A refusal for `max_subscriptions` names no
+//! subject, so it counts for each subscription that is new and has had no frame yet.
 
 use std::{
     ops::Range,
     pin::Pin,
     task::{Context, Poll, Waker, ready},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use async_nats::Subject;
@@ -16,20 +17,28 @@ use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, future::BoxFuture};
 use tokio::time::Sleep;
 
-use super::{Connection, Denials, WatchedSubscriber, denials::DenialCounts, unconstrained};
+use super::{
+    Connection, Denials, WatchedSubscriber,
+    denials::{DenialCounts, Doubt},
+    unconstrained,
+};
 
 const AFTER_REFUSAL_MILLIS: Range<u64> = 500..1000;
 /// Long, as a renewal drops the frames that are on their way, and this one most likely hits a sound subscription.
 const AFTER_FLOOD_MILLIS: Range<u64> = 10_000..20_000;
 const QUIET_RENEWALS: u8 = 3;
+/// The server's refusal of a subscription comes within this time.
+const REFUSED_WITHIN: Duration = Duration::from_secs(3);
 
 pub(crate) struct Renewing {
     connection: Connection,
     subject: Subject,
-    group: Option<&'static str>,
+    group: Option<String>,
     state: RenewalState,
     denials: Denials,
     doubts_seen: DenialCounts,
+    /// When it was made, until its first frame.
+    untried_since: Option<Instant>,
     /// How many quick renewals are still to come.
     renewals_left: u8,
     next_renewal: Option<Pin<Box<Sleep>>>,
@@ -46,7 +55,7 @@ impl Renewing {
     pub(super) fn new(
         connection: &Connection,
         subject: Subject,
-        group: Option<&'static str>,
+        group: Option<String>,
         denials: Denials,
     ) -> Self {
         let mut this = Self {
@@ -56,6 +65,7 @@ impl Renewing {
             state: RenewalState::Ended,
             doubts_seen: denials.doubts_so_far(),
             denials,
+            untried_since: None,
             renewals_left: 0,
             next_renewal: None,
         };
@@ -86,6 +96,7 @@ impl Renewing {
             match watched.subscriber.poll_next_unpin(cx) {
                 Poll::Ready(Some(message)) => {
                     (self.next_renewal, self.renewals_left) = (None, 0);
+                    self.untried_since = None;
                     return Poll::Ready(Some(message.payload));
                 }
                 Poll::Ready(None) => self.state = RenewalState::Ended,
@@ -105,12 +116,19 @@ impl Renewing {
         };
         let doubts = self.denials.doubts(cx.waker());
         let seen = std::mem::replace(&mut self.doubts_seen, doubts);
-        if doubts.refusals != seen.refusals {
+        let is_new = |since: Instant| since.elapsed() < REFUSED_WITHIN;
+        let is_limited = doubts.has_more(Doubt::LimitOnAll, &seen)
+            || (doubts.has_more(Doubt::LimitOnNew, &seen)
+                && self.untried_since.is_some_and(is_new));
+        if is_limited {
+            self.denials.note_limit();
+        }
+        if doubts.refusals != seen.refusals || is_limited {
             if self.renewals_left == 0 {
                 self.next_renewal = pause(AFTER_REFUSAL_MILLIS);
             }
             self.renewals_left = QUIET_RENEWALS;
-        } else if doubts.floods != seen.floods && self.next_renewal.is_none() {
+        } else if doubts.has_more(Doubt::Flood, &seen) && self.next_renewal.is_none() {
             self.next_renewal = pause(AFTER_FLOOD_MILLIS);
         }
         let Some(renewal) = &mut self.next_renewal else {
@@ -127,9 +145,10 @@ impl Renewing {
 
     fn subscribe(&mut self) {
         let (connection, subject) = (self.connection.clone(), self.subject.clone());
-        let group = self.group.map(str::to_owned);
+        let group = self.group.clone();
         let subscribing = async move { connection.subscribe(subject, group).await.ok() };
         self.state = RenewalState::Subscribing(subscribing.boxed());
+        self.untried_since = Some(Instant::now());
     }
 
     fn poll_subscribed(&mut self, cx: &mut Context<'_>) -> Poll<()> {

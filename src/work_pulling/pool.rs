@@ -333,18 +333,20 @@ impl Route for Pool {
         max_frame: usize,
         out: &mut Output,
     ) -> Option<Transmit> {
-        let before = std::mem::replace(&mut self.max_frame, max_frame);
-        if max_frame != before {
+        if std::mem::replace(&mut self.max_frame, max_frame) != max_frame {
             for index in self.workers.keys() {
-                if self.workers.wake(index).sender.is_stuck(max_frame) && max_frame < before {
-                    self.remove(index, false, out);
-                }
+                self.workers.wake(index);
             }
         }
         if !self.assigned {
             self.assign(out);
         }
         while let Some(index) = self.workers.speaker() {
+            if self.workers.wake(index).sender.is_stuck(max_frame, out) {
+                self.remove(index, false, out);
+                self.assign(out);
+                continue;
+            }
             let start = out.settled.len();
             let transmit = (self.workers.wake(index).sender).poll_transmit(now, max_frame, out);
             if out.settled.len() > start {

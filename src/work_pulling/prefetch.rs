@@ -36,8 +36,8 @@ const HEAD_START: Duration = Duration::from_millis(10);
 /// A longer round trip is taken for this, which bounds how long a job waits behind a long one.
 const MAX_ROUND_TRIP: Duration = Duration::from_secs(1);
 
-/// How much of a large job is asked for at a time.
-const CHUNKS_AHEAD: usize = 4;
+/// How many chunks of a large job are asked for at a time, at least and at most. What it does not use goes to other jobs.
+const CHUNKS_AHEAD: (usize, usize) = (4, 64);
 
 #[derive(Debug, Default)]
 pub(crate) struct Prefetch {
@@ -261,7 +261,7 @@ impl Prefetch {
             let is_asked =
                 !self.stopping && favoured.is_none_or(|favoured| favoured == receiver.sequence_id);
             let chunks = if receiver.is_mid_message() {
-                CHUNKS_AHEAD
+                receiver.chunks_left().clamp(CHUNKS_AHEAD.0, CHUNKS_AHEAD.1)
             } else {
                 0
             };

@@ -7,12 +7,12 @@ use crate::{
     support::{Process, Server},
 };
 
-const CA: &str = "tests/cli/fixtures/ca.pem";
+pub const CA: &str = "tests/cli/fixtures/ca.pem";
 const OTHER_CA: &str = "tests/cli/fixtures/other-ca.pem";
-const TLS: &str = "tls { cert_file: \"tests/cli/fixtures/server.pem\", key_file: \"tests/cli/fixtures/server-key.pem\", timeout: 60 }";
-const CREDS: &str = "tests/cli/fixtures/user.creds";
+pub const TLS: &str = "tls { cert_file: \"tests/cli/fixtures/server.pem\", key_file: \"tests/cli/fixtures/server-key.pem\", timeout: 60 }";
+pub const CREDS: &str = "tests/cli/fixtures/user.creds";
 
-async fn assert_connects(nats_url: &str, options: &[&str]) {
+pub async fn assert_connects(nats_url: &str, options: &[&str]) {
     let mut receiver = recv(nats_url, &[options, &["--count", "1"]].concat());
     send(nats_url, options, "hello\n").succeeds().await;
     receiver.succeeds().await;
@@ -20,7 +20,7 @@ async fn assert_connects(nats_url: &str, options: &[&str]) {
 }
 
 /// Returns what was said.
-async fn assert_refused(nats_url: &str, options: &[&str], cause: &str) -> String {
+pub async fn assert_refused(nats_url: &str, options: &[&str], cause: &str) -> String {
     let (mut sender, mut receiver) = (send(nats_url, options, "hello\n"), recv(nats_url, options));
     assert_fails(&mut sender, cause).await;
     assert_fails(&mut receiver, cause).await;

@@ -12,6 +12,7 @@ mod connecting;
 mod faults;
 mod giving_up;
 mod lines;
+mod logins;
 mod stopping;
 mod usage;
 

@@ -93,9 +93,7 @@ async fn main() -> anyhow::Result<()> {
     let connect = connect::Connect {
         server: server.url(),
         prefix: "ackline".into(),
-        inbox_prefix: None,
-        creds: None,
-        tls_ca: None,
+        ..Default::default()
     };
     plan.run(&connect, Cli::parse().args).await
 }

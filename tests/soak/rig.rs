@@ -65,8 +65,11 @@ pub async fn run(directory: &Path, schedule: &Schedule) {
     };
     let mut cluster = Cluster::start(rig).await;
     let members = |role, count| {
-        let servers = cluster.servers();
-        join_all((0..count).map(move |index| Member::start(rig, servers, role, index)))
+        let cluster = &cluster;
+        join_all(
+            (0..count)
+                .map(move |index| Member::start(rig, cluster.servers_of(role, index), role, index)),
+        )
     };
     let mut consumers = members(Role::Consumer, CONSUMERS).await;
     let mut producers = members(Role::Producer, PRODUCERS).await;

@@ -23,6 +23,8 @@ pub enum ProcessFault {
     Reset,
     /// Single frames go missing on their way to it, as when a route between servers breaks or a subscription overflows.
     Drops,
+    /// Its link carries 500 kB a second.
+    Thin,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -57,8 +59,8 @@ impl Schedule {
         use ProcessFault::*;
         let mut rng = Rng::with_seed(seed);
         // In the opening, consumers are first away while all else works, so that others do take over.
-        let producers = [Reset, Kill, Restart, Drops, Cut, Pause];
-        let consumers = [Cut, Pause, Drops, Kill, Restart, Reset];
+        let producers = [Reset, Kill, Restart, Drops, Cut, Pause, Thin];
+        let consumers = [Cut, Pause, Drops, Kill, Restart, Reset, Thin];
         Self {
             producers: processes(&mut rng.fork(), length, producers, PRODUCERS),
             consumers: processes(&mut rng.fork(), length, consumers, CONSUMERS),
@@ -70,7 +72,7 @@ impl Schedule {
 fn processes(
     rng: &mut Rng,
     length: Duration,
-    opening: [ProcessFault; 6],
+    opening: [ProcessFault; 7],
     count: usize,
 ) -> Vec<Step<ProcessFault>> {
     use ProcessFault::*;
@@ -79,7 +81,7 @@ fn processes(
         let length = match fault {
             Reset => 0..1,
             Kill | Restart if is_opening => 0..1000,
-            Drops if is_opening => 2000..3000,
+            Drops | Thin if is_opening => 2000..3000,
             _ if is_opening => LONG_MS,
             _ if rng.bool() => 0..1000,
             _ => 1000..8000,
@@ -145,6 +147,6 @@ fn the_seed_fixes_the_faults_and_a_longer_run_only_adds_to_them() {
     assert_eq!(schedule(7, 900), schedule(7, 900));
     assert_ne!(schedule(7, 900), schedule(8, 900));
     let (short, long) = (schedule(7, 0), schedule(7, 900));
-    assert_eq!((short.consumers.len(), short.servers.len()), (6, 3));
+    assert_eq!((short.consumers.len(), short.servers.len()), (7, 3));
     assert!(long.consumers.starts_with(&short.consumers) && long.consumers.len() > 100);
 }

@@ -8,13 +8,15 @@ mod binary;
 mod process;
 mod proxy;
 mod server;
+mod wire;
 
 use std::time::Duration;
 
 #[cfg(feature = "cli")]
 pub use process::{Process, signal};
 pub use proxy::{Fate, Proxy};
-pub use server::Server;
+pub use server::{Port, Server};
+pub use wire::Wire;
 
 /// Far more than any step needs: it turns a hang into a failure and measures nothing.
 pub const PATIENCE: Duration = Duration::from_secs(60);

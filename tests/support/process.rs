@@ -27,9 +27,17 @@ impl Process {
     pub fn command(url: &str, args: &[&str]) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_ackline"));
         command.args(args).env("NATS_URL", url);
-        command
-            .env_remove("ACKLINE_PREFIX")
-            .env_remove("ACKLINE_INBOX_PREFIX");
+        let ours = [
+            "ACKLINE_PREFIX",
+            "ACKLINE_INBOX_PREFIX",
+            "ACKLINE_JS_DOMAIN",
+        ];
+        for name in ours
+            .iter()
+            .chain(&["NATS_CONTEXT", "NATS_USER", "NATS_PASSWORD", "NATS_TOKEN"])
+        {
+            command.env_remove(name);
+        }
         command
     }
 

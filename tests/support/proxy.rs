@@ -4,8 +4,9 @@ use std::{
     io,
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering},
+        atomic::{AtomicBool, AtomicU32, Ordering},
     },
+    time::Duration,
 };
 
 use parking_lot::Mutex;
@@ -41,6 +42,7 @@ pub struct Proxy {
 struct Link {
     rule: Mutex<Rule>,
     swallowing: AtomicBool,
+    rate: AtomicU32,
     paused: watch::Sender<bool>,
     cuts: watch::Sender<()>,
 }
@@ -51,6 +53,7 @@ impl Proxy {
         let link = Arc::new(Link {
             rule: Mutex::new(Box::new(|_, _| Fate::Pass)),
             swallowing: AtomicBool::new(false),
+            rate: AtomicU32::new(0),
             paused: watch::Sender::new(false),
             cuts: watch::Sender::new(()),
         });
@@ -82,6 +85,11 @@ impl Proxy {
     /// While on, nothing is read from the server, so its backlog for these clients grows.
     pub fn pause(&self, on: bool) {
         self.link.paused.send_replace(on);
+    }
+
+    /// Carries at most so many bytes a second in each direction of a connection. 0 lifts the limit.
+    pub fn set_rate(&self, bytes_per_second: u32) {
+        self.link.rate.store(bytes_per_second, Ordering::SeqCst);
     }
 
     /// Closes every connection. New ones are accepted.
@@ -133,7 +141,7 @@ async fn relay(
     let mut from = BufReader::with_capacity(1 << 18, from);
     let mut to = BufWriter::with_capacity(1 << 18, to);
     let mut paused = link.paused.subscribe();
-    let (mut line, mut body) = (String::new(), Vec::new());
+    let (mut line, mut body, mut owed) = (String::new(), Vec::new(), Duration::ZERO);
     while from.read_line(&mut line).await? > 0 {
         let words: Vec<_> = line.split_whitespace().collect();
         let mut fate = Fate::Pass;
@@ -155,6 +163,16 @@ async fn relay(
             Fate::Pass => 1,
             Fate::Repeat(times) => times,
         };
+        if let Some(time) =
+            Duration::from_secs(body.len() as u64).checked_div(link.rate.load(Ordering::SeqCst))
+        {
+            owed += time;
+            // A timer is no finer than this.
+            if owed >= Duration::from_millis(5) {
+                to.flush().await?;
+                tokio::time::sleep(std::mem::take(&mut owed)).await;
+            }
+        }
         for _ in 0..copies {
             to.write_all(line.as_bytes()).await?;
             to.write_all(&body).await?;

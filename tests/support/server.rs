@@ -37,13 +37,18 @@ impl Server {
     }
 
     pub fn cluster_with_config(size: usize, config: &str) -> Vec<Self> {
+        Self::cluster_with_configs(size, |_| config.into())
+    }
+
+    /// `config` is told which of the servers it is for.
+    pub fn cluster_with_configs(size: usize, config: impl Fn(usize) -> String) -> Vec<Self> {
         let ports: Vec<_> = (0..size).map(|_| Port::reserve().unwrap()).collect();
         let routes = ports
             .iter()
             .map(|port| format!("\"nats://127.0.0.1:{}\"", port.number));
         let routes = routes.collect::<Vec<_>>().join(", ");
-        let start = |port: Port| {
-            let number = port.number;
+        let start = |(index, port): (usize, Port)| {
+            let (number, config) = (port.number, config(index));
             let mut server = Self::with_config(&format!(
                 "server_name: s{number}\n{config}\n\
                  cluster {{ name: test, listen: \"127.0.0.1:{number}\", routes: [{routes}] }}"
@@ -51,7 +56,7 @@ impl Server {
             server.route_port = Some(port);
             server
         };
-        ports.into_iter().map(start).collect()
+        ports.into_iter().enumerate().map(start).collect()
     }
 
     pub fn launch(jetstream: bool, config: &str) -> io::Result<Self> {
@@ -140,13 +145,13 @@ impl Drop for Server {
 /// A free port that stays ours while its server is down: it lies below the range that the system hands out, and a
 /// lock file keeps other tests off it.
 #[derive(Debug)]
-struct Port {
-    number: u16,
+pub struct Port {
+    pub number: u16,
     _lock: File,
 }
 
 impl Port {
-    fn reserve() -> io::Result<Self> {
+    pub fn reserve() -> io::Result<Self> {
         let locks = std::env::temp_dir().join("ackline-test-ports");
         fs::create_dir_all(&locks)?;
         for _ in 0..1000 {

@@ -36,7 +36,7 @@ pub fn describe(error: &anyhow::Error) -> String {
 }
 
 /// Errors quote arguments, and a server's URL may have been put in the place of another.
-fn without_credentials(text: &str) -> String {
+pub fn without_credentials(text: &str) -> String {
     let redact = |line: &str| {
         let (before, rest) = line.split_once("://")?;
         let (_, after) = rest.rsplit_once('@')?;

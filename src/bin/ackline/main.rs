@@ -1,8 +1,11 @@
 //! The `ackline` command.
 
 mod bench;
+mod check;
 mod completions;
 mod connect;
+mod connect_args;
+mod context;
 mod failure;
 mod flow;
 mod parse;
@@ -14,7 +17,7 @@ mod top;
 
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
 use tracing_subscriber::{filter::LevelFilter, filter::Targets, prelude::*};
 
 const AFTER_HELP: &str = "\
@@ -33,7 +36,7 @@ Exit status:
 #[command(version, after_help = AFTER_HELP)]
 struct Cli {
     #[command(flatten)]
-    connect: connect::Connect,
+    connect: connect_args::ConnectArgs,
     #[command(subcommand)]
     command: Command,
 }
@@ -46,6 +49,8 @@ enum Command {
     Recv(recv::Args),
     /// Show every flow, worker and shard owner, live, and why a flow is stuck
     Top(top::Args),
+    /// Find out whether a flow will work here, without disturbing it
+    Check(check::Args),
     /// Measure ackline beside core NATS and JetStream on one server
     Bench(bench::Args),
     /// Print the script with which a shell completes these commands
@@ -53,24 +58,29 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    match Cli::try_parse() {
-        Ok(cli) => run(cli).map_or_else(|error| failure::report(&error), |()| ExitCode::SUCCESS),
+    let matches = Cli::command().try_get_matches();
+    match matches.and_then(|matches| Ok((Cli::from_arg_matches(&matches)?, matches))) {
+        Ok((cli, matches)) => {
+            run(cli, &matches).map_or_else(|error| failure::report(&error), |()| ExitCode::SUCCESS)
+        }
         Err(error) => failure::report_usage(&error),
     }
 }
 
-fn run(Cli { connect, command }: Cli) -> anyhow::Result<()> {
-    // A line of the log would land in the middle of the table.
-    if !matches!(command, Command::Top(_)) {
+fn run(Cli { connect, command }: Cli, matches: &ArgMatches) -> anyhow::Result<()> {
+    // A line of the log would land in the middle of the table or the report.
+    if !matches!(command, Command::Top(_) | Command::Check(_)) {
         log_warnings();
     }
     let runtime = tokio::runtime::Runtime::new()?;
+    let connect = connect.resolve(matches);
     let result = runtime.block_on(async {
         match command {
-            Command::Send(args) => send::run(&connect, args).await,
-            Command::Recv(args) => recv::run(&connect, args).await,
-            Command::Top(args) => top::run(&connect, args).await,
-            Command::Bench(args) => bench::run(&connect, args).await,
+            Command::Send(args) => send::run(&connect?, args).await,
+            Command::Recv(args) => recv::run(&connect?, args).await,
+            Command::Top(args) => top::run(&connect?, args).await,
+            Command::Check(args) => check::run(connect, args).await,
+            Command::Bench(args) => bench::run(&connect?, args).await,
             Command::Completions(args) => completions::run(Cli::command(), args),
         }
     });

@@ -24,6 +24,11 @@ pub fn name(text: &str) -> Result<String> {
     }
 }
 
+pub fn domain(text: &str) -> Result<String> {
+    Node::builder().jetstream_domain(text).in_process()?;
+    Ok(text.to_owned())
+}
+
 pub fn seconds(text: &str) -> Result<Duration> {
     let duration = Duration::try_from_secs_f64(text.parse()?).ok();
     duration

@@ -12,7 +12,7 @@ use super::{
 use crate::{
     Node,
     durable::{StoreError, store::DEFAULT_RECORD_LEN},
-    jetstream::Api,
+    jetstream::{Api, Sizing},
     name::Name,
 };
 
@@ -23,6 +23,7 @@ pub struct JetStreamStoreBuilder {
     node: Node,
     name: String,
     replicas: Option<usize>,
+    max_bytes: Option<u64>,
     request_timeout: Duration,
 }
 
@@ -32,16 +33,25 @@ impl JetStreamStoreBuilder {
             node: node.clone(),
             name: name.to_owned(),
             replicas: None,
+            max_bytes: None,
             request_timeout: Duration::from_secs(3),
         }
     }
 
     /// How many servers keep the stream, from 1 to 5. A stream that exists must have at least as many.
     ///
-    /// By default a new stream gets three on a cluster of 2.9.21 or later and one elsewhere, and one that exists may
-    /// have any number.
+    /// By default a new stream gets three, or as many as the cluster and the account allow, and one before server
+    /// 2.9.21. One that exists may have any number.
     pub fn replicas(mut self, replicas: usize) -> Self {
         self.replicas = Some(replicas);
+        self
+    }
+
+    /// The most that a stream that is made now may hold. When it is full, the producer waits for confirmations.
+    ///
+    /// Default: no limit. Where the account requires one, 200 MB, or less if that does not fit.
+    pub fn max_bytes(mut self, bytes: u64) -> Self {
+        self.max_bytes = Some(bytes);
         self
     }
 
@@ -57,6 +67,14 @@ impl JetStreamStoreBuilder {
         let least = self.replicas.unwrap_or(1);
         if !(1..=5).contains(&least) {
             return Err(StoreError::unusable("replicas must be from 1 to 5"));
+        }
+        if self
+            .max_bytes
+            .is_some_and(|bytes| !Sizing::BYTES.contains(&bytes))
+        {
+            return Err(StoreError::unusable(
+                "max_bytes must be from 750,000 to 2^62",
+            ));
         }
         if self.request_timeout.is_zero() {
             return Err(StoreError::unusable("request_timeout must not be zero"));
@@ -76,7 +94,13 @@ impl JetStreamStoreBuilder {
             "description": "The unconfirmed messages of an ackline producer",
             "subjects": [subject],
         });
-        let info: Info = api.ensure(replicas, settings).await.map_err(classify)?;
+        let sizing = Sizing {
+            replicas,
+            replicas_setting: "replicas",
+            max_bytes: self.max_bytes,
+            usual_bytes: 200_000_000,
+        };
+        let info: Info = api.ensure(sizing, settings).await.map_err(classify)?;
         let room = safety::check_stream(&api, &info.config, &subject, least)?;
         Ok(JetStreamStore {
             watch: Watch::new(api.clone(), subject.clone(), info),

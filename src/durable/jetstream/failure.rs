@@ -7,6 +7,7 @@ use crate::{durable::StoreError, jetstream::Failure};
 pub(super) fn classify(failure: Failure) -> StoreError {
     let code = match &failure {
         Failure::Denied(denied) => return StoreError::Denied(denied.clone()),
+        Failure::DoesNotFit { .. } => return StoreError::unusable(failure),
         Failure::Refused(error) => error.error_code(),
         _ => return StoreError::unavailable(failure),
     };

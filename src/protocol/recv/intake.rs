@@ -19,7 +19,7 @@ use crate::{
     event::Event,
     protocol::{
         Custody, Destination, Incoming, Mismatch, Output, SequenceId, Ticket, Transmit, earliest,
-        wire::{Body, Frame, Open, Outcome, RunId, SessionId, Train},
+        wire::{Body, Frame, HomeId, Open, Outcome, Request, RunId, SessionId, Train},
     },
 };
 
@@ -53,6 +53,8 @@ struct Remembered {
 #[derive(Debug)]
 pub(crate) struct Intake<B> {
     pub(crate) out: Output,
+    /// A region's.
+    pub(crate) home: Option<HomeId>,
     run: RunId,
     settings: ReceiveSettings,
     started: Instant,
@@ -72,6 +74,7 @@ impl<B: Backlog> Intake<B> {
     pub(crate) fn new(now: Instant, run: RunId, settings: ReceiveSettings) -> Self {
         Self {
             out: Output::default(),
+            home: None,
             run,
             settings,
             started: now,
@@ -216,7 +219,11 @@ impl<B: Backlog> Intake<B> {
         let frame = Frame {
             session,
             consumer: self.run,
-            body: Body::Request(answer),
+            body: Body::Request(Request {
+                site: self.out.paths.site,
+                home: self.home,
+                ..answer
+            }),
         };
         self.out
             .reply(Destination::Producer(session.producer), &frame);

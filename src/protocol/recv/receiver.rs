@@ -27,16 +27,14 @@ use crate::{
     codec::Shape,
     event::Event,
     protocol::{
-        Incoming, MAX_WINDOW, Mismatch, Newest, Origin, Output, SequenceId, Ticket, earliest,
+        IDLE, Incoming, MAX_WINDOW, Mismatch, Newest, Origin, Output, Paths, SequenceId, Ticket,
+        earliest,
         wire::{
             Body, Data, Frame, Heartbeat, Open, Outcome, ReceivedShapes, RunId, SequencedMessage,
             SessionId, Train, Unpacker, envelope::message_size,
         },
     },
 };
-
-/// A producer that announces a longer silence is idle, and gives its share of the receive budget back.
-const IDLE: Duration = Duration::from_secs(1);
 
 /// How long the session of a silent producer is kept.
 const LINGER: Duration = Duration::from_secs(3600);
@@ -73,6 +71,7 @@ pub(crate) struct Receiver<B> {
     claimed_seq_nr: u64,
     /// The highest number that any frame has spoken of.
     known_seq_nr: u64,
+    producer_max_frame: Option<usize>,
     throttle: Throttle,
     requests: Requests,
     liveness: Liveness,
@@ -123,6 +122,7 @@ impl<B: Backlog> Receiver<B> {
             gaps: 0,
             claimed_seq_nr: 0,
             known_seq_nr: 0,
+            producer_max_frame: None,
             throttle: Throttle::new(settings.window),
             requests: Requests::new(settings.first_wanted()),
             liveness: Liveness::new(settings.liveness_timeout),
@@ -254,6 +254,16 @@ impl<B: Backlog> Receiver<B> {
     /// Whether a live producer is part way through a large message.
     pub(crate) fn is_mid_message(&self) -> bool {
         self.reassembly.is_under_way() && self.lost_since().is_none()
+    }
+
+    /// About how many chunks of that message are still to come.
+    pub(crate) fn chunks_left(&self) -> usize {
+        self.reassembly.chunks_left()
+    }
+
+    /// The largest frame or bundle that reaches the producer, where our own server takes `max_frame`.
+    pub(super) fn frame_limit(&self, max_frame: usize) -> usize {
+        Paths::end_limit(max_frame, self.producer_max_frame)
     }
 
     /// Returns all that has arrived to the producer, untaken. Says whether there was anything.
@@ -417,6 +427,7 @@ impl<B: Backlog> Receiver<B> {
             return;
         }
         self.known_seq_nr = self.known_seq_nr.max(beat.last_sent_seq_nr);
+        self.producer_max_frame = beat.max_frame;
         if let Some((shared, node)) = out.heartbeats.as_ref().zip(beat.node) {
             let latest = shared.heard_from(node);
             latest.note(now, self.session);

@@ -26,6 +26,9 @@ const FIRST_PAUSE: Duration = Duration::from_millis(10);
 /// Heartbeat intervals of silence after which others are asked, and that the consumer then gets to speak up.
 const SUSPICION: u32 = 3;
 
+/// A shard's `Open` is repeated often, and by many shards at once. With a longer message it could fill a thin link.
+const MAX_SHARD_OPEN: usize = 256;
+
 /// How many consumers are remembered as not understanding a message. Beyond that, the first may be tried again.
 const MAX_REFUSERS: usize = 1024;
 
@@ -81,7 +84,9 @@ pub(crate) struct Binding {
     refusers: (u64, VecDeque<RunId>),
     /// The consumer has been silent for long enough to ask for another.
     doubtful: bool,
+    /// What our own server takes, and what reached the consumer as of the last step.
     max_frame: usize,
+    frame_limit: usize,
     closing: bool,
 }
 
@@ -101,12 +106,18 @@ impl Binding {
             refusers: Default::default(),
             doubtful: false,
             max_frame: 0,
+            frame_limit: 0,
             closing: false,
         }
     }
 
     pub(crate) fn has_consumer(&self) -> bool {
         self.sender.as_ref().is_some_and(Sender::is_alive)
+    }
+
+    /// The largest frame or bundle that reaches the consumer.
+    pub(crate) fn frame_limit(&self) -> usize {
+        self.frame_limit
     }
 
     /// Whether a frame of this binding may go to `to` in a bundle.
@@ -175,8 +186,13 @@ impl Binding {
                 .as_ref()
                 .map_or(0, |shape| shape.bytes().len())
         };
-        let first =
-            first.filter(|first| !self.identity.is_durable() && shape_len(first) <= limit / 2);
+        let is_light = |first: &Message| match self.failover {
+            Failover::Cautious => shape_len(first) <= limit / 2,
+            Failover::Immediate => {
+                shape_len(first) + first.body.len() <= MAX_SHARD_OPEN.min(limit / 2)
+            }
+        };
+        let first = first.filter(|first| !self.identity.is_durable() && is_light(first));
         self.sessions = self.sessions.wrapping_add(1);
         let session = SessionId {
             producer: self.identity.run,
@@ -346,7 +362,7 @@ impl Route for Binding {
 
     fn push_train(&mut self, first: Message, train: Train) {
         match &mut self.sender {
-            Some(sender) if sender.has_room_for(&first, &train, self.max_frame) => {
+            Some(sender) if sender.has_room_for(&first, &train, self.frame_limit) => {
                 self.pushed_end = first.message_nr + 1 + train.count as u64;
                 sender.number_train(first, Box::new(train));
             }
@@ -415,12 +431,12 @@ impl Route for Binding {
     ) -> Option<Transmit> {
         if max_frame < std::mem::replace(&mut self.max_frame, max_frame) {
             self.search = None;
-            if let Some(sender) = self
-                .sender
-                .as_ref()
-                .filter(|sender| sender.is_stuck(max_frame))
-            {
-                self.preferred = Some((sender.consumer(), now + self.suspicion()));
+        }
+        if let Some(sender) = &mut self.sender {
+            self.frame_limit = sender.frame_limit(max_frame, out);
+            if sender.is_stuck(max_frame, out) {
+                let consumer = sender.consumer();
+                (self.search, self.preferred) = (None, Some((consumer, now + self.suspicion())));
                 self.unbind(out);
             }
         }

@@ -5,7 +5,9 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::protocol::{LatestBeat, MAX_SILENCE, MIN_PROBE, Timing, earliest, wire::SessionId};
+use crate::protocol::{
+    LatestBeat, MAX_SILENCE, MIN_PROBE, Ticks, Timing, earliest, wire::SessionId,
+};
 
 /// The pace that a flow with nothing unconfirmed backs off to.
 pub(super) const IDLE_INTERVAL: Duration = Duration::from_secs(10);
@@ -29,7 +31,7 @@ pub(super) struct HeartbeatTimer {
     awaits_answer: bool,
     unanswered_since: Option<Instant>,
     /// Set from a [shared heartbeat](crate::protocol::SharedHeartbeats) until the next frame.
-    shared: Option<Arc<LatestBeat>>,
+    shared: Option<(Arc<LatestBeat>, Ticks)>,
 }
 
 impl HeartbeatTimer {
@@ -62,6 +64,9 @@ impl HeartbeatTimer {
     pub(super) fn next_beat(&self, busy: bool) -> Instant {
         let pause = self.pause(busy);
         let after_silence = self.last_sent + pause - pause / 64 * self.jitter;
+        if let Some((_, ticks)) = self.shared.as_ref().filter(|_| !busy) {
+            return ticks.at_or_before(after_silence);
+        }
         // A consumer with a busy handler does not read messages, so only a heartbeat shows that it lives.
         let unanswered = self.unanswered_since.filter(|_| busy);
         let probe = unanswered.map(|since| since.max(self.last_beat) + self.interval);
@@ -103,17 +108,21 @@ impl HeartbeatTimer {
     }
 
     /// The heartbeat that was just sent is a shared one.
-    pub(super) fn handle_shared(&mut self, latest: Arc<LatestBeat>) {
+    pub(super) fn handle_shared(&mut self, latest: Arc<LatestBeat>, ticks: Ticks) {
         // Earlier than any other jitter, so that the answer is here before the sessions that it speaks for are due.
         if Arc::strong_count(&latest) > 1 {
             self.jitter += 8;
         }
-        self.shared = Some(latest);
+        self.shared = Some((latest, ticks));
     }
 
     /// Call it when an idle session's heartbeat is due. Returns whether another session's has taken its place.
     pub(super) fn skip_if_spoken_for(&mut self, now: Instant, session: SessionId) -> bool {
-        let Some((time, speaker)) = self.shared.as_ref().and_then(|latest| latest.get()) else {
+        let Some((Some((time, speaker)), ticks)) = self
+            .shared
+            .as_ref()
+            .map(|(latest, ticks)| (latest.get(), ticks))
+        else {
             return false;
         };
         // After a pause of this process, the consumer may have given us up before the other session spoke.
@@ -121,7 +130,7 @@ impl HeartbeatTimer {
         let skips = speaker != session
             && !self.awaits_answer
             && is_on_time
-            && now < time + IDLE_INTERVAL
+            && now < ticks.at_or_before(time + IDLE_INTERVAL)
             && now < self.last_beat + MAX_SILENCE;
         if skips {
             (self.last_sent, self.jitter) = (time, 0);
@@ -129,14 +138,18 @@ impl HeartbeatTimer {
         skips
     }
 
-    pub(super) fn handle_answer(&mut self, now: Instant, beat_nr: u64, session: SessionId) {
+    pub(super) fn handle_answer(&mut self, beat_nr: u64, session: SessionId) {
         self.unanswered_since = None;
-        if beat_nr == self.beat_nr && std::mem::take(&mut self.awaits_answer) {
-            self.round_trip = (self.round_trip * 3 + (now - self.last_beat)) / 4;
-            if let Some(latest) = &self.shared {
-                latest.note(self.last_beat, session);
-            }
+        if beat_nr == self.beat_nr
+            && std::mem::take(&mut self.awaits_answer)
+            && let Some((latest, _)) = &self.shared
+        {
+            latest.note(self.last_beat, session);
         }
+    }
+
+    pub(super) fn handle_round_trip(&mut self, round_trip: Duration) {
+        self.round_trip = (self.round_trip * 3 + round_trip) / 4;
     }
 
     /// Starts the backoff again, for a frame that wants a quick answer.

@@ -16,15 +16,15 @@ use std::{
 };
 
 pub(super) use self::packing::chunk_limit;
-use super::{HeartbeatTimer, IDLE_INTERVAL, Identity, Oversized, Refusal, Window};
+use super::{Congestion, HeartbeatTimer, IDLE_INTERVAL, Identity, Oversized, Refusal, Window};
 use crate::{
     event::Event,
     protocol::{
-        Destination, MAX_WINDOW, MAX_WINDOW_BYTES, MIN_WINDOW_BYTES, Message, Mismatch, Output,
-        Transmit, earliest,
+        Destination, IDLE, MAX_WINDOW, MAX_WINDOW_BYTES, MIN_WINDOW_BYTES, Message, Mismatch,
+        Output, Paths, Transmit, earliest,
         wire::{
             Ack, Body, Demand, Frame, Heard, Heartbeat, NodeId, Outcome, Request, RunId,
-            SentShapes, SessionId, ShapeRef, envelope::message_size,
+            SentShapes, SessionId, ShapeRef, Site, envelope::message_size,
         },
     },
     status::Status,
@@ -32,6 +32,8 @@ use crate::{
 
 /// How long a `Close` is repeated.
 const CLOSE_PATIENCE: Duration = Duration::from_millis(500);
+/// A silence of this length that ends in a gap was an outage of some link. No server reconnects faster.
+const OUTAGE: Duration = Duration::from_millis(300);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum SessionState {
@@ -52,6 +54,7 @@ pub(crate) struct Sender {
     consumer: RunId,
     /// Known once the session has been idle, if the consumer takes shared heartbeats.
     consumer_node: Option<NodeId>,
+    consumer_site: Option<Site>,
     identity: Arc<Identity>,
     state: SessionState,
     demand: Demand,
@@ -68,6 +71,13 @@ pub(crate) struct Sender {
     shapes: SentShapes,
     window: Window,
     heartbeats: HeartbeatTimer,
+    congestion: Congestion,
+    /// The consumer has been silent for an [`OUTAGE`] since the last gap.
+    was_silent: bool,
+    /// The first number that the last outage cost, and whether the one before it cost the same.
+    last_loss: (u64, bool),
+    /// The frame size that the window was last checked against.
+    checked_for: usize,
 }
 
 impl Sender {
@@ -88,6 +98,7 @@ impl Sender {
             session: answer.session,
             consumer: answer.consumer,
             consumer_node: None,
+            consumer_site: None,
             identity: identity.clone(),
             state: SessionState::Alive,
             demand: Demand {
@@ -109,6 +120,10 @@ impl Sender {
                 round_trip,
                 answer.consumer.0 ^ answer.session.producer.0,
             ),
+            congestion: Congestion::default(),
+            was_silent: false,
+            last_loss: (0, false),
+            checked_for: usize::MAX,
         };
         sender.handle_frame(now, answer, out);
         out.events.push(Event::Connected {
@@ -243,6 +258,11 @@ impl Sender {
                 self.heard.round = resend.round;
                 self.window.rewind(resend.from);
                 self.heartbeats.hurry();
+                if std::mem::take(&mut self.was_silent) {
+                    self.last_loss = (resend.from, self.last_loss.0 == resend.from);
+                    self.congestion.start_over();
+                    out.paths.handle_outage(now, self.consumer_site);
+                }
                 out.status.resends += 1;
                 out.events.push(Event::Resend {
                     peer: self.peer(),
@@ -263,13 +283,17 @@ impl Sender {
             self.state = SessionState::Alive;
             out.events.push(Event::Connected { peer: self.peer() });
         }
-        self.heartbeats
-            .handle_answer(now, request.beat_nr, self.session);
+        self.was_silent |= self.is_silent_for(OUTAGE, now);
+        self.heartbeats.handle_answer(request.beat_nr, self.session);
+        if let Some(round_trip) = self.congestion.handle_answer(now, request.beat_nr) {
+            self.heartbeats.handle_round_trip(round_trip);
+        }
         if request.request_nr <= self.heard.request_nr {
             return;
         }
         self.heard.request_nr = request.request_nr;
         self.consumer_node = request.node.or(self.consumer_node);
+        self.consumer_site = request.site;
         self.demand = Demand {
             window_bytes: request
                 .demand
@@ -292,6 +316,7 @@ impl Sender {
     fn settle(&mut self, ack: &Ack, out: &mut Output) {
         let start = out.settled.len();
         self.window.settle(ack, out);
+        self.congestion.handle_ack(ack.confirmed_seq_nr);
         if !self.demand.reads_shapes {
             let shaped = out.settled[start..].iter().filter(|(message, outcome)| {
                 message.shape.is_some() && *outcome == Outcome::Processed
@@ -321,6 +346,10 @@ impl Sender {
         if self.deadline().is_some_and(|deadline| deadline <= now) {
             if self.state == SessionState::Alive {
                 self.state = SessionState::Lost;
+                // No gap will tell of this outage if the session is given up.
+                if self.window.bytes_in_flight() > 0 {
+                    out.paths.handle_outage(now, self.consumer_site);
+                }
                 out.events.push(Event::PeerLost { peer: self.peer() });
             } else {
                 self.state = SessionState::Closed;
@@ -360,31 +389,41 @@ impl Sender {
         if self.has_ended() {
             return None;
         }
+        let max_frame = self.frame_limit(max_frame, out);
         if !self.heartbeats.is_new() {
             self.number_waiting(max_frame, out);
             if let Some(data) = self.data_frame(now, max_frame) {
                 return Some(data);
             }
             let is_busy = self.is_busy();
-            if now < self.heartbeats.next_beat(is_busy)
-                || (!is_busy && self.heartbeats.skip_if_spoken_for(now, self.session))
-            {
+            let is_due = self.congestion.wants_probe() || now >= self.heartbeats.next_beat(is_busy);
+            if !is_due || (!is_busy && self.heartbeats.skip_if_spoken_for(now, self.session)) {
                 return None;
             }
         }
         let beat_nr = self.heartbeats.handle_beat(now, self.load() > 0);
         let body = match self.state {
             SessionState::Closing { .. } => Body::Close(Ack::default()),
-            _ => Body::Heartbeat(self.heartbeat(beat_nr, out)),
+            _ => Body::Heartbeat(self.heartbeat(now, beat_nr, max_frame, out)),
         };
+        self.congestion.handle_beat(now, beat_nr);
         Some(Transmit {
             to: Destination::Consumer(self.consumer),
             frame: self.frame(body).encode(),
         })
     }
 
-    fn heartbeat(&mut self, beat_nr: u64, out: &Output) -> Heartbeat {
+    fn heartbeat(
+        &mut self,
+        now: Instant,
+        beat_nr: u64,
+        max_frame: usize,
+        out: &Output,
+    ) -> Heartbeat {
         let next_within = self.heartbeats.pause(self.load() > 0);
+        if next_within > IDLE && self.load() == 0 {
+            self.congestion.start_over();
+        }
         if next_within >= IDLE_INTERVAL {
             self.window.shrink();
             self.waiting.shrink_to_fit();
@@ -392,11 +431,14 @@ impl Sender {
         let is_quiet = next_within == IDLE_INTERVAL && self.load() == 0 && self.is_alive();
         let shared = out.heartbeats.as_ref().zip(self.consumer_node);
         let node = shared.filter(|_| is_quiet).map(|(shared, peer)| {
-            self.heartbeats.handle_shared(shared.answered_by(peer));
+            self.heartbeats
+                .handle_shared(shared.answered_by(peer), shared.ticks(now));
             shared.node
         });
         Heartbeat {
             node,
+            max_frame: (self.consumer_site)
+                .and_then(|it| (max_frame < it.max_payload).then_some(max_frame)),
             heard: self.heard,
             beat_nr,
             last_sent_seq_nr: self.window.last_sent_seq_nr(),
@@ -412,9 +454,28 @@ impl Sender {
         }
     }
 
-    /// Whether the window holds a chunk that the present server would not take. Only a new session can cut it anew.
-    pub(crate) fn is_stuck(&self, max_frame: usize) -> bool {
-        self.demand.resend_lost && self.window.largest_chunk() > chunk_limit(max_frame)
+    /// The largest frame that reaches the consumer, where our own server takes `max_frame`.
+    #[inline]
+    pub(crate) fn frame_limit(&self, max_frame: usize, out: &Output) -> usize {
+        out.paths.limit(max_frame, self.consumer_site)
+    }
+
+    /// Whether the window holds a chunk that has become too large to get through. Only a new session can cut it anew.
+    pub(crate) fn is_stuck(&mut self, max_frame: usize, out: &Output) -> bool {
+        // A new session may run jobs again, so a guess counts only once the same chunk has been lost twice.
+        let limit = match self.last_loss {
+            (_, true) => self.frame_limit(max_frame, out),
+            _ => Paths::end_limit(max_frame, self.consumer_site.map(|it| it.max_payload)),
+        };
+        limit < std::mem::replace(&mut self.checked_for, limit)
+            && self.demand.resend_lost
+            && self.window.largest_chunk() > chunk_limit(limit)
+    }
+
+    /// Whether a large message is partly numbered. Whatever is pushed now waits for the rest of it.
+    #[inline]
+    pub(crate) fn is_mid_message(&self) -> bool {
+        self.chunked > 0
     }
 
     /// Gives up the waiting messages if there is no demand for them and no chunk of theirs is under way.

@@ -36,6 +36,16 @@ impl fmt::Display for RunId {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct NodeId(pub(crate) u64);
 
+/// The server or cluster that a node is connected to. Between two sites lie leaf or gateway links.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Site {
+    pub(crate) id: u32,
+    pub(crate) max_payload: usize,
+}
+
+/// The identity of the table that says who owns a flow's shards. Of two, the lower is the older.
+pub(crate) type HomeId = u64;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct SessionId {
     pub(crate) producer: RunId,
@@ -105,6 +115,8 @@ pub(crate) struct Heartbeat {
     pub(crate) next_within: Duration,
     /// The producer's node, if this is a [shared heartbeat](crate::protocol::SharedHeartbeats).
     pub(crate) node: Option<NodeId>,
+    /// The largest frame that reaches the producer, if the consumer's own server takes larger ones.
+    pub(crate) max_frame: Option<usize>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -121,6 +133,9 @@ pub(crate) struct Request {
     pub(crate) mismatch: Option<Mismatch>,
     /// The consumer's node. It tells an idle producer that it takes shared heartbeats.
     pub(crate) node: Option<NodeId>,
+    pub(crate) site: Option<Site>,
+    /// A region's, in its answer to an `Open`.
+    pub(crate) home: Option<HomeId>,
 }
 
 /// What a consumer will take. Each `Request` replaces it, and may lower it.
@@ -225,9 +240,15 @@ impl Body {
             Self::Heartbeat(beat) => {
                 out.numbers([beat.heard.round, beat.heard.request_nr, beat.beat_nr]);
                 out.numbers([beat.last_sent_seq_nr, millis(beat.next_within)]);
+                let flags = flags([beat.node.is_some(), beat.max_frame.is_some()]);
+                if flags != 0 {
+                    out.number(flags);
+                }
                 if let Some(node) = beat.node {
-                    out.number(flags([true]));
                     out.extend(node.0.to_le_bytes());
+                }
+                if let Some(max_frame) = beat.max_frame {
+                    out.number(max_frame as u64);
                 }
             }
             Self::Request(request) => request.write(out),
@@ -274,13 +295,20 @@ impl Body {
                     messages,
                 })
             }
-            3 => Self::Heartbeat(Heartbeat {
-                heard: heard(&mut fields)?,
-                beat_nr: fields.number()?,
-                last_sent_seq_nr: fields.number()?,
-                next_within: Duration::from_millis(fields.number::<u32>()?.into()),
-                node: read_node(fields.flags_if_any()? == [true], &mut fields)?,
-            }),
+            3 => {
+                let (heard, beat_nr, last_sent_seq_nr) =
+                    (heard(&mut fields)?, fields.number()?, fields.number()?);
+                let next_within = Duration::from_millis(fields.number::<u32>()?.into());
+                let [has_node, has_max_frame] = fields.flags_if_any()?;
+                Self::Heartbeat(Heartbeat {
+                    heard,
+                    beat_nr,
+                    last_sent_seq_nr,
+                    next_within,
+                    node: read_node(has_node, &mut fields)?,
+                    max_frame: has_max_frame.then(|| fields.number()).transpose()?,
+                })
+            }
             4 => Self::Request(Request::read(fields)?),
             5 => Self::Resend(Resend {
                 from: fields.number()?,
@@ -313,6 +341,8 @@ impl Request {
             self.mismatch.is_some(),
             demand.bundles,
             self.node.is_some(),
+            self.site.is_some(),
+            self.home.is_some(),
         ]);
         out.numbers([self.request_nr, self.beat_nr, demand.request_up_to_seq_nr]);
         out.numbers([demand.window_bytes as u64, demand.max_message_size as u64]);
@@ -333,6 +363,12 @@ impl Request {
         if let Some(node) = self.node {
             out.extend(node.0.to_le_bytes());
         }
+        if let Some(site) = self.site {
+            out.numbers([site.id.into(), site.max_payload as u64]);
+        }
+        if let Some(home) = self.home {
+            out.number(home);
+        }
     }
 
     fn read(mut fields: Reader<'_>) -> Result<Self> {
@@ -346,6 +382,8 @@ impl Request {
             has_mismatch,
             bundles,
             has_node,
+            has_site,
+            has_home,
         ] = fields.flags()?;
         let (age, ack) = (
             Duration::from_millis(fields.number()?),
@@ -371,7 +409,14 @@ impl Request {
             newest,
             mismatch: mismatch.transpose()?,
             node: read_node(has_node, &mut fields)?,
+            site: has_site.then(|| Self::read_site(&mut fields)).transpose()?,
+            home: has_home.then(|| fields.number()).transpose()?,
         })
+    }
+
+    fn read_site(fields: &mut Reader<'_>) -> Result<Site> {
+        let (id, max_payload) = (fields.number()?, fields.number()?);
+        Ok(Site { id, max_payload })
     }
 
     fn read_durable(fields: &mut Reader<'_>) -> Result<(usize, Newest)> {

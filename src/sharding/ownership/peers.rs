@@ -117,6 +117,12 @@ impl Peers {
             .find_map(|peer| peer.poll_request(now, may_judge))
     }
 
+    pub(super) fn read_along(&mut self, now: Instant) {
+        for Peer { tenure, .. } in self.0.values_mut() {
+            (tenure.record).read_along(now, check_interval(tenure.member.lease()));
+        }
+    }
+
     pub(super) fn next_wake(&self, now: Instant, asked: &BTreeSet<Address>) -> Option<Instant> {
         let peers = self.0.values();
         peers

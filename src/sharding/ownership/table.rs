@@ -5,9 +5,12 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{LEASES, MAX_MEMBERS, MAX_SHARDS, Slot, balance::balance, record::Format};
+use crate::protocol::wire::HomeId;
 
 /// So that a token also fits a signed column in a database.
 pub(super) const MAX_EPOCH: u64 = i64::MAX as u64;
+/// What a number in a frame stays below.
+const MAX_HOME: HomeId = 1 << 62;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Table {
@@ -16,6 +19,9 @@ pub(crate) struct Table {
     /// In order of slot.
     pub(super) members: Vec<Member>,
     pub(super) shards: Vec<Shard>,
+    /// Tells it from a table of the same flow in another JetStream. One of the first release has none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) home: Option<HomeId>,
     /// Fields of a later release. Every member writes the whole table, so one that dropped them would erase them.
     #[serde(flatten)]
     later: serde_json::Map<String, serde_json::Value>,
@@ -53,12 +59,22 @@ impl Table {
             epoch,
             members: Vec::new(),
             shards: vec![Shard::default(); shards as usize],
+            home: None,
             later: serde_json::Map::new(),
         }
     }
 
     pub(crate) fn shard_count(&self) -> u32 {
         self.shards.len() as u32
+    }
+
+    /// Gives it an identity, as one write.
+    pub(crate) fn found(&mut self, home: HomeId) {
+        (self.home, self.epoch) = (Some(home), self.epoch + 1);
+    }
+
+    pub(crate) fn has_members(&self) -> bool {
+        !self.members.is_empty()
     }
 
     pub(super) fn member(&self, id: u64) -> Option<Member> {
@@ -133,6 +149,7 @@ impl Format for Table {
             s.token <= self.epoch && s.owner.is_none_or(is_member) && s.heir.is_none_or(is_member)
         };
         self.epoch < MAX_EPOCH
+            && self.home.is_none_or(|home| home < MAX_HOME)
             && (1..=MAX_SHARDS as usize).contains(&self.shards.len())
             && self.members.is_sorted_by(|a, b| a.slot < b.slot)
             && self.members.iter().all(member_is_sound)

@@ -2,6 +2,8 @@
 
 use std::{sync::Arc, time::Duration};
 
+use async_nats::Subject;
+use futures_util::future::OptionFuture;
 use ractor::{ActorRef, concurrency::JoinHandle};
 use tokio::sync::mpsc;
 
@@ -10,11 +12,12 @@ use super::{
     entities::{Entities, EntityCourier, SharedRegion},
 };
 use crate::{
-    BoxError, Delivery, SpawnError,
-    consumer::{ConsumerBuilder, ConsumerError, Sessions, Shell},
+    BoxError, Delivery, Role, SpawnError,
+    consumer::{ConsumerBuilder, ConsumerError, Order, Sessions, Shell},
     controller::{Link, Pattern, Wakeup, check, check_duration, now},
     sharding::{
         Entity,
+        home::Watch,
         host::Host,
         layout::{Layout, layout_settings},
         lease_task::LeaseTask,
@@ -79,6 +82,9 @@ impl<T: Send + 'static> ConsumerBuilder<T, Hosting> {
 
     /// Checks the settings against the flow's table in JetStream, and starts the region. Shards arrive soon after.
     ///
+    /// It fails if the flow is served with leases in [another JetStream](crate::NodeBuilder::jetstream_domain). The
+    /// flow's first region listens for that for 0.4 s.
+    ///
     /// `factory` spawns the actor for a key, and `wrap` makes that actor's message of a [`Delivery`]. An actor that
     /// fails, or does not start, is spawned again under the retry backoff. It should load its state in `pre_start`
     /// and may save it in `post_stop`, which a crash skips. To learn why an actor failed, link it to a supervisor.
@@ -112,14 +118,27 @@ impl<T: Send + 'static> ConsumerBuilder<T, Hosting> {
         check_duration(limits.idle_timeout, "passivate_after")?;
         check_duration(limits.stop_timeout, "handoff_timeout")?;
         let (node, flow) = (self.setup.node.clone(), failures.reporter().flow().clone());
-        let store = layout.open(&node, &flow).await?;
+        let (store, home) = layout.open(&node, &flow, Role::Region).await?;
+        let (store, announcements) = (
+            Arc::new(store),
+            Subject::from(format!("{}.owners.{flow}", node.prefix())),
+        );
+        // On a bus in this process there is no other home.
+        let watch = match home.filter(|_| node.connection().is_some()) {
+            Some(home) => {
+                let entered = Watch::enter(&node, announcements.clone(), store.clone(), home).await;
+                Some(entered.map_err(|other| SpawnError::JetStream(other.into()))?)
+            }
+            None => None,
+        };
 
         self.receive.bundles = true;
         let wakeup = Arc::<Wakeup>::default();
-        let sessions = Sessions::new(
+        let mut sessions = Sessions::new(
             Link::new(&node, &flow, Pattern::Sharding, wakeup.waker()),
             self.receive,
         );
+        sessions.intake.home = watch.as_ref().map(Watch::home);
         let (to_lease_task, commands) = mpsc::unbounded_channel();
         let host = Host::new(layout.shards, limits);
         let order = Entities::new(host, sessions, to_lease_task, wakeup.clone());
@@ -131,27 +150,37 @@ impl<T: Send + 'static> ConsumerBuilder<T, Hosting> {
         let actor = self.setup.spawn(wakeup, shared.clone()).await?;
 
         let lease_task = LeaseTask {
-            announcements: format!("{}.owners.{flow}", node.prefix()).into(),
+            announcements,
             node,
             store,
             shards: layout.shards,
             lease,
             commands,
         };
-        tokio::spawn(run_lease_task(lease_task, shared.clone()));
+        tokio::spawn(run_lease_task(lease_task, watch, shared.clone()));
         Ok(ShardRegion { shared, actor })
     }
 }
 
-async fn run_lease_task<T: Send + 'static>(lease_task: LeaseTask, region: Arc<SharedRegion<T>>) {
+async fn run_lease_task<T: Send + 'static>(
+    lease_task: LeaseTask,
+    watch: Option<Watch>,
+    region: Arc<SharedRegion<T>>,
+) {
     let report = |report| {
         let handled = region.update(|order| order.handle_report(report));
         if let Some(Err(error)) = handled {
             region.stop(now(), Some(error));
         }
     };
-    let refusal = lease_task.run(report).await.err();
+    let report_home = |home| {
+        region.touch(|order| order.feed().intake.home = Some(home));
+    };
+    let other_home = OptionFuture::from(watch.map(|watch| watch.run(report_home)));
+    let error = tokio::select! {
+        ended = lease_task.run(report) => ended.err().map(|refusal| ConsumerError::JetStream(Arc::new(refusal))),
+        Some(other) = other_home => Some(ConsumerError::JetStream(Arc::new(other))),
+    };
     region.update(Entities::handle_left);
-    let error = refusal.map(|refusal| ConsumerError::JetStream(Arc::new(refusal)));
     region.stop(now(), error);
 }

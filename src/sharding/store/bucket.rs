@@ -15,7 +15,7 @@ use serde_json::json;
 
 use super::StoreError;
 use crate::{
-    jetstream::{Api, Failure},
+    jetstream::{Api, Failure, Sizing},
     name::Name,
     sharding::ownership::Entry,
     transport::Connection,
@@ -27,10 +27,9 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
 const DUPLICATE_WINDOW: Duration = Duration::from_secs(10);
 
 #[derive(Debug)]
-pub(super) struct Bucket {
-    api: Api,
+pub(crate) struct Bucket {
+    pub(crate) api: Api,
     name: String,
-    /// `None` means three on a cluster and one elsewhere.
     replicas: Option<usize>,
 }
 
@@ -48,7 +47,7 @@ struct Config {
 }
 
 impl Bucket {
-    pub(super) fn new(connection: &Connection, prefix: &Name, replicas: Option<usize>) -> Self {
+    pub(crate) fn new(connection: &Connection, prefix: &Name, replicas: Option<usize>) -> Self {
         // A bucket's name cannot have dots, and two prefixes must not share one.
         let prefix = prefix.as_str().replace('_', "__").replace('.', "_-");
         let name = format!("{prefix}-shards");
@@ -61,7 +60,7 @@ impl Bucket {
     }
 
     /// Creates the bucket, or checks the one that is there.
-    pub(super) async fn ensure(&self) -> Result<(), StoreError> {
+    pub(crate) async fn ensure(&self) -> Result<(), StoreError> {
         let settings = json!({
             "description": "Owners and leases of ackline's shards",
             "subjects": [self.subject(">")],
@@ -70,7 +69,13 @@ impl Bucket {
             "allow_rollup_hdrs": true,
             "deny_delete": true,
         });
-        let info = self.api.ensure::<Info>(self.replicas, settings).await;
+        let sizing = Sizing {
+            replicas: self.replicas,
+            replicas_setting: "lease_replicas",
+            max_bytes: None,
+            usual_bytes: 12_000_000,
+        };
+        let info = self.api.ensure::<Info>(sizing, settings).await;
         let flaw = match info.map_err(classify)?.config {
             config if config.storage != "file" => "it is kept in memory",
             config if config.max_age != 0 => "its keys expire",
@@ -81,7 +86,7 @@ impl Bucket {
         Err(StoreError::Unfit { bucket, flaw })
     }
 
-    pub(super) async fn read(&self, key: &str) -> Result<Entry, StoreError> {
+    pub(crate) async fn read(&self, key: &str) -> Result<Entry, StoreError> {
         let found = self.api.last(&self.subject(key)).await;
         if found
             .as_ref()
@@ -108,7 +113,7 @@ impl Bucket {
         headers.insert(NATS_MESSAGE_ID, format!("{key}@{}", entry.revision));
         match self
             .api
-            .publish(self.subject(key).into(), headers, entry.value)
+            .publish(self.write_subject(key).into(), headers, entry.value)
             .await
         {
             Ok(ack) if ack.duplicate => Err(StoreError::Conflict),
@@ -122,12 +127,21 @@ impl Bucket {
     fn subject(&self, key: &str) -> String {
         format!("$KV.{}.{key}", self.name)
     }
+
+    /// A leaf link does not carry `$KV` subjects, so those of another domain go through its API.
+    pub(crate) fn write_subject(&self, key: &str) -> String {
+        match self.api.domain {
+            Some(_) => format!("{}.{}", self.api.root(), self.subject(key)),
+            None => self.subject(key),
+        }
+    }
 }
 
 fn classify(failure: Failure) -> StoreError {
     let code = match &failure {
         Failure::NoResponders => return StoreError::NoJetStream,
         Failure::Denied(denied) => return StoreError::Denied(denied.clone()),
+        Failure::DoesNotFit { .. } => return StoreError::Rejected(failure.into()),
         Failure::Refused(error) => error.error_code(),
         _ => return StoreError::Unavailable(failure.into()),
     };
@@ -136,10 +150,7 @@ fn classify(failure: Failure) -> StoreError {
             StoreError::NoJetStream
         }
         ErrorCode::STREAM_WRONG_LAST_SEQUENCE => StoreError::Conflict,
-        ErrorCode::STREAM_REPLICAS_NOT_SUPPORTED
-        | ErrorCode::STREAM_INVALID_CONFIG
-        | ErrorCode::STREAM_MAX_BYTES_REQUIRED
-        | ErrorCode::MAXIMUM_STREAMS_LIMIT => StoreError::Rejected(failure.into()),
+        ErrorCode::STREAM_INVALID_CONFIG => StoreError::Rejected(failure.into()),
         _ => StoreError::Unavailable(failure.into()),
     }
 }

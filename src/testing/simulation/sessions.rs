@@ -6,6 +6,7 @@ mod network;
 mod point_to_point;
 mod producer;
 mod seeded;
+mod thin_links;
 mod work_pulling;
 
 use std::{

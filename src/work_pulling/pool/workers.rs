@@ -35,7 +35,7 @@ impl Worker {
 
     #[inline]
     pub(super) fn demand(&self) -> usize {
-        if self.doubtful {
+        if self.doubtful || self.sender.is_mid_message() {
             0
         } else {
             self.sender.demand()

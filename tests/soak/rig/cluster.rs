@@ -1,4 +1,4 @@
-//! The three servers, and what is done to them.
+//! The three servers and their leaf, and what is done to them.
 
 use std::time::Duration;
 
@@ -8,9 +8,9 @@ use tokio::time::{sleep, timeout};
 
 use super::Rig;
 use crate::{
-    app::{PROBE_SUBJECT, options},
-    schedule::{SERVERS, ServerFault, Step},
-    support::{Server, signal},
+    app::{PROBE_SUBJECT, Role, options},
+    schedule::{CONSUMERS, SERVERS, ServerFault, Step},
+    support::{Port, Server, signal},
 };
 
 /// A server takes no shorter duration, but with few clients it sends one away each second and is done much sooner.
@@ -21,11 +21,21 @@ pub struct Cluster<'a> {
     servers: Vec<Server>,
     /// One on each server, which answers the processes' probes.
     witnesses: Vec<Client>,
+    /// It has no JetStream, and takes smaller messages.
+    leaf: Server,
+    _leaf_ports: Vec<Port>,
 }
 
 impl<'a> Cluster<'a> {
     pub async fn start(rig: &'a Rig) -> Self {
-        let servers = Server::cluster_with_config(SERVERS, CONFIG);
+        let ports = Vec::from_iter((0..SERVERS).map(|_| Port::reserve().unwrap()));
+        let address = |index: usize| format!("127.0.0.1:{}", ports[index].number);
+        let servers = Server::cluster_with_configs(SERVERS, |index| {
+            format!("{CONFIG}\nleafnodes {{ listen: {:?} }}", address(index))
+        });
+        let urls = Vec::from_iter((0..SERVERS).map(|index| format!("nats://{}", address(index))));
+        let leaf = format!("max_payload: 131072\nleafnodes {{ remotes: [{{ urls: {urls:?} }}] }}");
+        let leaf = Server::launch(false, &leaf).unwrap();
         let mut witnesses = Vec::new();
         for server in &servers {
             let client = options().connect(server.url()).await.unwrap();
@@ -36,11 +46,17 @@ impl<'a> Cluster<'a> {
             rig,
             servers,
             witnesses,
+            leaf,
+            _leaf_ports: ports,
         }
     }
 
-    pub fn servers(&self) -> &[Server] {
-        &self.servers
+    /// Those that a process connects to. The last consumer is on the leaf.
+    pub fn servers_of(&self, role: Role, index: usize) -> &[Server] {
+        match role {
+            Role::Consumer if index == CONSUMERS - 1 => std::slice::from_ref(&self.leaf),
+            _ => &self.servers,
+        }
     }
 
     pub async fn suffer(&mut self, step: &Step<ServerFault>) {

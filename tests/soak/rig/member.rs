@@ -56,6 +56,7 @@ impl<'a> Member<'a> {
             ProcessFault::Pause => self.process.signal("STOP"),
             ProcessFault::Cut => self.links.iter().for_each(|link| link.swallow(true)),
             ProcessFault::Reset => {}
+            ProcessFault::Thin => self.links.iter().for_each(|link| link.set_rate(500_000)),
             ProcessFault::Drops => self.links.iter().for_each(|link| link.set_rule(drop_some)),
         }
         sleep(step.length).await;
@@ -68,6 +69,7 @@ impl<'a> Member<'a> {
                 .links
                 .iter()
                 .for_each(|link| link.set_rule(|_, _| Fate::Pass)),
+            ProcessFault::Thin => self.links.iter().for_each(|link| link.set_rate(0)),
             ProcessFault::Cut | ProcessFault::Reset => {
                 for link in &self.links {
                     link.cut();

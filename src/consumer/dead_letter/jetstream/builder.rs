@@ -6,7 +6,10 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::{DeadLetterStoreError, JetStreamDeadLetters, as_one_word, failed};
-use crate::{Node, jetstream::Api};
+use crate::{
+    Node,
+    jetstream::{Api, Sizing},
+};
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -17,6 +20,7 @@ pub struct JetStreamDeadLettersBuilder {
     node: Node,
     name: String,
     replicas: Option<usize>,
+    max_bytes: Option<u64>,
 }
 
 #[derive(Deserialize)]
@@ -36,12 +40,22 @@ impl JetStreamDeadLettersBuilder {
             node: node.clone(),
             name: name.to_owned(),
             replicas: None,
+            max_bytes: None,
         }
     }
 
-    /// How many servers keep a stream that is made now, from 1 to 5. Default: three on a cluster, and one elsewhere.
+    /// How many servers keep a stream that is made now, from 1 to 5. Default: three, or as many as the cluster and
+    /// the account allow.
     pub fn replicas(mut self, replicas: usize) -> Self {
         self.replicas = Some(replicas);
+        self
+    }
+
+    /// The most that a stream that is made now may hold. When it is full, a dead letter waits for room.
+    ///
+    /// Default: no limit. Where the account requires one, 50 MB, or less if that does not fit.
+    pub fn max_bytes(mut self, bytes: u64) -> Self {
+        self.max_bytes = Some(bytes);
         self
     }
 
@@ -50,6 +64,13 @@ impl JetStreamDeadLettersBuilder {
         let root = format!("{}.dead.{}", self.node.prefix(), as_one_word(&self.name)?);
         if self.replicas.is_some_and(|count| !(1..=5).contains(&count)) {
             let (setting, rule) = ("replicas", "be from 1 to 5");
+            return Err(DeadLetterStoreError::InvalidSetting { setting, rule });
+        }
+        if self
+            .max_bytes
+            .is_some_and(|bytes| !Sizing::BYTES.contains(&bytes))
+        {
+            let (setting, rule) = ("max_bytes", "be from 750,000 to 2^62");
             return Err(DeadLetterStoreError::InvalidSetting { setting, rule });
         }
         let connection = self
@@ -61,7 +82,13 @@ impl JetStreamDeadLettersBuilder {
             "description": "Messages that ackline consumers have given up on",
             "subjects": [format!("{root}.>")],
         });
-        let info: Info = api.ensure(self.replicas, settings).await.map_err(failed)?;
+        let sizing = Sizing {
+            replicas: self.replicas,
+            replicas_setting: "replicas",
+            max_bytes: self.max_bytes,
+            usual_bytes: 50_000_000,
+        };
+        let info: Info = api.ensure(sizing, settings).await.map_err(failed)?;
         Ok(JetStreamDeadLetters {
             api,
             root,

@@ -198,7 +198,7 @@ impl<B: Backlog> Receivers<B> {
                 if !receiver.bundles() {
                     return Some(transmit);
                 }
-                self.bundler.push(transmit, max_frame);
+                self.bundler.push(transmit, receiver.frame_limit(max_frame));
                 continue;
             }
             receiver.read_clock(now);

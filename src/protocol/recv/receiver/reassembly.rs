@@ -1,6 +1,9 @@
 //! Joins the chunks of a large message.
 
-use crate::protocol::{Message, wire::SequencedMessage};
+use crate::protocol::{
+    Message,
+    wire::{FULL_FRAME, SequencedMessage},
+};
 
 /// A chunk that continues nothing.
 #[derive(Debug)]
@@ -10,11 +13,19 @@ pub(super) struct Orphan;
 pub(super) struct Reassembly {
     message_nr: u64,
     body: Vec<u8>,
+    total_len: usize,
+    last_chunk_len: usize,
 }
 
 impl Reassembly {
     pub(super) fn is_under_way(&self) -> bool {
         !self.body.is_empty()
+    }
+
+    /// About how many chunks are still to come. They may be growing, so none is taken for less than a full frame.
+    pub(super) fn chunks_left(&self) -> usize {
+        let left = self.total_len.saturating_sub(self.body.len());
+        left.div_ceil(self.last_chunk_len.max(FULL_FRAME))
     }
 
     /// Returns whether the message is whole. Its last chunk is then given all of the body.
@@ -39,6 +50,7 @@ impl Reassembly {
             self.body = Vec::new();
             return Err(Orphan);
         }
+        (self.total_len, self.last_chunk_len) = (total_len, message.body.len());
         // Grows with what has arrived, not with what the peer says will.
         let end = offset + message.body.len();
         if end > self.body.capacity() {

@@ -223,7 +223,7 @@ impl<B: Backlog> Receiver<B> {
         // The request goes first, so that a resend already honours a smaller window.
         let body =
             if self.requests.due == Due::Now || self.requests.due().is_some_and(|at| at <= now) {
-                self.request(now, max_frame, out)
+                self.request(now, self.frame_limit(max_frame), out)
             } else if std::mem::take(&mut self.requests.resend_due) {
                 Body::Resend(Resend {
                     from: self.next_seq_nr,
@@ -292,6 +292,8 @@ impl<B: Backlog> Receiver<B> {
             newest: self.newest_at_start,
             mismatch,
             node: (out.heartbeats.as_ref().filter(|_| is_shared)).map(|shared| shared.node),
+            site: out.paths.site,
+            home: None,
         })
     }
 }

@@ -53,8 +53,9 @@ impl Sender {
             } else if self.window.next_seq_nr() <= self.demand.request_up_to_seq_nr
                 && self.window.len() < MAX_WINDOW
                 && self.window.bytes() + rest.min(limit) <= self.demand.window_bytes
+                && (self.congestion).admits(self.window.bytes() - self.window.bytes_in_flight())
             {
-                let (len, shape) = (rest.min(limit), next.shape.as_ref());
+                let (len, shape) = (self.congestion.cut(rest.min(limit)), next.shape.as_ref());
                 let shape = shape.filter(|_| self.demand.reads_shapes);
                 let shape = shape.map(|shape| self.shapes.refer_to(shape));
                 self.number_chunk(len, shape.unwrap_or_default());
@@ -79,6 +80,7 @@ impl Sender {
             && (self.demand.reads_shapes || first.shape.is_none())
             && self.demand() > train.count
             && self.window.bytes() + len <= self.demand.window_bytes
+            && len <= self.congestion.limit()
             && len <= (chunk_limit(max_frame) / 2).min(self.max_message_size())
     }
 
@@ -143,9 +145,12 @@ impl Sender {
                 || !self.window.was_sent(seq_nr))
                 && (in_flight == 0 || in_flight + slot.chunk.len() <= self.demand.window_bytes);
             let fits = count == 0 || (len < frame::FULL_FRAME && len + slot_len <= room);
-            if !wanted || !fits || seq_nr != first_seq_nr + count as u64 {
+            let is_next = seq_nr == first_seq_nr + count as u64;
+            let ahead = in_flight - self.window.bytes_in_flight();
+            if !(wanted && fits && is_next && self.congestion.admits(ahead)) {
                 break;
             }
+            slot.message.prefetch();
             (slots, count) = (slots + 1, count + slot.count());
             (len, in_flight) = (len + slot_len, in_flight + slot.len());
         }
@@ -170,10 +175,9 @@ impl Sender {
             true => Destination::Bundles(self.consumer, self.session.producer),
             false => Destination::Backlog(self.consumer, self.session),
         };
-        Some(Transmit {
-            to,
-            frame: packer.finish(),
-        })
+        let frame = packer.finish();
+        (self.congestion).handle_data(self.window.last_sent_seq_nr(), frame.len());
+        Some(Transmit { to, frame })
     }
 }
 

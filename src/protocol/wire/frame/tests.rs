@@ -118,12 +118,18 @@ fn control() -> impl Strategy<Value = Frame> {
                 beat_nr: n[2],
                 last_sent_seq_nr: n[3],
                 node,
+                max_frame: (small % 17 < 8).then_some(small as usize),
                 next_within: time,
             }),
             1 => Body::Request(Request {
                 request_nr: n[0],
                 beat_nr: n[1],
                 node,
+                site: (small % 19 < 9).then_some(Site {
+                    id: small,
+                    max_payload: small as usize / 3,
+                }),
+                home: (small % 23 < 11).then_some(n[3]),
                 demand,
                 age: time,
                 ack,
@@ -195,9 +201,9 @@ proptest! {
         let mut bytes = frame.encode()[..28].to_vec();
         bytes.block(|out| {
             frame.body.write(out);
-            if let Body::Heartbeat(Heartbeat { node: None, .. }) = frame.body {
+            if let Body::Heartbeat(Heartbeat { node: None, max_frame: None, .. }) = frame.body {
                 // Its flags, with one that we do not know.
-                out.number(2);
+                out.number(4);
             }
             out.extend(more);
         });
@@ -307,6 +313,7 @@ fn golden_frames() {
                 beat_nr: 3,
                 last_sent_seq_nr: 4,
                 node: None,
+                max_frame: None,
                 next_within: time,
             }),
             3,
@@ -377,6 +384,26 @@ fn golden_frames() {
             }),
             4,
             [&[18, 0, 0, 0, 0, 0, 48, 0, 0, 0, 0, 7][..], &[0; 7]].concat(),
+        ),
+        (
+            Body::Heartbeat(Heartbeat {
+                max_frame: Some(9),
+                ..Heartbeat::default()
+            }),
+            3,
+            vec![7, 0, 0, 0, 0, 0, 2, 9],
+        ),
+        (
+            Body::Request(Request {
+                site: Some(Site {
+                    id: 7,
+                    max_payload: 8,
+                }),
+                home: Some(9),
+                ..Request::default()
+            }),
+            4,
+            vec![14, 0, 0, 0, 0, 0, 0xc0, 1, 0, 0, 0, 0, 7, 8, 9],
         ),
         (Body::Resend(Resend { from: 6, round: 1 }), 5, vec![2, 6, 1]),
         (Body::Close(ack), 6, [&[15][..], &ack_bytes].concat()),

@@ -12,7 +12,7 @@ use crate::{
         message::Marks,
         wire::{
             Ack, Body, Data, Demand, Frame, Heard, Heartbeat, NodeId, Open, Outcome, Request,
-            Resend, RunId, SessionId, ShapeRef, Span, Unpacker,
+            Resend, RunId, SessionId, ShapeRef, Site, Span, Unpacker,
         },
     },
     testing::fuzzing::Script,
@@ -101,6 +101,7 @@ fn body(script: &mut Script) -> Body {
             last_sent_seq_nr: script.number(),
             next_within: Duration::from_millis(script.number()),
             node: Some(NodeId(1)),
+            max_frame: Some(script.number() as usize),
         }),
         3 => Body::Request(Request {
             request_nr: script.number(),
@@ -118,6 +119,11 @@ fn body(script: &mut Script) -> Body {
             ack: ack(script),
             newest: Default::default(),
             node: Some(NodeId(1)),
+            site: script.flag().then(|| Site {
+                id: 1,
+                max_payload: script.number() as usize,
+            }),
+            home: None,
             mismatch: script.flag().then(|| Mismatch {
                 message_nr: script.number(),
                 kind: 1,

@@ -8,9 +8,12 @@ use std::{
 use bytes::Bytes;
 
 use crate::protocol::{
-    Transmit,
+    Destination, Transmit,
     wire::{Body, Frame, RunId},
 };
+
+/// What NATS adds to a frame.
+const SUBJECT_LEN: usize = 80;
 
 /// Chances per frame, from 0 to 1.
 #[derive(Clone, Copy, Debug, Default)]
@@ -30,11 +33,15 @@ pub(super) type Rule = Box<dyn FnMut(&mut Frame) -> bool>;
 pub(super) struct Network {
     pub(super) faults: Faults,
     pub(super) latency: Duration,
+    /// Bytes a second, towards the consumers and back. What is sent faster waits in line.
+    pub(super) bandwidth: Option<u32>,
     pub(super) max_frame: usize,
     /// How many frames a data subscription holds.
     pub(super) pending_limit: usize,
     pub(super) rule: Option<Rule>,
     pub(super) sent: u64,
+    /// When each direction has carried all that waits for it.
+    free_at: [Option<Instant>; 2],
     rng: fastrand::Rng,
     in_flight: BTreeMap<(Instant, u64), Transmit>,
     cut_off_until: HashMap<RunId, Instant>,
@@ -47,10 +54,12 @@ impl Network {
         Self {
             faults: Faults::default(),
             latency: Duration::from_micros(500),
+            bandwidth: None,
             max_frame: 1 << 20,
             pending_limit: 65_536,
             rule: None,
             sent: 0,
+            free_at: [None; 2],
             rng,
             in_flight: BTreeMap::new(),
             cut_off_until: HashMap::new(),
@@ -85,6 +94,12 @@ impl Network {
         if lost || !self.apply_rule(&mut transmit.frame) {
             return;
         }
+        let now = self.bandwidth.map_or(now, |bandwidth| {
+            let free_at =
+                &mut self.free_at[usize::from(matches!(transmit.to, Destination::Producer(_)))];
+            let time = Duration::from_secs((transmit.frame.len() + SUBJECT_LEN) as u64) / bandwidth;
+            *free_at.insert(free_at.map_or(now, |at| at.max(now)) + time)
+        });
         for _ in 0..1 + usize::from(self.chance(self.faults.duplication)) {
             let lateness = if self.chance(self.faults.reordering) {
                 self.rng.f64()

@@ -62,6 +62,7 @@ fn simulate(
     world.net.max_frame = pick(rng, [512, 4096, 1 << 20]);
     world.net.pending_limit = pick(rng, [1, 8, 65_536, 65_536]);
     world.net.latency = ms(pick(rng, [1, 1, 40]));
+    world.net.bandwidth = (seed % 5 == 3).then_some(100_000);
     for _ in 0..pick(rng, [1, 1, 2, 3]) {
         let (pause, large) = (ms(pick(rng, [0, 2, 60])), pick(rng, [0, 0, 9000]));
         world.add_producer(Workload {

@@ -1,0 +1,124 @@
+//! Servers in the layouts of the manual.
+
+use std::collections::HashMap;
+
+use ackline::Node;
+use futures_util::StreamExt;
+use tempfile::TempDir;
+
+use crate::support::{Port, Server, Wire, soon};
+
+pub struct Layout {
+    pub servers: Vec<Server>,
+    /// The leaves' links.
+    pub wires: Vec<Wire>,
+    _ports: HashMap<String, Port>,
+    _storage: TempDir,
+}
+
+impl Layout {
+    /// The blocks under this heading, each with its line of `more`.
+    pub async fn documented(heading: &str, more: &[&str]) -> Self {
+        let manual = include_str!("../../design/deploying.md");
+        let (_, section) = manual
+            .split_once(&format!("\n### {heading}\n"))
+            .expect(heading);
+        let blocks = section
+            .split("\n#")
+            .next()
+            .unwrap()
+            .split("```text\n")
+            .skip(1);
+        let more = more.iter().chain(std::iter::repeat(&""));
+        let configs = blocks
+            .zip(more)
+            .map(|(block, more)| block.split("```").next().unwrap().to_owned() + more);
+        Self::start(Vec::from_iter(configs)).await
+    }
+
+    /// The first is the hub.
+    pub async fn hub_and_leaf() -> Self {
+        Self::documented("Hub and leaves", &[]).await
+    }
+
+    /// Each `NAME.example.com:PORT` becomes a port on loopback.
+    pub async fn start(configs: Vec<String>) -> Self {
+        let (storage, mut ports) = (tempfile::tempdir().unwrap(), HashMap::new());
+        let (mut servers, mut wires) = (Vec::new(), Vec::new());
+        for (index, config) in configs.iter().enumerate() {
+            let mut text = config.replace(
+                "/var/lib/nats",
+                storage.path().join(index.to_string()).to_str().unwrap(),
+            );
+            for quoted in config
+                .split('"')
+                .filter(|quoted| quoted.contains(".example.com:"))
+            {
+                let address = quoted.trim_start_matches("nats://");
+                let port = ports
+                    .entry(address.to_owned())
+                    .or_insert_with(|| Port::reserve().unwrap());
+                let mut number = port.number;
+                if address != quoted && address.ends_with(":7422") {
+                    wires.push(Wire::to(number).await);
+                    number = wires[wires.len() - 1].port;
+                }
+                text = text.replace(
+                    &format!("\"{quoted}"),
+                    &format!(
+                        "\"{}",
+                        quoted.replace(address, &format!("127.0.0.1:{number}"))
+                    ),
+                );
+            }
+            // Or a leaf would learn the hub's own address, and get round its wire.
+            let text = text.replace(
+                "leafnodes { listen",
+                "leafnodes { no_advertise: true, listen",
+            );
+            servers.push(Server::launch(false, &text).unwrap());
+        }
+        let layout = Self {
+            servers,
+            wires,
+            _ports: ports,
+            _storage: storage,
+        };
+        layout.is_joined().await;
+        layout
+    }
+
+    pub fn first(&self) -> &Server {
+        &self.servers[0]
+    }
+
+    pub fn last(&self) -> &Server {
+        &self.servers[self.servers.len() - 1]
+    }
+
+    /// Waits until messages pass both ways between the first server and the last.
+    pub async fn is_joined(&self) {
+        if self.servers.len() == 1 {
+            return;
+        }
+        for (from, to) in [(self.first(), self.last()), (self.last(), self.first())] {
+            let (from, to) = (from.client().await, to.client().await);
+            let mut heard = to.subscribe("joined").await.unwrap();
+            let calling = async {
+                loop {
+                    from.publish("joined", "".into()).await.unwrap();
+                    tokio::time::sleep(std::time::Duration::from_millis(20)).await;
+                }
+            };
+            soon(async {
+                tokio::select! { _ = heard.next() => {}, () = calling => {} }
+            })
+            .await;
+        }
+    }
+}
+
+pub async fn node_in(domain: &str, server: &Server) -> Node {
+    let builder = Node::builder().jetstream_domain(domain);
+    builder.connect(&server.url()).await.unwrap()
+}

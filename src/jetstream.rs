@@ -9,7 +9,7 @@ mod failure;
 use std::time::{Duration, Instant};
 
 use async_nats::{
-    HeaderMap, Request, RequestErrorKind, Subject,
+    HeaderMap, StatusCode, Subject,
     jetstream::{ErrorCode, message::StreamMessage, response::Response, stream::RawMessage},
 };
 use bytes::Bytes;
@@ -19,7 +19,7 @@ use serde_json::{Value, json};
 pub(crate) use create::Sizing;
 pub(crate) use failure::Failure;
 
-use crate::transport::Connection;
+use crate::transport::{Connection, RequestFailure, Requester};
 
 /// Headers count toward `max_payload` and `max_msg_size`. No writer in this crate needs more for them.
 const HEADER_ROOM: usize = 160;
@@ -27,6 +27,8 @@ const HEADER_ROOM: usize = 160;
 #[derive(Clone, Debug)]
 pub(crate) struct Api {
     pub(crate) connection: Connection,
+    /// It belongs to that connection.
+    pub(crate) requester: Requester,
     pub(crate) stream: String,
     pub(crate) domain: Option<String>,
     pub(crate) timeout: Duration,
@@ -47,6 +49,7 @@ impl Api {
     pub(crate) fn new(connection: &Connection, stream: String, timeout: Duration) -> Self {
         Self {
             connection: connection.clone(),
+            requester: Requester::default(),
             stream,
             domain: connection.domain().map(str::to_owned),
             timeout,
@@ -103,8 +106,7 @@ impl Api {
         headers: HeaderMap,
         payload: Bytes,
     ) -> Result<Ack, Failure> {
-        let request = Request::new().headers(headers).payload(payload);
-        self.request(subject, request).await
+        self.request(subject, headers, payload).await
     }
 
     /// Sends `body` to `$JS.API.<verb>.<stream>`.
@@ -113,13 +115,18 @@ impl Api {
         verb: &str,
         body: &Value,
     ) -> Result<T, Failure> {
-        let request = Request::new().payload(body.to_string().into());
-        self.request(self.subject(verb).into(), request).await
+        self.request(
+            self.subject(verb).into(),
+            HeaderMap::new(),
+            body.to_string().into(),
+        )
+        .await
     }
 
     pub(crate) async fn delete_consumer(&self, consumer: &str) -> Result<(), Failure> {
         let subject = format!("{}.{consumer}", self.subject("CONSUMER.DELETE"));
-        let deleted = self.request::<serde::de::IgnoredAny>(subject.into(), Request::new());
+        let deleted =
+            self.request::<serde::de::IgnoredAny>(subject.into(), HeaderMap::new(), Bytes::new());
         deleted.await.map(drop)
     }
 
@@ -138,13 +145,15 @@ impl Api {
     pub(crate) async fn request<T: DeserializeOwned>(
         &self,
         subject: Subject,
-        request: Request,
+        headers: HeaderMap,
+        payload: Bytes,
     ) -> Result<T, Failure> {
         if !self.waits_for_server && !self.connection.is_connected() {
             return Err(Failure::Disconnected);
         }
         let (answer, asked) = (
-            self.connection.request(subject.clone(), request),
+            self.requester
+                .request(&self.connection, subject.clone(), headers, payload),
             Instant::now(),
         );
         let answer = tokio::time::timeout(self.timeout, answer).await;
@@ -155,12 +164,14 @@ impl Api {
                     false => Failure::Unanswered(subject),
                 },
             )?;
-        let answer = answer
-            .map_err(Failure::Denied)?
-            .map_err(|error| match error.kind() {
-                RequestErrorKind::NoResponders => Failure::NoResponders,
-                _ => Failure::Client(error),
-            })?;
+        let answer = answer.map_err(|failure| match failure {
+            RequestFailure::Denied(denied) => Failure::Denied(denied),
+            RequestFailure::Unsent(error) => Failure::Unsent(error),
+            RequestFailure::Closed => Failure::Closed,
+        })?;
+        if answer.status == Some(StatusCode::NO_RESPONDERS) {
+            return Err(Failure::NoResponders);
+        }
         match serde_json::from_slice(&answer.payload) {
             Ok(Response::Ok(value)) => Ok(value),
             Ok(Response::Err { error }) => Err(Failure::Refused(error)),

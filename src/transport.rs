@@ -10,6 +10,7 @@ mod in_process;
 mod nats;
 mod overflow;
 mod renewing;
+mod requester;
 mod tls;
 
 use std::{
@@ -30,6 +31,7 @@ pub(crate) use in_process::Bus;
 pub(crate) use nats::{Connection, Dialer, WatchedSubscriber};
 pub(crate) use overflow::Overflows;
 use renewing::Renewing;
+pub(crate) use requester::{RequestFailure, Requester};
 pub(crate) use tls::guard as guard_tls;
 
 #[derive(Clone, Debug)]

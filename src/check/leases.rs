@@ -2,7 +2,8 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use async_nats::{Request, header::NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, jetstream::ErrorCode};
+use async_nats::{HeaderMap, header::NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, jetstream::ErrorCode};
+use bytes::Bytes;
 use futures_util::StreamExt;
 use serde::{Deserialize, de::IgnoredAny};
 use tokio::time::{Instant, timeout_at};
@@ -148,7 +149,7 @@ async fn check_room(bucket: &Bucket, report: &mut Report) {
     let (api, subject) = (&bucket.api, format!("{}.INFO", bucket.api.root()));
     let stream = &api.stream;
     match api
-        .request::<Usage>(subject.clone().into(), Request::new())
+        .request::<Usage>(subject.clone().into(), HeaderMap::new(), Bytes::new())
         .await
         .map(|usage| usage.full())
     {

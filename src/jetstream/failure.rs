@@ -1,7 +1,7 @@
 //! Why a request to JetStream came to nothing.
 
 use async_nats::{
-    RequestError, Subject,
+    Subject,
     jetstream::{self, ErrorCode},
 };
 
@@ -31,7 +31,9 @@ pub(crate) enum Failure {
     #[error("JetStream says: {0}")]
     Refused(jetstream::Error),
     #[error(transparent)]
-    Client(RequestError),
+    Unsent(BoxError),
+    #[error("the connection has closed")]
+    Closed,
     #[error("unreadable reply: {0}")]
     Unreadable(BoxError),
 }

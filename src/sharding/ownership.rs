@@ -375,7 +375,7 @@ impl Ownership {
             renewal_interval(self.lease)
         };
         // So that all members together read the table at a constant rate.
-        interval * table.members.len().div_ceil(16) as u32
+        interval * table.members.len().div_ceil(8) as u32
     }
 
     /// The usual case, which needs no copy of the table.

@@ -10,6 +10,8 @@ use std::{
     time::{Duration, Instant},
 };
 
+use bytes::{Bytes, BytesMut};
+
 pub(crate) use self::loads::Load;
 use self::loads::Loads;
 use super::{
@@ -40,6 +42,8 @@ const GATHERED_BYTES: usize = FULL_FRAME;
 /// this time, or a burst that it has saved up for, while the other shards wait in line.
 const FRAME_INTERVAL: Duration = Duration::from_micros(20);
 const LONGEST_BURST: Duration = Duration::from_millis(4);
+/// A message keeps its whole block alive. If each had one to itself, they would together take the [`TOTAL`] bytes.
+const BLOCK_LEN: usize = TOTAL.bytes / TOTAL.messages;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Pace {
@@ -52,9 +56,23 @@ enum Pace {
 struct Shard {
     binding: Binding,
     pace: Pace,
+    /// The free end of the block that a busy producer's small messages are moved to.
+    block: BytesMut,
 }
 
 impl Shard {
+    /// Side by side, a shard's messages are sent, looked at and freed without a cache miss for each.
+    #[inline]
+    fn pack(&mut self, body: &mut Bytes) {
+        if body.len() <= BLOCK_LEN / 8 {
+            if self.block.capacity() < body.len() {
+                self.block = BytesMut::with_capacity(BLOCK_LEN);
+            }
+            self.block.extend_from_slice(body);
+            *body = self.block.split().freeze();
+        }
+    }
+
     fn is_gathering(&self, now: Instant) -> bool {
         matches!(self.pace, Pace::Gathering { bytes } if bytes < GATHERED_BYTES)
             && self.binding.next_wake().is_some_and(|wake| now < wake)
@@ -106,6 +124,7 @@ impl Router {
         let shard = |lane| Shard {
             binding: Binding::new(identity.clone(), lane, Failover::Immediate),
             pace: Pace::Answered,
+            block: BytesMut::new(),
         };
         Self {
             shards: (0..shards).map(shard).collect(),
@@ -225,7 +244,7 @@ impl Route for Router {
         Ok(())
     }
 
-    fn push(&mut self, message: Message) {
+    fn push(&mut self, mut message: Message) {
         let (key, load) = (key_of(&message.body), Load::of(&message.body));
         self.pushed.add(key, load);
         if let Some(storing) = &mut self.storing {
@@ -233,6 +252,10 @@ impl Route for Router {
         }
         let lane = self.lane_of(key);
         let shard = &mut self.shards[lane];
+        // A store keeps the bodies that it has.
+        if self.pushed.total().messages >= BUSY && self.storing.is_none() {
+            shard.pack(&mut message.body);
+        }
         shard.binding.push(message);
         // One that gathers has nothing new to do between its first message and a full frame.
         if let Pace::Gathering { bytes } = &mut shard.pace
@@ -252,8 +275,12 @@ impl Route for Router {
             return;
         }
         self.agenda.awake.push(lane);
+        let is_busy = self.pushed.total().messages >= BUSY;
         self.run(lane, out, |shard, out| {
             shard.pace = Pace::Answered;
+            if !is_busy {
+                shard.block = BytesMut::new();
+            }
             shard.binding.handle_frame(now, frame, out);
         });
     }

@@ -1,6 +1,6 @@
 //! Why a source cannot read its stream.
 
-use async_nats::{RequestErrorKind, jetstream::ErrorCode};
+use async_nats::jetstream::ErrorCode;
 
 use crate::{PermissionDenied, SpawnError, jetstream::Failure};
 
@@ -72,11 +72,9 @@ impl SourceError {
             Failure::Disconnected | Failure::Unanswered(_) => return Self::TimedOut,
             Failure::NoResponders => return Self::NoJetStream,
             Failure::Denied(denied) => return Self::Denied(denied),
-            Failure::Client(error) if error.kind() == RequestErrorKind::Other => {
-                return Self::NodeClosed;
-            }
+            Failure::Closed => return Self::NodeClosed,
             Failure::Refused(error) => error.to_string(),
-            Failure::Client(_)
+            Failure::Unsent(_)
             | Failure::Unreadable(_)
             | Failure::SubscriptionLimit
             | Failure::DoesNotFit { .. } => failure.to_string(),

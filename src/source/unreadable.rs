@@ -52,6 +52,7 @@ impl Target {
         let dialer = self.api.connection.dialer().filter(|_| !self.is_isolated)?;
         let mut target = self.clone();
         (target.api.connection, target.is_isolated) = (dialer.connect().await.ok()?, true);
+        target.api.requester = Default::default();
         Some(target)
     }
 }

@@ -111,7 +111,7 @@ async fn a_source_names_the_message_spares_the_other_flows_and_goes_on_when_it_i
         take(&source, &[4, 5, 6]).await;
         assert_eq!(
             (source.status().stuck, connects(&node)),
-            (None, 1 + drops),
+            (Some(Stuck::NoHandler), 1 + drops),
             "{user}"
         );
     }

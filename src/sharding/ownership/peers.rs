@@ -15,6 +15,8 @@ use super::{
 /// A member watches those after it in the table until it has passed this many that it knows to be alive. So the cost
 /// per member is constant, and yet a lone survivor or newcomer watches all the dead at once.
 const LIVE_WATCHED: usize = 4;
+/// One that is alive, with another such between it and us, is read this many times less often. That other one watches it.
+const FAR: u32 = 3;
 
 #[derive(Debug, Default)]
 pub(super) struct Peers(BTreeMap<Slot, Peer>);
@@ -25,6 +27,7 @@ pub(super) struct Peer {
     /// When the record's present revision was first seen.
     unchanged_since: Option<Instant>,
     seen_renewing: bool,
+    is_far: bool,
 }
 
 impl Peer {
@@ -33,6 +36,7 @@ impl Peer {
             tenure: Tenure::new(member, now),
             unchanged_since: None,
             seen_renewing: false,
+            is_far: false,
         }
     }
 
@@ -65,7 +69,8 @@ impl Peer {
         if may_judge && self.expiry().is_some_and(|expiry| now >= expiry) {
             return Some(self.tenure.write(now, true));
         }
-        let interval = check_interval(self.tenure.member.lease());
+        let interval =
+            check_interval(self.tenure.member.lease()) * if self.is_far { FAR } else { 1 };
         self.tenure.record.read(now, interval)
     }
 }
@@ -84,6 +89,7 @@ impl Peers {
             if !peer.tenure.is_of(member) {
                 *peer = Peer::new(*member, now);
             }
+            peer.is_far = alive > 0 && peer.seems_alive(now);
             (alive, farthest) = (
                 alive + usize::from(peer.seems_alive(now)),
                 member.slot.wrapping_sub(own),

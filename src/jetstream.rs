@@ -6,7 +6,10 @@
 mod create;
 mod failure;
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::OnceLock,
+    time::{Duration, Instant},
+};
 
 use async_nats::{
     HeaderMap, StatusCode, Subject,
@@ -35,6 +38,8 @@ pub(crate) struct Api {
     /// Whether a request waits for a lost server within its timeout. The client sends it even after that, so a write
     /// does not wait.
     pub(crate) waits_for_server: bool,
+    /// When the cluster first had too few servers for the stream. It outlasts a try that is cancelled.
+    pub(crate) first_too_few: OnceLock<Instant>,
 }
 
 /// Where a published message went.
@@ -54,6 +59,7 @@ impl Api {
             domain: connection.domain().map(str::to_owned),
             timeout,
             waits_for_server: false,
+            first_too_few: OnceLock::new(),
         }
     }
 

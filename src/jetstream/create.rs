@@ -2,12 +2,15 @@
 //!
 //! It finds out what they allow by trying, as a user with the least permissions may not ask.
 
-use std::{ops::RangeInclusive, time::Duration};
+use std::{
+    ops::RangeInclusive,
+    time::{Duration, Instant},
+};
 
 use async_nats::jetstream::{self, ErrorCode};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
-use tokio::time::{Instant, sleep};
+use tokio::time::sleep;
 
 use super::{Api, Failure};
 
@@ -90,8 +93,7 @@ impl Api {
         settings["retention"] = "limits".into();
         settings["discard"] = "new".into();
         let mut replicas = sizing.replicas.unwrap_or(USUAL_REPLICAS);
-        let (mut max_bytes, formed) = (sizing.max_bytes, Instant::now() + FORMING);
-        let mut fewer_because = None;
+        let (mut max_bytes, mut fewer_because) = (sizing.max_bytes, None);
         loop {
             // Each time, as another node may have made it meanwhile, and perhaps with other sizes.
             match self.info().await {
@@ -122,7 +124,11 @@ impl Api {
                 .map(|bytes| bytes / 4)
                 .filter(|&bytes| bytes >= MIN_BYTES);
             match limit {
-                Limit::Servers if Instant::now() < formed => sleep(FORMING_PAUSE).await,
+                Limit::Servers
+                    if self.first_too_few.get_or_init(Instant::now).elapsed() < FORMING =>
+                {
+                    sleep(FORMING_PAUSE).await
+                }
                 Limit::NeedsMaxBytes if max_bytes.is_none() => max_bytes = Some(sizing.usual_bytes),
                 Limit::Bytes if sizing.max_bytes.is_none() && smaller.is_some() => {
                     max_bytes = smaller

@@ -28,6 +28,8 @@ use record::Record;
 pub(crate) use record::{Address, Entry, Format, Request, Unreadable};
 pub(crate) use table::Table;
 
+use crate::protocol::wire::HomeId;
+
 pub(super) const MAX_SHARDS: u32 = 4096;
 pub(super) const MAX_MEMBERS: usize = 2048;
 pub(super) const LEASES: RangeInclusive<Duration> =
@@ -78,6 +80,8 @@ pub(crate) struct Ownership {
     announcement: Option<Bytes>,
     /// Kept when the store loses its data, so that tokens go on growing.
     highest_epoch: u64,
+    /// Likewise, so that a table that this node makes anew has the same identity.
+    home: Option<HomeId>,
     holder: Option<Holder>,
     peers: Peers,
     /// For each shard, the last token that we have let go of.
@@ -101,6 +105,7 @@ impl Ownership {
             table_bytes: Bytes::new(),
             announcement: None,
             highest_epoch: 0,
+            home: None,
             holder: None,
             peers: Peers::default(),
             released: vec![0; shards as usize],
@@ -254,6 +259,7 @@ impl Ownership {
                 return Err(Refusal::Full);
             }
             self.highest_epoch = self.highest_epoch.max(table.epoch);
+            self.home = table.home;
         }
         let holder = self.holder.take();
         let holder = holder.filter(|holder| member.is_some_and(|m| holder.tenure.is_of(&m)));
@@ -401,6 +407,7 @@ impl Ownership {
         }
         let known = self.table.value.clone();
         let mut known = known.unwrap_or_else(|| Table::new(self.shards, 0));
+        known.home = self.home;
         known.epoch = self.highest_epoch + 1;
         let mut table = known.clone();
         let Some(holder) = &self.holder else {

@@ -39,9 +39,11 @@ impl Target {
         let subject = self.filter.as_deref().unwrap_or(">");
         let query = json!({ "seq": sequence, "next_by_subj": subject });
         match timeout(TIMEOUT, self.api.get_raw(&query)).await {
-            Ok(Ok(Some(raw))) if !is_readable(&raw) => {
+            Ok(Ok(Some(raw))) if StreamMessage::try_from(raw.clone()).is_err() => {
                 unreadable(raw).map_or(Next::Unknown, Next::Unreadable)
             }
+            // The server puts U+FFFD into its answer where a subject is not UTF-8, but a subject may also hold one.
+            Ok(Ok(Some(raw))) if raw.subject.contains(char::REPLACEMENT_CHARACTER) => Next::Unknown,
             Ok(Ok(_)) => Next::Readable,
             _ => Next::Unknown,
         }
@@ -55,12 +57,6 @@ impl Target {
         target.api.requester = Default::default();
         Some(target)
     }
-}
-
-/// The server puts U+FFFD into its answer where a subject is not UTF-8.
-fn is_readable(raw: &RawMessage) -> bool {
-    !raw.subject.contains(char::REPLACEMENT_CHARACTER)
-        && StreamMessage::try_from(raw.clone()).is_ok()
 }
 
 fn unreadable(raw: RawMessage) -> Option<Box<Unreadable>> {

@@ -3,7 +3,7 @@
 //! The server never says that it has accepted a subscription, and its refusal may be lost. So one that was refused is
 //! made anew until a frame shows that it works, or until some renewals in a row have not been refused. After a flood of
 //! other denials, one that stays silent for long is made anew once. A refusal for `max_subscriptions` names no
-//! subject, so it counts for each subscription that is new and has had no frame yet.
+//! subject, so it counts for each subscription that has had no frame yet.
 
 use std::{
     ops::Range,
@@ -37,8 +37,9 @@ pub(crate) struct Renewing {
     state: RenewalState,
     denials: Denials,
     doubts_seen: DenialCounts,
-    /// When it was made, until its first frame.
-    untried_since: Option<Instant>,
+    made_at: Instant,
+    /// It has had no frame, and a refusal may yet be heard of.
+    is_untried: bool,
     /// How many quick renewals are still to come.
     renewals_left: u8,
     next_renewal: Option<Pin<Box<Sleep>>>,
@@ -65,7 +66,8 @@ impl Renewing {
             state: RenewalState::Ended,
             doubts_seen: denials.doubts_so_far(),
             denials,
-            untried_since: None,
+            made_at: Instant::now(),
+            is_untried: true,
             renewals_left: 0,
             next_renewal: None,
         };
@@ -96,7 +98,7 @@ impl Renewing {
             match watched.subscriber.poll_next_unpin(cx) {
                 Poll::Ready(Some(message)) => {
                     (self.next_renewal, self.renewals_left) = (None, 0);
-                    self.untried_since = None;
+                    self.is_untried = false;
                     return Poll::Ready(Some(message.payload));
                 }
                 Poll::Ready(None) => self.state = RenewalState::Ended,
@@ -116,10 +118,10 @@ impl Renewing {
         };
         let doubts = self.denials.doubts(cx.waker());
         let seen = std::mem::replace(&mut self.doubts_seen, doubts);
-        let is_new = |since: Instant| since.elapsed() < REFUSED_WITHIN;
         let is_limited = doubts.has_more(Doubt::LimitOnAll, &seen)
-            || (doubts.has_more(Doubt::LimitOnNew, &seen)
-                && self.untried_since.is_some_and(is_new));
+            || (doubts.has_more(Doubt::LimitOnNew, &seen) && self.is_untried);
+        // Only a poll can tell, as a consumer without room leaves its subscription alone for any time.
+        self.is_untried &= self.made_at.elapsed() < REFUSED_WITHIN;
         if is_limited {
             self.denials.note_limit();
         }
@@ -148,7 +150,7 @@ impl Renewing {
         let group = self.group.clone();
         let subscribing = async move { connection.subscribe(subject, group).await.ok() };
         self.state = RenewalState::Subscribing(subscribing.boxed());
-        self.untried_since = Some(Instant::now());
+        (self.made_at, self.is_untried) = (Instant::now(), true);
     }
 
     fn poll_subscribed(&mut self, cx: &mut Context<'_>) -> Poll<()> {

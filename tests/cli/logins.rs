@@ -45,6 +45,12 @@ async fn a_password_a_token_or_an_nkey_admits_and_a_wrong_one_is_not_shown() {
     let options = ["--nkey", file.path().to_str().unwrap()];
     fs::write(&file, user.seed().unwrap() + "\r\n").unwrap();
     assert_connects(&server.url(), &options).await;
+    let seed = user.seed().unwrap();
+    assert!(
+        !assert_refused(&server.url(), &["--nkey", &seed], "path of a file")
+            .await
+            .contains(&seed)
+    );
     for (seed, cause) in [("SUBARLEY", "credentials"), ("BARLEY", "no user's NKey")] {
         fs::write(&file, seed).unwrap();
         assert!(

@@ -6,7 +6,7 @@ use crate::{
     support::{Process, Server},
 };
 
-const COMMANDS: [&str; 5] = ["send", "recv", "top", "bench", "completions"];
+const COMMANDS: [&str; 6] = ["send", "recv", "top", "check", "bench", "completions"];
 
 fn url_with_password(server: &Server) -> String {
     format!("nats://shop:sesame@127.0.0.1:{}", server.port())

@@ -3,7 +3,7 @@
 use ackline::{Node, Stuck, subscription::SetupError};
 
 use crate::{
-    flow::{Log, PATTERNS, Pattern, parcel, send},
+    flow::{FLOW, Log, PATTERNS, Parcel, Pattern, parcel, send},
     support::{Server, round_trip, soon, until},
 };
 
@@ -44,6 +44,28 @@ async fn a_session_that_has_no_room_says_so_and_starts_once_it_has() {
         sent.await.unwrap();
         until(|| receiver.status().stuck.is_none()).await;
     }
+}
+
+#[tokio::test]
+async fn a_refusal_counts_however_long_the_handler_is_busy_meanwhile() {
+    let (server, log) = (
+        Server::with_config(&format!("max_subscriptions: {LIMIT}")),
+        Log::default(),
+    );
+    let node = server.node().await;
+    let consumer = ackline::ConsumerController::<Parcel>::builder(&node, FLOW)
+        .spawn()
+        .await
+        .unwrap();
+    let (mut deliveries, fillers) = (consumer.deliveries(), fill(&node).await);
+    let producer = Pattern::Plain.producer(&server.node().await, &log).await;
+    let sent = tokio::spawn(async move { send(&producer, 0, &[10, 10]).await });
+    let first = soon(deliveries.next()).await.unwrap();
+    until(|| consumer.status().oldest_unconfirmed > Some(std::time::Duration::from_secs(4))).await;
+    drop(fillers);
+    first.confirm();
+    soon(deliveries.next()).await.unwrap().confirm();
+    sent.await.unwrap();
 }
 
 #[tokio::test]

@@ -40,6 +40,7 @@ mod durable;
 mod idle;
 mod loss;
 mod sharding;
+mod thin_links;
 mod usage;
 
 use std::sync::Arc;
@@ -87,6 +88,7 @@ async fn main() -> anyhow::Result<()> {
     command::register(&mut plan);
     loss::register(&mut plan, &server);
     distance::register(&mut plan);
+    thin_links::register(&mut plan);
     idle::register(&mut plan);
     durable::register(&mut plan);
     sharding::register(&mut plan);

@@ -8,10 +8,11 @@ use std::{
 };
 
 use ackline::{Node, async_nats::ConnectOptions};
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 
 /// A file that is longer is no seed, and no context.
 const MAX_FILE_LEN: u64 = 1 << 20;
+const SEED_LEN: usize = 58;
 
 #[derive(Clone, Default)]
 pub struct Connect {
@@ -74,6 +75,13 @@ impl Login {
             };
             options = loaded.with_context(|| format!("cannot use the credentials in {path:?}"))?;
         } else if let Some(path) = &self.nkey {
+            let is_seed = path
+                .to_str()
+                .is_some_and(|it| it.starts_with("SU") && it.len() == SEED_LEN);
+            ensure!(
+                !is_seed,
+                "--nkey takes the path of a file, not the seed itself"
+            );
             let text =
                 read_text(path).with_context(|| format!("cannot read the NKey in {path:?}"))?;
             let seed = text

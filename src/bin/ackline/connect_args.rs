@@ -10,6 +10,8 @@ use crate::{
     context, parse,
 };
 
+const DEFAULT_SERVER: &str = "nats://127.0.0.1:4222";
+
 #[derive(clap::Args)]
 #[command(next_help_heading = "Connection")]
 pub struct ConnectArgs {
@@ -21,7 +23,7 @@ pub struct ConnectArgs {
         env = "NATS_URL",
         hide_env_values = true
     )]
-    #[arg(default_value = "nats://127.0.0.1:4222")]
+    #[arg(default_value = DEFAULT_SERVER)]
     server: String,
     /// Connect as this context of the `nats` tool says; a name, or the path of its file
     #[arg(long, global = true, value_name = "NAME", env = "NATS_CONTEXT")]
@@ -117,14 +119,15 @@ impl ConnectArgs {
         } else {
             login
         };
-        login.password = (self
-            .password
-            .filter(|_| login.password.is_none() || source("password") >= Some(least)))
-        .or(login.password);
+        let password = self.password.filter(|it| !it.is_empty());
+        login.password = given("password", password.clone())
+            .or(login.password)
+            .or(password);
         Ok(Connect {
-            server: match context.server.is_empty() || source("server") >= Some(least) {
-                true => self.server,
-                false => context.server,
+            server: match context.server {
+                _ if source("server") >= Some(least) => self.server,
+                url if url.is_empty() => DEFAULT_SERVER.into(),
+                url => url,
             },
             prefix: self.prefix,
             inbox_prefix: given("inbox_prefix", self.inbox_prefix.clone())

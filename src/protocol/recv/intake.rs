@@ -197,7 +197,7 @@ impl<B: Backlog> Intake<B> {
             true => Destination::Bundles(self.run, session.producer),
             false => Destination::Backlog(self.run, session),
         };
-        let answer = if let Some(offer) = self.offers.get_mut(&session) {
+        let settings = if let Some(offer) = self.offers.get_mut(&session) {
             offer.expires = expires;
             self.settings.for_session(&offer.open)
         } else if self.make_room()
@@ -214,15 +214,14 @@ impl<B: Backlog> Intake<B> {
             settings
         } else {
             return;
-        }
-        .answer(now - self.started);
+        };
         let frame = Frame {
             session,
             consumer: self.run,
             body: Body::Request(Request {
-                site: self.out.paths.site,
-                home: self.home,
-                ..answer
+                site: self.out.paths.site.filter(|_| settings.tells_site),
+                home: self.home.filter(|_| settings.tells_site),
+                ..settings.answer(now - self.started)
             }),
         };
         self.out

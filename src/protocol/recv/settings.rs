@@ -23,6 +23,8 @@ pub(crate) struct ReceiveSettings {
     pub(crate) max_sessions: usize,
     /// Whether it takes bundles, which only a consumer that reads all that arrives can do.
     pub(crate) bundles: bool,
+    /// Whether the session's producer has asked for the site.
+    pub(crate) tells_site: bool,
 }
 
 impl Default for ReceiveSettings {
@@ -38,6 +40,7 @@ impl Default for ReceiveSettings {
             ordered: true,
             max_sessions: 65_536,
             bundles: false,
+            tells_site: false,
         }
     }
 }
@@ -45,6 +48,7 @@ impl Default for ReceiveSettings {
 impl ReceiveSettings {
     pub(super) fn for_session(mut self, open: &Open) -> Self {
         self.bundles &= open.bundles;
+        self.tells_site = open.asks_site;
         self
     }
 

@@ -39,6 +39,7 @@ impl Identity {
             producer_id: self.producer_id.clone(),
             is_durable: self.is_durable(),
             bundles: self.bundles,
+            asks_site: true,
             shape: shape.map(|shape| shape.bytes().clone()).unwrap_or_default(),
             count: first.is_some().into(),
             messages: Unpacker::default(),

@@ -258,11 +258,7 @@ impl Sender {
                 self.heard.round = resend.round;
                 self.window.rewind(resend.from);
                 self.heartbeats.hurry();
-                if std::mem::take(&mut self.was_silent) {
-                    self.last_loss = (resend.from, self.last_loss.0 == resend.from);
-                    self.congestion.start_over();
-                    out.paths.handle_outage(now, self.consumer_site);
-                }
+                self.handle_gap(now, resend.from, out);
                 out.status.resends += 1;
                 out.events.push(Event::Resend {
                     peer: self.peer(),
@@ -275,6 +271,15 @@ impl Sender {
             }
             Body::Closed => self.state = SessionState::Forgotten,
             _ => {}
+        }
+    }
+
+    /// The data from this number on has not arrived.
+    fn handle_gap(&mut self, now: Instant, from: u64, out: &mut Output) {
+        if std::mem::take(&mut self.was_silent) {
+            self.last_loss = (from, self.last_loss.0 == from);
+            self.congestion.start_over();
+            out.paths.handle_outage(now, self.consumer_site);
         }
     }
 
@@ -304,6 +309,14 @@ impl Sender {
             ..request.demand
         };
         self.settle(&request.ack, out);
+        if let Some((lost, _)) = request
+            .ack
+            .exceptions
+            .iter()
+            .find(|(_, it)| *it == Outcome::Lost)
+        {
+            self.handle_gap(now, lost.start, out);
+        }
         let before = std::mem::replace(&mut self.mismatch, request.mismatch.clone());
         if let Some(mismatch) = &self.mismatch
             && before.is_none_or(|before| before.message_nr != mismatch.message_nr)

@@ -85,6 +85,8 @@ pub(crate) struct Open {
     pub(crate) is_durable: bool,
     /// The producer reads bundles, and would like to send them.
     pub(crate) bundles: bool,
+    /// The producer wants to be told the consumer's [`Site`] and home.
+    pub(crate) asks_site: bool,
     /// The shape of the message that it carries, or nothing.
     pub(crate) shape: Bytes,
     pub(crate) count: u64,
@@ -221,7 +223,12 @@ impl Body {
                 out.extend(open.epoch.to_le_bytes());
                 out.text(open.producer_id.as_str());
                 out.number(open.count);
-                let flags = flags([open.is_durable, !open.shape.is_empty(), open.bundles]);
+                let flags = flags([
+                    open.is_durable,
+                    !open.shape.is_empty(),
+                    open.bundles,
+                    open.asks_site,
+                ]);
                 if flags != 0 {
                     out.number(flags);
                 }
@@ -271,7 +278,7 @@ impl Body {
                 let epoch = u64::from_le_bytes(fields.array()?);
                 let producer_id = Name::new(fields.text()?).map_err(|_| FrameError::Invalid)?;
                 let count = fields.number()?;
-                let [is_durable, has_shape, bundles] = fields.flags_if_any()?;
+                let [is_durable, has_shape, bundles, asks_site] = fields.flags_if_any()?;
                 let shape = if has_shape { fields.block()?.0 } else { &[] };
                 let messages = Unpacker::new(tail, count)?;
                 Self::Open(Open {
@@ -279,6 +286,7 @@ impl Body {
                     producer_id,
                     is_durable,
                     bundles,
+                    asks_site,
                     shape: Bytes::copy_from_slice(shape),
                     count,
                     messages,

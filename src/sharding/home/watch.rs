@@ -1,6 +1,6 @@
 //! How a region finds regions of another home, and which of them gives way.
 //!
-//! A newcomer gives way to a home that serves. Between equals, as after a cut link is repaired, the younger home does.
+//! A newcomer gives way to a home that serves. Between equals, as after a cut link is repaired, the older table prevails.
 //! Each side reads its own table again before it objects or gives way, as a bucket that was lost and made anew has
 //! another identity too.
 
@@ -13,7 +13,7 @@ use std::{
 };
 
 use async_nats::Subject;
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::OtherHome;
 use crate::{
@@ -25,6 +25,7 @@ use crate::{
 
 /// How long a newcomer waits for an objection, unless a region of its own home speaks first.
 const GRACE: Duration = Duration::from_millis(400);
+const YOUTH: Duration = Duration::from_secs(5);
 const NEWCOMER_PAUSE: Duration = Duration::from_millis(100);
 /// One region of a home speaks after a silence of one to two times this.
 const PAUSE: Duration = Duration::from_secs(1);
@@ -33,10 +34,18 @@ const ANSWER_WITHIN: Duration = Duration::from_millis(30);
 /// The table is read no more often than this.
 const READ_PAUSE: Duration = Duration::from_millis(200);
 
-/// A home, and whether its region serves already. Of two, the lesser prevails.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Stage {
+    Serving,
+    /// It serves, but an objection to it may still be on its way.
+    Young,
+    New,
+}
+
+/// A region's home, and how far it has come. Of two, the lesser prevails.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 struct Presence {
-    is_new: bool,
+    stage: Stage,
     home: HomeId,
 }
 
@@ -50,7 +59,11 @@ enum Word {
 impl fmt::Display for Word {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (Self::Here(presence) | Self::Objection { to: presence, .. }) = self;
-        let state = if presence.is_new { "new" } else { "serving" };
+        let state = match presence.stage {
+            Stage::Serving => "serving",
+            Stage::Young => "young",
+            Stage::New => "new",
+        };
         write!(f, "home {} {state}", presence.home)?;
         match self {
             Self::Here(_) => Ok(()),
@@ -64,8 +77,13 @@ impl Word {
         let mut words = str::from_utf8(bytes.strip_prefix(b"home ")?)
             .ok()?
             .split(' ');
-        let (home, is_new) = (words.next()?.parse().ok()?, words.next()? == "new");
-        let to = Presence { is_new, home };
+        let home = words.next()?.parse().ok()?;
+        let stage = match words.next()? {
+            "serving" => Stage::Serving,
+            "young" => Stage::Young,
+            _ => Stage::New,
+        };
+        let to = Presence { stage, home };
         Some(match words.next() {
             Some("refused-by") => Self::Objection {
                 by: words.next()?.parse().ok()?,
@@ -92,6 +110,7 @@ pub(in crate::sharding) struct Watch {
     words: Subscription,
     publisher: Publisher,
     own: Presence,
+    entered: Instant,
     speak_at: Instant,
     last_read: Option<Instant>,
 }
@@ -109,28 +128,21 @@ impl Watch {
             publisher: node.transport().publisher(),
             store,
             subject,
-            own: Presence { is_new: true, home },
+            own: Presence {
+                stage: Stage::New,
+                home,
+            },
+            entered: Instant::now(),
             speak_at: Instant::now(),
             last_read: None,
         };
-        let until = Instant::now() + GRACE;
-        while let Ok(word) = timeout(
-            until.saturating_duration_since(Instant::now()),
-            watch.next(),
-        )
-        .await
-        {
-            watch.handle(word).await?;
-            if word
-                == Word::Here(Presence {
-                    is_new: false,
-                    ..watch.own
-                })
-            {
-                break;
+        while watch.own.stage == Stage::New {
+            match timeout_at(watch.entered + GRACE, watch.next()).await {
+                Ok(word) => watch.handle(word).await?,
+                Err(_) => watch.own.stage = Stage::Young,
             }
         }
-        (watch.own.is_new, watch.speak_at) = (false, Instant::now());
+        watch.speak_at = Instant::now();
         Ok(watch)
     }
 
@@ -171,9 +183,16 @@ impl Watch {
     }
 
     async fn handle(&mut self, word: Word) -> Result<(), OtherHome> {
+        if self.own.stage == Stage::Young && self.entered.elapsed() >= YOUTH {
+            self.own.stage = Stage::Serving;
+        }
         match word {
-            Word::Here(other) if other == self.own && !other.is_new => self.keep_quiet(),
-            Word::Here(other) if other.home == self.own.home && self.own.is_new => {}
+            Word::Here(other) if other.home == self.own.home && other.stage <= self.own.stage => {
+                self.own.stage = other.stage;
+                if other.stage != Stage::New {
+                    self.keep_quiet();
+                }
+            }
             Word::Here(other) => {
                 let is_checked = other.home != self.own.home && self.read_home().await;
                 let is_foreign = other.home != self.own.home;
@@ -187,7 +206,7 @@ impl Watch {
                 }
             }
             Word::Objection { by, to } => {
-                let is_meant = to.home == self.own.home && (self.own.is_new || !to.is_new);
+                let is_meant = to.home == self.own.home && to.stage <= self.own.stage;
                 if is_meant && self.read_home().await && self.own.home == to.home && by != to.home {
                     return Err(OtherHome);
                 }
@@ -209,9 +228,9 @@ impl Watch {
     }
 
     fn keep_quiet(&mut self) {
-        let pause = match self.own.is_new {
-            true => NEWCOMER_PAUSE,
-            false => PAUSE.mul_f32(1.0 + fastrand::f32()),
+        let pause = match self.own.stage {
+            Stage::New => NEWCOMER_PAUSE,
+            _ => PAUSE.mul_f32(1.0 + fastrand::f32()),
         };
         self.speak_at = Instant::now() + pause;
     }
@@ -229,11 +248,11 @@ mod tests {
     #[test]
     fn words_are_fixed_and_may_grow() {
         let to = Presence {
-            is_new: true,
+            stage: Stage::New,
             home: 7,
         };
         let serving = Presence {
-            is_new: false,
+            stage: Stage::Serving,
             ..to
         };
         for (word, text) in [

@@ -15,8 +15,9 @@ use super::{
 /// A member watches those after it in the table until it has passed this many that it knows to be alive. So the cost
 /// per member is constant, and yet a lone survivor or newcomer watches all the dead at once.
 const LIVE_WATCHED: usize = 4;
-/// One that is alive, with another such between it and us, is read this many times less often. That other one watches it.
-const FAR: u32 = 3;
+/// A peer that was just seen to renew is next read when it is due to renew again. After so many such pauses it is read
+/// without one, in case its renewals have crept forward.
+const MAX_PAUSES: u8 = 8;
 
 #[derive(Debug, Default)]
 pub(super) struct Peers(BTreeMap<Slot, Peer>);
@@ -27,7 +28,7 @@ pub(super) struct Peer {
     /// When the record's present revision was first seen.
     unchanged_since: Option<Instant>,
     seen_renewing: bool,
-    is_far: bool,
+    pauses_left: u8,
 }
 
 impl Peer {
@@ -36,7 +37,7 @@ impl Peer {
             tenure: Tenure::new(member, now),
             unchanged_since: None,
             seen_renewing: false,
-            is_far: false,
+            pauses_left: 0,
         }
     }
 
@@ -49,6 +50,14 @@ impl Peer {
     ) {
         if self.unchanged_since.is_none() || revision != self.tenure.record.revision {
             self.seen_renewing = self.unchanged_since.replace(now).is_some();
+            if let Some(left) = self.pauses_left.checked_sub(1) {
+                self.pauses_left = left;
+                let due = request.sent + renewal_interval(self.tenure.member.lease());
+                self.tenure.record.read_after(due);
+            }
+        } else {
+            // The next change will be seen within a check interval.
+            self.pauses_left = MAX_PAUSES;
         }
         self.tenure
             .record
@@ -69,8 +78,7 @@ impl Peer {
         if may_judge && self.expiry().is_some_and(|expiry| now >= expiry) {
             return Some(self.tenure.write(now, true));
         }
-        let interval =
-            check_interval(self.tenure.member.lease()) * if self.is_far { FAR } else { 1 };
+        let interval = check_interval(self.tenure.member.lease());
         self.tenure.record.read(now, interval)
     }
 }
@@ -89,7 +97,6 @@ impl Peers {
             if !peer.tenure.is_of(member) {
                 *peer = Peer::new(*member, now);
             }
-            peer.is_far = alive > 0 && peer.seems_alive(now);
             (alive, farthest) = (
                 alive + usize::from(peer.seems_alive(now)),
                 member.slot.wrapping_sub(own),

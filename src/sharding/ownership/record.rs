@@ -129,6 +129,10 @@ impl<T: Format> Record<T> {
         self.read_at = self.read_at.min(time);
     }
 
+    pub(super) fn read_after(&mut self, time: Instant) {
+        self.read_at = self.read_at.max(time);
+    }
+
     /// Makes a routine read due now, if it would be within half of `interval`.
     pub(super) fn read_along(&mut self, now: Instant, interval: Duration) {
         if self.fresh && self.read_at < now + interval / 2 {

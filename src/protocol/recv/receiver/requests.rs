@@ -292,7 +292,7 @@ impl<B: Backlog> Receiver<B> {
             newest: self.newest_at_start,
             mismatch,
             node: (out.heartbeats.as_ref().filter(|_| is_shared)).map(|shared| shared.node),
-            site: out.paths.site,
+            site: out.paths.site.filter(|_| self.settings.tells_site),
             home: None,
         })
     }

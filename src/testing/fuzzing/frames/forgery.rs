@@ -85,6 +85,7 @@ fn body(script: &mut Script) -> Body {
             producer_id: Name::new("forger").unwrap(),
             is_durable: script.flag(),
             bundles: true,
+            asks_site: true,
             shape: Bytes::new(),
             count: script.below(3) as u64,
             messages: Unpacker::default(),

@@ -97,7 +97,10 @@ async fn ask_consumer(trial: &Trial<'_>) -> Option<(Duration, Frame)> {
 
 async fn ask_producer(trial: &Trial<'_>) -> Option<(Duration, Frame)> {
     let opens = subscribe(trial, open_words(trial.pattern).0).await?;
-    let heard = select(opens, subscribe(trial, "consumer.*").await?);
+    // A producer whose messages flow sends no heartbeats. One copy of a frame tells who it is.
+    let mut data = subscribe(trial, "data.*").await?;
+    data.unsubscribe_after(1).await.ok()?;
+    let heard = select(select(opens, data), subscribe(trial, "consumer.*").await?);
     let mut frames = heard
         .filter_map(async |message| Frame::decode(&unbundle(message.payload).next()?).ok())
         .boxed();

@@ -1,7 +1,7 @@
 //! `ackline check`, and least permissions with a domain.
 
 use ackline::Node;
-use futures_util::future::join_all;
+use futures_util::{StreamExt, future::join_all};
 use serde_json::Value;
 
 use crate::{
@@ -111,10 +111,8 @@ async fn the_manuals_permissions_pass_and_each_that_is_missing_is_named() {
             [""; 0],
             "{role}"
         );
-        let account = async_nats::jetstream::new(server.client().await)
-            .query_account()
-            .await;
-        assert_eq!(account.unwrap().streams, 0);
+        let context = async_nats::jetstream::new(server.client().await);
+        assert!(context.stream_names().next().await.is_none());
     }
 }
 

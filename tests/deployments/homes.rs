@@ -64,10 +64,10 @@ async fn with_the_domain_named_a_cut_link_moves_all_to_the_hub_and_its_repair_sh
     let producer = Sharded.producer(&leaf_node, &log).await;
     send(&producer, 0, &[10; 300]).await;
 
-    layout.wires[0].cut(true);
+    layout.wire().cut(true);
     until(|| hub.status().shards.len() > 32).await;
     assert_eq!(leaf.status().shards, [0; 0]);
-    layout.wires[0].cut(false);
+    layout.wire().cut(false);
     send(&producer, 300, &[10; 300]).await;
     have([32, 32], [&hub, &leaf]).await;
     assert_eq!(log.sorted(), Vec::from_iter(0..600));
@@ -80,13 +80,13 @@ async fn a_home_that_began_behind_a_cut_link_gives_way_after_the_repair() {
     let loyal = Sharded
         .producer(&node_in("hub", layout.last()).await, &at_hub)
         .await;
-    layout.wires[0].cut(true);
+    layout.wire().cut(true);
     let leaf = serving(&layout.last().node().await, &at_leaf).await;
     let receipt = loyal.send(parcel(0, 10)).await.unwrap();
     until(|| at_leaf.events.lock().len() >= 64 && loyal.status().stuck == Some(Stuck::NoConsumer))
         .await;
 
-    layout.wires[0].cut(false);
+    layout.wire().cut(false);
     let error = soon(leaf.stopped()).await.unwrap_err().to_string();
     assert!(error.contains("jetstream_domain"), "{error}");
     soon(receipt).await.unwrap();

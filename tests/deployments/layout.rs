@@ -10,8 +10,7 @@ use crate::support::{Port, Server, Wire, soon};
 
 pub struct Layout {
     pub servers: Vec<Server>,
-    /// The leaves' links.
-    pub wires: Vec<Wire>,
+    wire: Option<Wire>,
     _ports: HashMap<String, Port>,
     _storage: TempDir,
 }
@@ -44,7 +43,7 @@ impl Layout {
     /// Each `NAME.example.com:PORT` becomes a port on loopback.
     pub async fn start(configs: Vec<String>) -> Self {
         let (storage, mut ports) = (tempfile::tempdir().unwrap(), HashMap::new());
-        let (mut servers, mut wires) = (Vec::new(), Vec::new());
+        let (mut servers, mut wire) = (Vec::new(), None);
         for (index, config) in configs.iter().enumerate() {
             let mut text = config.replace(
                 "/var/lib/nats",
@@ -55,14 +54,17 @@ impl Layout {
                 .filter(|quoted| quoted.contains(".example.com:"))
             {
                 let address = quoted.trim_start_matches("nats://");
-                let port = ports
-                    .entry(address.to_owned())
-                    .or_insert_with(|| Port::reserve().unwrap());
-                let mut number = port.number;
-                if address != quoted && address.ends_with(":7422") {
-                    wires.push(Wire::to(number).await);
-                    number = wires[wires.len() - 1].port;
+                if !ports.contains_key(address) {
+                    let port = Port::reserve().unwrap();
+                    if address.ends_with(":7422") {
+                        wire = Some(Wire::to(port.number).await);
+                    }
+                    ports.insert(address.to_owned(), port);
                 }
+                let number = match &wire {
+                    Some(wire) if address != quoted && address.ends_with(":7422") => wire.port,
+                    _ => ports[address].number,
+                };
                 text = text.replace(
                     &format!("\"{quoted}"),
                     &format!(
@@ -72,20 +74,28 @@ impl Layout {
                 );
             }
             // Or a leaf would learn the hub's own address, and get round its wire.
-            let text = text.replace(
-                "leafnodes { listen",
-                "leafnodes { no_advertise: true, listen",
-            );
+            if let Some(wire) = &wire {
+                let advertise = format!(
+                    "leafnodes {{ advertise: \"127.0.0.1:{}\", listen",
+                    wire.port
+                );
+                text = text.replace("leafnodes { listen", &advertise);
+            }
             servers.push(Server::launch(false, &text).unwrap());
         }
         let layout = Self {
             servers,
-            wires,
+            wire,
             _ports: ports,
             _storage: storage,
         };
         layout.is_joined().await;
         layout
+    }
+
+    /// It carries the links of all leaves.
+    pub fn wire(&self) -> &Wire {
+        self.wire.as_ref().unwrap()
     }
 
     pub fn first(&self) -> &Server {

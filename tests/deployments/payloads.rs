@@ -36,7 +36,7 @@ async fn frames_fit_the_smaller_end_from_the_first() {
                 .carry(&hub, &leaf, &[&LENS[..], &[100; 3000]].concat())
                 .await;
         }
-        assert_eq!(layout.wires[0].connections(), 1, "{more:?}");
+        assert_eq!(layout.wire().connections(), 1, "{more:?}");
     }
 }
 
@@ -50,7 +50,7 @@ async fn a_smaller_server_in_between_keeps_its_links() {
     for pattern in PATTERNS {
         pattern.carry(&east, &west, &LENS).await;
     }
-    assert!(layout.wires.iter().all(|wire| wire.connections() == 1));
+    assert_eq!(layout.wire().connections(), 2);
 }
 
 async fn shrinks(pattern: Pattern) {
@@ -66,11 +66,13 @@ async fn shrinks(pattern: Pattern) {
     );
     crate::flow::send(&producer, 0, &LENS).await;
     crate::flow::send(&producer, 10, &[100; 3000]).await;
-    let closed = layout.wires[0].connections();
-    assert!((2..10).contains(&closed), "{pattern:?}: {closed}");
+    let closed = layout.wire().connections();
+    // Older servers do not hold a leaf to their limit.
+    let least = 2 + u64::from(east.client().unwrap().is_server_compatible(2, 10, 0));
+    assert!((least..12).contains(&closed), "{pattern:?}: {closed}");
 
     crate::flow::send(&producer, 5000, &[&LENS[..], &[100; 3000]].concat()).await;
-    assert_eq!(layout.wires[0].connections(), closed, "{pattern:?}");
+    assert_eq!(layout.wire().connections(), closed, "{pattern:?}");
 }
 
 #[tokio::test]

@@ -67,14 +67,7 @@ async fn sixteen_megabytes_cross_a_leaf_link_of_one_a_second_in_either_direction
                 } else {
                     (&leaf, &hub)
                 };
-                loses_nothing(
-                    pattern,
-                    ends,
-                    &layout.wires[0],
-                    1_000_000,
-                    &[16 << 10; 1024],
-                )
-                .await;
+                loses_nothing(pattern, ends, layout.wire(), 1_000_000, &[16 << 10; 1024]).await;
             }),
     )
     .await;

@@ -28,6 +28,8 @@ use crate::journal::{Entry, Journal, Run};
 
 /// What a process prints in answer to [`Order::Prove`].
 pub const PROVEN: &str = "proven";
+/// A leaf reaches the cluster's JetStream only by this name.
+pub const DOMAIN: &str = "hub";
 const SETTINGS: &str = "ACKLINE_SOAK_PROCESS";
 const FLOW: &str = "soak";
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
@@ -203,6 +205,7 @@ async fn connect(urls: &str, journal: &Journal) -> Node {
     loop {
         let events = journal.clone();
         let builder = Node::builder()
+            .jetstream_domain(DOMAIN)
             .options(options())
             .on_connection_event(move |event| events.note(format_args!("connection: {event}")));
         match builder.connect(urls).await {

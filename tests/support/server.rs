@@ -62,8 +62,11 @@ impl Server {
     pub fn launch(jetstream: bool, config: &str) -> io::Result<Self> {
         let (directory, port) = (tempfile::tempdir()?, Port::reserve()?);
         let mut text = format!("listen: \"127.0.0.1:{}\"\n{config}\n", port.number);
-        if jetstream {
-            text += &format!("jetstream {{ store_dir: {:?} }}\n", directory.path());
+        let storage = format!("jetstream {{ store_dir: {:?}", directory.path());
+        if text.contains("jetstream { domain") {
+            text = text.replace("jetstream { domain", &format!("{storage}, domain"));
+        } else if jetstream {
+            text += &format!("{storage} }}\n");
         }
         fs::write(directory.path().join("server.conf"), text)?;
         let mut server = Self {

@@ -8,7 +8,7 @@ use tokio::time::{sleep, timeout};
 
 use super::Rig;
 use crate::{
-    app::{PROBE_SUBJECT, Role, options},
+    app::{DOMAIN, PROBE_SUBJECT, Role, options},
     schedule::{CONSUMERS, SERVERS, ServerFault, Step},
     support::{Port, Server, signal},
 };
@@ -31,7 +31,10 @@ impl<'a> Cluster<'a> {
         let ports = Vec::from_iter((0..SERVERS).map(|_| Port::reserve().unwrap()));
         let address = |index: usize| format!("127.0.0.1:{}", ports[index].number);
         let servers = Server::cluster_with_configs(SERVERS, |index| {
-            format!("{CONFIG}\nleafnodes {{ listen: {:?} }}", address(index))
+            format!(
+                "{CONFIG}\njetstream {{ domain: {DOMAIN} }}\nleafnodes {{ listen: {:?} }}",
+                address(index)
+            )
         });
         let urls = Vec::from_iter((0..SERVERS).map(|index| format!("nats://{}", address(index))));
         let leaf = format!("max_payload: 131072\nleafnodes {{ remotes: [{{ urls: {urls:?} }}] }}");

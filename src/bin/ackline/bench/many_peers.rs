@@ -109,10 +109,8 @@ async fn lone_jobs(env: Env, workers: u64) -> Result<f64> {
         }
     };
     (timeout(TIMEOUT, all_joined).await).context("not all workers joined")?;
-    if workers > 1 {
-        settle(&env).await;
-    }
-    let round_trip = round_trip(&producer, env.scaled(2000)).await?;
+    settle(&env).await;
+    let round_trip = round_trip(&producer, env.scaled(10_000)).await?;
     producer.shutdown(TIMEOUT).await?;
     try_join_all(pool.iter().map(|worker| worker.shutdown(TIMEOUT))).await?;
     Ok(round_trip)

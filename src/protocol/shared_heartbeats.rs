@@ -62,6 +62,10 @@ impl SharedHeartbeats {
 pub(super) struct Ticks(Instant);
 
 impl Ticks {
+    pub(super) fn after(self, time: Instant) -> Instant {
+        self.at_or_before(time) + TICK
+    }
+
     pub(super) fn at_or_before(self, time: Instant) -> Instant {
         let past_tick = time.saturating_duration_since(self.0).as_nanos() % TICK.as_nanos();
         time - Duration::from_nanos(past_tick as u64)

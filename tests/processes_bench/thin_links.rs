@@ -17,7 +17,8 @@ use crate::{
     support::Wire,
 };
 
-const TIMES: &str = "× the link's own";
+/// Times are beside the link's own for the payload, and bytes beside the payload's.
+const TIMES: &str = "times";
 const ONE_MESSAGE: [Figure; 4] = [
     (
         "thin link, 1 MiB at 256 kbit/s: time, point to point",
@@ -25,19 +26,13 @@ const ONE_MESSAGE: [Figure; 4] = [
     ),
     ("thin link, 1 MiB at 256 kbit/s: time, work pulling", TIMES),
     ("thin link, 1 MiB at 256 kbit/s: time, sharded", TIMES),
-    (
-        "thin link, 1 MiB at 256 kbit/s: most bytes carried",
-        "× the payload",
-    ),
+    ("thin link, 1 MiB at 256 kbit/s: most bytes carried", TIMES),
 ];
 const MANY_MESSAGES: [Figure; 4] = [
     ("thin link, 16 MiB at 1 MB/s: time, point to point", TIMES),
     ("thin link, 16 MiB at 1 MB/s: time, work pulling", TIMES),
     ("thin link, 16 MiB at 1 MB/s: time, sharded", TIMES),
-    (
-        "thin link, 16 MiB at 1 MB/s: most bytes carried",
-        "× the payload",
-    ),
+    ("thin link, 16 MiB at 1 MB/s: most bytes carried", TIMES),
 ];
 const TIMEOUT: Duration = Duration::from_secs(1200);
 

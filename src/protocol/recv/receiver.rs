@@ -431,7 +431,7 @@ impl<B: Backlog> Receiver<B> {
         if let Some((shared, node)) = out.heartbeats.as_ref().zip(beat.node) {
             let latest = shared.heard_from(node);
             latest.note(now, self.session);
-            self.liveness.handle_shared(now, latest);
+            self.liveness.handle_shared(now, latest, shared.ticks(now));
         }
         if beat.next_within > IDLE {
             self.requests.set_idle(true, out);
@@ -539,7 +539,7 @@ impl<B: Backlog> Receiver<B> {
 
     pub(super) fn next_wake(&self) -> Option<Instant> {
         earliest([
-            self.liveness.deadline(),
+            self.liveness.next_wake(),
             self.requests.due(),
             self.next_probe(),
             self.lingers_until(),

@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::protocol::{LatestBeat, MAX_SILENCE};
+use crate::protocol::{LatestBeat, MAX_SILENCE, Ticks};
 
 /// For how long a dead letter waits for a lost producer to say whether the message has moved. With a long timeout, it
 /// waits for two probes.
@@ -35,7 +35,7 @@ pub(super) struct Liveness {
     state: Presence,
     timeout: Duration,
     /// The last frame was a [shared heartbeat](crate::protocol::SharedHeartbeats), which came at this time.
-    shared: Option<(Arc<LatestBeat>, Instant)>,
+    shared: Option<(Arc<LatestBeat>, Instant, Ticks)>,
     /// The producer fell silent while we had no server, which says nothing about the producer until [`LONG_GONE`].
     lost_offline: bool,
     /// What ends a silence may be old frames, with a `Closed` behind them. The doubt lasts until this request is heard.
@@ -74,14 +74,20 @@ impl Liveness {
         self.lost_offline
     }
 
-    pub(super) fn deadline(&self) -> Option<Instant> {
+    /// A quiet session is looked at with its node's others, up to a second after its deadline.
+    pub(super) fn next_wake(&self) -> Option<Instant> {
+        let (deadline, shared) = (self.deadline()?, self.shared.as_ref());
+        Some(shared.map_or(deadline, |(.., ticks)| ticks.after(deadline)))
+    }
+
+    fn deadline(&self) -> Option<Instant> {
         let Presence::ExpectedBy(deadline) = self.state else {
             return None;
         };
         let spoken_for = self
             .shared
             .as_ref()
-            .and_then(|(latest, own)| Some(latest.get()?.0.saturating_duration_since(*own)));
+            .and_then(|(latest, own, _)| Some(latest.get()?.0.saturating_duration_since(*own)));
         Some(spoken_for.map_or(deadline, |time| deadline + time.min(MAX_SILENCE)))
     }
 
@@ -149,8 +155,8 @@ impl Liveness {
     }
 
     /// The heartbeat that has just renewed it is a shared one.
-    pub(super) fn handle_shared(&mut self, now: Instant, latest: Arc<LatestBeat>) {
-        self.shared = Some((latest, now));
+    pub(super) fn handle_shared(&mut self, now: Instant, latest: Arc<LatestBeat>, ticks: Ticks) {
+        self.shared = Some((latest, now, ticks));
     }
 
     pub(super) fn needs_clock(&self) -> bool {

@@ -48,9 +48,9 @@ pub use message::Message;
 pub use pull::{OverflowPolicy, PullSubscription, PullSubscriptionBuilder, TakeError};
 pub use setup::SetupError;
 
-pub(crate) use barrier::{confirm, round_trip};
 #[cfg(feature = "ibus")]
 pub(crate) use barrier::leave;
+pub(crate) use barrier::{confirm, round_trip};
 pub(crate) use dispatch::{Answer, Control, Dispatcher};
 pub(crate) use error::Reporter;
 pub(crate) use handler::Handler;

@@ -1,14 +1,18 @@
-//! How large a frame may be on its way to a peer.
+//! What a controller's sessions share about the ways to their peers: how large a frame may be, and how fast they are.
 //!
 //! A server closes the link on which it gets a message over its `max_payload`, and nobody tells the sender. The two ends
 //! tell each other their own servers' limits. Those of the servers in between can only be guessed.
 
 use std::{
     ops::Range,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
-use super::wire::{FULL_FRAME, Site};
+use parking_lot::Mutex;
+
+use super::wire::{FULL_FRAME, RunId, Site};
+use crate::weak_map::WeakMap;
 
 /// No guess goes below what an `Open` may take.
 const MIN_GUESS: usize = 2500;
@@ -25,6 +29,7 @@ pub(crate) struct Paths {
     /// For the way to another site. It never grows again, as small frames cost little and a closed link costs much.
     guess: usize,
     last_outage: Option<Instant>,
+    round_trips: WeakMap<RunId, Mutex<Duration>>,
 }
 
 impl Default for Paths {
@@ -33,11 +38,17 @@ impl Default for Paths {
             site: None,
             guess: FULL_FRAME,
             last_outage: None,
+            round_trips: WeakMap::default(),
         }
     }
 }
 
 impl Paths {
+    /// The shortest round trip to this consumer. A session that begins beside busy ones could not measure it.
+    pub(super) fn shortest_round_trip(&mut self, consumer: RunId) -> Arc<Mutex<Duration>> {
+        (self.round_trips).get_or_insert_with(consumer, || Mutex::new(Duration::MAX))
+    }
+
     /// What our server's `max_frame` and the peer's word allow.
     #[inline]
     pub(super) fn end_limit(max_frame: usize, peer: Option<usize>) -> usize {

@@ -144,7 +144,9 @@ impl Binding {
     /// When the present consumer's silence becomes a reason to ask for another.
     fn suspect_from(&self) -> Option<Instant> {
         let sender = self.sender.as_ref().filter(|sender| sender.load() > 0)?;
-        Some(sender.unanswered_since()? + self.suspicion())
+        // On a slow link, a search would add to the delay that has caused it.
+        let slowness = (sender.round_trip() * 2).min(self.identity.timing.liveness_timeout / 2);
+        Some(sender.unanswered_since()? + self.suspicion().max(slowness))
     }
 
     /// Whether the consumer is alive and well, but holds a message that a standby might understand.

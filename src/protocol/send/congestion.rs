@@ -9,8 +9,11 @@
 
 use std::{
     collections::VecDeque,
+    sync::Arc,
     time::{Duration, Instant},
 };
+
+use parking_lot::Mutex;
 
 use crate::protocol::{MAX_WINDOW_BYTES, MIN_WINDOW_BYTES};
 
@@ -18,6 +21,11 @@ use crate::protocol::{MAX_WINDOW_BYTES, MIN_WINDOW_BYTES};
 const TARGET: Duration = Duration::from_millis(200);
 /// A link that takes about that long when empty is allowed a queue of half its round trip, and at least this.
 const MIN_QUEUE: Duration = Duration::from_millis(150);
+/// A round trip of more than this endangers heartbeats and leases. It mostly means that many sessions share the link, and
+/// that what a newcomer takes for the empty link is their queue.
+const LONG: Duration = Duration::from_millis(900);
+/// What may still be in transit then. Otherwise it is [`MIN_WINDOW_BYTES`].
+const MIN_LIMIT: usize = 1024;
 /// About what NATS adds to a frame.
 const SUBJECT_LEN: usize = 64;
 
@@ -41,11 +49,12 @@ pub(super) struct Congestion {
     /// The last sequence number of some frames in transit, with `sent` after each. They are an eighth of the limit apart.
     marks: VecDeque<(u64, u64)>,
     probe: Option<Probe>,
-    shortest_round_trip: Duration,
+    /// Shared by the producer's sessions with this consumer.
+    shortest_round_trip: Arc<Mutex<Duration>>,
 }
 
-impl Default for Congestion {
-    fn default() -> Self {
+impl Congestion {
+    pub(super) fn new(shortest_round_trip: Arc<Mutex<Duration>>) -> Self {
         Self {
             limit: MIN_WINDOW_BYTES,
             was_limiting: false,
@@ -53,12 +62,10 @@ impl Default for Congestion {
             arrived: 0,
             marks: VecDeque::new(),
             probe: None,
-            shortest_round_trip: Duration::MAX,
+            shortest_round_trip,
         }
     }
-}
 
-impl Congestion {
     #[inline]
     pub(super) fn limit(&self) -> usize {
         self.limit
@@ -80,12 +87,12 @@ impl Congestion {
     /// How much of a message's `len` bytes may go in one piece.
     #[inline]
     pub(super) fn cut(&mut self, len: usize) -> usize {
-        if len <= self.limit / 2 {
+        if len <= (self.limit / 2).max(MIN_LIMIT) {
             return len;
         }
         self.was_limiting = true;
         // A piece arrives in one burst, which must not look like a queue.
-        (self.limit / 4).max(MIN_WINDOW_BYTES / 2)
+        (self.limit / 4).max((self.limit / 2).clamp(MIN_LIMIT, MIN_WINDOW_BYTES / 2))
     }
 
     pub(super) fn handle_data(&mut self, last_seq_nr: u64, frame_len: usize) {
@@ -119,34 +126,51 @@ impl Congestion {
         });
     }
 
-    /// Returns the probe's round trip, if this answers it or a later heartbeat.
+    /// A later heartbeat's answer ends the probe too. Returns the round trip only for its own, as it may have been lost.
     pub(super) fn handle_answer(&mut self, now: Instant, beat_nr: u64) -> Option<Duration> {
         let probe = self.probe.take_if(|probe| probe.beat_nr <= beat_nr)?;
         self.arrived = self.arrived.max(probe.sent);
         self.marks.retain(|&(_, sent)| sent > probe.sent);
 
         let round_trip = now - probe.at;
-        self.shortest_round_trip = self.shortest_round_trip.min(round_trip);
-        let empty = self.shortest_round_trip;
+        let empty = {
+            let mut shortest = self.shortest_round_trip.lock();
+            *shortest = round_trip.min(*shortest);
+            *shortest
+        };
         let target = TARGET.max(empty + MIN_QUEUE.max(empty / 2));
+        let target = target.min(LONG.max(empty + empty / 8));
         let scaled = |to: Duration, from: Duration| {
             let bytes = probe.in_transit as u128 * to.as_micros() / from.as_micros().max(1);
             bytes.min(MAX_WINDOW_BYTES as u128) as usize
         };
         let was_limiting = std::mem::take(&mut self.was_limiting);
         if round_trip > target {
-            self.limit = scaled(target, round_trip).clamp(MIN_WINDOW_BYTES, self.limit);
+            let least = if round_trip > LONG {
+                MIN_LIMIT
+            } else {
+                MIN_WINDOW_BYTES
+            };
+            self.limit = scaled(target, round_trip).max(least).min(self.limit);
         } else if was_limiting {
             let fitting = scaled(target - empty, round_trip - empty);
             self.limit = fitting.clamp(self.limit, self.limit * 2);
         }
-        Some(round_trip)
+        (probe.beat_nr == beat_nr).then_some(round_trip)
     }
 
-    /// Forgets what it has measured. After an outage or a long rest, the way may be another.
+    /// The way may be another after an outage.
+    pub(super) fn handle_outage(&mut self) {
+        *self.shortest_round_trip.lock() = Duration::MAX;
+        self.start_over();
+    }
+
+    /// Forgets the rate that it has measured, and the round trip too unless other sessions know it.
     pub(super) fn start_over(&mut self) {
         self.marks.shrink_to_fit();
         (self.limit, self.probe) = (MIN_WINDOW_BYTES, None);
-        self.shortest_round_trip = Duration::MAX;
+        if Arc::strong_count(&self.shortest_round_trip) == 1 {
+            *self.shortest_round_trip.lock() = Duration::MAX;
+        }
     }
 }

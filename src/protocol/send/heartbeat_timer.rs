@@ -6,7 +6,7 @@ use std::{
 };
 
 use crate::protocol::{
-    LatestBeat, MAX_SILENCE, MIN_PROBE, Ticks, Timing, earliest, wire::SessionId,
+    IDLE, LatestBeat, MAX_SILENCE, MIN_PROBE, Ticks, Timing, earliest, wire::SessionId,
 };
 
 /// The pace that a flow with nothing unconfirmed backs off to.
@@ -16,6 +16,8 @@ pub(super) const IDLE_INTERVAL: Duration = Duration::from_secs(10);
 #[derive(Debug)]
 pub(super) struct HeartbeatTimer {
     interval: Duration,
+    /// The most that a slow link may stretch the interval to.
+    longest_interval: Duration,
     round_trip: Duration,
     last_sent: Instant,
     last_beat: Instant,
@@ -38,6 +40,7 @@ impl HeartbeatTimer {
     pub(super) fn new(now: Instant, timing: Timing, round_trip: Duration, seed: u64) -> Self {
         Self {
             interval: timing.heartbeat_interval,
+            longest_interval: (timing.liveness_timeout / 4).min(IDLE),
             round_trip,
             last_sent: now,
             last_beat: now,
@@ -69,13 +72,24 @@ impl HeartbeatTimer {
         }
         // A consumer with a busy handler does not read messages, so only a heartbeat shows that it lives.
         let unanswered = self.unanswered_since.filter(|_| busy);
-        let probe = unanswered.map(|since| since.max(self.last_beat) + self.interval);
+        let probe = unanswered.map(|since| since.max(self.last_beat) + self.busy_interval());
         earliest([Some(after_silence), probe]).unwrap_or(after_silence)
+    }
+
+    pub(super) fn round_trip(&self) -> Duration {
+        self.round_trip
+    }
+
+    /// Heartbeats that are closer than a round trip only add to the queue that delays their answers.
+    fn busy_interval(&self) -> Duration {
+        self.round_trip
+            .min(self.longest_interval)
+            .max(self.interval)
     }
 
     pub(super) fn pause(&self, busy: bool) -> Duration {
         let (first, last) = if busy {
-            ((self.round_trip * 3).max(MIN_PROBE), self.interval)
+            ((self.round_trip * 3).max(MIN_PROBE), self.busy_interval())
         } else if self.was_loaded {
             (self.interval, self.interval)
         } else {

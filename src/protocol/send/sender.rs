@@ -120,7 +120,7 @@ impl Sender {
                 round_trip,
                 answer.consumer.0 ^ answer.session.producer.0,
             ),
-            congestion: Congestion::default(),
+            congestion: Congestion::new(out.paths.shortest_round_trip(answer.consumer)),
             was_silent: false,
             last_loss: (0, false),
             checked_for: usize::MAX,
@@ -162,6 +162,10 @@ impl Sender {
 
     pub(crate) fn unanswered_since(&self) -> Option<Instant> {
         self.heartbeats.unanswered_since()
+    }
+
+    pub(super) fn round_trip(&self) -> Duration {
+        self.heartbeats.round_trip()
     }
 
     pub(crate) fn is_silent_for(&self, time: Duration, now: Instant) -> bool {
@@ -278,7 +282,7 @@ impl Sender {
     fn handle_gap(&mut self, now: Instant, from: u64, out: &mut Output) {
         if std::mem::take(&mut self.was_silent) {
             self.last_loss = (from, self.last_loss.0 == from);
-            self.congestion.start_over();
+            self.congestion.handle_outage();
             out.paths.handle_outage(now, self.consumer_site);
         }
     }

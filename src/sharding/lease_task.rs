@@ -55,7 +55,8 @@ impl LeaseTask {
         while !ownership.has_left() {
             let polled = now();
             while let Some(request) = ownership.poll_request(polled) {
-                replies.push(execute(&self.store, request, self.lease / 4));
+                // An answer this late still keeps the lease, and on a thin link asking again would be no faster.
+                replies.push(execute(&self.store, request, self.lease * 3 / 8));
             }
             let wake = ownership.next_wake(polled).unwrap_or(polled + self.lease);
             let announced = poll_fn(|cx| match announcements.try_next(cx.waker()) {

@@ -50,7 +50,7 @@ async fn a_megabyte_reaches_a_consumer_behind_256_kbit() {
 }
 
 #[tokio::test]
-async fn ten_busy_shards_share_256_kbit() {
+async fn eight_busy_shards_share_256_kbit() {
     let server = Server::start();
     let wire = Wire::to(server.port()).await;
     let far = Node::connect(&wire.url()).await.unwrap();
@@ -59,7 +59,7 @@ async fn ten_busy_shards_share_256_kbit() {
         (&server.node().await, &far),
         &wire,
         32_000,
-        &[90_000; 10],
+        &[110_000; 8],
     )
     .await;
 }

@@ -343,7 +343,7 @@ impl World {
             long_delays,
             ..
         } = self.shared.faults;
-        let (mut entry, mut delay) = (None, LEASE / 4);
+        let (mut entry, mut delay) = (None, LEASE * 3 / 8);
         if request.write.is_some() && self.shared.rng.f64() < long_delays {
             self.store.late.push(request.clone());
         } else if !self.is_lost(index, store_loss) {

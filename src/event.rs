@@ -1,8 +1,8 @@
 //! What a controller tells its application, besides permits and deliveries.
 
-use std::fmt;
+use std::{fmt, time::Duration};
 
-use crate::{PermissionDenied, Stuck, error_text::Loggable, id::MessageId};
+use crate::{PermissionDenied, Stuck, StuckKey, error_text::Loggable, id::MessageId};
 
 /// Something that happened to a flow. None needs an answer: the controllers repair what can be repaired.
 ///
@@ -91,6 +91,12 @@ pub enum Event {
     /// The message at this stream `sequence` has a header that is not UTF-8. See [`Stuck::UnreadableHeader`].
     #[non_exhaustive]
     UnreadableHeader { sequence: u64 },
+    /// A key has waited for its entity for 10 s. It is reported once for each such wait.
+    #[non_exhaustive]
+    KeyStuck { stuck: StuckKey },
+    /// Everything has failed on this consumer lately. It leaves its work to others, where there are any, for `pause`.
+    #[non_exhaustive]
+    SteppedAside { pause: Duration },
 }
 
 impl fmt::Display for Event {
@@ -154,6 +160,11 @@ impl fmt::Display for Event {
             Self::SourceRestarting { reason } => {
                 write!(f, "replacing the JetStream consumer: {}", Loggable(reason))
             }
+            Self::KeyStuck { stuck } => write!(f, "stuck: {stuck}"),
+            Self::SteppedAside { pause } => write!(
+                f,
+                "everything fails here, so others get the work for {pause:?}"
+            ),
             Self::OtherHome { .. } => Stuck::OtherHome.fmt(f),
             &Self::UnreadableHeader { sequence } => Stuck::UnreadableHeader { sequence }.fmt(f),
         }

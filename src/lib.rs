@@ -162,7 +162,7 @@ pub use id::{InvalidMessageId, MessageId};
 pub use name::InvalidName;
 pub use node::{ConnectError, Node, NodeBuilder};
 pub use producer::{ProducerController, Receipt, RequestBatch, RequestNext};
-pub use status::{Role, Status, Stuck};
+pub use status::{EntityStage, Role, Status, Stuck, StuckKey};
 #[cfg(any(test, fuzzing))]
 pub use testing::fuzzing;
 

@@ -7,7 +7,7 @@ use crate::{MessageId, PermissionDenied, error_text::Loggable};
 /// A flow that has waited for less than this is not called stuck.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(1);
 
-/// A snapshot of a controller. It holds no payload, header or key.
+/// A snapshot of a controller. It holds no payload or header, and no key but those that are [stuck](Self::stuck_keys).
 ///
 /// Counts run from the controller's start, and a figure that is not about its [`Role`] is zero. Sequence numbers are
 /// those of [`MessageId`](crate::MessageId)s. A consumer with several producers shows the numbers of the one whose
@@ -45,6 +45,12 @@ pub struct Status {
     pub window: u64,
     /// How many more messages a producer would accept now.
     pub demand: u64,
+    /// The calls that wait for a producer to accept a message or to give a permit. Nothing else counts their messages.
+    pub waiting_senders: u64,
+    /// How long the first of those has waited.
+    pub oldest_waiting: Option<Duration>,
+    /// The jobs in a work producer's `backlog` that have failed, and wait for their delay to end.
+    pub delayed: u64,
 
     /// Messages that were processed.
     pub confirmed: u64,
@@ -72,6 +78,8 @@ pub struct Status {
     pub shards: Vec<u32>,
     /// The entities that live in a region, with those that are starting or stopping.
     pub entities: u64,
+    /// A region's keys that have waited for their entity for 10 s, the longest wait first. It names at most 16.
+    pub stuck_keys: Vec<StuckKey>,
     /// The consumer sequence in a source's latest heartbeat.
     pub last_consumer_seq: u64,
     /// The stream sequence in a source's latest heartbeat.
@@ -90,6 +98,7 @@ impl Status {
             peers: Vec::new(),
             stuck: None,
             oldest_unconfirmed: None,
+            stuck_keys: Vec::new(),
             in_flight: 0,
             window: 0,
             ..self
@@ -203,6 +212,73 @@ pub enum Stuck {
         /// The message's stream sequence.
         sequence: u64,
     },
+    /// The application's runtime has run none of the node's tasks for a second. A thread of the node's own keeps its
+    /// sessions and leases alive meanwhile. It comes first.
+    #[non_exhaustive]
+    RuntimeBlocked {
+        /// For how long so far.
+        blocked_for: Duration,
+    },
+    /// The application has said that this consumer is [not ready](crate::ConsumerController::set_ready). It comes
+    /// before `NoHandler`.
+    NotReady,
+    /// Everything has failed on this consumer lately, so it leaves its work to others where there are any, and tries
+    /// again later. It comes before `HandlerFailing`.
+    SteppedAside,
+    /// A region's key has waited for its entity for 10 s. It comes before `HandlerFailing`.
+    #[non_exhaustive]
+    KeyStuck {
+        /// The one that has waited longest.
+        oldest: StuckKey,
+        /// How many are stuck in all.
+        count: u64,
+    },
+}
+
+/// A key that has waited for its entity for long. A call that is long and healthy looks the same.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct StuckKey {
+    /// `None` if the region [hides its keys](crate::consumer::ConsumerBuilder::name_stuck_keys).
+    pub key: Option<Vec<u8>>,
+    /// The key's shard.
+    pub shard: u32,
+    /// What has not returned.
+    pub waits_in: EntityStage,
+    /// For how long so far.
+    pub waited: Duration,
+}
+
+/// What an entity is busy with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum EntityStage {
+    /// The factory, `pre_start` or `post_start`.
+    Start,
+    /// A delivery that is not settled.
+    Handler,
+    /// `post_stop`, or the messages before it. A kill does not end one that blocks its thread.
+    Stop,
+}
+
+impl fmt::Display for StuckKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        /// So that the rest fits where a text is cut.
+        const SHOWN: usize = 40;
+        match &self.key {
+            Some(key) if key.len() > SHOWN => {
+                write!(f, "key \"{}...\"", key[..SHOWN].escape_ascii())?
+            }
+            Some(key) => write!(f, "key \"{}\"", key.escape_ascii())?,
+            None => write!(f, "a key of shard {}", self.shard)?,
+        }
+        let stage = match self.waits_in {
+            EntityStage::Start => "start",
+            EntityStage::Handler => "handler",
+            EntityStage::Stop => "stop",
+        };
+        write!(f, " in its {stage} for {} s", self.waited.as_secs())
+    }
 }
 
 /// What to do about regions that keep one flow's leases in two places.
@@ -228,6 +304,10 @@ impl Stuck {
             Self::SubscriptionLimit => "subscription_limit",
             Self::OtherHome => "other_home",
             Self::UnreadableHeader { .. } => "unreadable_header",
+            Self::RuntimeBlocked { .. } => "runtime_blocked",
+            Self::NotReady => "not_ready",
+            Self::SteppedAside => "stepped_aside",
+            Self::KeyStuck { .. } => "key_stuck",
         }
     }
 }
@@ -259,6 +339,14 @@ impl fmt::Display for Stuck {
                 f,
                 "message {sequence} has a header that is not UTF-8; delete it, start after it, or turn on lossy_headers"
             ),
+            Self::RuntimeBlocked { blocked_for } => {
+                write!(f, "runtime blocked for {} s", blocked_for.as_secs())
+            }
+            Self::KeyStuck {
+                oldest,
+                count: ..=1,
+            } => oldest.fmt(f),
+            Self::KeyStuck { oldest, count } => write!(f, "{oldest}, and {} more", count - 1),
             _ => f.write_str(&self.as_str().replace('_', " ")),
         }
     }

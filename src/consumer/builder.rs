@@ -116,7 +116,7 @@ impl<T: Send + 'static, P> ConsumerBuilder<T, P> {
 
     /// How long a message that this consumer [does not understand](crate::Stuck::Mismatch) waits for one that does,
     /// before it becomes a dead letter. Default: 15 minutes. With zero it waits only for the other
-    /// workers of a pool to refuse it too. In a pool, the longest wait is about 24 days.
+    /// workers of a pool to refuse it too. In a pool, the longest wait is about 12 days.
     ///
     /// It needs [`dead_letters`](Self::dead_letters). Without that handler, the wait never ends.
     pub fn mismatch_timeout(mut self, timeout: Duration) -> Self {

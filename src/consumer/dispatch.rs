@@ -323,10 +323,24 @@ impl Dispatch {
         }
     }
 
-    pub(crate) fn retry_at(&mut self, due: Instant, incoming: Incoming) {
+    pub(crate) fn retry_at(
+        &mut self,
+        supply: &mut (impl Supply + ?Sized),
+        now: Instant,
+        due: Instant,
+        incoming: Incoming,
+    ) {
         self.in_hand -= 1;
         if self.in_hand == 0 {
             self.suspects.handle_culprit();
+        }
+        if supply.returns_delays(incoming.ticket.sequence_id) {
+            let attempts = incoming.message.attempts;
+            let delay_ms = due
+                .saturating_duration_since(now)
+                .as_micros()
+                .div_ceil(1000) as u64;
+            return supply.settle(incoming.ticket, Outcome::Delayed { attempts, delay_ms });
         }
         self.waiting_bytes += incoming.message.body.len();
         if self.keeps_order {
@@ -356,6 +370,32 @@ impl Dispatch {
     pub(crate) fn next_wake(&self) -> Option<Instant> {
         let parked = self.parked.values().map(|parked| parked.due);
         parked.chain(self.next_retry()).min()
+    }
+
+    /// Hands all `held` messages of the sequence back to their producer, unless one is in hand. Says whether it has.
+    pub(crate) fn return_sequence(
+        &mut self,
+        sequence_id: SequenceId,
+        held: usize,
+        supply: &mut (impl Supply + ?Sized),
+    ) -> bool {
+        let is_of = |ticket: &Ticket| ticket.sequence_id == sequence_id;
+        let waiting = self.waiting.keys().map(|(_, ticket)| ticket);
+        let here = waiting.chain(self.ready.keys()).chain(self.parked.keys());
+        if here.filter(|ticket| is_of(ticket)).count() != held {
+            return false;
+        }
+        for (_, incoming) in self.waiting.extract_if(.., |(_, ticket), _| is_of(ticket)) {
+            self.waiting_bytes -= incoming.message.body.len();
+            give_back(&incoming, supply);
+        }
+        self.blocked.remove(&sequence_id);
+        let parked = self.parked.extract_if(.., |ticket, _| is_of(ticket));
+        let ready = self.ready.extract_if(.., |ticket, _| is_of(ticket));
+        for (_, incoming) in ready.chain(parked.map(|(ticket, parked)| (ticket, parked.incoming))) {
+            give_back(&incoming, supply);
+        }
+        true
     }
 
     /// Hands what is ready back to the producers, with the attempts that it has used. With `all`, also what waits.

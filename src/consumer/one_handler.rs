@@ -231,7 +231,8 @@ impl<T: 'static> Order for OneHandler<T> {
     }
 
     fn retry_at(&mut self, incoming: Incoming, due: Instant) {
-        self.dispatch.retry_at(due, incoming);
+        self.dispatch
+            .retry_at(&mut *self.feed, now(), due, incoming);
     }
 
     fn put_back(&mut self, incoming: Incoming) {

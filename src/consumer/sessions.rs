@@ -275,6 +275,9 @@ impl Feed for Sessions {
     fn transmit(&mut self, now: Instant, dispatch: &mut Dispatch) -> Option<Instant> {
         self.intake
             .set_at_rest(|sequence_id, held| dispatch.is_at_rest(sequence_id, held));
+        (self.intake).make_way(now, |sequence_id, held, intake| {
+            dispatch.return_sequence(sequence_id, held, intake)
+        });
         self.flush(now)
     }
 

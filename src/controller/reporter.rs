@@ -85,6 +85,8 @@ impl Reporter {
             Event::Denied { .. }
             | Event::StoreFailing { .. }
             | Event::EntityFailed { .. }
+            | Event::KeyStuck { .. }
+            | Event::SteppedAside { .. }
             | Event::ShardLost { .. }
             | Event::SourceRestarting { .. } => (None, None, true),
             _ => (None, None, false),

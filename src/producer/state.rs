@@ -410,9 +410,10 @@ impl<T> ProducerState<T> {
                 Outcome::TooLarge => {}
                 Outcome::Processed => status.confirmed += 1,
                 Outcome::DeadLettered => status.dead_letters += 1,
-                Outcome::Lost | Outcome::Returned { .. } | Outcome::NotUnderstood { .. } => {
-                    status.lost += 1
-                }
+                Outcome::Lost
+                | Outcome::Returned { .. }
+                | Outcome::NotUnderstood { .. }
+                | Outcome::Delayed { .. } => status.lost += 1,
             }
             status.unconfirmed -= 1;
         }

@@ -45,19 +45,19 @@ impl From<Bytes> for Encoded {
     }
 }
 
-/// Whether a message is redelivered, and for how long it has waited for a consumer that understands it.
+/// Whether a message is redelivered or out of turn, and for how long it has waited for a consumer that understands it.
 ///
 /// They share a word for speed. A `bool` would give [`Message`] padding, which the compiler copies in unaligned pieces.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Marks(u32);
 
 impl Marks {
-    /// Over 24 days. Any longer wait counts as this.
-    const MAX_WAITED_MS: u32 = u32::MAX >> 1;
+    /// Over 12 days. Any longer wait counts as this.
+    const MAX_WAITED_MS: u32 = u32::MAX >> 2;
 
     #[inline]
     pub(crate) fn new(is_redelivered: bool, waited_ms: u32) -> Self {
-        Self(waited_ms.min(Self::MAX_WAITED_MS) << 1 | u32::from(is_redelivered))
+        Self(waited_ms.min(Self::MAX_WAITED_MS) << 2 | u32::from(is_redelivered))
     }
 
     /// It was sent in an earlier session, so it may have been processed.
@@ -68,7 +68,18 @@ impl Marks {
 
     #[inline]
     pub(crate) fn waited_ms(self) -> u32 {
-        self.0 >> 1
+        self.0 >> 2
+    }
+
+    /// Its sequence may yet bring lower numbers, of other keys, that are no duplicates.
+    #[inline]
+    pub(crate) fn is_out_of_turn(self) -> bool {
+        self.0 & 2 == 2
+    }
+
+    #[inline]
+    pub(crate) fn out_of_turn(self, is_out_of_turn: bool) -> Self {
+        Self(self.0 & !2 | u32::from(is_out_of_turn) << 1)
     }
 }
 
@@ -121,13 +132,13 @@ impl Message {
 
     #[inline]
     pub(crate) fn redelivered(mut self, is_redelivered: bool) -> Self {
-        self.marks = Marks::new(is_redelivered, self.marks.waited_ms());
+        self.marks = Marks(self.marks.0 & !1 | u32::from(is_redelivered));
         self
     }
 
     pub(crate) fn set_waited(&mut self, time: Duration) {
         let waited_ms = time.as_millis().try_into().unwrap_or(u32::MAX);
-        self.marks = Marks::new(self.marks.is_redelivered(), waited_ms);
+        self.marks = Marks(self.marks.0 & 3 | Marks::new(false, waited_ms).0);
     }
 
     pub(crate) fn has_waited(&self, time: Duration) -> bool {

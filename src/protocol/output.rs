@@ -47,6 +47,10 @@ pub(crate) struct Output {
     /// The node's. Without them, each session sends and expects its own.
     pub(crate) heartbeats: Option<Arc<SharedHeartbeats>>,
     pub(crate) paths: Paths,
+    /// A producer's lanes that may send again because of what has happened on another. A route of many lanes wakes them.
+    pub(crate) freed_lanes: Vec<u32>,
+    /// What a consumer says of itself in each [request](super::wire::Request::is_unfit).
+    pub(super) is_unfit: bool,
     /// Frames that belong to no session.
     pub(crate) replies: VecDeque<Transmit>,
     /// Taking or settling has left something to send or to time.

@@ -313,6 +313,9 @@ impl Route for Router {
             self.wake_all();
         }
         loop {
+            for lane in out.freed_lanes.drain(..) {
+                self.agenda.awake.push(lane as usize);
+            }
             if let Some(bundle) = self.bundler.pop_full() {
                 return Some(bundle);
             }

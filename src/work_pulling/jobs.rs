@@ -44,6 +44,10 @@ impl Supply for Jobs {
         None
     }
 
+    fn returns_delays(&self, sequence_id: SequenceId) -> bool {
+        self.sessions.intake.returns_delays(sequence_id)
+    }
+
     fn is_retried_here(&self, _: Ticket) -> bool {
         false
     }

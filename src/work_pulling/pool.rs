@@ -125,7 +125,7 @@ impl Pool {
             }
             self.mismatched
                 .handle_back(job, *outcome == Outcome::DeadLettered);
-            if let Outcome::Returned { attempts } = *outcome {
+            if let Outcome::Returned { attempts } | Outcome::Delayed { attempts, .. } = *outcome {
                 job.attempts = job.attempts.max(attempts);
                 return true;
             }

@@ -221,6 +221,7 @@ impl<B: Backlog> Intake<B> {
             body: Body::Request(Request {
                 site: self.out.paths.site.filter(|_| settings.tells_site),
                 home: self.home.filter(|_| settings.tells_site),
+                is_unfit: self.out.is_unfit,
                 ..settings.answer(now - self.started)
             }),
         };
@@ -413,6 +414,41 @@ impl<B: Backlog> Intake<B> {
         });
     }
 
+    /// Tells the producers whether another consumer had better get their messages.
+    pub(crate) fn set_unfit(&mut self, is_unfit: bool) {
+        if std::mem::replace(&mut self.out.is_unfit, is_unfit) != is_unfit {
+            for receiver in self.receivers.wake_all() {
+                receiver.hurry(&mut self.out);
+            }
+        }
+    }
+
+    /// While it is unfit, closes each session whose producer has found a standby.
+    ///
+    /// `give_back` is told how many messages the sequence holds. It returns them all, or none and `false`.
+    pub(crate) fn make_way(
+        &mut self,
+        now: Instant,
+        mut give_back: impl FnMut(SequenceId, usize, &mut Self) -> bool,
+    ) {
+        if !self.out.is_unfit {
+            return;
+        }
+        let mut relieved = Vec::new();
+        self.receivers.for_each_awake(|receiver| {
+            if receiver.has_standby && !receiver.is_closing() {
+                relieved.push((receiver.sequence_id, receiver.progress.held()));
+            }
+        });
+        for (sequence_id, held) in relieved {
+            if give_back(sequence_id, held, self)
+                && let Some(index) = self.receivers.of_sequence(sequence_id)
+            {
+                (self.receivers.wake(index)).close(now, Leaving::Patiently, &mut self.out);
+            }
+        }
+    }
+
     /// Whether the message's producer has taken it back.
     pub(crate) fn is_recalled(&self, ticket: Ticket) -> bool {
         let progress = self.progress(ticket.sequence_id);
@@ -469,6 +505,11 @@ impl<B: Backlog> Supply for Intake<B> {
         self.receivers
             .of_sequence(sequence_id)
             .map(|index| self.receivers[index].session)
+    }
+
+    fn returns_delays(&self, sequence_id: SequenceId) -> bool {
+        let index = self.receivers.of_sequence(sequence_id);
+        index.is_some_and(|index| self.receivers[index].returns_delays())
     }
 
     fn is_retried_here(&self, ticket: Ticket) -> bool {

@@ -11,7 +11,7 @@ use std::{
 };
 
 use crate::protocol::{
-    Ages, MAX_WINDOW, Mismatch, Newest, Ring,
+    Ages, MAX_WINDOW, Message, Mismatch, Newest, Ring,
     wire::{Ack, Outcome, RunId, SessionId, Span},
 };
 
@@ -173,6 +173,17 @@ impl Progress {
     pub(super) fn handle_time(&mut self, now: Instant) {
         let oldest = || Some(self.held.first()?.0);
         self.ages.handle_time(now, self.tickets + 1, oldest);
+    }
+
+    #[inline]
+    pub(super) fn take_message(
+        &mut self,
+        message: &Message,
+        seq_nr: u64,
+        len: usize,
+        is_too_large: bool,
+    ) -> Option<u64> {
+        self.take(message.message_nr, seq_nr, len, is_too_large)
     }
 
     /// Returns the message's ticket, or `None` if it is a duplicate.

@@ -72,6 +72,8 @@ pub(crate) struct Receiver<B> {
     /// The highest number that any frame has spoken of.
     known_seq_nr: u64,
     producer_max_frame: Option<usize>,
+    /// The latest heartbeat says that another consumer would take over.
+    pub(super) has_standby: bool,
     throttle: Throttle,
     requests: Requests,
     liveness: Liveness,
@@ -123,6 +125,7 @@ impl<B: Backlog> Receiver<B> {
             claimed_seq_nr: 0,
             known_seq_nr: 0,
             producer_max_frame: None,
+            has_standby: false,
             throttle: Throttle::new(settings.window),
             requests: Requests::new(settings.first_wanted()),
             liveness: Liveness::new(settings.liveness_timeout),
@@ -306,7 +309,7 @@ impl<B: Backlog> Receiver<B> {
         match is_whole {
             Ok(true) => match self
                 .progress
-                .take(message.message_nr, seq_nr, len, is_too_large)
+                .take_message(message, seq_nr, len, is_too_large)
             {
                 Some(number) => {
                     out.status.unchecked +=
@@ -361,6 +364,10 @@ impl<B: Backlog> Receiver<B> {
             self.handle_data(data, out);
         }
         Some(())
+    }
+
+    pub(super) fn returns_delays(&self) -> bool {
+        self.settings.returns_delays
     }
 
     pub(super) fn bundles(&self) -> bool {
@@ -427,7 +434,7 @@ impl<B: Backlog> Receiver<B> {
             return;
         }
         self.known_seq_nr = self.known_seq_nr.max(beat.last_sent_seq_nr);
-        self.producer_max_frame = beat.max_frame;
+        (self.producer_max_frame, self.has_standby) = (beat.max_frame, beat.has_standby);
         if let Some((shared, node)) = out.heartbeats.as_ref().zip(beat.node) {
             let latest = shared.heard_from(node);
             latest.note(now, self.session);

@@ -25,6 +25,8 @@ pub(crate) struct ReceiveSettings {
     pub(crate) bundles: bool,
     /// Whether the session's producer has asked for the site.
     pub(crate) tells_site: bool,
+    /// Whether the session's producer keeps a failed job until its delay is over.
+    pub(crate) returns_delays: bool,
 }
 
 impl Default for ReceiveSettings {
@@ -41,6 +43,7 @@ impl Default for ReceiveSettings {
             max_sessions: 65_536,
             bundles: false,
             tells_site: false,
+            returns_delays: false,
         }
     }
 }
@@ -49,6 +52,7 @@ impl ReceiveSettings {
     pub(super) fn for_session(mut self, open: &Open) -> Self {
         self.bundles &= open.bundles;
         self.tells_site = open.asks_site;
+        self.returns_delays = open.keeps_delays && !self.ordered;
         self
     }
 
@@ -90,6 +94,7 @@ impl ReceiveSettings {
             resend_lost: self.resend_lost,
             reads_shapes: self.reads_shapes,
             bundles: self.bundles,
+            reads_out_of_turn: self.bundles,
         }
     }
 }

@@ -31,6 +31,11 @@ pub(crate) trait Supply {
         None
     }
 
+    /// Whether a failed message waits for its next try at its producer. It is then settled as delayed.
+    fn returns_delays(&self, _: SequenceId) -> bool {
+        false
+    }
+
     /// Whether a failed message is tried again by this consumer. If not, it is settled as returned.
     fn is_retried_here(&self, ticket: Ticket) -> bool;
 }

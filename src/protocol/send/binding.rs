@@ -77,7 +77,7 @@ pub(crate) struct Binding {
     /// A consumer that forgot us is asked alone until then: it knows what it has processed, and a standby does not.
     preferred: Option<(RunId, Instant)>,
     sessions: u32,
-    /// The number after that of the last message pushed.
+    /// The number after the highest that was pushed.
     pushed_end: u64,
     agreement: Agreement,
     /// A message, and the consumers that have not understood it.
@@ -113,6 +113,18 @@ impl Binding {
 
     pub(crate) fn has_consumer(&self) -> bool {
         self.sender.as_ref().is_some_and(Sender::is_alive)
+    }
+
+    /// Whether the session's consumer would take a message that is out of turn, or those that it passed, for duplicates.
+    pub(crate) fn needs_turns(&self) -> bool {
+        (self.sender.as_ref()).is_some_and(|sender| !sender.reads_out_of_turn())
+    }
+
+    /// Gives up its messages from the first that is out of turn on. Call it before a session that
+    /// [needs turns](Self::needs_turns) first transmits.
+    pub(crate) fn withdraw_out_of_turn(&mut self) -> VecDeque<Message> {
+        let sender = self.sender.as_mut();
+        sender.map(Sender::withdraw_out_of_turn).unwrap_or_default()
     }
 
     /// The largest frame or bundle that reaches the consumer.
@@ -355,7 +367,7 @@ impl Route for Binding {
 
     #[inline]
     fn push(&mut self, message: Message) {
-        self.pushed_end = message.message_nr + 1;
+        self.pushed_end = self.pushed_end.max(message.message_nr + 1);
         match &mut self.sender {
             Some(sender) => sender.push(message),
             None => self.waiting.push_back(message),

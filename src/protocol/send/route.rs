@@ -40,6 +40,7 @@ impl Identity {
             is_durable: self.is_durable(),
             bundles: self.bundles,
             asks_site: true,
+            keeps_delays: true,
             shape: shape.map(|shape| shape.bytes().clone()).unwrap_or_default(),
             count: first.is_some().into(),
             messages: Unpacker::default(),

@@ -90,9 +90,14 @@ impl Sender {
         out: &mut Output,
     ) -> Self {
         // These hold for the whole session. What was not kept cannot be resent, and the consumer has subscribed already.
-        let (resend_lost, bundles) = match &answer.body {
-            Body::Request(Request { demand, .. }) => (demand.resend_lost, demand.bundles),
-            _ => (false, false),
+        let Demand {
+            resend_lost,
+            bundles,
+            reads_out_of_turn,
+            ..
+        } = match &answer.body {
+            Body::Request(request) => request.demand,
+            _ => Demand::default(),
         };
         let mut sender = Self {
             session: answer.session,
@@ -104,6 +109,7 @@ impl Sender {
             demand: Demand {
                 resend_lost,
                 bundles,
+                reads_out_of_turn,
                 ..Demand::default()
             },
             heard: Heard::default(),
@@ -310,6 +316,7 @@ impl Sender {
                 .clamp(MIN_WINDOW_BYTES, MAX_WINDOW_BYTES),
             resend_lost: self.demand.resend_lost,
             bundles: self.demand.bundles,
+            reads_out_of_turn: self.demand.reads_out_of_turn,
             ..request.demand
         };
         self.settle(&request.ack, out);
@@ -348,6 +355,18 @@ impl Sender {
 
     pub(crate) fn reads_shapes(&self) -> bool {
         self.demand.reads_shapes
+    }
+
+    pub(super) fn reads_out_of_turn(&self) -> bool {
+        self.demand.reads_out_of_turn
+    }
+
+    /// Gives up the waiting messages from the first that is out of turn on.
+    pub(super) fn withdraw_out_of_turn(&mut self) -> VecDeque<Message> {
+        let first = (self.waiting.iter()).position(|message| message.marks.is_out_of_turn());
+        let withdrawn = self.waiting.split_off(first.unwrap_or(self.waiting.len()));
+        self.waiting_bytes -= withdrawn.iter().map(|it| it.body.len()).sum::<usize>();
+        withdrawn
     }
 
     pub(super) fn sends_bundles(&self) -> bool {
@@ -460,6 +479,7 @@ impl Sender {
             beat_nr,
             last_sent_seq_nr: self.window.last_sent_seq_nr(),
             next_within,
+            has_standby: false,
         }
     }
 

@@ -20,6 +20,11 @@ pub(crate) enum Outcome {
     NotUnderstood {
         kind: u32,
     },
+    /// Like `Returned`, and no worker is to get it for so long. Only for a producer that has said that it keeps delays.
+    Delayed {
+        attempts: u32,
+        delay_ms: u64,
+    },
 }
 
 impl Outcome {
@@ -31,19 +36,25 @@ impl Outcome {
             Self::TooLarge => [3, 0],
             Self::Returned { attempts } => [4, attempts.into()],
             Self::NotUnderstood { kind } => [5, kind.into()],
+            Self::Delayed { attempts, .. } => [6, attempts.into()],
         }
     }
 
-    fn from_wire(code: u64, detail: u32) -> Self {
-        match code {
+    fn read(fields: &mut Reader<'_>) -> Result<Self> {
+        let (code, detail): (u64, _) = (fields.number()?, fields.number()?);
+        Ok(match code {
             0 => Self::Processed,
             1 => Self::DeadLettered,
             3 => Self::TooLarge,
             4 => Self::Returned { attempts: detail },
             5 => Self::NotUnderstood { kind: detail },
+            6 => Self::Delayed {
+                attempts: detail,
+                delay_ms: fields.number()?,
+            },
             // An outcome from a later release must not pass for "processed".
             _ => Self::Lost,
-        }
+        })
     }
 }
 
@@ -60,7 +71,7 @@ pub(crate) struct Ack {
 }
 
 impl Ack {
-    /// The most that one span takes on the wire.
+    /// The most that one span takes on the wire. One with a delay has the length 1, which makes up for that number.
     pub(crate) const SPAN_LEN: usize = 24;
 
     pub(crate) fn write(&self, out: &mut Vec<u8>) {
@@ -71,6 +82,9 @@ impl Ack {
                 for (range, outcome) in spans {
                     out.numbers([range.start - end, range.end - range.start]);
                     out.numbers(outcome.to_wire());
+                    if let Outcome::Delayed { delay_ms, .. } = outcome {
+                        out.number(*delay_ms);
+                    }
                     end = range.end;
                 }
             });
@@ -91,10 +105,7 @@ fn read_spans(mut block: Reader<'_>) -> Result<Vec<Span>> {
     while !block.0.is_empty() {
         let start = end + block.number::<u64>()?;
         end = in_range(start + block.number::<u64>()?)?;
-        spans.push((
-            start..end,
-            Outcome::from_wire(block.number()?, block.number()?),
-        ));
+        spans.push((start..end, Outcome::read(&mut block)?));
     }
     Ok(spans)
 }

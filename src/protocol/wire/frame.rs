@@ -87,6 +87,8 @@ pub(crate) struct Open {
     pub(crate) bundles: bool,
     /// The producer wants to be told the consumer's [`Site`] and home.
     pub(crate) asks_site: bool,
+    /// The producer takes a job back as [delayed](super::Outcome::Delayed).
+    pub(crate) keeps_delays: bool,
     /// The shape of the message that it carries, or nothing.
     pub(crate) shape: Bytes,
     pub(crate) count: u64,
@@ -119,6 +121,8 @@ pub(crate) struct Heartbeat {
     pub(crate) node: Option<NodeId>,
     /// The largest frame that reaches the producer, if the consumer's own server takes larger ones.
     pub(crate) max_frame: Option<usize>,
+    /// To a consumer that is [unfit](Request::is_unfit): one that is not has answered, so it may close the session.
+    pub(crate) has_standby: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -138,6 +142,8 @@ pub(crate) struct Request {
     pub(crate) site: Option<Site>,
     /// A region's, in its answer to an `Open`.
     pub(crate) home: Option<HomeId>,
+    /// The consumer is not ready, has no handler or fails on everything. Any that is not had better get the work.
+    pub(crate) is_unfit: bool,
 }
 
 /// What a consumer will take. Each `Request` replaces it, and may lower it.
@@ -152,6 +158,8 @@ pub(crate) struct Demand {
     pub(crate) reads_shapes: bool,
     /// The session's data goes to the subject for bundles, as it has no subscription of its own.
     pub(crate) bundles: bool,
+    /// The consumer tells a message that comes out of turn from a duplicate.
+    pub(crate) reads_out_of_turn: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -228,6 +236,7 @@ impl Body {
                     !open.shape.is_empty(),
                     open.bundles,
                     open.asks_site,
+                    open.keeps_delays,
                 ]);
                 if flags != 0 {
                     out.number(flags);
@@ -247,7 +256,11 @@ impl Body {
             Self::Heartbeat(beat) => {
                 out.numbers([beat.heard.round, beat.heard.request_nr, beat.beat_nr]);
                 out.numbers([beat.last_sent_seq_nr, millis(beat.next_within)]);
-                let flags = flags([beat.node.is_some(), beat.max_frame.is_some()]);
+                let flags = flags([
+                    beat.node.is_some(),
+                    beat.max_frame.is_some(),
+                    beat.has_standby,
+                ]);
                 if flags != 0 {
                     out.number(flags);
                 }
@@ -278,7 +291,8 @@ impl Body {
                 let epoch = u64::from_le_bytes(fields.array()?);
                 let producer_id = Name::new(fields.text()?).map_err(|_| FrameError::Invalid)?;
                 let count = fields.number()?;
-                let [is_durable, has_shape, bundles, asks_site] = fields.flags_if_any()?;
+                let [is_durable, has_shape, bundles, asks_site, keeps_delays] =
+                    fields.flags_if_any()?;
                 let shape = if has_shape { fields.block()?.0 } else { &[] };
                 let messages = Unpacker::new(tail, count)?;
                 Self::Open(Open {
@@ -287,6 +301,7 @@ impl Body {
                     is_durable,
                     bundles,
                     asks_site,
+                    keeps_delays,
                     shape: Bytes::copy_from_slice(shape),
                     count,
                     messages,
@@ -307,7 +322,7 @@ impl Body {
                 let (heard, beat_nr, last_sent_seq_nr) =
                     (heard(&mut fields)?, fields.number()?, fields.number()?);
                 let next_within = Duration::from_millis(fields.number::<u32>()?.into());
-                let [has_node, has_max_frame] = fields.flags_if_any()?;
+                let [has_node, has_max_frame, has_standby] = fields.flags_if_any()?;
                 Self::Heartbeat(Heartbeat {
                     heard,
                     beat_nr,
@@ -315,6 +330,7 @@ impl Body {
                     next_within,
                     node: read_node(has_node, &mut fields)?,
                     max_frame: has_max_frame.then(|| fields.number()).transpose()?,
+                    has_standby,
                 })
             }
             4 => Self::Request(Request::read(fields)?),
@@ -351,6 +367,8 @@ impl Request {
             self.node.is_some(),
             self.site.is_some(),
             self.home.is_some(),
+            self.is_unfit,
+            demand.reads_out_of_turn,
         ]);
         out.numbers([self.request_nr, self.beat_nr, demand.request_up_to_seq_nr]);
         out.numbers([demand.window_bytes as u64, demand.max_message_size as u64]);
@@ -392,6 +410,8 @@ impl Request {
             has_node,
             has_site,
             has_home,
+            is_unfit,
+            reads_out_of_turn,
         ] = fields.flags()?;
         let (age, ack) = (
             Duration::from_millis(fields.number()?),
@@ -411,6 +431,7 @@ impl Request {
                 resend_lost,
                 reads_shapes,
                 bundles,
+                reads_out_of_turn,
             },
             age,
             ack,
@@ -419,6 +440,7 @@ impl Request {
             node: read_node(has_node, &mut fields)?,
             site: has_site.then(|| Self::read_site(&mut fields)).transpose()?,
             home: has_home.then(|| fields.number()).transpose()?,
+            is_unfit,
         })
     }
 

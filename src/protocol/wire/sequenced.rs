@@ -86,6 +86,7 @@ impl Packer {
                         label.marks.is_redelivered(),
                         shape.place > 0,
                         definition.is_some(),
+                        label.marks.is_out_of_turn(),
                     ]),
                 ]);
                 out.numbers([label.offset as u64, label.total_len as u64]);
@@ -202,14 +203,15 @@ fn read<'a>(reader: &mut Reader<'a>, label: &mut Label) -> Result<(usize, Option
 
 fn read_label<'a>(mut fields: Reader<'a>, label: &mut Label) -> Result<Option<&'a [u8]>> {
     let (message_nr, attempts) = (fields.number()?, fields.number()?);
-    let [redelivered, has_shape, defines] = fields.flags()?;
+    let [redelivered, has_shape, defines, is_out_of_turn] = fields.flags()?;
     *label = Label {
         message_nr,
         attempts,
         offset: fields.number()?,
         total_len: fields.number()?,
         shape_place: if has_shape { fields.number()? } else { 0 },
-        marks: Marks::new(redelivered, if has_shape { fields.number()? } else { 0 }),
+        marks: Marks::new(redelivered, if has_shape { fields.number()? } else { 0 })
+            .out_of_turn(is_out_of_turn),
     };
     defines.then(|| Ok(fields.block()?.0)).transpose()
 }

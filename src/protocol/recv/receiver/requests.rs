@@ -165,6 +165,11 @@ impl<B: Backlog> Receiver<B> {
         }
     }
 
+    /// Has the next request go out at once.
+    pub(in crate::protocol) fn hurry(&mut self, out: &mut Output) {
+        self.requests.hurry(out);
+    }
+
     /// How many messages its producer may have in flight.
     pub(in crate::protocol) fn asked_for(&self) -> usize {
         self.window()
@@ -294,6 +299,7 @@ impl<B: Backlog> Receiver<B> {
             node: (out.heartbeats.as_ref().filter(|_| is_shared)).map(|shared| shared.node),
             site: out.paths.site.filter(|_| self.settings.tells_site),
             home: None,
+            is_unfit: out.is_unfit,
         })
     }
 }

@@ -110,6 +110,7 @@ fn control() -> impl Strategy<Value = Frame> {
             resend_lost: small % 2 == 0,
             reads_shapes: small % 5 == 0,
             bundles: small % 11 < 5,
+            reads_out_of_turn: small % 29 < 14,
         };
         let node = (small % 13 < 6).then_some(NodeId(n[1]));
         frame(match kind {
@@ -119,6 +120,7 @@ fn control() -> impl Strategy<Value = Frame> {
                 last_sent_seq_nr: n[3],
                 node,
                 max_frame: (small % 17 < 8).then_some(small as usize),
+                has_standby: small % 31 < 15,
                 next_within: time,
             }),
             1 => Body::Request(Request {
@@ -130,6 +132,7 @@ fn control() -> impl Strategy<Value = Frame> {
                     max_payload: small as usize / 3,
                 }),
                 home: (small % 23 < 11).then_some(n[3]),
+                is_unfit: small % 37 < 18,
                 demand,
                 age: time,
                 ack,
@@ -201,9 +204,9 @@ proptest! {
         let mut bytes = frame.encode()[..28].to_vec();
         bytes.block(|out| {
             frame.body.write(out);
-            if let Body::Heartbeat(Heartbeat { node: None, max_frame: None, .. }) = frame.body {
+            if let Body::Heartbeat(Heartbeat { node: None, max_frame: None, has_standby: false, .. }) = frame.body {
                 // Its flags, with one that we do not know.
-                out.number(4);
+                out.number(8);
             }
             out.extend(more);
         });
@@ -262,6 +265,7 @@ fn golden_frames() {
         is_durable: false,
         bundles: false,
         asks_site: false,
+        keeps_delays: false,
         shape: Bytes::new(),
         count: 1,
         messages: Unpacker::default(),
@@ -299,6 +303,7 @@ fn golden_frames() {
         resend_lost: true,
         reads_shapes: false,
         bundles: false,
+        reads_out_of_turn: false,
     };
     let (heard, time) = (
         Heard {
@@ -315,6 +320,7 @@ fn golden_frames() {
                 last_sent_seq_nr: 4,
                 node: None,
                 max_frame: None,
+                has_standby: false,
                 next_within: time,
             }),
             3,
@@ -360,6 +366,7 @@ fn golden_frames() {
                 is_durable: true,
                 bundles: false,
                 asks_site: false,
+                keeps_delays: false,
                 shape: Bytes::new(),
                 count: 0,
                 messages: Unpacker::default(),

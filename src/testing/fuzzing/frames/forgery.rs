@@ -86,6 +86,7 @@ fn body(script: &mut Script) -> Body {
             is_durable: script.flag(),
             bundles: true,
             asks_site: true,
+            keeps_delays: true,
             shape: Bytes::new(),
             count: script.below(3) as u64,
             messages: Unpacker::default(),
@@ -103,6 +104,7 @@ fn body(script: &mut Script) -> Body {
             next_within: Duration::from_millis(script.number()),
             node: Some(NodeId(1)),
             max_frame: Some(script.number() as usize),
+            has_standby: true,
         }),
         3 => Body::Request(Request {
             request_nr: script.number(),
@@ -115,6 +117,7 @@ fn body(script: &mut Script) -> Body {
                 resend_lost: script.flag(),
                 reads_shapes: true,
                 bundles: true,
+                reads_out_of_turn: true,
             },
             age: Duration::from_millis(script.number()),
             ack: ack(script),
@@ -125,6 +128,7 @@ fn body(script: &mut Script) -> Body {
                 max_payload: script.number() as usize,
             }),
             home: None,
+            is_unfit: false,
             mismatch: script.flag().then(|| Mismatch {
                 message_nr: script.number(),
                 kind: 1,

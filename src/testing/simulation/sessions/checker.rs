@@ -153,7 +153,9 @@ impl Checker {
             }
             Outcome::Lost => !self.settings.resend_lost,
             Outcome::TooLarge => self.bodies[&id].len() > self.settings.max_message_size + 1,
-            Outcome::Returned { .. } | Outcome::NotUnderstood { .. } => false,
+            Outcome::Returned { .. } | Outcome::NotUnderstood { .. } | Outcome::Delayed { .. } => {
+                false
+            }
         };
         self.require(is_true, || {
             format!("loss: {id} is falsely settled as {outcome:?}")

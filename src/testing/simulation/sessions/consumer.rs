@@ -302,8 +302,12 @@ impl Consumer {
             failed |= self.rng.f64() < self.habits.failure;
             if failed {
                 incoming.message.attempts += 1;
-                self.dispatch
-                    .retry_at(now + ms(self.rng.u64(1..200)), incoming);
+                self.dispatch.retry_at(
+                    &mut self.feed,
+                    now,
+                    now + ms(self.rng.u64(1..200)),
+                    incoming,
+                );
             } else {
                 let gives_up = incoming.message.attempts >= self.habits.max_attempts
                     || self.rng.f64() < self.habits.rejection;

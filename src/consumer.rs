@@ -11,6 +11,7 @@ mod dispatch;
 mod error;
 mod failures;
 mod feed;
+mod health;
 mod mismatch_wait;
 mod one_handler;
 mod order;
@@ -42,6 +43,7 @@ pub(crate) use self::{
     dispatch::{Dispatch, give_back},
     failures::{Failures, Ruling},
     feed::Feed,
+    health::{Fitness, Health},
     order::{CLOSE_GRACE, Occasion, Order},
     retry::RetryPolicy,
     sessions::Sessions,
@@ -124,6 +126,14 @@ impl<T: Send + 'static> ConsumerController<T> {
     /// Like [`deliveries`](Self::deliveries), with all that is ready, up to `limit` messages, in each [`Batch`].
     pub fn batches(&self, limit: usize) -> Batches<T> {
         Batches::new(&self.shared, limit)
+    }
+
+    /// Says whether the application can handle messages now. It is ready unless the [builder](ConsumerBuilder::ready) said otherwise.
+    ///
+    /// While it is not, the handler gets nothing new, and may finish what it holds. A producer moves to a standby if
+    /// there is one, and a pool's jobs go to the other workers. Otherwise messages wait.
+    pub fn set_ready(&self, is_ready: bool) {
+        self.shared.set_ready(is_ready);
     }
 
     /// Asks for no more, lets the handler finish what has arrived for up to `timeout`, tells the producers, and stops.

@@ -10,7 +10,7 @@ mod reporter;
 mod setup;
 
 pub(crate) use access::Access;
-pub(crate) use actor::{Abort, Driver, Step, Wakeup, deadline, now};
+pub(crate) use actor::{Abort, Driver, MAX_UNTOLD_EVENTS, Step, Wakeup, deadline, now};
 pub(crate) use callback::{Serial, isolated};
 pub(crate) use link::{Link, Pattern, receive};
 pub(crate) use reporter::Reporter;

@@ -78,10 +78,7 @@
 //! producer.start(counter, CounterMsg::RequestNext);
 //! counted.await?;
 //!
-//! // End a pipeline from its head, and the node last.
-//! producer.shutdown(Duration::from_secs(10)).await?;
-//! consumer.shutdown(Duration::from_secs(10)).await?;
-//! node.close().await;
+//! node.shutdown(Duration::from_secs(10)).await?;
 //! assert_eq!(consumer.status().confirmed, 3);
 //! # Ok(()) }
 //! ```
@@ -160,7 +157,7 @@ pub use event::Event;
 pub use headers::Headers;
 pub use id::{InvalidMessageId, MessageId};
 pub use name::InvalidName;
-pub use node::{ConnectError, Node, NodeBuilder};
+pub use node::{ConnectError, Leftover, Node, NodeBuilder, NodeShutdownError};
 pub use producer::{ProducerController, Receipt, RequestBatch, RequestNext};
 pub use status::{EntityStage, Role, Status, Stuck, StuckKey};
 #[cfg(any(test, fuzzing))]

@@ -1,6 +1,7 @@
 //! Lets `ackline top`, or a tool of your own, see the [`Status`](crate::Status) of every controller on a server.
 //!
-//! A node shows nothing until [`serve`] is called on it. It never shows a payload, a header or an entity's key.
+//! A node shows nothing until [`serve`] is called on it. It never shows a payload or a header, and of an entity's key only
+//! the start of one that is [stuck](crate::StuckKey).
 //!
 //! ```no_run
 //! use ackline::{BoxError, Node, monitor};
@@ -24,6 +25,7 @@ mod page;
 mod responder;
 mod survey;
 
+use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio_util::sync::DropGuard;
 
@@ -51,7 +53,10 @@ pub fn serve(node: &Node, name: &str) {
     };
     let stop = node.closed().child_token();
     *node.extension::<Serving>().0.lock() = Some(stop.clone().drop_guard());
-    tokio::spawn(stop.run_until_cancelled_owned(responder.run()));
+    node.spawn_vital(|lifeline| {
+        stop.run_until_cancelled_owned(responder.run(lifeline))
+            .map(drop)
+    });
 }
 
 /// Every monitored node with this prefix answers here.

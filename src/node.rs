@@ -4,19 +4,24 @@ mod builder;
 #[cfg(feature = "nkeys")]
 mod credentials;
 mod error;
+mod pulse;
 mod roster;
 mod servers;
+mod shutdown;
+mod vital;
+mod watchdog;
 
 use std::{
     any::{Any, TypeId},
     collections::HashMap,
-    sync::Arc,
-    time::Duration,
+    sync::{Arc, LazyLock, OnceLock},
+    time::{Duration, Instant},
 };
 
 use async_nats::{Client, ConnectOptions};
 use parking_lot::Mutex;
-use tokio_util::sync::CancellationToken;
+use tokio::{runtime::Handle, sync::watch};
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::{
     Status,
@@ -27,10 +32,17 @@ use crate::{
 };
 pub use builder::NodeBuilder;
 pub use error::ConnectError;
-pub(crate) use roster::{Enrolment, Reporting, Roster};
+pub(crate) use roster::{Enrolled, Enrolment, Reporting, Roster};
+pub use shutdown::{Leftover, NodeShutdownError};
+pub(crate) use vital::Lifeline;
+pub(crate) use watchdog::Blockage;
+use watchdog::Watchdog;
 
 const DEFAULTS_ARE_VALID: &str = "the default settings are valid";
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// All nodes, flows and leases of a process count their ticks from here, so that one wake-up serves them all.
+static FIRST_TICK: LazyLock<Instant> = LazyLock::new(Instant::now);
 
 /// A link to NATS, or to a bus in this process. Clones share it.
 #[derive(Clone, Debug)]
@@ -44,6 +56,10 @@ struct Inner {
     heartbeats: Arc<SharedHeartbeats>,
     closed: CancellationToken,
     roster: Arc<Roster>,
+    /// It runs from the first controller on.
+    watchdog: OnceLock<Option<DropGuard>>,
+    blockage: Blockage,
+    spare: watch::Sender<Option<Connection>>,
     extensions: Mutex<HashMap<TypeId, Arc<dyn Any + Send + Sync>>>,
 }
 
@@ -61,6 +77,9 @@ impl Node {
     /// Delivery is as safe as on a connection of the node's own, but the client's events go to its owner, so flows
     /// report no slow consumer and see an overflow only as a gap. Nor does anything hear of a
     /// [denied subject](crate::PermissionDenied): it waits or times out instead.
+    ///
+    /// While the runtime is blocked, the node cannot open a spare connection. Its sessions and leases then stay alive only
+    /// if the client was connected on another runtime.
     pub fn from_client(client: Client) -> Self {
         Self::builder()
             .from_client(client)
@@ -95,7 +114,7 @@ impl Node {
 
     /// Stops everything that runs on this node, and writes out what it has published, for at most a second.
     ///
-    /// Shut controllers down first to let them finish. The socket closes once the node's last user is dropped.
+    /// To let the controllers finish first, call [`shutdown`](Self::shutdown) instead. The socket closes once the node's last user is dropped.
     pub async fn close(&self) {
         self.0.closed.cancel();
         if let Some(client) = self.client() {
@@ -104,15 +123,44 @@ impl Node {
     }
 
     fn new(transport: Transport, prefix: Name, receive_budget: usize) -> Self {
+        let heartbeats = SharedHeartbeats::new(NodeId(random()));
+        // An in-process node may be on a paused clock.
+        if let Transport::Nats(_) = transport {
+            heartbeats.ticks(*FIRST_TICK);
+        }
         Self(Arc::new(Inner {
             transport,
             prefix,
             budget: Budget::new(receive_budget),
-            heartbeats: SharedHeartbeats::new(NodeId(random())),
+            heartbeats,
             closed: CancellationToken::new(),
             roster: Arc::default(),
+            watchdog: OnceLock::new(),
+            blockage: Blockage::default(),
+            spare: watch::Sender::default(),
             extensions: Mutex::default(),
         }))
+    }
+
+    /// Has the watchdog look after the present runtime, unless it has one. On a bus in this process no peer could miss us.
+    fn watch_runtime(&self) {
+        self.0.watchdog.get_or_init(|| {
+            let (connection, own) = (self.connection()?.clone(), pulse::OWN_RUNTIME.as_ref()?);
+            let watchdog = Watchdog {
+                connection,
+                roster: self.0.roster.clone(),
+                blockage: self.0.blockage.clone(),
+                spare: self.0.spare.clone(),
+                pulse: pulse::watch(own, Handle::current()),
+            };
+            let stop = self.0.closed.child_token();
+            own.spawn(stop.clone().run_until_cancelled_owned(watchdog.run()));
+            Some(stop.drop_guard())
+        });
+    }
+
+    pub(crate) fn blockage(&self) -> &Blockage {
+        &self.0.blockage
     }
 
     pub(crate) fn transport(&self) -> &Transport {

@@ -10,6 +10,7 @@ mod receipt;
 mod shared;
 mod state;
 mod storage;
+mod waiting;
 
 use std::{fmt, sync::Arc, time::Duration};
 

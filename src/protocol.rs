@@ -36,8 +36,8 @@ pub(crate) use mismatch::Mismatch;
 pub(crate) use output::{Destination, Output, Transmit};
 use paths::Paths;
 use ring::Ring;
-pub(crate) use shared_heartbeats::SharedHeartbeats;
-use shared_heartbeats::{LatestBeat, MAX_SILENCE, Ticks};
+use shared_heartbeats::{LatestBeat, MAX_SILENCE};
+pub(crate) use shared_heartbeats::{SharedHeartbeats, Ticks};
 
 /// The earliest of some times that may not be set.
 pub(crate) fn earliest(

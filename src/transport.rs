@@ -93,6 +93,10 @@ impl Transport {
         }
     }
 
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        matches!((self, other), (Self::Nats(this), Self::Nats(other)) if this.is_same(other))
+    }
+
     /// Whether the client believes that it has a server. A silently dead link still counts.
     pub(crate) fn is_connected(&self) -> bool {
         match self {
@@ -140,6 +144,12 @@ impl Subscription {
             Poll::Ready(frame) => frame,
             Poll::Pending => None,
         }
+    }
+
+    /// Waits for a frame, for ever if the connection has closed. Safe to cancel.
+    pub(crate) async fn next(&mut self) -> Bytes {
+        std::future::poll_fn(|cx| self.try_next(cx.waker()).map_or(Poll::Pending, Poll::Ready))
+            .await
     }
 
     /// How many frames the client reported as dropped since the last call.

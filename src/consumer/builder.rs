@@ -30,6 +30,7 @@ pub struct ConsumerBuilder<T, P = PointToPoint> {
     pub(crate) codec: Arc<dyn Codec<T>>,
     pub(crate) receive: ReceiveSettings,
     pub(crate) concurrency: usize,
+    pub(crate) is_ready: bool,
     retry: RetryPolicy,
     mismatch_timeout: Option<Duration>,
     dead_letters: Option<Arc<dyn AnyHandler>>,
@@ -53,6 +54,7 @@ impl<T: Send + 'static, P> ConsumerBuilder<T, P> {
             },
             codec: Arc::new(codec),
             concurrency: 1,
+            is_ready: true,
             retry: RetryPolicy::default(),
             mismatch_timeout: None,
             dead_letters: None,
@@ -131,6 +133,12 @@ impl<T: Send + 'static, P> ConsumerBuilder<T, P> {
     pub fn dead_letters(mut self, handler: impl DeadLetterHandler) -> Self {
         self.dead_letters = Some(Arc::new(handler));
         self.receive.takes_dead_letters = true;
+        self
+    }
+
+    /// With `false`, it takes no work until [`set_ready`](ConsumerController::set_ready) says so. Default: `true`.
+    pub fn ready(mut self, is_ready: bool) -> Self {
+        self.is_ready = is_ready;
         self
     }
 
@@ -216,6 +224,7 @@ impl<T: Send + 'static, P> ConsumerBuilder<T, P> {
         };
         let order = OneHandler::new(Box::new(feed), dispatch);
         let shared = Shell::new(order, courier, failures, wakeup.clone());
+        shared.set_ready(self.is_ready);
         let actor = self.setup.spawn(wakeup, shared.clone()).await?;
         Ok(ConsumerController { shared, actor })
     }

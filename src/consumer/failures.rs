@@ -82,6 +82,10 @@ impl Failures {
         &self.reporter
     }
 
+    pub(super) fn limits_attempts(&self) -> bool {
+        self.dead_letters.is_some()
+    }
+
     /// The pause after so many failures.
     pub(crate) fn backoff(&self, failures: u32) -> Duration {
         self.retry.delay(failures)

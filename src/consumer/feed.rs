@@ -6,6 +6,7 @@ use super::{ConsumerError, Dispatch};
 use crate::{
     Status,
     protocol::{Custody, Mismatch, Output, Ticket, recv::Supply},
+    transport::Transport,
 };
 
 /// A [`Supply`] with its I/O. It polls with the controller's waker, and never waits.
@@ -18,6 +19,12 @@ pub(crate) trait Feed: Supply + Send + 'static {
 
     /// Ends a step: sends what there is to send, and says when the next step is due at the latest.
     fn transmit(&mut self, now: Instant, dispatch: &mut Dispatch) -> Option<Instant>;
+
+    /// See [`Order::keep_alive`](super::Order::keep_alive).
+    fn keep_alive(&mut self, _: Instant, _spare: &Transport, _: &mut Dispatch) {}
+
+    /// Tells the producers whether another consumer had better get their messages.
+    fn set_unfit(&mut self, _: bool) {}
 
     fn custody(&self, ticket: Ticket) -> Custody;
 

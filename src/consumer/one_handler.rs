@@ -14,13 +14,15 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     Batch, Blame, CLOSE_GRACE, Circumstances, ConsumerError, Delivery, Dispatch, Dropped, Feed,
-    Occasion, Order, Shell,
+    Fitness, Occasion, Order, Shell,
 };
 use crate::{
     Status, Stuck,
     codec::Codec,
     controller::{Serial, now},
     protocol::{Custody, Incoming, earliest, wire::Train},
+    status::PATIENCE,
+    transport::Transport,
 };
 
 /// Nothing tells us of an actor's start or end, so a consumer that waits for either looks at least this often.
@@ -55,6 +57,9 @@ pub(super) struct OneHandler<T> {
     given: u64,
     attached_at: Instant,
     awaits_start: bool,
+    /// Since when it has been seen without a handler.
+    unattended_since: Option<Instant>,
+    is_ready: bool,
     is_draining: bool,
     /// Whether the handler may still be given messages.
     delivers: bool,
@@ -72,6 +77,8 @@ impl<T> OneHandler<T> {
             given: 0,
             attached_at: now(),
             awaits_start: false,
+            unattended_since: None,
+            is_ready: true,
             is_draining: false,
             delivers: true,
             unfinished: None,
@@ -126,7 +133,7 @@ impl<T> OneHandler<T> {
 
     #[inline]
     fn take(&mut self, turn: u64) -> Option<Incoming> {
-        if !self.delivers_to(turn) || !self.dispatch.has_room(1) {
+        if !self.delivers_to(turn) || !self.is_ready || !self.dispatch.has_room(1) {
             return None;
         }
         let incoming = self.dispatch.take(&mut *self.feed);
@@ -135,7 +142,7 @@ impl<T> OneHandler<T> {
     }
 
     fn take_batch(&mut self, turn: u64, limit: usize) -> Option<Vec<(Incoming, Train)>> {
-        let may_take = self.delivers_to(turn) && self.dispatch.has_room(limit);
+        let may_take = self.delivers_to(turn) && self.is_ready && self.dispatch.has_room(limit);
         let batch = may_take.then(|| self.dispatch.take_batch(&mut *self.feed, limit));
         batch
             .filter(|batch| !batch.is_empty())
@@ -146,7 +153,7 @@ impl<T> OneHandler<T> {
         if self.dispatch.in_hand() > 0 {
             return false;
         }
-        if !self.delivers || !self.has_handler() {
+        if !self.delivers || !self.is_ready || !self.has_handler() {
             return true;
         }
         let next = self.dispatch.take(&mut *self.feed);
@@ -218,6 +225,18 @@ impl<T: 'static> Order for OneHandler<T> {
             self.dispatch.time_suspects(now),
             self.next_actor_check(now),
         ])
+    }
+
+    fn keep_alive(&mut self, now: Instant, spare: &Transport) {
+        self.feed.keep_alive(now, spare, &mut self.dispatch);
+    }
+
+    /// It needs no timer: a producer that has a message for it sends heartbeats.
+    fn set_condition(&mut self, now: Instant, is_ready: bool, fitness: Fitness) {
+        self.is_ready = is_ready;
+        self.unattended_since = (!self.has_handler()).then(|| self.unattended_since.unwrap_or(now));
+        let is_unattended = self.unattended_since.is_some_and(|it| it + PATIENCE <= now);
+        (self.feed).set_unfit(!is_ready || is_unattended || fitness == Fitness::Aside);
     }
 
     #[inline]
@@ -302,7 +321,7 @@ impl<T: 'static> Order for OneHandler<T> {
 
     fn status(&self) -> Status {
         let mut status = self.feed.status();
-        if !self.is_draining && !self.has_handler() {
+        if !self.is_draining && self.is_ready && !self.has_handler() {
             status.stuck.get_or_insert(Stuck::NoHandler);
         }
         status

@@ -5,10 +5,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{Blame, ConsumerError, Dropped, Feed, Shell};
+use super::{Blame, ConsumerError, Dropped, Feed, Fitness, Shell};
 use crate::{
     Status, Stuck,
     protocol::{Custody, Incoming},
+    transport::Transport,
 };
 
 /// The time that the last acks get, even after the deadline.
@@ -58,6 +59,9 @@ pub(crate) trait Order: Sized + Send + 'static {
     /// Sends what there is to send, and says when the next step is due at the latest.
     fn transmit(&mut self, now: Instant) -> Option<Instant>;
 
+    /// A step without the application, while that blocks the controller. It keeps the sessions alive over `spare`.
+    fn keep_alive(&mut self, now: Instant, spare: &Transport);
+
     /// Whether what has happened since the last step calls for another.
     fn wants_step(&mut self) -> bool;
 
@@ -85,6 +89,19 @@ pub(crate) trait Order: Sized + Send + 'static {
 
     /// The message cannot be handled and cannot be dropped. Returns the error if that stops the consumer.
     fn halt(&mut self, incoming: Incoming, error: ConsumerError) -> Result<(), ConsumerError>;
+
+    /// Tells failures of one cause from those of several.
+    fn culprit(&self, incoming: &Incoming) -> u64 {
+        incoming.id().epoch() ^ incoming.id().seq_nr()
+    }
+
+    /// Since when another consumer could have taken the work over. Where the producer sees to that, it is always.
+    fn relieved_since(&self, now: Instant) -> Option<Instant> {
+        Some(now)
+    }
+
+    /// Called before each `transmit`, and when the application changes its word.
+    fn set_condition(&mut self, now: Instant, is_ready: bool, fitness: Fitness);
 
     fn blame(&self, incoming: &Incoming, dropped: Dropped) -> Blame;
 

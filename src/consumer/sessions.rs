@@ -16,9 +16,9 @@ use crate::{
     protocol::{
         Custody, Destination, Incoming, MAX_WINDOW, Mismatch, Output, SequenceId, Ticket,
         recv::{ALL_LANES, Backlog, Intake, Leaving, ReceiveSettings, Supply},
-        wire::{Outcome, RunId, SessionId, Train, unbundle},
+        wire::{Body, Outcome, RunId, SessionId, Train, unbundle},
     },
-    transport::{Grant, Subscription},
+    transport::{Grant, Subscription, Transport},
     weak_map::WeakMap,
 };
 
@@ -200,6 +200,21 @@ impl Sessions {
         });
     }
 
+    /// Reads the control frames that come over `spare`, where the next [`flush`](Self::flush) answers them.
+    ///
+    /// Offers are left to the ordinary steps, as they need subscriptions. So is the data, which waits in the socket.
+    pub(crate) fn receive_on(&mut self, now: Instant, spare: &Transport) {
+        let control = Destination::Consumer(self.intake.run());
+        for bytes in self.link.divert(spare, control) {
+            let frame = self.intake.out.decode(&bytes);
+            if let Some(frame) = frame.filter(|frame| !matches!(frame.body, Body::Open(_))) {
+                self.intake.handle_frame(now, frame, |_, _| None);
+            }
+        }
+        self.intake.excuse_missing();
+        self.intake.handle_time(now, spare.is_connected());
+    }
+
     /// Publishes what the intake has to say, and returns its next wake.
     pub(crate) fn flush(&mut self, now: Instant) -> Option<Instant> {
         self.link
@@ -234,6 +249,7 @@ impl Supply for Sessions {
 
 impl Feed for Sessions {
     fn receive(&mut self, now: Instant) -> Result<(), ConsumerError> {
+        self.link.restore();
         self.follow_site();
         let control = receive(&mut self.control, self.link.waker(), &mut self.intake.out);
         let (mut sources, mut opens) = (self.arrivals.take(), Vec::new());
@@ -279,6 +295,15 @@ impl Feed for Sessions {
             dispatch.return_sequence(sequence_id, held, intake)
         });
         self.flush(now)
+    }
+
+    fn keep_alive(&mut self, now: Instant, spare: &Transport, _: &mut Dispatch) {
+        self.receive_on(now, spare);
+        self.flush(now);
+    }
+
+    fn set_unfit(&mut self, is_unfit: bool) {
+        self.intake.set_unfit(is_unfit);
     }
 
     fn custody(&self, ticket: Ticket) -> Custody {

@@ -14,18 +14,19 @@ use parking_lot::Mutex;
 use ractor::ActorCell;
 
 use super::{
-    Blame, ConsumerError, Dropped, Failures, Feed, Occasion, Order, Ruling, Settle, ShutdownError,
-    Verdict,
+    Blame, ConsumerError, Dropped, Failures, Feed, Fitness, Health, Occasion, Order, Ruling,
+    Settle, ShutdownError, Verdict,
 };
 use crate::{
     Event, Status, Stuck,
-    controller::{Abort, Driver, Step, Wakeup, deadline, now},
-    node::Reporting,
+    controller::{Abort, Driver, MAX_UNTOLD_EVENTS, Step, Wakeup, deadline, now},
+    node::{Enrolled, Leftover, Reporting},
     protocol::{
         Custody, Incoming, earliest,
         recv::Supply,
         wire::{Outcome, Train},
     },
+    transport::Transport,
 };
 
 /// A consumer goes through these in their order.
@@ -50,6 +51,9 @@ struct ConsumerState<O> {
     error: Option<ConsumerError>,
     /// A step has begun, so its end will see whatever happens now.
     in_step: bool,
+    /// The application's word, and what its failures say.
+    is_ready: bool,
+    health: Health,
     unfinished: usize,
     last_status: Status,
 }
@@ -74,6 +78,8 @@ impl<O: Order> Shell<O, O::Courier> {
             phase: ConsumerPhase::Running,
             error: None,
             in_step: false,
+            is_ready: true,
+            health: Health::new(failures.reporter().role(), failures.limits_attempts()),
             unfinished: 0,
             last_status: Status::default(),
         };
@@ -125,6 +131,19 @@ impl<O: Order> Shell<O, O::Courier> {
         if let Some(Some(next)) = next {
             O::hand_over(self, next, occasion);
         }
+    }
+
+    pub(crate) fn set_ready(&self, is_ready: bool) {
+        let state = &mut *self.state.lock();
+        if mem::replace(&mut state.is_ready, is_ready) != is_ready {
+            state.tell_condition(now());
+            self.wakeup.notify();
+        }
+    }
+
+    /// Counts a failure towards stepping aside.
+    pub(crate) fn handle_failure(&self, culprit: u64) {
+        self.state.lock().handle_failure(culprit);
     }
 
     /// Drains and stops, for this reason if it is a failure.
@@ -186,7 +205,21 @@ impl<O: Order> Settle for Shell<O, O::Courier> {
     fn take_back(self: Arc<Self>, mut incoming: Incoming, verdict: Verdict) {
         let was_dropped = matches!(verdict, Verdict::Dropped(_));
         let is_from_handler = verdict.is_from_handler();
+        let is_on_purpose = matches!(verdict, Verdict::Retry(Some(_)) | Verdict::GiveUp(_));
+        let attempts = incoming.message.attempts;
         let ruling = self.failures.rule(&mut incoming, verdict, &*self);
+        if !is_on_purpose
+            && incoming.message.attempts > attempts
+            && let Some(culprit) = self
+                .touch(|order| {
+                    order
+                        .is_in_hand(&incoming)
+                        .then(|| order.culprit(&incoming))
+                })
+                .flatten()
+        {
+            self.handle_failure(culprit);
+        }
         if is_from_handler && !matches!(ruling, Ruling::PutBack) {
             self.touch(|order| order.handle_verdict(&incoming, was_dropped));
         }
@@ -287,13 +320,16 @@ impl<O: Order> Reporting for Shell<O, O::Courier> {
                 let mut status = order.status();
                 let stuck = status.stuck.take();
                 let is_waiting = status.is_waiting();
+                let is_aside = state.health.fitness() == Fitness::Aside;
                 status.stuck = stuck
+                    .or((!state.is_ready).then_some(Stuck::NotReady))
                     .or_else(|| {
                         self.failures
                             .is_refusing()
                             .then_some(Stuck::DeadLettersFailing)
                     })
-                    .or_else(|| is_waiting.then(|| order.holdup())?);
+                    .or_else(|| is_waiting.then(|| order.holdup())?)
+                    .or(is_aside.then_some(Stuck::SteppedAside));
                 status
             },
         );
@@ -302,7 +338,48 @@ impl<O: Order> Reporting for Shell<O, O::Courier> {
     }
 }
 
+impl<O: Order> Enrolled for Shell<O, O::Courier> {
+    fn is_overdue(&self) -> bool {
+        self.wakeup.is_overdue()
+    }
+
+    fn keep_alive(&self, spare: &Transport) {
+        if let Some(order) = &mut self.state.lock().order {
+            order.keep_alive(now(), spare);
+            order.feed().output().events.truncate(MAX_UNTOLD_EVENTS);
+        }
+        self.wakeup.notify();
+    }
+
+    fn drain(&self, deadline: Instant) {
+        self.stop(deadline, None);
+    }
+
+    fn leftover(&self) -> Leftover {
+        let (status, state) = (self.status(), self.state.lock());
+        Leftover::new(status, state.unfinished as u64, 0, state.error.as_ref())
+    }
+}
+
 impl<O: Order> ConsumerState<O> {
+    fn handle_failure(&mut self, culprit: u64) {
+        let Some(order) = &mut self.order else { return };
+        let now = now();
+        let (relieved_since, out) = (order.relieved_since(now), order.feed().output());
+        let pause =
+            (self.health).handle_failure(now, out.status.confirmed, culprit, relieved_since);
+        out.wants_poll = true;
+        out.events
+            .extend(pause.map(|pause| Event::SteppedAside { pause }));
+    }
+
+    fn tell_condition(&mut self, now: Instant) {
+        if let Some(order) = &mut self.order {
+            (self.health).handle_time(now, order.feed().output().status.confirmed);
+            order.set_condition(now, self.is_ready, self.health.fitness());
+        }
+    }
+
     fn drain(&mut self, deadline: Instant, error: Option<ConsumerError>) {
         let is_new_error = error.is_some() && self.error.is_none();
         let deadline = match self.phase {
@@ -332,6 +409,7 @@ impl<O: Order> ConsumerState<O> {
 
     fn end_step(&mut self, now: Instant) -> (Step, Vec<Event>) {
         self.in_step = false;
+        self.tell_condition(now);
         let Some(order) = &mut self.order else {
             return (Step::Wait(None), Vec::new());
         };
@@ -355,7 +433,10 @@ impl<O: Order> ConsumerState<O> {
             ConsumerPhase::Running | ConsumerPhase::Stopped => None,
         };
         let deadline = deadline.filter(|&deadline| now < deadline);
-        (Step::Wait(earliest([wake, deadline])), events)
+        (
+            Step::Wait(earliest([wake, deadline, self.health.next_wake()])),
+            events,
+        )
     }
 
     /// Returns the order, to be dropped outside the lock.

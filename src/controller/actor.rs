@@ -7,7 +7,7 @@ use std::{
     pin::Pin,
     sync::{
         Arc, OnceLock,
-        atomic::{AtomicBool, Ordering},
+        atomic::{AtomicBool, AtomicU8, Ordering},
     },
     task::{Context, Wake, Waker},
     time::{Duration, Instant},
@@ -20,7 +20,7 @@ use tokio_util::sync::WaitForCancellationFutureOwned;
 use super::isolated;
 use crate::{
     BoxError, Node,
-    node::{Enrolment, Reporting},
+    node::{Enrolled, Enrolment},
     protocol::LONGEST_DELAY,
 };
 
@@ -28,6 +28,12 @@ use crate::{
 const BLOCKED_PAUSE: Duration = Duration::from_millis(5);
 
 const TIMER_SLACK: Duration = Duration::from_secs(4);
+
+/// Events wait for the controller's own step, as their callback is the application's. Beyond so many, they are dropped.
+pub(crate) const MAX_UNTOLD_EVENTS: usize = 16_384;
+
+/// A step that the watchdog finds pending so many times in a row is overdue.
+const OVERDUE_LOOKS: u8 = 6;
 
 /// The time by tokio's clock, which tests can pause.
 pub(crate) fn now() -> Instant {
@@ -53,7 +59,7 @@ pub(crate) enum Abort {
     ActorEnded,
 }
 
-pub(crate) trait Driver: Reporting {
+pub(crate) trait Driver: Enrolled {
     /// Does all that can be done without waiting.
     fn drive(self: Arc<Self>, now: Instant) -> Step;
 
@@ -66,6 +72,8 @@ pub(crate) trait Driver: Reporting {
 pub(crate) struct Wakeup {
     pending: AtomicBool,
     yields: AtomicBool,
+    /// How often the watchdog has found it pending since the last step.
+    looks: AtomicU8,
     actor: OnceLock<ActorRef<RunStep>>,
 }
 
@@ -89,6 +97,16 @@ impl Wakeup {
     /// itself, a task that deals in batches would get through a whole window first.
     pub(crate) fn is_pending(&self) -> bool {
         self.pending.load(Ordering::Relaxed)
+    }
+
+    /// For the watchdog alone. tokio keeps a task on the thread that woke it, even if that thread then blocks.
+    pub(crate) fn is_overdue(&self) -> bool {
+        let count = |looks| (looks < OVERDUE_LOOKS).then(|| looks + 1);
+        self.is_pending()
+            && (self
+                .looks
+                .fetch_update(Ordering::Relaxed, Ordering::Relaxed, count))
+            .is_err()
     }
 
     pub(crate) fn waker(self: &Arc<Self>) -> Waker {
@@ -134,6 +152,7 @@ impl ControllerState {
     /// Gives the reason for stopping, once it is time to.
     fn step(&mut self) -> Option<Result<&'static str, BoxError>> {
         self.wakeup.pending.swap(false, Ordering::AcqRel);
+        self.wakeup.looks.store(0, Ordering::Relaxed);
         let mut cx = Context::from_waker(&self.waker);
         if self.node_closed.as_mut().poll(&mut cx).is_ready() {
             self.driver.abort(Abort::NodeClosed);

@@ -9,8 +9,8 @@ use bytes::Bytes;
 use crate::{
     Node, PermissionDenied, Role,
     name::Name,
-    protocol::{Destination, Output, Transmit, wire::unbundle},
-    transport::{Denials, Publisher, Subscription},
+    protocol::{Destination, MAX_WINDOW, Output, Transmit, wire::unbundle},
+    transport::{Denials, Publisher, Subscription, Transport},
 };
 use subjects::{Kind, Subjects};
 
@@ -36,10 +36,18 @@ impl Pattern {
     }
 }
 
+/// What a link uses while its controller is [kept alive](crate::node::Enrolled::keep_alive).
+struct Diversion {
+    transport: Transport,
+    control: Subscription,
+    publisher: Publisher,
+}
+
 pub(crate) struct Link {
     node: Node,
     subjects: Arc<Subjects>,
     publisher: Publisher,
+    diversion: Option<Box<Diversion>>,
     denials: Denials,
     waker: Waker,
 }
@@ -52,6 +60,7 @@ impl Link {
             node: node.clone(),
             subjects,
             publisher: transport.publisher(),
+            diversion: None,
             denials: transport.denials_where(flow.as_str(), move |denied| used.include(denied)),
             waker,
         }
@@ -99,18 +108,46 @@ impl Link {
         )
     }
 
+    /// Publishes on `spare` until [`restore`](Self::restore), and returns the frames for `control` that have come there.
+    pub(crate) fn divert(
+        &mut self,
+        spare: &Transport,
+        control: Destination,
+    ) -> impl Iterator<Item = Bytes> + use<> {
+        self.diversion.take_if(|it| !it.transport.is_same(spare));
+        let diversion = self.diversion.get_or_insert_with(|| {
+            Box::new(Diversion {
+                transport: spare.clone(),
+                control: spare.subscribe(self.subjects.of(control), None),
+                publisher: spare.publisher(),
+            })
+        });
+        let waiting = std::iter::from_fn(|| diversion.control.try_next(Waker::noop()));
+        Vec::from_iter(waiting.take(MAX_WINDOW))
+            .into_iter()
+            .flat_map(unbundle)
+    }
+
+    #[inline]
+    pub(crate) fn restore(&mut self) {
+        self.diversion = None;
+    }
+
     /// Publishes what `next` yields, given the size that a frame may have, for as long as the client has room.
     pub(crate) fn transmit(&mut self, mut next: impl FnMut(usize) -> Option<Transmit>) {
         let max_frame = self.node.transport().max_payload();
         let mut noted = None;
-        self.publisher.publish_all(&self.waker, || {
-            let Transmit { to, frame } = next(max_frame)?;
-            let kind = Kind::of(to);
-            if noted.replace(kind) != Some(kind) {
-                self.subjects.note_publish(kind);
-            }
-            Some((self.subjects.of(to), frame))
-        });
+        let diverted = self.diversion.as_mut().map(|it| &mut it.publisher);
+        diverted
+            .unwrap_or(&mut self.publisher)
+            .publish_all(&self.waker, || {
+                let Transmit { to, frame } = next(max_frame)?;
+                let kind = Kind::of(to);
+                if noted.replace(kind) != Some(kind) {
+                    self.subjects.note_publish(kind);
+                }
+                Some((self.subjects.of(to), frame))
+            });
     }
 }
 

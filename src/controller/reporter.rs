@@ -8,7 +8,7 @@ use std::{
 
 use parking_lot::Mutex;
 
-use crate::{Event, Role, Status, name::Name};
+use crate::{Event, Node, Role, Status, Stuck, name::Name, node::Blockage, status::PATIENCE};
 
 /// A controller warns of each kind of event at most this often. The rest go to the debug level.
 const WARNING_PAUSE: Duration = Duration::from_secs(10);
@@ -21,11 +21,13 @@ pub(crate) struct Reporter {
     /// Set for a producer. For a consumer, the producer is the event's peer.
     producer_id: Option<Name>,
     callback: Option<Callback>,
+    blockage: Blockage,
     warned: Mutex<Vec<(Discriminant<Event>, Instant)>>,
 }
 
 impl Reporter {
     pub(super) fn new(
+        node: &Node,
         flow: Name,
         role: Role,
         producer_id: Option<Name>,
@@ -36,6 +38,7 @@ impl Reporter {
             role,
             producer_id,
             callback,
+            blockage: node.blockage().clone(),
             warned: Mutex::default(),
         }
     }
@@ -48,9 +51,13 @@ impl Reporter {
         self.role
     }
 
-    /// Says whose figures these are.
+    /// Says whose figures these are, and adds what holds for the whole node.
     pub(crate) fn label(&self, status: Status) -> Status {
+        let blocked_for = self.blockage.duration().filter(|it| *it >= PATIENCE);
         Status {
+            stuck: blocked_for
+                .map(|blocked_for| Stuck::RuntimeBlocked { blocked_for })
+                .or(status.stuck),
             flow: self.flow.to_string(),
             role: self.role,
             id: self.producer_id.as_ref().map_or(status.id, Name::to_string),

@@ -98,6 +98,7 @@ impl Setup {
     /// Checks the flow's name, which the reporter then holds.
     pub(crate) fn reporter(&self, producer_id: Option<Name>) -> Result<Reporter, SpawnError> {
         Ok(Reporter::new(
+            &self.node,
             Name::new(&self.flow)?,
             self.role,
             producer_id,

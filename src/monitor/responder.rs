@@ -18,7 +18,7 @@ use super::{
 use crate::{
     Node, PermissionDenied,
     inbox::Inboxes,
-    node::Roster,
+    node::{Lifeline, Roster},
     transport::{Connection, Denials},
 };
 
@@ -59,7 +59,17 @@ impl Responder {
     }
 
     /// Ends when the connection has closed for good.
-    pub(super) async fn run(mut self) -> Option<()> {
+    pub(super) async fn run(mut self, mut lifeline: Lifeline) {
+        let own = self.connection.clone();
+        loop {
+            self.connection = tokio::select! {
+                _ = self.serve() => return,
+                spare = lifeline.changed() => spare.unwrap_or_else(|| own.clone()),
+            };
+        }
+    }
+
+    async fn serve(&mut self) -> Option<()> {
         let shared = self.discovery.subjects();
         let shared = shared.each_ref().map(String::as_str);
         // Observers do without these, so their denial is not worth a line in the log.

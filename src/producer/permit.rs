@@ -73,7 +73,7 @@ impl<T: 'static> Permit<T> {
         task::coop::consume_budget().await;
         let id = task::try_id();
         let reserve = |state: &mut ProducerState<T>| state.reserve(limit, Caller::Task(id));
-        let reserved = shared.wait_for(reserve).await?;
+        let reserved = shared.wait_to_send(reserve).await?;
         Ok(Self::new(
             shared.clone(),
             reserved,

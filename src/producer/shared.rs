@@ -20,12 +20,14 @@ use super::{
     encoder::Encoder,
     permit::{Permit, PermitHolder},
     state::{Accepted, DuePermit, Offer, ProducerState},
+    waiting::WaitingSenders,
 };
 use crate::{
     Role, Status,
     controller::{Abort, Driver, Reporter, Serial, Step, Wakeup, isolated, now},
-    node::Reporting,
+    node::{Enrolled, Leftover, Reporting},
     protocol::Encoded,
+    transport::Transport,
 };
 
 /// tokio has a task yield after 128 units. A send is cheap, and 128 spread over many sessions make very small frames.
@@ -40,6 +42,7 @@ pub(super) struct SharedProducer<T> {
     pub(super) reporter: Reporter,
     pub(super) wakeup: Arc<Wakeup>,
     changed: Notify,
+    waiting: WaitingSenders,
     sends: AtomicUsize,
     offering: Serial,
 }
@@ -72,6 +75,7 @@ impl<T: 'static> SharedProducer<T> {
             reporter,
             wakeup,
             changed: Notify::new(),
+            waiting: WaitingSenders::default(),
             sends: AtomicUsize::new(0),
             offering: Serial::default(),
         }
@@ -94,6 +98,18 @@ impl<T: 'static> SharedProducer<T> {
         }
     }
 
+    /// Like [`wait_for`](Self::wait_for), for a call that counts as a waiting sender.
+    pub(super) async fn wait_to_send<R>(
+        &self,
+        mut attempt: impl FnMut(&mut ProducerState<T>) -> Option<R>,
+    ) -> R {
+        if let Some(result) = attempt(&mut self.state.lock()) {
+            return result;
+        }
+        let _waiting = self.waiting.enter();
+        self.wait_for(attempt).await
+    }
+
     pub(super) fn start(&self, limit: usize, offer: Offer<T>) {
         // Dropped out here, as the closure is the application's.
         let _replaced = self.update(|state| state.start(limit, offer));
@@ -112,7 +128,7 @@ impl<T: 'static> SharedProducer<T> {
             tokio::task::coop::consume_budget().await;
         }
         let accepted = self
-            .wait_for(|state| state.accept_on_demand(&mut body))
+            .wait_to_send(|state| state.accept_on_demand(&mut body))
             .await?;
         self.wakeup.notify();
         Ok(self.clone().receipt(accepted))
@@ -210,6 +226,39 @@ impl<T: 'static> Driver for SharedProducer<T> {
 
 impl<T: 'static> Reporting for SharedProducer<T> {
     fn status(&self) -> Status {
-        self.reporter.label(self.state.lock().status(now()))
+        let mut status = self.state.lock().status(now());
+        self.waiting.fill_status(now(), &mut status);
+        self.reporter.label(status)
+    }
+}
+
+impl<T: 'static> Enrolled for SharedProducer<T> {
+    fn is_overdue(&self) -> bool {
+        self.wakeup.is_overdue()
+    }
+
+    fn keep_alive(&self, spare: &Transport) {
+        let mut state = self.state.lock();
+        state.keep_alive(now(), spare);
+        if state.may_end_a_wait() {
+            self.changed.notify_waiters();
+        }
+        drop(state);
+        self.wakeup.notify();
+    }
+
+    fn drain(&self, deadline: Instant) {
+        self.update(|state| state.drain(deadline));
+    }
+
+    fn leftover(&self) -> Leftover {
+        let left = self.outcome().err();
+        let (count, stored) = left.as_ref().map_or((0, 0), |it| (it.count, it.stored));
+        Leftover::new(
+            self.status(),
+            count,
+            stored,
+            left.as_ref().and_then(|it| it.error.as_ref()),
+        )
     }
 }

@@ -13,6 +13,8 @@ use std::{
     time::{Duration, Instant},
 };
 
+use bytes::Bytes;
+
 use self::status::Clocks;
 use super::{
     ProducerError, SendErrorKind, Stopped,
@@ -23,14 +25,14 @@ use super::{
 };
 use crate::{
     Event, MessageId,
-    controller::{Abort, Access, Link, Step, now, receive},
+    controller::{Abort, Access, Link, MAX_UNTOLD_EVENTS, Step, now, receive},
     durable::Outbox,
     protocol::{
         Destination, Encoded, Message, Output, earliest,
         send::{Identity, Route},
-        wire::{Outcome, envelope::key_of},
+        wire::{Outcome, RunId, envelope::key_of},
     },
-    transport::Subscription,
+    transport::{Subscription, Transport},
 };
 
 /// An actor that drops every permit must not spin.
@@ -75,6 +77,7 @@ pub(super) struct ProducerState<T> {
     /// Released on stopping, though handles and receipts may live on.
     io: Option<(Link, Subscription)>,
     out: Output,
+    run: RunId,
     epoch: u64,
     next_nr: u64,
     ledger: Ledger,
@@ -108,6 +111,7 @@ impl<T> ProducerState<T> {
             route,
             io: Some((link, control)),
             out,
+            run: identity.run,
             epoch: identity.epoch,
             next_nr: outbox.map_or(1, Outbox::next_nr),
             storage: storage.map(Box::new),
@@ -346,6 +350,33 @@ impl<T> ProducerState<T> {
         ]))
     }
 
+    /// A step for the route alone, over `spare`. The store waits, as its code may be the application's.
+    pub(super) fn keep_alive(&mut self, now: Instant, spare: &Transport) {
+        let Some((link, _)) = &mut self.io else {
+            return;
+        };
+        let frames = link.divert(spare, Destination::Producer(self.run));
+        Self::handle_frames(now, frames, &mut *self.route, &mut self.out);
+        self.book_settled(now);
+        self.keep_time(now);
+        self.transmit(now);
+        self.out.events.truncate(MAX_UNTOLD_EVENTS);
+    }
+
+    fn handle_frames(
+        now: Instant,
+        frames: impl Iterator<Item = Bytes>,
+        route: &mut dyn Route,
+        out: &mut Output,
+    ) {
+        for bytes in frames {
+            if let Some(frame) = out.decode(&bytes) {
+                route.handle_frame(now, frame, out);
+            }
+        }
+        route.handle_time(now, out);
+    }
+
     fn drive_storage(&mut self, now: Instant) {
         if let Some(storage) = &mut self.storage
             && let Err(error) = storage.drive(now, &mut *self.route, &mut self.out)
@@ -362,12 +393,9 @@ impl<T> ProducerState<T> {
             return;
         };
         self.out.paths.site = link.node().transport().site();
-        for bytes in receive(control, link.waker(), &mut self.out) {
-            if let Some(frame) = self.out.decode(&bytes) {
-                self.route.handle_frame(now, frame, &mut self.out);
-            }
-        }
-        self.route.handle_time(now, &mut self.out);
+        link.restore();
+        let frames = receive(control, link.waker(), &mut self.out);
+        Self::handle_frames(now, frames, &mut *self.route, &mut self.out);
         if control.has_ended() {
             self.fail(now, ProducerError::ConnectionClosed);
         } else if let Err(denied) = self.access.check(now, link, &mut self.out) {

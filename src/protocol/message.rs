@@ -235,12 +235,14 @@ pub(crate) struct Origin {
 }
 
 /// A message that the consumer has taken and must settle.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Incoming {
     pub(crate) ticket: Ticket,
     pub(crate) origin: Arc<Origin>,
     /// In a region, the number of its key's mailbox.
     pub(crate) mailbox: u64,
+    /// And how many deliveries had been taken back from that key when this one was made.
+    pub(crate) recalls: u32,
     pub(crate) message: Message,
 }
 
@@ -257,6 +259,7 @@ impl Incoming {
                 ticket: self.ticket.plus(place),
                 origin: self.origin.clone(),
                 mailbox: self.mailbox,
+                recalls: self.recalls,
                 message,
             });
         let rest = Vec::from_iter(rest);

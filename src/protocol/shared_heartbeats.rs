@@ -42,7 +42,8 @@ impl SharedHeartbeats {
         })
     }
 
-    pub(super) fn ticks(&self, now: Instant) -> Ticks {
+    /// The first call fixes them.
+    pub(crate) fn ticks(&self, now: Instant) -> Ticks {
         Ticks(*self.first_tick.get_or_init(|| now))
     }
 
@@ -57,18 +58,23 @@ impl SharedHeartbeats {
     }
 }
 
-/// The times at which a node's quiet sessions may be due.
+/// The times at which a node's quiet sessions and other routine work may be due.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Ticks(Instant);
+pub(crate) struct Ticks(pub(crate) Instant);
 
 impl Ticks {
+    /// The last time, up to `time`, that is a whole number of periods after the first tick.
+    pub(crate) fn round_down(self, time: Instant, period: Duration) -> Instant {
+        let past_tick = time.saturating_duration_since(self.0).as_nanos() % period.as_nanos();
+        time - Duration::from_nanos(past_tick as u64)
+    }
+
     pub(super) fn after(self, time: Instant) -> Instant {
         self.at_or_before(time) + TICK
     }
 
     pub(super) fn at_or_before(self, time: Instant) -> Instant {
-        let past_tick = time.saturating_duration_since(self.0).as_nanos() % TICK.as_nanos();
-        time - Duration::from_nanos(past_tick as u64)
+        self.round_down(time, TICK)
     }
 }
 

@@ -1,10 +1,12 @@
 //! Serves the shards that this node owns, and vacates those that it must give up. It does no I/O.
 //!
-//! A shard is given up in three steps, each after the last has ended: its entities finish and stop, its producers hear
+//! A shard is given up in three steps, each after the last has ended: its entities finish and stop (see [`Handoff`]), its producers hear
 //! what was confirmed, and only then is it released. So a graceful move repeats nothing.
 //!
 //! A step is `handle_time`, `take`, and `poll_action` until it has nothing. Act on the `notices` after each of those and
 //! after `handle_assignment`. A delivered message comes back in `handle_settled` or `handle_unsettled`, if it is still in hand.
+
+mod handoff;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -13,6 +15,7 @@ use std::{
 
 use bytes::Bytes;
 
+use self::handoff::Handoff;
 use super::{
     key::key_of,
     ownership::{Assignment, Claim},
@@ -31,6 +34,8 @@ use crate::{
 /// A message with this many of its key before it is copied out of its frame. Otherwise each message of a stuck key
 /// would keep a whole frame alive.
 const LONG_WAIT: usize = 16;
+/// So many messages go through each stage of [`Host::take`] together, so that their cache misses overlap.
+const TAKEN_TOGETHER: usize = 32;
 
 /// What the driver is to do about a shard.
 #[derive(Debug)]
@@ -67,6 +72,8 @@ struct Shard {
     /// The last that it was served or released under.
     token: u64,
     lost: bool,
+    /// While it is served, and is to move.
+    handoff: Option<Handoff>,
     /// Taken but not handled. They stay unsettled until the sessions have ended, so that producers keep their order.
     unhandled: Vec<Ticket>,
 }
@@ -74,8 +81,10 @@ struct Shard {
 /// What is kept for a key beside its messages.
 #[derive(Debug, Default)]
 pub(crate) struct KeyState<E> {
-    /// What the entity holds, and since when.
-    in_hand: Option<(Ticket, Instant)>,
+    /// What the entity holds.
+    in_hand: Option<Ticket>,
+    /// How many deliveries have been taken back from it. Whatever it says of those counts for nothing.
+    recalls: u32,
     pub(crate) entity: E,
 }
 
@@ -92,20 +101,25 @@ pub(crate) struct Host<E> {
     in_hand: usize,
     /// The keys whose first message is not understood here, with its sequence and the session that brought it.
     parked: BTreeMap<Id, (SequenceId, Option<SessionId>)>,
-    handoff_timeout: Duration,
+    /// The user's limit on a handoff. Without one, no call is cut off but by a shutdown's deadline.
+    handoff_timeout: Option<Duration>,
+    stop_timeout: Duration,
+    is_ready: bool,
+    /// Empty between calls.
+    taken: Vec<Incoming>,
     leave_by: Option<Instant>,
     /// How many shards are draining.
     draining: usize,
     /// How many are being served.
     served: usize,
-    /// Those that are draining or closing. The others change only with the assignment, the lease or a leave.
+    /// Those that are in a handoff, draining or closing. The others change only with the assignment, the lease or a leave.
     moving: BTreeSet<u32>,
     /// Whether the node could serve when all shards were last looked at. `None` if there has been news since.
     could_serve: Option<bool>,
 }
 
 impl<E: Default> Host<E> {
-    pub(crate) fn new(shards: u32, limits: Limits) -> Self {
+    pub(crate) fn new(shards: u32, limits: Limits, handoff_timeout: Option<Duration>) -> Self {
         Self {
             scheduler: Scheduler::new(shards, limits),
             notices: Vec::new(),
@@ -114,7 +128,10 @@ impl<E: Default> Host<E> {
             assignment: Assignment::default(),
             in_hand: 0,
             parked: BTreeMap::new(),
-            handoff_timeout: limits.stop_timeout,
+            handoff_timeout,
+            stop_timeout: limits.stop_timeout,
+            is_ready: true,
+            taken: Vec::new(),
             leave_by: None,
             draining: 0,
             served: 0,
@@ -140,21 +157,26 @@ impl<E: Default> Host<E> {
         self.in_hand > 0
     }
 
-    /// Whether the key has its message in hand still, and was not cut off.
+    /// Whether the delivery is in hand still, and was neither cut off nor recalled.
     #[inline]
-    pub(crate) fn is_in_hand(&self, id: Id) -> bool {
-        (self.scheduler.data(id)).is_some_and(|key| key.in_hand.is_some())
+    pub(crate) fn is_in_hand(&self, incoming: &Incoming) -> bool {
+        let key = self.scheduler.data(Id(incoming.mailbox));
+        key.is_some_and(|key| key.in_hand.is_some() && key.recalls == incoming.recalls)
+    }
+
+    /// Kills the entity that holds this message. From now on `copy` is in hand in place of its delivery.
+    pub(super) fn recall(&mut self, copy: &mut Incoming) {
+        let id = Id(copy.mailbox);
+        if let Some(key) = self.scheduler.data_mut(id) {
+            key.recalls = key.recalls.wrapping_add(1);
+            copy.recalls = key.recalls;
+            self.scheduler.kill(id);
+        }
     }
 
     /// Whether entities may still run, however late a timer is.
     pub(super) fn may_run(&self, now: Instant) -> bool {
         self.assignment.term.is_some_and(|term| now < term.cut_off)
-    }
-
-    /// When the delivery that has been out longest was made. It looks at every key.
-    pub(super) fn busy_since(&self) -> Option<Instant> {
-        let keys = self.scheduler.all_data();
-        keys.filter_map(|key| Some(key.in_hand?.1)).min()
     }
 
     /// Whether a delivery's end may be what a handoff waits for.
@@ -168,15 +190,48 @@ impl<E: Default> Host<E> {
         assignment: Assignment,
         intake: &mut Intake<impl Backlog>,
     ) {
-        if self.assignment != assignment {
-            (self.assignment, self.could_serve) = (assignment, None);
+        // A mere renewal concerns no shard by itself.
+        if self.assignment.claims != assignment.claims {
+            self.could_serve = None;
         }
+        self.assignment = assignment;
         self.handle_time(now, intake);
     }
 
     pub(crate) fn leave(&mut self, deadline: Instant) {
         self.leave_by = earliest([self.leave_by, Some(deadline)]);
         self.could_serve = None;
+    }
+
+    /// While it is not ready, it gives its shards up and takes none.
+    pub(crate) fn set_ready(&mut self, is_ready: bool) {
+        (self.is_ready, self.could_serve) = (is_ready, None);
+    }
+
+    /// When the entities of a shard whose handoff began then are cut off.
+    fn deadline(&self, began: Instant) -> Option<Instant> {
+        earliest([self.handoff_timeout.map(|it| began + it), self.leave_by])
+    }
+
+    /// Moves a handoff on, and says when its shard is to be drained, and until when.
+    fn hand_off(&mut self, now: Instant, shard: u32, is_lost: bool) -> Option<Instant> {
+        let handoff = self.shards[shard as usize].handoff.take();
+        let mut handoff =
+            handoff.unwrap_or_else(|| Handoff::begin(now, shard, &mut self.scheduler));
+        let (deadline, patience) = (self.deadline(handoff.began), self.stop_timeout);
+        if is_lost
+            || handoff.is_due(
+                now,
+                (deadline, patience),
+                self.is_ready,
+                &mut self.scheduler,
+            )
+        {
+            return Some(deadline.map_or(now + patience, |it| it.min(now + patience)));
+        }
+        self.shards[shard as usize].handoff = Some(handoff);
+        self.moving.insert(shard);
+        None
     }
 
     fn may_serve(&self, now: Instant) -> bool {
@@ -226,7 +281,7 @@ impl<E: Default> Host<E> {
             .copied()
             .unwrap_or(Claim::None);
         let (may_serve, may_run) = (self.may_serve(now), self.may_run(now));
-        let wants_to_serve = may_serve && self.leave_by.is_none();
+        let wants_to_serve = may_serve && self.leave_by.is_none() && self.is_ready;
         let state = &mut self.shards[shard as usize];
         let is_ours = [Claim::Owned(state.token), Claim::Wanted(state.token)].contains(&claim);
         match (state.phase, claim) {
@@ -245,15 +300,21 @@ impl<E: Default> Host<E> {
                 None
             }
             (ShardPhase::Serving, _) if claim != Claim::Owned(state.token) || !wants_to_serve => {
-                state.lost = !is_ours || !may_serve;
+                let is_lost = !is_ours || !may_serve;
+                let deadline = self.hand_off(now, shard, is_lost)?;
+                let state = &mut self.shards[shard as usize];
+                state.lost = is_lost;
                 let waiting = self.scheduler.drain(shard);
                 state
                     .unhandled
                     .extend(waiting.iter().map(|incoming| incoming.ticket));
                 self.notices.push(Notice::StopServing(shard));
-                Some(ShardPhase::Draining {
-                    deadline: now + self.handoff_timeout,
-                })
+                Some(ShardPhase::Draining { deadline })
+            }
+            (ShardPhase::Serving, _) => {
+                state.handoff.take()?.cancel(&mut self.scheduler);
+                self.moving.remove(&shard);
+                None
             }
             (ShardPhase::Draining { deadline }, _) => {
                 let may_run = is_ours && may_run;
@@ -267,7 +328,7 @@ impl<E: Default> Host<E> {
                     Some(_) if !state.lost => Leaving::Patiently,
                     _ => Leaving::Promptly,
                 };
-                self.cut_off(shard);
+                self.cut_off(now, shard);
                 intake.close(now, leaving, shard..=shard);
                 let deadline = self.leave_by.map_or(deadline, |by| by.min(deadline));
                 Some(ShardPhase::Closing {
@@ -297,9 +358,12 @@ impl<E: Default> Host<E> {
         }
     }
 
-    fn cut_off(&mut self, shard: u32) {
-        for KeyState { in_hand, entity } in self.scheduler.cut_off(shard) {
-            if let Some((ticket, _)) = in_hand {
+    fn cut_off(&mut self, now: Instant, shard: u32) {
+        for KeyState {
+            in_hand, entity, ..
+        } in self.scheduler.cut_off(now, shard)
+        {
+            if let Some(ticket) = in_hand {
                 self.in_hand -= 1;
                 self.unfinished += usize::from(self.leave_by.is_some());
                 self.shards[shard as usize].unhandled.push(ticket);
@@ -341,22 +405,33 @@ impl<E: Default> Host<E> {
         limit: usize,
     ) -> bool {
         self.unpark(intake);
-        for _ in 0..limit {
-            let Some(mut incoming) = intake.take(&|sequence_id| !self.is_serving(sequence_id.lane))
-            else {
-                return false;
-            };
-            let (shard, body) = (incoming.ticket.sequence_id.lane, &mut incoming.message.body);
-            let id = self.scheduler.id_of(now, shard, key_of(body));
-            incoming.mailbox = id.0;
-            self.scheduler.push(id, |ahead| {
-                if ahead >= LONG_WAIT {
-                    incoming.message.body = Bytes::copy_from_slice(&incoming.message.body);
-                }
-                incoming
-            });
+        let (mut taken, mut has_more) = (std::mem::take(&mut self.taken), true);
+        for _ in 0..limit.div_ceil(TAKEN_TOGETHER) {
+            let next = || intake.take(&|sequence_id| !self.is_serving(sequence_id.lane));
+            taken.extend(std::iter::from_fn(next).take(TAKEN_TOGETHER));
+            has_more = taken.len() == TAKEN_TOGETHER;
+            for incoming in &mut taken {
+                let (shard, key) = (
+                    incoming.ticket.sequence_id.lane,
+                    key_of(&incoming.message.body),
+                );
+                incoming.mailbox = self.scheduler.id_of(now, shard, key).0;
+            }
+            (taken.iter()).for_each(|incoming| self.scheduler.prefetch(Id(incoming.mailbox)));
+            for mut incoming in taken.drain(..) {
+                self.scheduler.push(Id(incoming.mailbox), |ahead| {
+                    if ahead >= LONG_WAIT {
+                        incoming.message.body = Bytes::copy_from_slice(&incoming.message.body);
+                    }
+                    incoming
+                });
+            }
+            if !has_more {
+                break;
+            }
         }
-        true
+        self.taken = taken;
+        has_more
     }
 
     fn is_serving(&self, shard: u32) -> bool {
@@ -376,12 +451,13 @@ impl<E: Default> Host<E> {
         if !self.may_serve(now) && self.served > 0 {
             self.handle_time(now, intake);
         }
-        let action = match any_key {
+        let mut action = match any_key {
             true => self.scheduler.poll_action(now)?,
             false => self.scheduler.poll_awake(now)?,
         };
-        if let Action::Deliver(id, incoming) = &action {
-            self.scheduler.data_mut(*id)?.in_hand = Some((incoming.ticket, now));
+        if let Action::Deliver(id, incoming) = &mut action {
+            let key = self.scheduler.data_mut(*id)?;
+            (key.in_hand, incoming.recalls) = (Some(incoming.ticket), key.recalls);
             self.in_hand += 1;
             self.parked.remove(id);
         }
@@ -435,7 +511,9 @@ impl<E: Default> Host<E> {
             .moving
             .iter()
             .map(|&shard| match self.shards[shard as usize].phase {
-                ShardPhase::Vacant | ShardPhase::Serving => None,
+                ShardPhase::Vacant => None,
+                ShardPhase::Serving => (self.shards[shard as usize].handoff.as_ref())
+                    .map(|handoff| handoff.next_wake(self.deadline(handoff.began))),
                 ShardPhase::Draining { deadline } => {
                     earliest([Some(deadline), self.leave_by, term.map(|term| term.cut_off)])
                 }

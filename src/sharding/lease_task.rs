@@ -1,6 +1,6 @@
 //! The task that runs [`Ownership`] against the store, apart from the region so that no backlog delays a renewal.
 
-use std::{future::poll_fn, sync::Arc, task::Poll, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use async_nats::Subject;
 use futures_util::{StreamExt, stream::FuturesUnordered};
@@ -13,11 +13,15 @@ use super::{
     ownership::{Address, Assignment, Entry, Ownership, Refusal, Request},
     store::{Store, StoreError},
 };
-use crate::{Node, PermissionDenied, controller::now, id::random};
+use crate::{
+    Node, PermissionDenied, consumer::Fitness, controller::now, id::random, node::Lifeline,
+    protocol::LONGEST_DELAY,
+};
 
 #[derive(Debug)]
 pub(super) enum Command {
     Release { shard: u32, token: u64 },
+    Condition { is_ready: bool, fitness: Fitness },
     Leave,
 }
 
@@ -37,18 +41,29 @@ pub(super) struct LeaseTask {
     pub(super) announcements: Subject,
     pub(super) shards: u32,
     pub(super) lease: Duration,
-    /// Holds at most one release for each shard and token.
+    pub(super) version: Option<String>,
+    /// Holds at most one release for each shard and token, and one condition for each change.
     pub(super) commands: mpsc::UnboundedReceiver<Command>,
 }
 
 impl LeaseTask {
     /// Runs until the node has left, or until the sender of commands is gone, which peers take for a crash.
-    pub(super) async fn run(mut self, mut report: impl FnMut(Report)) -> Result<(), Refusal> {
-        let mut ownership = Ownership::new(now(), self.shards, self.lease, random());
-        let transport = self.node.transport();
+    pub(super) async fn run(
+        mut self,
+        mut lifeline: Lifeline,
+        mut report: impl FnMut(Report),
+    ) -> Result<(), Refusal> {
+        let ticks = self.node.heartbeats().ticks(now());
+        let mut ownership = Ownership::new(now(), self.shards, self.lease, random())
+            .with(ticks, self.version.take());
+        // A region that starts as not ready has said so by now.
+        self.handle_commands(None, &mut ownership);
+        let mut store = self.store.clone();
+        let transport = self.node.transport().clone();
         let denials = transport.denials(&[&self.announcements], &[&self.announcements]);
         let mut announcements = transport.subscribe(self.announcements.clone(), None);
         let mut publisher = transport.publisher();
+        let mut timer = Box::pin(sleep_until(now().into()));
         let mut replies = FuturesUnordered::new();
         let (mut reported, mut was_failing) = (Assignment::default(), false);
 
@@ -56,13 +71,17 @@ impl LeaseTask {
             let polled = now();
             while let Some(request) = ownership.poll_request(polled) {
                 // An answer this late still keeps the lease, and on a thin link asking again would be no faster.
-                replies.push(execute(&self.store, request, self.lease * 3 / 8));
+                replies.push(execute(
+                    store.clone(),
+                    request,
+                    self.lease * 3 / 8,
+                    lifeline.clone(),
+                ));
             }
             let wake = ownership.next_wake(polled).unwrap_or(polled + self.lease);
-            let announced = poll_fn(|cx| match announcements.try_next(cx.waker()) {
-                Some(frame) => Poll::Ready(frame),
-                None => Poll::Pending,
-            });
+            if timer.deadline() != wake.into() || timer.is_elapsed() {
+                timer.as_mut().reset(wake.into());
+            }
             tokio::select! {
                 Some((request, reply)) = replies.next() => {
                     let trouble = match &reply {
@@ -80,22 +99,23 @@ impl LeaseTask {
                     let announcement = || Some((self.announcements.clone(), ownership.poll_announcement()?));
                     publisher.publish_all(std::task::Waker::noop(), announcement);
                 }
-                frame = announced => ownership.handle_announcement(now(), &frame)?,
+                frame = announcements.next() => ownership.handle_announcement(now(), &frame)?,
                 denied = denials.next() => report(Report::Denied(denied)),
                 command = self.commands.recv() => {
                     let Some(first) = command else { break };
-                    // Shards that were released together move in one write.
-                    let rest = std::iter::from_fn(|| self.commands.try_recv().ok());
-                    for command in [first].into_iter().chain(rest) {
-                        match command {
-                            Command::Release { shard, token } => ownership.release(shard, token),
-                            Command::Leave => ownership.leave(),
-                        }
-                    }
+                    self.handle_commands(Some(first), &mut ownership);
                 }
-                () = sleep_until(wake.into()) => continue,
+                spare = lifeline.changed() => {
+                    store = spare.map_or_else(|| self.store.clone(), |spare| Arc::new(self.store.over(&spare)));
+                    timer.set(sleep_until(wake.into()));
+                }
+                () = &mut timer => continue,
             }
-            let assignment = ownership.assignment();
+            let mut assignment = ownership.assignment();
+            if let Some(term) = assignment.term.as_mut().filter(|_| !store.can_revoke()) {
+                (term.serve_until, term.cut_off) =
+                    (ticks.0 + LONGEST_DELAY * 100, ticks.0 + LONGEST_DELAY * 100);
+            }
             if assignment != reported {
                 reported = assignment.clone();
                 report(Report::Assignment(assignment));
@@ -103,16 +123,31 @@ impl LeaseTask {
         }
         if ownership.has_left() {
             // The process may be about to exit, and only a round trip shows that the last announcement is out.
-            let _ = timeout(self.lease / 4, self.store.read(Address::Table)).await;
+            let _ = timeout(self.lease / 4, store.read(Address::Table)).await;
         }
         Ok(())
+    }
+
+    /// Takes all that wait, so that shards that were released together move in one write.
+    fn handle_commands(&mut self, first: Option<Command>, ownership: &mut Ownership) {
+        let rest = std::iter::from_fn(|| self.commands.try_recv().ok());
+        for command in first.into_iter().chain(rest) {
+            match command {
+                Command::Release { shard, token } => ownership.release(shard, token),
+                Command::Condition { is_ready, fitness } => {
+                    ownership.set_condition(is_ready, fitness)
+                }
+                Command::Leave => ownership.leave(),
+            }
+        }
     }
 }
 
 async fn execute(
-    store: &Store,
+    store: Arc<Store>,
     request: Request,
     patience: Duration,
+    mut lifeline: Lifeline,
 ) -> (Request, Result<Entry, StoreError>) {
     let reply = async {
         match request.write.clone() {
@@ -120,6 +155,11 @@ async fn execute(
             None => store.read(request.address).await,
         }
     };
-    let reply = timeout(patience, reply).await;
-    (request, reply.unwrap_or(Err(StoreError::Silent)))
+    let reply = tokio::select! {
+        biased;
+        // The request is stuck on the other connection. As after a lost race, only a read tells what the record holds.
+        _ = lifeline.changed() => Err(StoreError::Conflict),
+        reply = timeout(patience, reply) => reply.unwrap_or(Err(StoreError::Silent)),
+    };
+    (request, reply)
 }

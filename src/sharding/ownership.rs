@@ -16,32 +16,41 @@ mod table;
 use std::{
     collections::{BTreeMap, BTreeSet},
     ops::RangeInclusive,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 use announcement::{Announcement, Change};
+use balance::newest_of_mixed;
 use bytes::Bytes;
 pub(super) use lease::Term;
 use lease::{Holder, Lease, check_interval, renewal_interval};
 use peers::Peers;
 use record::Record;
 pub(crate) use record::{Address, Entry, Format, Request, Unreadable};
-pub(crate) use table::Table;
+pub(crate) use table::{Profile, Table};
 
-use crate::protocol::wire::HomeId;
+use crate::{
+    consumer::Fitness,
+    protocol::{Ticks, wire::HomeId},
+};
 
 pub(super) const MAX_SHARDS: u32 = 4096;
 pub(super) const MAX_MEMBERS: usize = 2048;
+pub(super) const MAX_VERSION_LEN: usize = 64;
 pub(super) const LEASES: RangeInclusive<Duration> =
     Duration::from_millis(500)..=Duration::from_secs(3600);
 
 /// How often a member that waits for a shard reads the table.
 const HEIR_POLL: Duration = Duration::from_millis(50);
 
+/// A newcomer that has waited this long for the regions of other versions to leave takes its share from them.
+const CANARY_AFTER: Duration = Duration::from_secs(300);
+
 type Slot = u16;
 
 /// What a shard is to this node.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Claim {
     None,
     /// Ours, under this fencing token, to serve during the [`Term`].
@@ -54,7 +63,9 @@ pub(crate) enum Claim {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Assignment {
     pub(crate) term: Option<Term>,
-    pub(crate) claims: Vec<Claim>,
+    pub(crate) claims: Arc<[Claim]>,
+    /// Another member is fit, and could take this one's shards.
+    pub(crate) has_relief: bool,
 }
 
 /// Why this node can take no part.
@@ -66,6 +77,18 @@ pub(crate) enum Refusal {
     Full,
     #[error("the flow's {0} cannot be used: {1}")]
     Unreadable(Address, Unreadable),
+}
+
+#[derive(Debug)]
+struct View {
+    claims: Arc<[Claim]>,
+    has_relief: bool,
+    /// A shard is on its way here.
+    is_heir: bool,
+    /// One that we have let go of is still ours.
+    has_released: bool,
+    /// We were the last to join, and others have another version.
+    is_newest_of_mixed: bool,
 }
 
 #[derive(Debug)]
@@ -87,6 +110,12 @@ pub(crate) struct Ownership {
     /// For each shard, the last token that we have let go of.
     released: Vec<u64>,
     leaving: bool,
+    is_ready: bool,
+    fitness: Fitness,
+    version: Option<String>,
+    ticks: Ticks,
+    /// What follows from the table, until that or the node's part in it changes. Most replies are of leases.
+    view: Option<View>,
     /// The records with a request on its way.
     asked: BTreeSet<Address>,
     /// The records that read older than we know them to be, and since when.
@@ -110,16 +139,68 @@ impl Ownership {
             peers: Peers::default(),
             released: vec![0; shards as usize],
             leaving: false,
+            is_ready: true,
+            fitness: Fitness::Fit,
+            version: None,
+            ticks: Ticks(now),
+            view: None,
             asked: BTreeSet::new(),
             doubted: BTreeMap::new(),
         }
     }
 
-    pub(crate) fn assignment(&self) -> Assignment {
-        Assignment {
-            term: self.holder.as_ref().and_then(Holder::term),
-            claims: (0..self.shards).map(|shard| self.claim(shard)).collect(),
+    /// Renewals and routine reads fall on `ticks`. `version` is the application's.
+    pub(crate) fn with(self, ticks: Ticks, version: Option<String>) -> Self {
+        Self {
+            ticks,
+            version,
+            ..self
         }
+    }
+
+    pub(crate) fn assignment(&mut self) -> Assignment {
+        let (term, view) = (self.holder.as_ref().and_then(Holder::term), self.view());
+        Assignment {
+            term,
+            claims: view.claims.clone(),
+            has_relief: view.has_relief,
+        }
+    }
+
+    fn view(&mut self) -> &View {
+        let view = self.view.take().unwrap_or_else(|| {
+            let own = self.holder.as_ref().map(|it| it.tenure.member.slot);
+            let table = self.table.value.iter().filter(|_| own.is_some());
+            let (staying, shards) = (
+                table.clone().flat_map(Table::staying),
+                table.flat_map(|it| &it.shards),
+            );
+            View {
+                claims: (0..self.shards).map(|shard| self.claim(shard)).collect(),
+                has_relief: (staying.clone())
+                    .any(|it| Some(it.slot) != own && it.profile.fitness.is_fit()),
+                is_heir: shards.clone().any(|it| it.heir == own && it.owner != own),
+                has_released: (shards.zip(&self.released))
+                    .any(|(it, released)| it.owner == own && it.token <= *released),
+                is_newest_of_mixed: newest_of_mixed(staying).is_some_and(|it| Some(it.slot) == own),
+            }
+        });
+        self.view.insert(view)
+    }
+
+    /// What this node's entry in the table should say.
+    fn profile(&mut self, now: Instant) -> Profile {
+        let is_old = (self.holder.as_ref()).is_some_and(|it| it.joined + CANARY_AFTER <= now);
+        Profile {
+            leaving: self.leaving || !self.is_ready,
+            version: self.version.clone(),
+            fitness: self.fitness,
+            canary: is_old && self.view().is_newest_of_mixed,
+        }
+    }
+
+    pub(crate) fn set_condition(&mut self, is_ready: bool, fitness: Fitness) {
+        (self.is_ready, self.fitness) = (is_ready, fitness);
     }
 
     pub(crate) fn claim(&self, shard: u32) -> Claim {
@@ -139,11 +220,11 @@ impl Ownership {
     /// Nothing runs under `token` any more, and nothing will. If the shard stays here, it gets a new token.
     pub(crate) fn release(&mut self, shard: u32, token: u64) {
         let released = &mut self.released[shard as usize];
-        *released = token.max(*released);
+        (*released, self.view) = (token.max(*released), None);
     }
 
     pub(crate) fn leave(&mut self) {
-        self.leaving = true;
+        (self.leaving, self.view) = (true, None);
     }
 
     pub(crate) fn has_left(&self) -> bool {
@@ -262,14 +343,16 @@ impl Ownership {
             self.home = table.home;
         }
         let holder = self.holder.take();
-        let holder = holder.filter(|holder| member.is_some_and(|m| holder.tenure.is_of(&m)));
+        let holder = holder.filter(|holder| member.is_some_and(|m| holder.tenure.is_of(m)));
         if holder.is_none() {
             self.peers = Peers::default();
             self.doubted.clear();
         }
-        self.holder = holder.or_else(|| Some(Holder::new(member?, now)));
+        self.holder = holder.or_else(|| Some(Holder::new(member?, now, self.ticks)));
         self.table.accept(was_written, revision, table);
-        self.table.read_by(now + self.table_interval());
+        self.view = None;
+        let next_read = self.next_table_read(now);
+        self.table.read_by(next_read);
         Ok(())
     }
 
@@ -293,7 +376,7 @@ impl Ownership {
                 holder.handle_renewed(now, request.sent);
             }
         } else if let Some(peer) = self.peers.get_mut(slot) {
-            peer.handle_entry(now, request, revision, lease);
+            peer.handle_entry(now, request, revision, lease, self.ticks);
         }
     }
 
@@ -329,7 +412,7 @@ impl Ownership {
     fn start_over(&mut self, now: Instant) {
         self.id = self.rng.u64(..);
         self.table = Record::new(Address::Table, now);
-        self.holder = None;
+        (self.holder, self.view) = (None, None);
         self.peers = Peers::default();
         self.doubted.clear();
     }
@@ -341,14 +424,10 @@ impl Ownership {
             let renewal = free.then(|| holder.poll_request(now)).flatten();
             renewal.or_else(|| {
                 self.peers
-                    .poll_request(now, holder.may_judge(now), &self.asked)
+                    .poll_request(now, holder.may_judge(now), self.ticks, &self.asked)
             })
         })?;
         self.asked.insert(request.address);
-        // At rest, waking up costs more than the requests do. So the reads that are due soon go along.
-        self.peers.read_along(now);
-        self.table
-            .read_along(now, self.table_interval().min(check_interval(self.lease)));
         Some(request)
     }
 
@@ -357,52 +436,46 @@ impl Ownership {
             return None;
         }
         if self.table.is_fresh() {
-            match self.amended() {
+            match self.amended(now) {
                 Some(table) => return Some(self.table.write(now, &table)),
                 None => self.table.rest(),
             }
         }
-        (now >= self.table.read_at()).then(|| self.table.read(now, self.table_interval()))?
+        let next = (now >= self.table.read_at()).then(|| self.next_table_read(now))?;
+        self.table.read(now, next)
     }
 
-    /// How long a lost announcement can go unnoticed.
-    fn table_interval(&self) -> Duration {
-        let (Some(holder), Some(table)) = (&self.holder, &self.table.value) else {
-            return HEIR_POLL;
-        };
-        let own = Some(holder.tenure.member.slot);
-        let is_heir = table
-            .shards
-            .iter()
-            .any(|shard| shard.heir == own && shard.owner != own);
-        let interval = if is_heir {
-            HEIR_POLL
-        } else {
-            renewal_interval(self.lease)
-        };
+    /// Until then a lost announcement can go unnoticed.
+    fn next_table_read(&mut self, now: Instant) -> Instant {
+        let members = self.table.value.as_ref().map_or(0, |it| it.members.len());
         // So that all members together read the table at a constant rate.
-        interval * table.members.len().div_ceil(8) as u32
+        let factor = members.div_ceil(8).max(1) as u32;
+        let interval = renewal_interval(self.lease);
+        match (self.holder.is_some(), self.view().is_heir) {
+            (false, _) => now + HEIR_POLL,
+            (true, true) => now + HEIR_POLL * factor,
+            (true, false) => self.ticks.round_down(now + interval * factor, interval),
+        }
     }
 
     /// The usual case, which needs no copy of the table.
-    fn has_nothing_to_change(&self) -> bool {
+    fn has_nothing_to_change(&mut self, profile: &Profile) -> bool {
+        let has_released = self.view().has_released;
         let (Some(holder), Some(table)) = (&self.holder, &self.table.value) else {
             return false;
         };
-        let own = Some(holder.tenure.member.slot);
-        let mut shards = table.shards.iter().zip(&self.released);
+        let own = table.in_slot(holder.tenure.member.slot);
+        let mut tenures = self.peers.tenures().chain([&holder.tenure]);
         !self.leaving
-            && self
-                .peers
-                .tenures()
-                .chain([&holder.tenure])
-                .all(|tenure| tenure.is_open())
-            && shards.all(|(shard, released)| shard.owner != own || shard.token > *released)
+            && !has_released
+            && own.is_some_and(|own| own.profile == *profile)
+            && tenures.all(|it| it.is_open())
     }
 
     /// The table with all the changes that are this node's to make, if there are any.
-    fn amended(&self) -> Option<Table> {
-        if self.has_nothing_to_change() {
+    fn amended(&mut self, now: Instant) -> Option<Table> {
+        let profile = self.profile(now);
+        if self.has_nothing_to_change(&profile) {
             return None;
         }
         let known = self.table.value.clone();
@@ -412,15 +485,13 @@ impl Ownership {
         let mut table = known.clone();
         let Some(holder) = &self.holder else {
             return (!self.leaving).then(|| {
-                table.join(self.id, self.lease);
+                table.join(self.id, self.lease, profile);
                 table
             });
         };
 
         let own = holder.tenure.member.slot;
-        if self.leaving && table.member(self.id).is_some_and(|member| !member.leaving) {
-            table.start_leaving(self.id);
-        }
+        table.set_profile(self.id, profile);
         let tenures = self.peers.tenures().chain([&holder.tenure]);
         let revoked = tenures.filter(|tenure| !tenure.is_open());
         let revoked: Vec<_> = revoked.map(|tenure| tenure.member.slot).collect();

@@ -2,6 +2,7 @@
 
 mod builder;
 mod entities;
+mod overdue;
 mod resident;
 
 use std::{fmt, sync::Arc, time::Duration};
@@ -48,10 +49,20 @@ pub fn region_with_codec<T: Send + 'static>(
 impl<T: Send + 'static> ShardRegion<T> {
     /// Lets each entity finish the message in hand and stop, hands the shards over, and stops.
     ///
-    /// Entities that still run after `timeout`, or after the handoff timeout if that is shorter, are killed. If the
+    /// A shard with a slow call serves its other keys meanwhile, until a second before the end.
+    /// Entities that still run after `timeout`, or after the handoff timeout if one is set and shorter, are killed. If the
     /// server is away, trying to tell the others takes a little over two seconds more.
     pub async fn shutdown(&self, timeout: Duration) -> Result<(), ShutdownError> {
         self.shared.shutdown(&self.actor, timeout).await
+    }
+
+    /// Says whether the application can handle messages now. It is ready unless the
+    /// [builder](ConsumerBuilder::ready) said otherwise.
+    ///
+    /// While it is not, entities finish the message in hand and stop, and the shards go to the other regions. If there is
+    /// none, messages wait at their producers.
+    pub fn set_ready(&self, is_ready: bool) {
+        self.shared.set_ready(is_ready);
     }
 
     /// Waits until the region has stopped, and says why. `Ok` means a [`shutdown`](Self::shutdown).

@@ -6,9 +6,12 @@
 //!
 //! The messages that wait here are bounded by the sessions' windows, and the keys by those and the entity cap.
 
+mod handoff;
 mod mailbox;
+mod start_limit;
 #[cfg(test)]
 mod tests;
+mod waits;
 
 use std::{
     collections::{BTreeSet, HashMap, VecDeque},
@@ -21,7 +24,10 @@ use super::{
     key::SharedKey,
     maps::{NumberMap, shrink},
 };
+use crate::{EntityStage, protocol::earliest};
 use mailbox::{Life, Mailbox};
+use start_limit::StartLimit;
+use waits::Waits;
 
 /// How many messages an entity may take before it makes way for a key that waits under the cap.
 const TURN: u32 = 64;
@@ -35,6 +41,26 @@ pub(crate) struct Limits {
     pub(crate) max_entities: usize,
     pub(crate) idle_timeout: Duration,
     pub(crate) stop_timeout: Duration,
+    pub(crate) max_starts: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            max_entities: usize::MAX,
+            idle_timeout: Duration::from_secs(120),
+            stop_timeout: Duration::from_secs(10),
+            max_starts: usize::MAX,
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+struct ShardKeys {
+    /// A short key is kept in the map itself, which spares each message a cache miss.
+    keys: HashMap<SmallVec<[u8; 24]>, Id>,
+    /// What holds for keys that are new.
+    is_paused: bool,
 }
 
 #[derive(Debug, PartialEq)]
@@ -48,14 +74,18 @@ pub(crate) enum Action<M> {
 #[derive(Debug)]
 pub(crate) struct Scheduler<M, D> {
     limits: Limits,
-    /// A short key is kept in the map itself, which spares each message a cache miss.
-    shards: Vec<HashMap<SmallVec<[u8; 24]>, Id>>,
+    shards: Vec<ShardKeys>,
     mailboxes: NumberMap<Id, Mailbox<M, D>>,
     last_id: u64,
-    /// Keys whose state has changed since they were last looked at.
+    /// Keys whose state has changed since they were last looked at. One whose entity is awake goes first, and so gets its
+    /// next message without being woken again.
     changed: VecDeque<Id>,
     queued: VecDeque<Id>,
     live: usize,
+    starts: StartLimit,
+    waits: Waits,
+    /// To be killed at once.
+    doomed: Vec<Id>,
     /// Entities by when they were last active. An entry is corrected only when it comes first, which keeps this list
     /// off the path of a message.
     idle: BTreeSet<(Instant, Id)>,
@@ -67,12 +97,15 @@ impl<M, D: Default> Scheduler<M, D> {
     pub(super) fn new(shards: u32, limits: Limits) -> Self {
         Self {
             limits,
-            shards: vec![HashMap::new(); shards as usize],
+            shards: vec![ShardKeys::default(); shards as usize],
             mailboxes: NumberMap::default(),
             last_id: 0,
             changed: VecDeque::new(),
             queued: VecDeque::new(),
             live: 0,
+            starts: StartLimit::new(limits.max_starts),
+            waits: Waits::default(),
+            doomed: Vec::new(),
             idle: BTreeSet::new(),
             backoffs: BTreeSet::new(),
             stopping: BTreeSet::new(),
@@ -90,13 +123,16 @@ impl<M, D: Default> Scheduler<M, D> {
 
     /// Whether [`poll_action`](Self::poll_action) has a key to look at.
     pub(super) fn has_changes(&self) -> bool {
-        !self.changed.is_empty()
-            || (self.live < self.limits.max_entities && !self.queued.is_empty())
+        !self.changed.is_empty() || !self.doomed.is_empty() || self.may_start()
+    }
+
+    fn may_start(&self) -> bool {
+        !self.queued.is_empty() && self.live < self.limits.max_entities && self.starts.has_room()
     }
 
     /// Whether the shard has no entity and no message.
     pub(crate) fn is_vacant(&self, shard: u32) -> bool {
-        self.shards[shard as usize].is_empty()
+        self.shards[shard as usize].keys.is_empty()
     }
 
     #[inline]
@@ -109,22 +145,44 @@ impl<M, D: Default> Scheduler<M, D> {
         Some(&mut self.mailboxes.get_mut(&id)?.data)
     }
 
-    pub(super) fn all_data(&self) -> impl Iterator<Item = &D> {
-        self.mailboxes.values().map(|mailbox| &mailbox.data)
+    /// The keys whose entity is starting or stopping, or has a message in hand, and since when.
+    pub(super) fn waits(&self) -> impl Iterator<Item = (Id, Instant)> {
+        self.waits.iter()
+    }
+
+    pub(super) fn has_waits(&self) -> bool {
+        !self.waits.is_empty()
+    }
+
+    /// The key, its shard and what it waits in, if it does.
+    pub(super) fn describe(&self, id: Id) -> Option<(&SharedKey, u32, EntityStage)> {
+        let mailbox = self.mailboxes.get(&id)?;
+        Some((&mailbox.key, mailbox.shard, mailbox.stage()))
     }
 
     /// A key that is new gets a mailbox, which must then be pushed to.
     #[inline]
     pub(super) fn id_of(&mut self, now: Instant, shard: u32, key: &[u8]) -> Id {
-        let keys = &mut self.shards[shard as usize];
+        let ShardKeys { keys, is_paused } = &mut self.shards[shard as usize];
         keys.get(key).copied().unwrap_or_else(|| {
             self.last_id += 1;
             let id = Id(self.last_id);
             keys.insert(key.into(), id);
-            self.mailboxes
-                .insert(id, Mailbox::new(now, shard, key.into()));
+            let mut mailbox = Mailbox::new(now, shard, key.into());
+            mailbox.is_paused = *is_paused;
+            self.mailboxes.insert(id, mailbox);
             id
         })
+    }
+
+    /// Starts to load the key's mailbox into the cache.
+    #[inline]
+    pub(super) fn prefetch(&self, id: Id) {
+        std::hint::black_box(
+            self.mailboxes
+                .get(&id)
+                .map(|it| (it.messages.len(), it.busy)),
+        );
     }
 
     /// `message` is told how many wait before it.
@@ -145,16 +203,23 @@ impl<M, D: Default> Scheduler<M, D> {
         Some(mailbox)
     }
 
-    /// Like `change`, ahead of other keys. The entity is awake, and so gets its next message without being woken again.
-    fn change_first(&mut self, id: Id) -> Option<&mut Mailbox<M, D>> {
-        let mailbox = self.mailboxes.get_mut(&id)?;
+    pub(crate) fn handle_started(&mut self, now: Instant, id: Id) {
         self.changed.push_front(id);
-        Some(mailbox)
+        self.enter(now, id, Life::Running, false);
     }
 
-    pub(crate) fn handle_started(&mut self, id: Id) {
-        if let Some(mailbox) = self.change_first(id) {
-            mailbox.life = Life::Running;
+    /// Ends what the key's entity was about.
+    fn enter(&mut self, now: Instant, id: Id, life: Life, has_failed: bool) {
+        let Some(mailbox) = self.mailboxes.get_mut(&id) else {
+            return;
+        };
+        match std::mem::replace(&mut mailbox.life, life) {
+            Life::Starting { round } => self.starts.end(now, round, has_failed),
+            Life::Stopping { kill_at } => drop(self.stopping.remove(&(kill_at, id))),
+            Life::Absent | Life::Queued | Life::Running => {}
+        }
+        if !mailbox.busy {
+            self.waits.end(&mut mailbox.wait);
         }
     }
 
@@ -169,8 +234,7 @@ impl<M, D: Default> Scheduler<M, D> {
         let Some(mailbox) = self.change(id) else {
             return;
         };
-        let life = std::mem::replace(&mut mailbox.life, Life::Absent);
-        let failed = mailbox.served == 0 && !mailbox.messages.is_empty();
+        let failed = mailbox.served == 0 && !mailbox.messages.is_empty() && !mailbox.is_paused;
         mailbox.false_starts = if failed {
             mailbox.false_starts.saturating_add(1)
         } else {
@@ -180,9 +244,7 @@ impl<M, D: Default> Scheduler<M, D> {
             let delay = backoff(mailbox.false_starts);
             self.hold_back(id, now + delay);
         }
-        if let Life::Stopping { kill_at } = life {
-            self.stopping.remove(&(kill_at, id));
-        }
+        self.enter(now, id, Life::Absent, true);
         self.live -= 1;
     }
 
@@ -193,13 +255,18 @@ impl<M, D: Default> Scheduler<M, D> {
             mailbox.is_casting = false;
             !mailbox.busy
         });
-        is_answered && self.change_first(id).is_some()
+        if is_answered {
+            self.changed.push_front(id);
+        }
+        is_answered
     }
 
     /// The entity has given a verdict on the message in hand.
     #[inline]
     pub(super) fn handle_verdict(&mut self, now: Instant, id: Id) {
-        if let Some(mailbox) = self.change_first(id) {
+        if let Some(mailbox) = self.mailboxes.get_mut(&id) {
+            self.changed.push_front(id);
+            self.waits.end(&mut mailbox.wait);
             (mailbox.busy, mailbox.last_active) = (false, now);
             mailbox.served = mailbox.served.saturating_add(1);
         }
@@ -216,7 +283,9 @@ impl<M, D: Default> Scheduler<M, D> {
 
     /// The message in hand came back unseen, because the entity is stopping of its own accord.
     pub(super) fn handle_unseen(&mut self, id: Id, message: M) {
-        if let Some(mailbox) = self.change(id) {
+        if let Some(mailbox) = self.mailboxes.get_mut(&id) {
+            self.changed.push_back(id);
+            self.waits.end(&mut mailbox.wait);
             (mailbox.busy, mailbox.retiring) = (false, true);
             mailbox.messages.push_front(message);
         }
@@ -241,33 +310,12 @@ impl<M, D: Default> Scheduler<M, D> {
         }
     }
 
-    /// Takes out the shard's waiting messages, and stops each entity once it has none in hand. Until the shard is vacant,
-    /// the caller must neither push to it nor give a message back.
-    pub(super) fn drain(&mut self, shard: u32) -> Vec<M> {
-        let mut waiting = Vec::new();
-        for id in self.ids(shard) {
-            let mailbox = self.change(id).expect("every key has one");
-            waiting.extend(mailbox.messages.drain(..));
+    /// Has the key's entity killed, or its start cut short. Its exit is awaited as any other.
+    pub(super) fn kill(&mut self, id: Id) {
+        if let Some(mailbox) = self.mailboxes.get_mut(&id).filter(|it| it.has_entity()) {
             mailbox.retiring = true;
-            if mailbox.life == Life::Queued {
-                mailbox.life = Life::Absent;
-            }
+            self.doomed.push(id);
         }
-        self.queued.retain(|id| self.mailboxes[id].shard != shard);
-        waiting
-    }
-
-    /// Vacates the shard at once. The caller kills the entities of the keys whose data this returns.
-    pub(super) fn cut_off(&mut self, shard: u32) -> Vec<D> {
-        self.drain(shard);
-        let ids = self.ids(shard).into_iter();
-        ids.map(|id| self.forget(id)).collect()
-    }
-
-    fn ids(&self, shard: u32) -> Vec<Id> {
-        let mut ids: Vec<_> = self.shards[shard as usize].values().copied().collect();
-        ids.sort_unstable();
-        ids
     }
 
     fn hold_back(&mut self, id: Id, until: Instant) {
@@ -280,16 +328,15 @@ impl<M, D: Default> Scheduler<M, D> {
         }
     }
 
-    fn forget(&mut self, id: Id) -> D {
-        let mailbox = self.mailboxes.remove(&id).expect("the caller has it");
-        let keys = &mut self.shards[mailbox.shard as usize];
+    fn forget(&mut self, now: Instant, id: Id) -> D {
+        self.live -= usize::from(self.mailboxes[&id].has_entity());
+        self.enter(now, id, Life::Absent, false);
+        let mut mailbox = self.mailboxes.remove(&id).expect("the caller has it");
+        self.waits.end(&mut mailbox.wait);
+        let keys = &mut self.shards[mailbox.shard as usize].keys;
         keys.remove(&*mailbox.key);
         shrink(keys);
         shrink(&mut self.mailboxes);
-        self.live -= usize::from(mailbox.has_entity());
-        if let Life::Stopping { kill_at } = mailbox.life {
-            self.stopping.remove(&(kill_at, id));
-        }
         mailbox.listed.map(|time| self.idle.remove(&(time, id)));
         mailbox
             .not_before
@@ -301,14 +348,21 @@ impl<M, D: Default> Scheduler<M, D> {
         while let Some(id) = pop_due(&mut self.backoffs, now) {
             self.change(id).expect("forget() removes timers").not_before = None;
         }
-        if let Some(id) = pop_due(&mut self.stopping, now) {
+        if let Some(id) = self
+            .doomed
+            .pop()
+            .or_else(|| pop_due(&mut self.stopping, now))
+        {
             return Some(Action::Kill(id));
         }
+        if !self.queued.is_empty() {
+            self.starts.handle_time(now);
+        }
         loop {
-            if self.live < self.limits.max_entities
+            if self.may_start()
                 && let Some(id) = self.queued.pop_front()
             {
-                return Some(self.start(id));
+                return Some(self.start(now, id));
             }
             if let Some(id) = self.pop_idle(now) {
                 return Some(self.stop(now, id));
@@ -330,13 +384,14 @@ impl<M, D: Default> Scheduler<M, D> {
     pub(super) fn next_wake(&self) -> Option<Instant> {
         let first = |set: &BTreeSet<(Instant, Id)>| set.first().map(|&(time, _)| time);
         let idle = first(&self.idle).and_then(|time| time.checked_add(self.limits.idle_timeout));
-        let times = [idle, first(&self.backoffs), first(&self.stopping)];
-        times.into_iter().flatten().min()
+        let starts = self.starts.next_wake().filter(|_| !self.queued.is_empty());
+        earliest([idle, first(&self.backoffs), first(&self.stopping), starts])
     }
 
     /// Whether a key waits for room that no entity is yet making.
     fn is_crowded(&self) -> bool {
-        self.queued.len() > self.stopping.len()
+        let room = self.limits.max_entities.saturating_sub(self.live);
+        self.queued.len() > self.stopping.len().saturating_add(room)
     }
 
     /// The entity that has been idle for longest, if its time is up or its room is needed.
@@ -365,7 +420,7 @@ impl<M, D: Default> Scheduler<M, D> {
             .get_mut(&id)
             .filter(|mailbox| !mailbox.busy && !mailbox.is_casting)?;
         match mailbox.life {
-            Life::Absent if mailbox.messages.is_empty() => drop(self.forget(id)),
+            Life::Absent if mailbox.messages.is_empty() => drop(self.forget(now, id)),
             Life::Absent if mailbox.has_work() => {
                 mailbox.life = Life::Queued;
                 self.queued.push_back(id);
@@ -375,6 +430,7 @@ impl<M, D: Default> Scheduler<M, D> {
             }
             Life::Running if mailbox.has_work() => {
                 (mailbox.busy, mailbox.is_casting) = (true, true);
+                self.waits.begin(&mut mailbox.wait, id, now);
                 return Some(Action::Deliver(id, mailbox.messages.pop_front()?));
             }
             Life::Running => {
@@ -384,14 +440,16 @@ impl<M, D: Default> Scheduler<M, D> {
                     self.idle.insert((mailbox.last_active, id));
                 }
             }
-            Life::Absent | Life::Queued | Life::Starting | Life::Stopping { .. } => {}
+            Life::Absent | Life::Queued | Life::Starting { .. } | Life::Stopping { .. } => {}
         }
         None
     }
 
-    fn start(&mut self, id: Id) -> Action<M> {
-        let mailbox = self.mailboxes.get_mut(&id).expect("drain() unqueues");
-        (mailbox.life, mailbox.retiring, mailbox.served) = (Life::Starting, false, 0);
+    fn start(&mut self, now: Instant, id: Id) -> Action<M> {
+        let mailbox = self.mailboxes.get_mut(&id).expect("pause() unqueues");
+        let round = self.starts.begin(now);
+        (mailbox.life, mailbox.retiring, mailbox.served) = (Life::Starting { round }, false, 0);
+        self.waits.begin(&mut mailbox.wait, id, now);
         self.live += 1;
         let (shard, key) = (mailbox.shard, mailbox.key.clone());
         Action::Start { id, shard, key }
@@ -401,6 +459,7 @@ impl<M, D: Default> Scheduler<M, D> {
         let kill_at = now + self.limits.stop_timeout;
         let mailbox = self.mailboxes.get_mut(&id).expect("the caller has it");
         mailbox.life = Life::Stopping { kill_at };
+        self.waits.begin(&mut mailbox.wait, id, now);
         self.stopping.insert((kill_at, id));
         Action::Stop(id)
     }

@@ -7,9 +7,10 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use tokio::time::{Instant, sleep, timeout};
 
-use super::ownership::{Address, Entry, Format, Refusal, Table};
+use super::ownership::{Address, Entry, Format, Refusal, Table, lease::Lease};
 use crate::{
     BoxError, Node, PermissionDenied, Role, id::random, name::Name, protocol::wire::HomeId,
+    transport::Connection,
 };
 pub(crate) use bucket::Bucket;
 use memory::Memory;
@@ -29,7 +30,7 @@ pub(super) struct Store {
 #[derive(Debug)]
 enum Backend {
     Bucket(Box<Bucket>),
-    Memory(std::sync::Arc<Memory>),
+    Memory(Memory),
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -73,7 +74,7 @@ impl Store {
             Some(connection) => {
                 Backend::Bucket(Bucket::new(connection, node.prefix(), replicas).into())
             }
-            None => Backend::Memory(node.extension()),
+            None => Backend::Memory(Memory::new(node)),
         };
         let store = Self {
             flow: flow.clone(),
@@ -97,6 +98,23 @@ impl Store {
             Err(flaw) => Refusal::Unreadable(Address::Table, flaw),
         };
         Err(OpenError::Refused(refusal))
+    }
+
+    /// The same records, through another connection.
+    pub(super) fn over(&self, connection: &Connection) -> Self {
+        let backend = match &self.backend {
+            Backend::Bucket(bucket) => Backend::Bucket(bucket.over(connection).into()),
+            Backend::Memory(memory) => Backend::Memory(memory.clone()),
+        };
+        Self {
+            flow: self.flow.clone(),
+            backend,
+        }
+    }
+
+    /// Whether a lease can be revoked while its holder lives. If not, it need not run out either.
+    pub(super) fn can_revoke(&self) -> bool {
+        matches!(self.backend, Backend::Bucket(_))
     }
 
     async fn find_table(&self, shards: u32, role: Role) -> Result<Entry, StoreError> {
@@ -138,7 +156,16 @@ impl Store {
         let (key, value) = (key(&self.flow, address), entry.value.clone());
         let revision = match &self.backend {
             Backend::Bucket(bucket) => bucket.write(&key, entry).await?,
-            Backend::Memory(memory) => memory.write(key, entry).ok_or(StoreError::Conflict)?,
+            Backend::Memory(memory) => {
+                let lease = Lease::decode(&Entry {
+                    revision: 1,
+                    ..entry.clone()
+                });
+                let holds = matches!(lease, Ok(Some(lease)) if !lease.revoked);
+                memory
+                    .write(key, entry, holds)
+                    .ok_or(StoreError::Conflict)?
+            }
         };
         Ok(Entry { revision, value })
     }

@@ -109,6 +109,7 @@ impl Supply for StreamFeed {
             },
             origin: self.origin.clone(),
             mailbox: 0,
+            recalls: 0,
             message,
         })
     }

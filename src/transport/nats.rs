@@ -88,6 +88,10 @@ impl Connection {
         &self.0.client
     }
 
+    pub(super) fn is_same(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
     pub(crate) fn is_connected(&self) -> bool {
         is_connected(self.client())
     }

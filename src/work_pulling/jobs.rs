@@ -11,6 +11,7 @@ use crate::{
         Custody, Incoming, Mismatch, Output, SequenceId, Ticket, earliest, recv::Supply,
         wire::Outcome,
     },
+    transport::Transport,
 };
 
 pub(super) struct Jobs {
@@ -64,6 +65,16 @@ impl Feed for Jobs {
             .prefetch
             .steer(now, &mut self.sessions.intake, dispatch);
         earliest([steer, self.sessions.flush(now)])
+    }
+
+    fn keep_alive(&mut self, now: Instant, spare: &Transport, dispatch: &mut Dispatch) {
+        self.sessions.receive_on(now, spare);
+        self.prefetch.handle_blocked();
+        self.transmit(now, dispatch);
+    }
+
+    fn set_unfit(&mut self, is_unfit: bool) {
+        self.sessions.set_unfit(is_unfit);
     }
 
     fn custody(&self, ticket: Ticket) -> Custody {

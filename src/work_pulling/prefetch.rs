@@ -66,6 +66,8 @@ pub(crate) struct Prefetch {
     owed: VecDeque<SequenceId>,
     turn_ends: Option<Instant>,
     stopping: bool,
+    /// Until the next step: no job can arrive.
+    is_blocked: bool,
 }
 
 impl Prefetch {
@@ -161,6 +163,11 @@ impl Prefetch {
         self.stopping = true;
     }
 
+    /// The runtime is blocked, so the next step hands back all that is not started, whether or not it has arrived.
+    pub(crate) fn handle_blocked(&mut self) {
+        self.is_blocked = true;
+    }
+
     pub(crate) fn is_stopping(&self) -> bool {
         self.stopping
     }
@@ -205,9 +212,13 @@ impl Prefetch {
         let has_stalled = self
             .waiting_since
             .is_some_and(|since| since + patience <= now);
-        let hands_back = self.stopping || has_slowed || has_stalled;
+        let is_blocked = std::mem::take(&mut self.is_blocked);
+        let hands_back = self.stopping || is_blocked || has_slowed || has_stalled;
         for receiver in receivers.wake_all() {
             let is_owed = (hands_back && receiver.hand_back(out)) | receiver.is_new();
+            if is_blocked {
+                receiver.hand_back_missing(out);
+            }
             if is_owed && !self.owed.contains(&receiver.sequence_id) {
                 self.owed.push_back(receiver.sequence_id);
             }

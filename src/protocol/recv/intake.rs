@@ -88,6 +88,10 @@ impl<B: Backlog> Intake<B> {
         }
     }
 
+    pub(crate) fn run(&self) -> RunId {
+        self.run
+    }
+
     /// Treats the sequence's messages up to `message_nr` as processed. Call it before the sequence has a session.
     pub(crate) fn resume_after(&mut self, sequence_id: SequenceId, message_nr: u64) {
         let mut progress = self.take_memory(sequence_id);
@@ -327,6 +331,11 @@ impl<B: Backlog> Intake<B> {
             event = receiver.handle_overflow(&mut self.out).or(event);
         }
         self.out.events.extend(event);
+    }
+
+    /// The heartbeats of this step came another way than the data, so what they speak of may merely be late.
+    pub(crate) fn excuse_missing(&mut self) {
+        self.receivers.for_each_awake(Receiver::excuse_missing);
     }
 
     /// Like [`handle_arrival`](Self::handle_arrival), for every session.

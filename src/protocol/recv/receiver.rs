@@ -175,6 +175,7 @@ impl<B: Backlog> Receiver<B> {
                 return Some(Incoming {
                     origin: self.origin.clone(),
                     mailbox: 0,
+                    recalls: 0,
                     ticket: Ticket {
                         sequence_id,
                         number,
@@ -278,6 +279,17 @@ impl<B: Backlog> Receiver<B> {
             any = true;
         }
         any
+    }
+
+    /// Returns also what the producer says that it has sent, and has not arrived. Call it after `hand_back`.
+    pub(crate) fn hand_back_missing(&mut self, out: &mut Output) {
+        if self.known_seq_nr >= self.next_seq_nr {
+            self.skip_to(self.known_seq_nr + 1, out);
+        }
+    }
+
+    pub(super) fn excuse_missing(&mut self) {
+        self.claimed_seq_nr = 0;
     }
 
     fn skip_to(&mut self, end: u64, out: &mut Output) {

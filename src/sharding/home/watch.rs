@@ -4,13 +4,7 @@
 //! Each side reads its own table again before it objects or gives way, as a bucket that was lost and made anew has
 //! another identity too.
 
-use std::{
-    fmt,
-    future::poll_fn,
-    sync::Arc,
-    task::{Poll, Waker},
-    time::Duration,
-};
+use std::{fmt, sync::Arc, task::Waker, time::Duration};
 
 use async_nats::Subject;
 use tokio::time::{Instant, sleep_until, timeout_at};
@@ -165,13 +159,8 @@ impl Watch {
     /// Speaks when it is time, until there is a word to handle.
     async fn next(&mut self) -> Word {
         loop {
-            let frame = poll_fn(|cx| {
-                self.words
-                    .try_next(cx.waker())
-                    .map_or(Poll::Pending, Poll::Ready)
-            });
             tokio::select! {
-                frame = frame => if let Some(word) = Word::parse(&frame) {
+                frame = self.words.next() => if let Some(word) = Word::parse(&frame) {
                     return word;
                 },
                 () = sleep_until(self.speak_at) => {

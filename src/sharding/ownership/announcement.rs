@@ -67,7 +67,7 @@ impl Change {
             from,
             epoch: new.epoch,
             left: left.map(|member| member.slot).collect(),
-            members: members.copied().collect(),
+            members: members.cloned().collect(),
             shards: shards
                 .filter(|(index, it)| old.shards.get(*index as usize) != Some(it))
                 .collect(),
@@ -78,7 +78,7 @@ impl Change {
     /// The new table, if `old` at this revision is the one that was changed.
     pub(super) fn apply(self, revision: u64, old: &Table) -> Option<Table> {
         let mut new = Some(old).filter(|_| revision == self.from)?.clone();
-        let mut members = BTreeMap::from_iter(old.members.iter().map(|it| (it.slot, *it)));
+        let mut members = BTreeMap::from_iter(old.members.iter().map(|it| (it.slot, it.clone())));
         for slot in &self.left {
             members.remove(slot);
         }
@@ -101,10 +101,11 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
+    use crate::sharding::ownership::Profile;
 
     fn table(ids: std::ops::Range<u64>) -> Table {
         let mut table = Table::new(64, 1);
-        ids.for_each(|id| table.join(id, Duration::from_secs(5)));
+        ids.for_each(|id| table.join(id, Duration::from_secs(5), Profile::default()));
         table
     }
 
@@ -113,7 +114,7 @@ mod tests {
         let (old, mut new) = (table(0..3), table(0..3));
         new.epoch += 1;
         new.remove(&[1, 2]);
-        new.join(9, Duration::from_secs(1));
+        new.join(9, Duration::from_secs(1), Profile::default());
         let change = Some(Change::between(7, &old, &new));
         let bytes = Announcement {
             revision: 8,

@@ -11,12 +11,13 @@ use super::{
     record::{Address, Format, Record, Request},
     table::{MAX_EPOCH, Member},
 };
+use crate::protocol::Ticks;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Lease {
     id: u64,
     pub(super) generation: u64,
-    revoked: bool,
+    pub(crate) revoked: bool,
 }
 
 impl Format for Lease {
@@ -51,9 +52,9 @@ pub(super) struct Tenure {
 }
 
 impl Tenure {
-    pub(super) fn new(member: Member, now: Instant) -> Self {
+    pub(super) fn new(member: &Member, now: Instant) -> Self {
         Self {
-            member,
+            member: member.clone(),
             record: Record::new(Address::Lease(member.slot), now),
         }
     }
@@ -93,6 +94,8 @@ impl Tenure {
 #[derive(Debug)]
 pub(super) struct Holder {
     pub(super) tenure: Tenure,
+    pub(super) joined: Instant,
+    ticks: Ticks,
     /// When the last write that the store acknowledged was sent.
     renewed: Option<Instant>,
     /// Since when renewals have come on time.
@@ -100,8 +103,10 @@ pub(super) struct Holder {
 }
 
 impl Holder {
-    pub(super) fn new(member: Member, now: Instant) -> Self {
+    pub(super) fn new(member: &Member, now: Instant, ticks: Ticks) -> Self {
         Self {
+            ticks,
+            joined: now,
             tenure: Tenure::new(member, now),
             renewed: None,
             steady_since: now,
@@ -145,7 +150,10 @@ impl Holder {
     pub(super) fn due(&self) -> Option<Instant> {
         match (self.tenure.record.is_fresh(), self.renewed) {
             _ if !self.tenure.is_open() => None,
-            (true, Some(renewed)) => Some(renewed + self.interval()),
+            (true, Some(renewed)) => Some(
+                self.ticks
+                    .round_down(renewed + self.interval(), self.interval()),
+            ),
             (true, None) => Some(self.steady_since),
             (false, _) => Some(self.tenure.record.read_at()),
         }
@@ -157,6 +165,6 @@ impl Holder {
             return Some(self.tenure.write(now, false));
         }
         let interval = self.interval();
-        self.tenure.record.read(now, interval)
+        self.tenure.record.read(now, now + interval)
     }
 }

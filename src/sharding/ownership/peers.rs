@@ -11,6 +11,7 @@ use super::{
     record::{Address, Request},
     table::{Member, Table},
 };
+use crate::protocol::Ticks;
 
 /// A member watches those after it in the table until it has passed this many that it knows to be alive. So the cost
 /// per member is constant, and yet a lone survivor or newcomer watches all the dead at once.
@@ -32,7 +33,7 @@ pub(super) struct Peer {
 }
 
 impl Peer {
-    fn new(member: Member, now: Instant) -> Self {
+    fn new(member: &Member, now: Instant) -> Self {
         Self {
             tenure: Tenure::new(member, now),
             unchanged_since: None,
@@ -47,12 +48,17 @@ impl Peer {
         request: &Request,
         revision: u64,
         value: Option<Lease>,
+        ticks: Ticks,
     ) {
         if self.unchanged_since.is_none() || revision != self.tenure.record.revision {
             self.seen_renewing = self.unchanged_since.replace(now).is_some();
             if let Some(left) = self.pauses_left.checked_sub(1) {
                 self.pauses_left = left;
-                let due = request.sent + renewal_interval(self.tenure.member.lease());
+                let lease = self.tenure.member.lease();
+                let due = ticks.round_down(
+                    request.sent + renewal_interval(lease),
+                    check_interval(lease),
+                );
                 self.tenure.record.read_after(due);
             }
         } else {
@@ -74,12 +80,14 @@ impl Peer {
         Some(since + self.tenure.member.lease())
     }
 
-    fn poll_request(&mut self, now: Instant, may_judge: bool) -> Option<Request> {
+    fn poll_request(&mut self, now: Instant, may_judge: bool, ticks: Ticks) -> Option<Request> {
         if may_judge && self.expiry().is_some_and(|expiry| now >= expiry) {
             return Some(self.tenure.write(now, true));
         }
         let interval = check_interval(self.tenure.member.lease());
-        self.tenure.record.read(now, interval)
+        self.tenure
+            .record
+            .read(now, ticks.round_down(now + interval, interval))
     }
 }
 
@@ -93,9 +101,9 @@ impl Peers {
             let peer = self
                 .0
                 .entry(member.slot)
-                .or_insert_with(|| Peer::new(*member, now));
+                .or_insert_with(|| Peer::new(member, now));
             if !peer.tenure.is_of(member) {
-                *peer = Peer::new(*member, now);
+                *peer = Peer::new(member, now);
             }
             (alive, farthest) = (
                 alive + usize::from(peer.seems_alive(now)),
@@ -122,18 +130,13 @@ impl Peers {
         &mut self,
         now: Instant,
         may_judge: bool,
+        ticks: Ticks,
         asked: &BTreeSet<Address>,
     ) -> Option<Request> {
         let peers = self.0.values_mut();
         peers
             .filter(|peer| !asked.contains(&peer.tenure.record.address()))
-            .find_map(|peer| peer.poll_request(now, may_judge))
-    }
-
-    pub(super) fn read_along(&mut self, now: Instant) {
-        for Peer { tenure, .. } in self.0.values_mut() {
-            (tenure.record).read_along(now, check_interval(tenure.member.lease()));
-        }
+            .find_map(|peer| peer.poll_request(now, may_judge, ticks))
     }
 
     pub(super) fn next_wake(&self, now: Instant, asked: &BTreeSet<Address>) -> Option<Instant> {

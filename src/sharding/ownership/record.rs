@@ -133,17 +133,10 @@ impl<T: Format> Record<T> {
         self.read_at = self.read_at.max(time);
     }
 
-    /// Makes a routine read due now, if it would be within half of `interval`.
-    pub(super) fn read_along(&mut self, now: Instant, interval: Duration) {
-        if self.fresh && self.read_at < now + interval / 2 {
-            self.read_by(now);
-        }
-    }
-
-    /// A read, if one is due. The next is due after `interval`.
-    pub(super) fn read(&mut self, now: Instant, interval: Duration) -> Option<Request> {
+    /// A read, if one is due. The next is due at `next`.
+    pub(super) fn read(&mut self, now: Instant, next: Instant) -> Option<Request> {
         (now >= self.read_at).then(|| {
-            self.read_at = now + interval;
+            self.read_at = next;
             self.request(now, None)
         })
     }

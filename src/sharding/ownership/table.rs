@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{LEASES, MAX_MEMBERS, MAX_SHARDS, Slot, balance::balance, record::Format};
-use crate::protocol::wire::HomeId;
+use crate::{consumer::Fitness, protocol::wire::HomeId};
 
 /// So that a token also fits a signed column in a database.
 pub(super) const MAX_EPOCH: u64 = i64::MAX as u64;
@@ -27,7 +27,7 @@ pub(crate) struct Table {
     later: serde_json::Map<String, serde_json::Value>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Member {
     /// Random, so that a node can tell whether a write whose reply was lost has landed.
     pub(super) id: u64,
@@ -36,7 +36,24 @@ pub(super) struct Member {
     /// The epoch at which it joined, which orders the holders of one slot.
     pub(super) generation: u64,
     lease_ms: u64,
+    #[serde(flatten)]
+    pub(super) profile: Profile,
+}
+
+/// What a member says of itself. One of the first release drops all but `leaving` when it writes the table, so each
+/// member puts its own right again.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Profile {
+    /// It wants no shard, because it is shutting down or is not ready.
     pub(super) leaving: bool,
+    /// The application's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) version: Option<String>,
+    #[serde(default, skip_serializing_if = "Fitness::is_fit")]
+    pub(super) fitness: Fitness,
+    /// It was the last to join, long ago, and other versions still run. So that is no rollout, and it wants its share.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(super) canary: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -77,8 +94,8 @@ impl Table {
         !self.members.is_empty()
     }
 
-    pub(super) fn member(&self, id: u64) -> Option<Member> {
-        self.members.iter().find(|member| member.id == id).copied()
+    pub(super) fn member(&self, id: u64) -> Option<&Member> {
+        self.members.iter().find(|member| member.id == id)
     }
 
     pub(super) fn in_slot(&self, slot: Slot) -> Option<&Member> {
@@ -92,7 +109,7 @@ impl Table {
         self.members.len() >= MAX_MEMBERS
     }
 
-    pub(crate) fn join(&mut self, id: u64, lease: Duration) {
+    pub(crate) fn join(&mut self, id: u64, lease: Duration, profile: Profile) {
         let taken = |(index, member): &(usize, &Member)| *index == usize::from(member.slot);
         let free = self.members.iter().enumerate().take_while(taken).count();
         let member = Member {
@@ -100,17 +117,23 @@ impl Table {
             slot: free as Slot,
             generation: self.epoch,
             lease_ms: lease.as_nanos().div_ceil(1_000_000) as u64,
-            leaving: false,
+            profile,
         };
         self.members.insert(free, member);
         self.rebalance();
     }
 
-    pub(super) fn start_leaving(&mut self, id: u64) {
-        for member in &mut self.members {
-            member.leaving |= member.id == id;
+    pub(super) fn set_profile(&mut self, id: u64, profile: Profile) {
+        let member = self.members.iter_mut().find(|member| member.id == id);
+        if let Some(member) = member.filter(|member| member.profile != profile) {
+            member.profile = profile;
+            self.rebalance();
         }
-        self.rebalance();
+    }
+
+    /// The members that may be given shards.
+    pub(super) fn staying(&self) -> impl Iterator<Item = &Member> + Clone {
+        self.members.iter().filter(|member| !member.profile.leaving)
     }
 
     /// Takes out members that serve nothing any more, and gives their shards to the others.
@@ -128,8 +151,7 @@ impl Table {
     }
 
     fn rebalance(&mut self) {
-        let staying = self.members.iter().filter(|member| !member.leaving);
-        let staying: Vec<_> = staying.map(|member| member.slot).collect();
+        let staying = Vec::from_iter(self.staying());
         let owners: Vec<_> = self.shards.iter().map(|shard| shard.owner).collect();
         for (index, heir) in balance(&owners, &staying).into_iter().enumerate() {
             self.shards[index].heir = heir;

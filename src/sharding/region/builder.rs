@@ -10,18 +10,20 @@ use tokio::sync::mpsc;
 use super::{
     ShardRegion,
     entities::{Entities, EntityCourier, SharedRegion},
+    overdue::Overdue,
 };
 use crate::{
     BoxError, Delivery, Role, SpawnError,
     consumer::{ConsumerBuilder, ConsumerError, Order, Sessions, Shell},
     controller::{Link, Pattern, Wakeup, check, check_duration, now},
+    node::Lifeline,
     sharding::{
         Entity,
         home::Watch,
         host::Host,
         layout::{Layout, layout_settings},
         lease_task::LeaseTask,
-        ownership::LEASES,
+        ownership::{LEASES, MAX_VERSION_LEN},
         scheduler::Limits,
     },
 };
@@ -32,6 +34,9 @@ pub struct Hosting {
     layout: Layout,
     lease: Duration,
     limits: Limits,
+    handoff_timeout: Option<Duration>,
+    overdue: Overdue,
+    version: Option<String>,
 }
 
 impl Hosting {
@@ -39,11 +44,10 @@ impl Hosting {
         Self {
             layout: Layout::default(),
             lease: Duration::from_secs(5),
-            limits: Limits {
-                max_entities: usize::MAX,
-                idle_timeout: Duration::from_secs(120),
-                stop_timeout: Duration::from_secs(10),
-            },
+            limits: Limits::default(),
+            handoff_timeout: None,
+            overdue: Overdue::default(),
+            version: None,
         }
     }
 }
@@ -73,10 +77,48 @@ impl<T: Send + 'static> ConsumerBuilder<T, Hosting> {
         self
     }
 
+    /// How many entities may be starting at once. Default: no limit while starts succeed.
+    ///
+    /// When many factories fail, the region finds a limit by itself, and lifts it when they no longer do. An entity whose
+    /// start waits for another of this region needs room for both.
+    pub fn max_concurrent_starts(mut self, starts: usize) -> Self {
+        self.pattern.limits.max_starts = starts;
+        self
+    }
+
+    /// How long an entity may hold a delivery. Default: no limit.
+    ///
+    /// After that it is killed, and the message has failed an attempt, wherever its delivery has gone. The next entity
+    /// starts once this one has ended. A factory that takes as long is cut short, which uses no attempt.
+    pub fn handler_timeout(mut self, timeout: Duration) -> Self {
+        self.pattern.overdue.handler_timeout = Some(timeout);
+        self
+    }
+
+    /// With `false`, statuses, the monitor and [`Event::KeyStuck`](crate::Event::KeyStuck) give only the shard of a key
+    /// that is stuck. Use it if keys are confidential. Default: `true`.
+    pub fn name_stuck_keys(mut self, names_keys: bool) -> Self {
+        self.pattern.overdue.names_keys = names_keys;
+        self
+    }
+
+    /// The application's version, as any text of up to 64 bytes. Default: none.
+    ///
+    /// While regions of several versions run, shards move only to the version that joined last, and mostly only when
+    /// their owner leaves. So a rollout or a rollback that starts each new region before it stops an old one moves each
+    /// shard about once.
+    pub fn version(mut self, version: impl Into<String>) -> Self {
+        self.pattern.version = Some(version.into());
+        self
+    }
+
     /// How long entities get to finish and stop when their shard moves, or to stop when they are passivated, before
-    /// they are killed. Default: 10 s.
+    /// they are killed. Default: 10 s to stop, and no limit on finishing a message but that of a shutdown.
     pub fn handoff_timeout(mut self, timeout: Duration) -> Self {
-        self.pattern.limits.stop_timeout = timeout;
+        (
+            self.pattern.limits.stop_timeout,
+            self.pattern.handoff_timeout,
+        ) = (timeout, Some(timeout));
         self
     }
 
@@ -103,6 +145,9 @@ impl<T: Send + 'static> ConsumerBuilder<T, Hosting> {
             layout,
             lease,
             limits,
+            handoff_timeout,
+            overdue,
+            version,
         } = self.pattern;
         check(
             self.concurrency == 1,
@@ -115,6 +160,18 @@ impl<T: Send + 'static> ConsumerBuilder<T, Hosting> {
             "be from 500 ms to an hour",
         )?;
         check(limits.max_entities > 0, "max_entities", "be at least 1")?;
+        check(
+            limits.max_starts > 0,
+            "max_concurrent_starts",
+            "be at least 1",
+        )?;
+        let is_short = version
+            .as_ref()
+            .is_none_or(|it| it.len() <= MAX_VERSION_LEN);
+        check(is_short, "version", "have at most 64 bytes")?;
+        if let Some(timeout) = overdue.handler_timeout {
+            check_duration(timeout, "handler_timeout")?;
+        }
         check_duration(limits.idle_timeout, "passivate_after")?;
         check_duration(limits.stop_timeout, "handoff_timeout")?;
         let (node, flow) = (self.setup.node.clone(), failures.reporter().flow().clone());
@@ -140,30 +197,33 @@ impl<T: Send + 'static> ConsumerBuilder<T, Hosting> {
         );
         sessions.intake.home = watch.as_ref().map(Watch::home);
         let (to_lease_task, commands) = mpsc::unbounded_channel();
-        let host = Host::new(layout.shards, limits);
-        let order = Entities::new(host, sessions, to_lease_task, wakeup.clone());
+        let host = Host::new(layout.shards, limits, handoff_timeout);
+        let order = Entities::new(host, sessions, overdue, to_lease_task, wakeup.clone());
         let courier = EntityCourier {
             factory: Box::new((factory, wrap)),
             codec: self.codec,
         };
         let shared = Shell::new(order, courier, failures, wakeup.clone());
+        shared.set_ready(self.is_ready);
         let actor = self.setup.spawn(wakeup, shared.clone()).await?;
 
         let lease_task = LeaseTask {
             announcements,
-            node,
+            node: node.clone(),
+            version,
             store,
             shards: layout.shards,
             lease,
             commands,
         };
-        tokio::spawn(run_lease_task(lease_task, watch, shared.clone()));
+        node.spawn_vital(|lifeline| run_lease_task(lease_task, lifeline, watch, shared.clone()));
         Ok(ShardRegion { shared, actor })
     }
 }
 
 async fn run_lease_task<T: Send + 'static>(
     lease_task: LeaseTask,
+    lifeline: Lifeline,
     watch: Option<Watch>,
     region: Arc<SharedRegion<T>>,
 ) {
@@ -178,7 +238,7 @@ async fn run_lease_task<T: Send + 'static>(
     };
     let other_home = OptionFuture::from(watch.map(|watch| watch.run(report_home)));
     let error = tokio::select! {
-        ended = lease_task.run(report) => ended.err().map(|refusal| ConsumerError::JetStream(Arc::new(refusal))),
+        ended = lease_task.run(lifeline, report) => ended.err().map(|refusal| ConsumerError::JetStream(Arc::new(refusal))),
         Some(other) = other_home => Some(ConsumerError::JetStream(Arc::new(other))),
     };
     region.update(Entities::handle_left);

@@ -9,14 +9,21 @@ use std::{
     time::{Duration, Instant},
 };
 
+use futures_util::future::{AbortHandle, AbortRegistration};
 use ractor::ActorCell;
 use tokio::{runtime::Handle, sync::mpsc::UnboundedSender};
 
-use super::resident::{Resident, spawn};
+use super::{
+    overdue::Overdue,
+    resident::{Resident, spawn},
+};
 use crate::{
     Delivery, Event, Status, Stuck,
     codec::Codec,
-    consumer::{Blame, ConsumerError, Dropped, Feed, Occasion, Order, Sessions, Shell},
+    consumer::{
+        Blame, ConsumerError, Dropped, Feed, Fitness, Occasion, Order, Sessions, Settle, Shell,
+        Verdict,
+    },
     controller::{Wakeup, deadline, now},
     protocol::{Custody, Incoming, LONGEST_DELAY, earliest, recv::ACK_DELAY},
     sharding::{
@@ -29,6 +36,7 @@ use crate::{
         scheduler::{Action, Id},
     },
     status::PATIENCE,
+    transport::Transport,
 };
 
 /// After so many messages have moved to their keys, other tasks get a turn.
@@ -47,10 +55,22 @@ pub(super) struct EntityCourier<T> {
     pub(super) codec: Arc<dyn Codec<T>>,
 }
 
+pub(super) enum Next {
+    Deliver(ActorCell, Incoming),
+    /// The handler timeout has run out.
+    Fail(Incoming),
+}
+
 pub(super) struct Entities<T> {
     host: Host<Resident>,
     sessions: Sessions,
+    overdue: Overdue,
+    /// Taken back from their entities in this step.
+    timed_out: Vec<Incoming>,
     lease_task: UnboundedSender<Command>,
+    /// What the lease task was last told, and since when it has known of another region that is fit.
+    condition: (bool, Fitness),
+    relieved_since: Option<Instant>,
     wakeup: Arc<Wakeup>,
     /// A delivery may be settled on a thread outside the runtime.
     runtime: Handle,
@@ -70,12 +90,17 @@ impl<T: Send + 'static> Entities<T> {
     pub(super) fn new(
         host: Host<Resident>,
         sessions: Sessions,
+        overdue: Overdue,
         lease_task: UnboundedSender<Command>,
         wakeup: Arc<Wakeup>,
     ) -> Self {
         Self {
             host,
             sessions,
+            overdue,
+            timed_out: Vec::new(),
+            condition: (true, Fitness::Fit),
+            relieved_since: None,
             lease_task,
             wakeup,
             runtime: Handle::current(),
@@ -103,6 +128,8 @@ impl<T: Send + 'static> Entities<T> {
     }
 
     fn handle_assignment(&mut self, assignment: Assignment) {
+        self.relieved_since =
+            (assignment.has_relief).then(|| self.relieved_since.unwrap_or_else(now));
         (self.host).handle_assignment(now(), assignment, &mut self.sessions.intake);
         self.act_on_notices();
     }
@@ -117,12 +144,19 @@ impl<T: Send + 'static> Entities<T> {
     fn handle_started(&mut self, id: Id, actor: &mut Option<ActorCell>) {
         if let Some(key) = self.host.scheduler.data_mut(id) {
             key.entity.actor = actor.take();
-            self.host.scheduler.handle_started(id);
+            self.host.scheduler.handle_started(now(), id);
         }
     }
 
     fn resident(&mut self, id: Id) -> Option<&mut Resident> {
         Some(&mut self.host.scheduler.data_mut(id)?.entity)
+    }
+
+    /// For a message that comes back without a verdict of its handler.
+    fn forget_copy(&mut self, incoming: &Incoming) {
+        if let Some(resident) = self.resident(Id(incoming.mailbox)) {
+            resident.copy = None;
+        }
     }
 
     fn report_failure(&mut self, key: &[u8], error: String) {
@@ -152,9 +186,13 @@ impl<T: Send + 'static> Entities<T> {
 }
 
 /// One entity, from the factory to its end.
-async fn live<T: Send + 'static>(region: Arc<SharedRegion<T>>, entity: Entity) {
+async fn live<T: Send + 'static>(
+    region: Arc<SharedRegion<T>>,
+    entity: Entity,
+    abort: AbortRegistration,
+) {
     let (id, key) = (entity.id, entity.key.clone());
-    let spawned = spawn(&*region.courier.factory, entity).await;
+    let spawned = spawn(&*region.courier.factory, entity, abort).await;
     let (_actor, error) = match spawned {
         Ok((actor, ended)) => {
             let mut unclaimed = Some(actor.clone());
@@ -168,10 +206,13 @@ async fn live<T: Send + 'static>(region: Arc<SharedRegion<T>>, entity: Entity) {
         }
         Err(error) => (None, Some(error)),
     };
+    if error.is_some() {
+        region.handle_failure(culprit(&key));
+    }
     region.touch(|order| {
-        let has_dropped = order
-            .resident(id)
-            .is_some_and(|resident| resident.handle_exit());
+        let Some(has_dropped) = order.resident(id).map(Resident::handle_exit) else {
+            return;
+        };
         let dropped = || "its entity ended without settling a message".into();
         if let Some(error) = error.or(has_dropped.then(dropped)) {
             order.report_failure(&key, error);
@@ -180,10 +221,15 @@ async fn live<T: Send + 'static>(region: Arc<SharedRegion<T>>, entity: Entity) {
     });
 }
 
+/// All failures of one key have one cause.
+fn culprit(key: &[u8]) -> u64 {
+    crc32fast::hash(key).into()
+}
+
 impl<T: Send + 'static> Order for Entities<T> {
     type Feed = Sessions;
     type Courier = EntityCourier<T>;
-    type Next = (ActorCell, Incoming);
+    type Next = Next;
 
     /// It gives its shards back at once, so that no one waits for the lease to run out.
     const FAILURE_GRACE: Duration = Duration::ZERO;
@@ -203,6 +249,8 @@ impl<T: Send + 'static> Order for Entities<T> {
         {
             self.wakeup.notify_after_others();
         }
+        let events = &mut self.sessions.intake.out.events;
+        (self.timed_out).extend(self.overdue.handle_time(now, &mut self.host, events));
         // Other regions, and the application, fill the same queues.
         let overflowed = self.runtime.metrics().global_queue_depth();
         self.wakes_left = (WAKES_PER_STEP / (1 + overflowed / 16)).max(4);
@@ -217,6 +265,9 @@ impl<T: Send + 'static> Order for Entities<T> {
     fn next(&mut self, region: &Arc<SharedRegion<T>>, occasion: Occasion) -> Option<Self::Next> {
         let now = now();
         let any_key = occasion == Occasion::Step;
+        if any_key && let Some(incoming) = self.timed_out.pop() {
+            return Some(Next::Fail(incoming));
+        }
         while !any_key || self.wakes_left > 0 {
             let action = self
                 .host
@@ -229,11 +280,12 @@ impl<T: Send + 'static> Order for Entities<T> {
             self.wakes_left -= usize::from(any_key);
             match action {
                 Action::Deliver(id, incoming) => {
-                    let actor = self.resident(id)?.actor.clone();
-                    return Some((
-                        actor.expect("only a started entity gets messages"),
-                        incoming,
-                    ));
+                    let copy = (self.overdue.handler_timeout).map(|_| Box::new(incoming.clone()));
+                    let resident = self.resident(id)?;
+                    resident.copy = copy;
+                    let actor = resident.actor.clone();
+                    let actor = actor.expect("only a started entity gets messages");
+                    return Some(Next::Deliver(actor, incoming));
                 }
                 Action::Start { id, shard, key } => {
                     let entity = Entity {
@@ -243,11 +295,12 @@ impl<T: Send + 'static> Order for Entities<T> {
                         id,
                         region: Arc::<SharedRegion<T>>::downgrade(region),
                     };
-                    let task = self.runtime.spawn(live(region.clone(), entity));
-                    *self.resident(id)? = Resident::new(task.abort_handle());
+                    let (start, abort) = AbortHandle::new_pair();
+                    self.runtime.spawn(live(region.clone(), entity, abort));
+                    *self.resident(id)? = Resident::new(start);
                 }
                 Action::Stop(id) => self.resident(id)?.stop(),
-                Action::Kill(id) => self.resident(id)?.kill(),
+                Action::Kill(id) => self.resident(id).into_iter().for_each(|it| it.kill()),
             }
             if !any_key {
                 break;
@@ -260,7 +313,16 @@ impl<T: Send + 'static> Order for Entities<T> {
     #[inline]
     fn hand_over(region: &Arc<SharedRegion<T>>, next: Self::Next, occasion: Occasion) {
         let (EntityCourier { factory, codec, .. }, mut next) = (&region.courier, Some(next));
-        while let Some((actor, incoming)) = next {
+        while let Some(what) = next {
+            let (actor, incoming) = match what {
+                Next::Deliver(actor, incoming) => (actor, incoming),
+                Next::Fail(incoming) => {
+                    (region.clone())
+                        .take_back(incoming, Verdict::Fail("the handler timed out".into()));
+                    next = region.touch(|order| order.next(region, occasion)).flatten();
+                    continue;
+                }
+            };
             let (id, mut incoming) = (Id(incoming.mailbox), Some(incoming));
             factory.cast(&actor, &mut || {
                 Delivery::open(incoming.take()?, &**codec, &region.failures, region.clone())
@@ -280,9 +342,33 @@ impl<T: Send + 'static> Order for Entities<T> {
         if self.wakes_left == 0 || self.host.scheduler.has_changes() {
             self.wakeup.notify_after_others();
         }
-        self.timer = earliest([self.sessions.flush(now), self.host.next_wake()]);
+        self.timer = earliest([
+            self.sessions.flush(now),
+            self.host.next_wake(),
+            self.overdue.next_wake(now, &self.host),
+        ]);
         self.is_step_near = self.timer.is_some_and(|at| at <= now + ACK_DELAY);
         self.timer
+    }
+
+    fn keep_alive(&mut self, now: Instant, spare: &Transport) {
+        self.sessions.receive_on(now, spare);
+        self.sessions.flush(now);
+    }
+
+    fn culprit(&self, incoming: &Incoming) -> u64 {
+        culprit(key_of(&incoming.message.body))
+    }
+
+    fn relieved_since(&self, _: Instant) -> Option<Instant> {
+        self.relieved_since
+    }
+
+    fn set_condition(&mut self, _: Instant, is_ready: bool, fitness: Fitness) {
+        if mem::replace(&mut self.condition, (is_ready, fitness)) != (is_ready, fitness) {
+            self.host.set_ready(is_ready);
+            let _ = (self.lease_task).send(Command::Condition { is_ready, fitness });
+        }
     }
 
     #[inline]
@@ -298,12 +384,14 @@ impl<T: Send + 'static> Order for Entities<T> {
 
     #[inline]
     fn is_in_hand(&self, incoming: &Incoming) -> bool {
-        self.host.is_in_hand(Id(incoming.mailbox))
+        self.host.is_in_hand(incoming)
     }
 
     #[inline]
     fn handle_verdict(&mut self, incoming: &Incoming, was_dropped: bool) {
-        if let Some(resident) = self.resident(Id(incoming.mailbox)) {
+        if self.is_in_hand(incoming)
+            && let Some(resident) = self.resident(Id(incoming.mailbox))
+        {
             resident.handle_verdict(was_dropped);
         }
     }
@@ -314,10 +402,12 @@ impl<T: Send + 'static> Order for Entities<T> {
     }
 
     fn retry_at(&mut self, incoming: Incoming, due: Instant) {
+        self.forget_copy(&incoming);
         self.host.handle_unsettled(now(), incoming, Some(due));
     }
 
     fn put_back(&mut self, incoming: Incoming) {
+        self.forget_copy(&incoming);
         self.host.handle_unsettled(now(), incoming, None);
     }
 
@@ -340,6 +430,7 @@ impl<T: Send + 'static> Order for Entities<T> {
 
     fn blame(&self, incoming: &Incoming, dropped: Dropped) -> Blame {
         let key = self.host.scheduler.data(Id(incoming.mailbox));
+        let key = key.filter(|_| self.is_in_hand(incoming));
         key.map_or(Blame::None, |key| key.entity.blame(dropped))
     }
 
@@ -377,22 +468,22 @@ impl<T: Send + 'static> Order for Entities<T> {
     fn status(&self) -> Status {
         let status = self.sessions.status();
         let failing = |error| Stuck::StoreFailing { error };
-        Status {
+        let mut status = Status {
             shards: self.host.serving().collect(),
             entities: self.host.scheduler.entities() as u64,
             stuck: status.stuck.or(self.lease_trouble.clone().map(failing)),
             ..status
-        }
+        };
+        self.overdue.fill_status(now(), &self.host, &mut status);
+        status
     }
 
     fn holdup(&self) -> Option<Stuck> {
         if self.host.scheduler.is_holding_back() {
             return Some(Stuck::HandlerFailing);
         }
-        let is_moving = self
-            .host
-            .busy_since()
-            .is_some_and(|since| now() < since + PATIENCE);
+        let oldest = self.host.scheduler.waits().map(|(_, since)| since).min();
+        let is_moving = oldest.is_some_and(|since| now() < since + PATIENCE);
         (!is_moving).then_some(Stuck::HandlerBusy)
     }
 }

@@ -2,21 +2,26 @@
 
 use std::panic::AssertUnwindSafe;
 
-use futures_util::FutureExt;
+use futures_util::{
+    FutureExt,
+    future::{AbortHandle, AbortRegistration, Abortable},
+};
 use ractor::{ActorCell, ActorStatus, concurrency::JoinHandle};
-use tokio::task::AbortHandle;
 
 use crate::{
     consumer::{Blame, Circumstances, Dropped},
     error_text::Chain,
+    protocol::Incoming,
     sharding::{Entity, entity::Factory},
 };
 
 /// It stays after the actor's end, to judge a delivery that comes back later, until the key's next entity starts.
 #[derive(Default)]
 pub(super) struct Resident {
-    /// It runs the factory, and then waits for the actor's end.
-    task: Option<AbortHandle>,
+    /// Cuts the factory short.
+    start: Option<AbortHandle>,
+    /// With a handler timeout: the message that the actor holds, in case it never lets go.
+    pub(super) copy: Option<Box<Incoming>>,
     /// Set from the factory's return until the actor's end.
     pub(super) actor: Option<ActorCell>,
     has_settled: bool,
@@ -25,9 +30,9 @@ pub(super) struct Resident {
 }
 
 impl Resident {
-    pub(super) fn new(task: AbortHandle) -> Self {
+    pub(super) fn new(start: AbortHandle) -> Self {
         Self {
-            task: Some(task),
+            start: Some(start),
             ..Self::default()
         }
     }
@@ -42,18 +47,18 @@ impl Resident {
     pub(super) fn kill(&self) {
         match &self.actor {
             Some(actor) => actor.kill(),
-            None => self.task.iter().for_each(AbortHandle::abort),
+            None => self.start.iter().for_each(AbortHandle::abort),
         }
     }
 
     #[inline]
     pub(super) fn handle_verdict(&mut self, was_dropped: bool) {
-        (self.has_settled, self.has_dropped) = (true, was_dropped);
+        (self.has_settled, self.has_dropped, self.copy) = (true, was_dropped, None);
     }
 
     /// Returns whether the actor took a message with it.
     pub(super) fn handle_exit(&mut self) -> bool {
-        (self.task, self.actor) = (None, None);
+        (self.start, self.actor) = (None, None);
         self.has_dropped
     }
 
@@ -79,9 +84,11 @@ impl Resident {
 pub(super) async fn spawn<T>(
     factory: &dyn Factory<T>,
     entity: Entity,
+    abort: AbortRegistration,
 ) -> Result<(ActorCell, JoinHandle<()>), String> {
     let spawned = AssertUnwindSafe(async { factory.spawn(entity).await });
-    let spawned = spawned.catch_unwind().await;
+    let spawned = Abortable::new(spawned.catch_unwind(), abort).await;
+    let spawned = spawned.unwrap_or_else(|_| Ok(Err("it took too long".into())));
     let spawned = spawned.unwrap_or_else(|_| Err("the factory panicked".into()));
     spawned.map_err(|error| format!("its entity did not start: {}", Chain(&*error)))
 }

@@ -2,14 +2,17 @@
 
 use std::{collections::VecDeque, time::Instant};
 
-use crate::sharding::key::SharedKey;
+use crate::{EntityStage, sharding::key::SharedKey};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Life {
     Absent,
-    /// Waits for room under the cap.
+    /// Waits for room under the cap, or for its turn to start.
     Queued,
-    Starting,
+    /// In this round of the [`StartLimit`](super::StartLimit).
+    Starting {
+        round: u32,
+    },
     Running,
     Stopping {
         kill_at: Instant,
@@ -30,6 +33,10 @@ pub(super) struct Mailbox<M, D> {
     pub(super) is_casting: bool,
     /// The entity is to stop before its next message.
     pub(super) retiring: bool,
+    /// Its shard is about to move, so it starts nothing.
+    pub(super) is_paused: bool,
+    /// Its place among the [`Waits`](super::Waits), while its entity starts or stops, or a message is out.
+    pub(super) wait: Option<usize>,
     /// How many messages the present entity has dealt with.
     pub(super) served: u32,
     /// How many entities in a row ended before they dealt with any.
@@ -51,6 +58,8 @@ impl<M, D: Default> Mailbox<M, D> {
             busy: false,
             is_casting: false,
             retiring: false,
+            is_paused: false,
+            wait: None,
             served: 0,
             false_starts: 0,
             not_before: None,
@@ -60,11 +69,19 @@ impl<M, D: Default> Mailbox<M, D> {
     }
 
     pub(super) fn has_work(&self) -> bool {
-        !self.messages.is_empty() && self.not_before.is_none()
+        !self.messages.is_empty() && self.not_before.is_none() && !self.is_paused
     }
 
     pub(super) fn is_idle(&self) -> bool {
         self.life == Life::Running && !self.busy && !self.is_casting && !self.has_work()
+    }
+
+    pub(super) fn stage(&self) -> EntityStage {
+        match self.life {
+            Life::Starting { .. } => EntityStage::Start,
+            Life::Stopping { .. } => EntityStage::Stop,
+            Life::Absent | Life::Queued | Life::Running => EntityStage::Handler,
+        }
     }
 
     pub(super) fn has_entity(&self) -> bool {

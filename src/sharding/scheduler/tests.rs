@@ -16,7 +16,7 @@ impl Bench {
         let limits = Limits {
             max_entities,
             idle_timeout: SECOND * 60,
-            stop_timeout: SECOND * 10,
+            ..Limits::default()
         };
         Self {
             scheduler: Scheduler::new(1, limits),
@@ -53,7 +53,7 @@ impl Bench {
         let mut actions = Vec::new();
         while let Some(action) = self.scheduler.poll_action(self.now) {
             match action {
-                Start { id, .. } => self.scheduler.handle_started(id),
+                Start { id, .. } => self.scheduler.handle_started(self.now, id),
                 Deliver(id, _) => {
                     self.scheduler.handle_cast(id);
                     actions.push(action);
@@ -195,7 +195,7 @@ fn draining_finishes_the_message_in_hand_and_no_other() {
 fn an_entity_that_was_cut_off_cannot_disturb_its_successor() {
     let mut bench = Bench::new(1);
     bench.push("a", [1]).expect([Deliver(A, 1)]);
-    assert_eq!(bench.scheduler.cut_off(0).len(), 1);
+    assert_eq!(bench.scheduler.cut_off(bench.now, 0).len(), 1);
     bench.push("a", [1, 2]).expect([Deliver(B, 1)]);
     bench.settle(A).exit(A).expect([]);
     assert_eq!(bench.scheduler.entities(), 1);

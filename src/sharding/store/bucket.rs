@@ -59,6 +59,14 @@ impl Bucket {
         }
     }
 
+    pub(super) fn over(&self, connection: &Connection) -> Self {
+        Self {
+            api: Api::new(connection, self.api.stream.clone(), REQUEST_TIMEOUT),
+            name: self.name.clone(),
+            replicas: self.replicas,
+        }
+    }
+
     /// Creates the bucket, or checks the one that is there.
     pub(crate) async fn ensure(&self) -> Result<(), StoreError> {
         let settings = json!({

@@ -22,7 +22,7 @@ pub(super) const LEASES: Check = Check {
     run: |script| drop(check(script)),
     seeds: || {
         let mut table = Table::new(SHARDS, 1);
-        table.join(7, LEASE);
+        table.join(7, LEASE, Default::default());
         let lease = br#"{"version":1,"record":{"id":7,"generation":1,"revoked":false}}"#;
         let overwrite = |address, revision, value: &[u8]| {
             [vec![OVERWRITE, address, revision], Script::chunk_of(value)].concat()

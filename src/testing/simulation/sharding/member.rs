@@ -64,7 +64,8 @@ impl Member {
         let limits = Limits {
             max_entities: shared.rng.usize(2..12),
             idle_timeout: Duration::from_millis(shared.rng.u64(1..3000)),
-            stop_timeout: LEASE * 2,
+            max_starts: shared.rng.usize(1..12),
+            ..Limits::default()
         };
         // The others speak as the first release does.
         let is_current = shared.rng.u8(..4) > 0;
@@ -79,7 +80,7 @@ impl Member {
             index,
             ownership: Ownership::new(now, SHARDS, LEASE, shared.rng.u64(..)),
             assignment: Assignment::default(),
-            host: Host::new(SHARDS, limits),
+            host: Host::new(SHARDS, limits, shared.rng.bool().then_some(LEASE * 2)),
             intake,
             lanes: BTreeMap::new(),
             queues: Vec::new(),
@@ -137,7 +138,7 @@ impl Member {
                 }
                 Action::Deliver(id, incoming) => {
                     self.host.scheduler.handle_cast(id);
-                    Event::Handled(id, incoming)
+                    Event::Handled(incoming)
                 }
                 Action::Stop(id) => Event::Exited(id),
                 Action::Kill(_) => continue,
@@ -205,22 +206,26 @@ impl Member {
                     });
                 }
             }
-            Event::Started(id) if shared.rng.u8(..20) > 0 => self.host.scheduler.handle_started(id),
+            Event::Started(id) if shared.rng.u8(..20) > 0 => {
+                self.host.scheduler.handle_started(now, id)
+            }
             Event::Started(id) | Event::Exited(id) => {
                 self.entities.remove(&id);
                 self.host.scheduler.handle_exit(now, id, |_| BACKOFF);
             }
-            Event::Handled(id, incoming) if self.host.is_in_hand(id) => match shared.rng.u8(..20) {
-                0 => self
-                    .host
-                    .handle_unsettled(now, incoming, Some(now + BACKOFF)),
-                1 => self.host.handle_unsettled(now, incoming, None),
-                _ => {
-                    shared.audit.handled(&incoming);
-                    self.host.handle_settled(now, &incoming);
-                    self.intake.settle(incoming.ticket, Outcome::Processed);
+            Event::Handled(incoming) if self.host.is_in_hand(&incoming) => {
+                match shared.rng.u8(..20) {
+                    0 => self
+                        .host
+                        .handle_unsettled(now, incoming, Some(now + BACKOFF)),
+                    1 => self.host.handle_unsettled(now, incoming, None),
+                    _ => {
+                        shared.audit.handled(&incoming);
+                        self.host.handle_settled(now, &incoming);
+                        self.intake.settle(incoming.ticket, Outcome::Processed);
+                    }
                 }
-            },
+            }
             Event::Handled(..) | Event::Wake | Event::Send | Event::Request(_) => {}
         }
     }

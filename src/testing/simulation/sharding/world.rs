@@ -64,7 +64,7 @@ pub(super) enum Event {
     Reply(Request, Option<Entry>),
     Announcement(Bytes),
     Started(Id),
-    Handled(Id, Incoming),
+    Handled(Incoming),
     Exited(Id),
 }
 

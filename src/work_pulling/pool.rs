@@ -3,6 +3,7 @@
 //! A job is in one place at a time: with a worker, or in one of the lines here. It leaves a worker only when that worker
 //! hands it back, leaves or is given up. [`Route`] has the order of the calls.
 
+mod delayed;
 mod mismatched;
 mod own_link;
 mod workers;
@@ -14,6 +15,7 @@ use std::{
 };
 
 use self::{
+    delayed::Delayed,
     mismatched::Mismatched,
     own_link::OwnLink,
     workers::{Worker, Workers},
@@ -49,6 +51,7 @@ pub(crate) struct Pool {
     oversized: BTreeMap<(usize, u64), Message>,
     oversized_bytes: usize,
     mismatched: Mismatched,
+    delayed: Delayed,
     /// For each unconfirmed job that has been on a worker that died, on how many.
     deaths: BTreeMap<u64, u32>,
     /// The workers' demand as of the last assignment.
@@ -81,6 +84,7 @@ impl Pool {
             oversized: BTreeMap::new(),
             oversized_bytes: 0,
             mismatched: Mismatched::default(),
+            delayed: Delayed::default(),
             deaths: BTreeMap::new(),
             asked: 0,
             assigned: true,
@@ -115,7 +119,7 @@ impl Pool {
     }
 
     /// Takes the jobs that a worker has handed back out of what it has settled, from `start` on.
-    fn book(&mut self, index: usize, start: usize, out: &mut Output) {
+    fn book(&mut self, now: Instant, index: usize, start: usize, out: &mut Output) {
         let worker = self.workers.wake(index);
         let is_back = |(job, outcome): &mut (Message, Outcome)| {
             worker.suspect.take_if(|suspect| *suspect == job.message_nr);
@@ -136,6 +140,7 @@ impl Pool {
         for (job, outcome) in Vec::from_iter(out.settled.extract_if(start.., is_back)) {
             match outcome {
                 Outcome::NotUnderstood { kind } => self.mismatched.push(job, kind, &worker.sender),
+                Outcome::Delayed { delay_ms, .. } => self.delayed.push(now, delay_ms, job),
                 _ => returned.push(job),
             }
         }
@@ -235,8 +240,12 @@ impl Pool {
 
     /// Describes the job if there are workers and none takes it.
     fn as_oversized(&self, job: &Message) -> Option<Oversized> {
-        let limit = self.workers.senders().map(Sender::max_message_size).max()?;
-        let is_refused = !self.workers.senders().any(|sender| sender.can_carry(job));
+        let limit = self
+            .workers
+            .eligible()
+            .map(Sender::max_message_size)
+            .max()?;
+        let is_refused = !self.workers.eligible().any(|sender| sender.can_carry(job));
         is_refused.then(|| Oversized::new(self.identity.epoch, job, limit))
     }
 
@@ -266,7 +275,7 @@ impl Route for Pool {
     fn demand(&self) -> usize {
         let is_stranded = self.oversized_bytes + self.mismatched.bytes() >= MAX_STRANDED_BYTES
             || self.oversized.len() + self.mismatched.len() >= MAX_WINDOW;
-        if self.queued_bytes >= MAX_QUEUED_BYTES || is_stranded {
+        if self.queued_bytes >= MAX_QUEUED_BYTES || is_stranded || self.delayed.is_full() {
             0
         } else {
             self.asked.saturating_sub(self.queue.len())
@@ -295,7 +304,7 @@ impl Route for Pool {
                 let worker = self.workers.wake(index);
                 worker.has_answered = true;
                 worker.sender.handle_frame(now, &frame, out);
-                self.book(index, start, out);
+                self.book(now, index, start, out);
                 if self.workers[index].sender.has_ended() {
                     self.remove(index, false, out);
                 }
@@ -323,6 +332,8 @@ impl Route for Pool {
         {
             self.remove(index, true, out);
         }
+        let due = self.delayed.take_due(now);
+        self.requeue(due);
         self.mismatched.assign(now, &mut self.workers);
         self.assign(out);
     }
@@ -350,7 +361,7 @@ impl Route for Pool {
             let start = out.settled.len();
             let transmit = (self.workers.wake(index).sender).poll_transmit(now, max_frame, out);
             if out.settled.len() > start {
-                self.book(index, start, out);
+                self.book(now, index, start, out);
             }
             self.workers.end_turn(transmit.is_some());
             if transmit.is_some() {
@@ -366,13 +377,19 @@ impl Route for Pool {
     }
 
     fn next_wake(&self) -> Option<Instant> {
-        earliest([self.workers.next_wake(), self.next_call(), self.next_echo])
+        earliest([
+            self.workers.next_wake(),
+            self.next_call(),
+            self.next_echo,
+            self.delayed.next_wake(),
+        ])
     }
 
     fn fill_status(&self, status: &mut Status) -> bool {
         self.workers
             .senders()
             .for_each(|sender| sender.fill_status(status));
+        status.delayed = self.delayed.len() as u64;
         if let Some(mismatch) = self.mismatched.stuck(self.identity.epoch, &self.workers) {
             status.stuck = Some(mismatch);
         }
@@ -387,7 +404,8 @@ impl Route for Pool {
         let waiting = self.suspects.iter().chain(self.queue.front());
         let waiting = waiting
             .chain(self.oversized.values())
-            .chain(self.mismatched.jobs());
+            .chain(self.mismatched.jobs())
+            .chain(self.delayed.oldest());
         let sent = self.workers.senders().flat_map(Sender::message_nrs);
         waiting.map(|job| job.message_nr).chain(sent).min()
     }
@@ -400,6 +418,7 @@ impl Route for Pool {
             .chain(self.queue.drain(..))
             .chain(std::mem::take(&mut self.oversized).into_values())
             .chain(std::mem::take(&mut self.mismatched).into_jobs())
+            .chain(std::mem::take(&mut self.delayed).into_jobs())
             .collect()
     }
 

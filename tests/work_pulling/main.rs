@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod delays;
 mod failures;
 mod payloads;
 #[cfg(feature = "cli")]

@@ -4,6 +4,8 @@
 //! until a consumer answers. When a session ends, all that is unsettled goes into the next one, in order. [`Route`] has the
 //! order of the calls.
 
+mod standby;
+
 use std::{
     collections::VecDeque,
     sync::Arc,
@@ -74,8 +76,11 @@ pub(crate) struct Binding {
     /// Holds the messages while there is no sender.
     waiting: VecDeque<Message>,
     search: Option<Search>,
-    /// A consumer that forgot us is asked alone until then: it knows what it has processed, and a standby does not.
+    /// A consumer that is asked alone until then: one that forgot us, as only it knows what it has processed, or else
+    /// the standby that the last one made way for.
     preferred: Option<(RunId, Instant)>,
+    /// A consumer that would take over from an unfit one, and until when its answer counts.
+    standby: Option<(RunId, Instant)>,
     sessions: u32,
     /// The number after the highest that was pushed.
     pushed_end: u64,
@@ -100,6 +105,7 @@ impl Binding {
             waiting: VecDeque::new(),
             search: None,
             preferred: None,
+            standby: None,
             sessions: 0,
             pushed_end: 0,
             agreement: Agreement::Unchecked,
@@ -189,7 +195,7 @@ impl Binding {
     fn start_search(&mut self, now: Instant, max_frame: usize) -> Option<Search> {
         let first = match &self.sender {
             None => Some(self.waiting.front()?.clone()),
-            Some(_) if self.wants_another() => None,
+            Some(_) if self.wants_another() || self.wants_standby() => None,
             Some(sender) if self.suspect_from()? <= now => sender.unconfirmed().next(),
             Some(_) => return None,
         };
@@ -230,6 +236,7 @@ impl Binding {
         if self.search.is_none() {
             self.search = self.start_search(now, max_frame);
         }
+        let standby = self.standby(now);
         let search = self
             .search
             .as_mut()
@@ -251,7 +258,7 @@ impl Binding {
         search.pause = (search.pause + growth).max(FIRST_PAUSE).min(longest);
         let to = match self.preferred {
             Some((consumer, until)) if now < until => Destination::Consumer(consumer),
-            _ => Destination::Lane(self.lane),
+            _ => standby.map_or(Destination::Lane(self.lane), Destination::Consumer),
         };
         Some(Transmit {
             to,
@@ -263,7 +270,13 @@ impl Binding {
     fn is_chosen(&mut self, now: Instant, consumer: RunId, answer: &Request) -> bool {
         if self.wants_another() {
             // One that reads no shapes would not notice, and might take the message for something else.
-            return answer.demand.reads_shapes && !self.refusers.1.contains(&consumer);
+            // An unfit one would hand it straight back.
+            return answer.demand.reads_shapes
+                && !answer.is_unfit
+                && !self.refusers.1.contains(&consumer);
+        } else if self.wants_standby() {
+            self.note_standby(now, consumer, answer);
+            return false;
         }
         let (suspicion, liveness) = (self.suspicion(), self.identity.timing.liveness_timeout);
         let (Some(sender), Some(search)) = (&self.sender, &mut self.search) else {
@@ -310,6 +323,7 @@ impl Binding {
         if let Some(sender) = self.sender.take() {
             self.waiting = sender.abandon(out).into();
         }
+        self.standby = None;
         if self.agreement == Agreement::Agreed {
             self.agreement = Agreement::Unchecked;
         }
@@ -404,11 +418,12 @@ impl Route for Binding {
             sender.handle_frame(now, &frame, out);
             if sender.has_ended() {
                 let ask_again = sender.is_forgotten() && self.failover == Failover::Cautious;
-                self.preferred = ask_again.then_some((frame.consumer, now + suspicion));
+                let next = ask_again.then_some(frame.consumer).or(self.standby(now));
+                self.preferred = next.map(|consumer| (consumer, now + suspicion));
                 self.unbind(out);
             }
             self.note_refuser();
-            let goes_on = self.wants_another();
+            let goes_on = self.wants_another() || self.wants_standby();
             self.search
                 .take_if(|search| !goes_on || search.carried.is_some());
         } else if let Body::Request(request) = &frame.body
@@ -454,6 +469,7 @@ impl Route for Binding {
                 self.unbind(out);
             }
         }
+        self.tell_of_standby(now);
         let before = out.settled.len();
         let transmit = self
             .sender

@@ -7,6 +7,7 @@
 //! Call `push` at any time. A step is `handle_frame` for each frame of the session, `handle_time`, and `poll_transmit`
 //! until it has nothing. The next step is due at `next_wake`. Once `has_ended`, call `abandon`.
 
+mod outages;
 mod packing;
 
 use std::{
@@ -15,13 +16,14 @@ use std::{
     time::{Duration, Instant},
 };
 
+use self::outages::Outages;
 pub(super) use self::packing::chunk_limit;
 use super::{Congestion, HeartbeatTimer, IDLE_INTERVAL, Identity, Oversized, Refusal, Window};
 use crate::{
     event::Event,
     protocol::{
         Destination, IDLE, MAX_WINDOW, MAX_WINDOW_BYTES, MIN_WINDOW_BYTES, Message, Mismatch,
-        Output, Paths, Transmit, earliest,
+        Output, Transmit, earliest,
         wire::{
             Ack, Body, Demand, Frame, Heard, Heartbeat, NodeId, Outcome, Request, RunId,
             SentShapes, SessionId, ShapeRef, Site, envelope::message_size,
@@ -32,8 +34,6 @@ use crate::{
 
 /// How long a `Close` is repeated.
 const CLOSE_PATIENCE: Duration = Duration::from_millis(500);
-/// A silence of this length that ends in a gap was an outage of some link. No server reconnects faster.
-const OUTAGE: Duration = Duration::from_millis(300);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum SessionState {
@@ -72,12 +72,10 @@ pub(crate) struct Sender {
     window: Window,
     heartbeats: HeartbeatTimer,
     congestion: Congestion,
-    /// The consumer has been silent for an [`OUTAGE`] since the last gap.
-    was_silent: bool,
-    /// The first number that the last outage cost, and whether the one before it cost the same.
-    last_loss: (u64, bool),
-    /// The frame size that the window was last checked against.
-    checked_for: usize,
+    outages: Outages,
+    /// What the newest `Request` says, and what the next heartbeat is to say.
+    is_unfit: bool,
+    has_standby: bool,
 }
 
 impl Sender {
@@ -127,9 +125,9 @@ impl Sender {
                 answer.consumer.0 ^ answer.session.producer.0,
             ),
             congestion: Congestion::new(out.paths.shortest_round_trip(answer.consumer)),
-            was_silent: false,
-            last_loss: (0, false),
-            checked_for: usize::MAX,
+            outages: Outages::default(),
+            is_unfit: false,
+            has_standby: false,
         };
         sender.handle_frame(now, answer, out);
         out.events.push(Event::Connected {
@@ -284,21 +282,12 @@ impl Sender {
         }
     }
 
-    /// The data from this number on has not arrived.
-    fn handle_gap(&mut self, now: Instant, from: u64, out: &mut Output) {
-        if std::mem::take(&mut self.was_silent) {
-            self.last_loss = (from, self.last_loss.0 == from);
-            self.congestion.handle_outage();
-            out.paths.handle_outage(now, self.consumer_site);
-        }
-    }
-
     fn handle_request(&mut self, now: Instant, request: &Request, out: &mut Output) {
         if self.state == SessionState::Lost {
             self.state = SessionState::Alive;
             out.events.push(Event::Connected { peer: self.peer() });
         }
-        self.was_silent |= self.is_silent_for(OUTAGE, now);
+        self.note_silence(now);
         self.heartbeats.handle_answer(request.beat_nr, self.session);
         if let Some(round_trip) = self.congestion.handle_answer(now, request.beat_nr) {
             self.heartbeats.handle_round_trip(round_trip);
@@ -308,7 +297,7 @@ impl Sender {
         }
         self.heard.request_nr = request.request_nr;
         self.consumer_node = request.node.or(self.consumer_node);
-        self.consumer_site = request.site;
+        (self.consumer_site, self.is_unfit) = (request.site, request.is_unfit);
         self.demand = Demand {
             window_bytes: request
                 .demand
@@ -351,6 +340,18 @@ impl Sender {
 
     pub(crate) fn mismatch(&self) -> Option<&Mismatch> {
         self.mismatch.as_ref()
+    }
+
+    #[inline]
+    pub(crate) fn is_unfit(&self) -> bool {
+        self.is_unfit
+    }
+
+    #[inline]
+    pub(super) fn set_has_standby(&mut self, has_standby: bool) {
+        if std::mem::replace(&mut self.has_standby, has_standby) != has_standby {
+            self.heartbeats.hurry();
+        }
     }
 
     pub(crate) fn reads_shapes(&self) -> bool {
@@ -479,7 +480,7 @@ impl Sender {
             beat_nr,
             last_sent_seq_nr: self.window.last_sent_seq_nr(),
             next_within,
-            has_standby: false,
+            has_standby: self.has_standby,
         }
     }
 
@@ -489,24 +490,6 @@ impl Sender {
             consumer: self.consumer,
             body,
         }
-    }
-
-    /// The largest frame that reaches the consumer, where our own server takes `max_frame`.
-    #[inline]
-    pub(crate) fn frame_limit(&self, max_frame: usize, out: &Output) -> usize {
-        out.paths.limit(max_frame, self.consumer_site)
-    }
-
-    /// Whether the window holds a chunk that has become too large to get through. Only a new session can cut it anew.
-    pub(crate) fn is_stuck(&mut self, max_frame: usize, out: &Output) -> bool {
-        // A new session may run jobs again, so a guess counts only once the same chunk has been lost twice.
-        let limit = match self.last_loss {
-            (_, true) => self.frame_limit(max_frame, out),
-            _ => Paths::end_limit(max_frame, self.consumer_site.map(|it| it.max_payload)),
-        };
-        limit < std::mem::replace(&mut self.checked_for, limit)
-            && self.demand.resend_lost
-            && self.window.largest_chunk() > chunk_limit(limit)
     }
 
     /// Whether a large message is partly numbered. Whatever is pushed now waits for the rest of it.

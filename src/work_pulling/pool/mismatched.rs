@@ -164,7 +164,8 @@ impl Mismatched {
     pub(super) fn assign(&mut self, now: Instant, workers: &mut Workers) {
         let mut too_large = Vec::new();
         for (&key, kind) in self.kinds.iter_mut().filter(|(_, kind)| kind.is_waiting()) {
-            let is_unwanted = kind.is_unwanted(workers.senders());
+            workers.rank();
+            let is_unwanted = kind.is_unwanted(workers.eligible());
             let waited = is_unwanted.then(|| kind.note_unwanted(now));
             let keys = workers.keys();
             let first = self.probes.checked_rem(keys.len()).unwrap_or(0);
@@ -172,6 +173,7 @@ impl Mismatched {
                 let index = keys[turn];
                 let is_refuser = kind.is_refused_by(&workers[index].sender);
                 while workers[index].demand() > 0
+                    && !workers.is_passed_over(&workers[index].sender)
                     && kind.may_go_to(&workers[index].sender, is_unwanted, now)
                     && let Some(mut job) = kind
                         .jobs
@@ -206,7 +208,7 @@ impl Mismatched {
         let mut unwanted = self
             .kinds
             .values()
-            .filter(|kind| kind.is_unwanted(workers.senders()));
+            .filter(|kind| kind.is_unwanted(workers.eligible()));
         let (mismatch, peer) = unwanted.find_map(|kind| kind.report.as_ref())?;
         Some(mismatch.stuck(epoch, peer.clone()))
     }

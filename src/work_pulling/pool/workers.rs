@@ -2,6 +2,9 @@
 //!
 //! A worker is changed only through [`Workers::wake`]. Its place in the two rankings is brought up to date when one of
 //! them is next read, so dealing it a thousand jobs moves it once.
+//!
+//! A worker that says that it is unfit is *passed over* while any other is fit, that is, neither unfit nor doubtful. It
+//! then counts for no demand and gets no job, however busy the others are.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -57,6 +60,8 @@ struct Rank {
     load: usize,
     demand: usize,
     silent_since: Option<Instant>,
+    is_unfit: bool,
+    is_fit: bool,
 }
 
 #[derive(Debug)]
@@ -67,11 +72,13 @@ pub(super) struct Workers {
     /// Changed since they were last ranked.
     unranked: ReadyQueue,
     joins: u64,
-    /// Those with demand, by load and then by seniority. So one that was given up and is back comes last.
-    asking: BTreeSet<(usize, u64, usize)>,
+    /// Those with demand, the unfit last, by load and then by seniority. So one that was given up and is back comes last.
+    asking: BTreeSet<(bool, usize, u64, usize)>,
     /// Those that owe an answer, by how long.
     silent: BTreeSet<(Instant, usize)>,
-    demand: usize,
+    /// Of those that do not say that they are unfit, and of those that do.
+    demand: [usize; 2],
+    fit: usize,
     /// The silence after which a worker gets no new jobs.
     doubt: Duration,
 }
@@ -86,7 +93,8 @@ impl Workers {
             joins: 0,
             asking: BTreeSet::new(),
             silent: BTreeSet::new(),
-            demand: 0,
+            demand: [0; 2],
+            fit: 0,
             doubt,
         }
     }
@@ -101,6 +109,16 @@ impl Workers {
 
     pub(super) fn senders(&self) -> impl Iterator<Item = &Sender> {
         self.all.iter().map(|(_, worker)| &worker.sender)
+    }
+
+    /// As of the last [`rank`](Self::rank).
+    pub(super) fn is_passed_over(&self, sender: &Sender) -> bool {
+        self.fit > 0 && sender.is_unfit()
+    }
+
+    /// Those that are not passed over.
+    pub(super) fn eligible(&self) -> impl Iterator<Item = &Sender> {
+        self.senders().filter(|sender| !self.is_passed_over(sender))
     }
 
     pub(super) fn of_run(&self, run: RunId) -> Option<usize> {
@@ -171,13 +189,15 @@ impl Workers {
     /// How many jobs all of them together ask for.
     pub(super) fn demand(&mut self) -> usize {
         self.rank();
-        self.demand
+        self.demand[0] + if self.fit == 0 { self.demand[1] } else { 0 }
     }
 
     /// Those with demand, the least busy first.
     pub(super) fn asking(&mut self) -> impl Iterator<Item = usize> {
         self.rank();
-        self.asking.iter().map(|&(_, _, key)| key)
+        let asking = self.asking.iter();
+        let eligible = asking.take_while(|&&(is_unfit, ..)| !is_unfit || self.fit == 0);
+        eligible.map(|&(.., key)| key)
     }
 
     /// One that has been silent for the liveness timeout.
@@ -193,13 +213,15 @@ impl Workers {
         self.silent.first().map(|&(since, _)| since)
     }
 
-    fn rank(&mut self) {
+    pub(super) fn rank(&mut self) {
         while let Some(key) = self.unranked.pop() {
             let worker = &self.all[key];
             let rank = Rank {
                 load: worker.sender.load(),
                 demand: worker.demand(),
                 silent_since: worker.sender.unanswered_since(),
+                is_unfit: worker.sender.is_unfit(),
+                is_fit: !worker.sender.is_unfit() && !worker.doubtful,
             };
             self.set_rank(key, rank);
         }
@@ -210,10 +232,13 @@ impl Workers {
         if before == rank {
             return;
         }
-        self.demand = self.demand - before.demand + rank.demand;
+        self.demand[usize::from(before.is_unfit)] -= before.demand;
+        self.demand[usize::from(rank.is_unfit)] += rank.demand;
+        self.fit = self.fit - usize::from(before.is_fit) + usize::from(rank.is_fit);
         let seniority = self.all[key].seniority;
-        self.asking.remove(&(before.load, seniority, key));
-        (self.asking).extend((rank.demand > 0).then_some((rank.load, seniority, key)));
+        let place = |rank: Rank| (rank.is_unfit, rank.load, seniority, key);
+        self.asking.remove(&place(before));
+        self.asking.extend((rank.demand > 0).then(|| place(rank)));
         if let Some(since) = before.silent_since {
             self.silent.remove(&(since, key));
         }

@@ -59,14 +59,22 @@ fn number() -> impl Strategy<Value = u64> {
 }
 
 fn messages() -> impl Strategy<Value = Vec<Message>> {
-    let message = (1..5u64, 0..2u32, any::<bool>(), vec(any::<u8>(), 0..200));
-    let message = message.prop_map(|(message_nr, attempts, redelivered, body)| Message {
-        message_nr,
-        attempts,
-        marks: Marks::new(redelivered, 0),
-        body: body.into(),
-        ..Message::default()
-    });
+    let message = (
+        1..5u64,
+        0..2u32,
+        any::<[bool; 2]>(),
+        vec(any::<u8>(), 0..200),
+    );
+    let message =
+        message.prop_map(
+            |(message_nr, attempts, [redelivered, out_of_turn], body)| Message {
+                message_nr,
+                attempts,
+                marks: Marks::new(redelivered, 0).out_of_turn(out_of_turn),
+                body: body.into(),
+                ..Message::default()
+            },
+        );
     vec(message, 0..8)
 }
 
@@ -78,6 +86,14 @@ fn ack() -> impl Strategy<Value = Ack> {
         Lost,
         TooLarge,
         Returned { attempts: u32::MAX },
+        Delayed {
+            attempts: 1,
+            delay_ms: 0,
+        },
+        Delayed {
+            attempts: u32::MAX,
+            delay_ms: (1 << 62) - 1,
+        },
     ]);
     let spans = vec((0..1000u64, 1..1000u64, outcome), 0..5).prop_map(|steps| {
         let span = |end: &mut u64, (skip, len, outcome)| {

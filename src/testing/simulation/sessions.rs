@@ -2,11 +2,13 @@
 
 mod checker;
 mod consumer;
+mod delays;
 mod network;
 mod point_to_point;
 mod producer;
 mod seeded;
 mod thin_links;
+mod unfit;
 mod work_pulling;
 
 use std::{

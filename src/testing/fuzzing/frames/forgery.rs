@@ -43,7 +43,7 @@ pub(super) fn forge(script: &mut Script, like: (SessionId, RunId)) -> Bytes {
         let message = Message {
             message_nr: script.number(),
             attempts: script.number() as u32,
-            marks: Marks::new(script.flag(), script.number() as u32),
+            marks: Marks::new(script.flag(), script.number() as u32).out_of_turn(script.flag()),
             body: payload(script),
             shape: Some(Shape::new(payload(script))),
         };
@@ -64,13 +64,17 @@ pub(super) fn payload(script: &mut Script) -> Bytes {
 }
 
 pub(super) fn outcome(script: &mut Script) -> Outcome {
-    match script.below(6) {
+    match script.below(7) {
         0 => Outcome::Processed,
         1 => Outcome::DeadLettered,
         2 => Outcome::Lost,
         3 => Outcome::TooLarge,
         4 => Outcome::NotUnderstood {
             kind: script.byte().into(),
+        },
+        6 => Outcome::Delayed {
+            attempts: script.number() as u32,
+            delay_ms: script.number(),
         },
         _ => Outcome::Returned {
             attempts: script.number() as u32,
@@ -86,7 +90,7 @@ fn body(script: &mut Script) -> Body {
             is_durable: script.flag(),
             bundles: true,
             asks_site: true,
-            keeps_delays: true,
+            keeps_delays: script.flag(),
             shape: Bytes::new(),
             count: script.below(3) as u64,
             messages: Unpacker::default(),
@@ -104,7 +108,7 @@ fn body(script: &mut Script) -> Body {
             next_within: Duration::from_millis(script.number()),
             node: Some(NodeId(1)),
             max_frame: Some(script.number() as usize),
-            has_standby: true,
+            has_standby: script.flag(),
         }),
         3 => Body::Request(Request {
             request_nr: script.number(),
@@ -117,7 +121,7 @@ fn body(script: &mut Script) -> Body {
                 resend_lost: script.flag(),
                 reads_shapes: true,
                 bundles: true,
-                reads_out_of_turn: true,
+                reads_out_of_turn: script.flag(),
             },
             age: Duration::from_millis(script.number()),
             ack: ack(script),
@@ -128,7 +132,7 @@ fn body(script: &mut Script) -> Body {
                 max_payload: script.number() as usize,
             }),
             home: None,
-            is_unfit: false,
+            is_unfit: script.flag(),
             mismatch: script.flag().then(|| Mismatch {
                 message_nr: script.number(),
                 kind: 1,

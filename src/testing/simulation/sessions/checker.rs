@@ -33,9 +33,12 @@ pub(super) struct Checker {
     pub(super) handled: Vec<(Instant, RunId, MessageId, Outcome)>,
     settings: ReceiveSettings,
     duplicates_allowed: bool,
+    pub(super) has_lost_a_worker: bool,
     bodies: HashMap<MessageId, Bytes>,
     verdicts: HashMap<MessageId, Vec<(RunId, Outcome)>>,
     newest: HashMap<(RunId, u64), u64>,
+    /// When a job that has failed so often is due.
+    due: HashMap<(MessageId, u32), Instant>,
     /// The highest demand, and the numbers past the confirmed one that any ack has settled.
     sessions: HashMap<(RunId, SessionId), (u64, BTreeSet<u64>)>,
 }
@@ -47,9 +50,11 @@ impl Checker {
             handled: Vec::new(),
             settings,
             duplicates_allowed: false,
+            has_lost_a_worker: false,
             bodies: HashMap::new(),
             verdicts: HashMap::new(),
             newest: HashMap::new(),
+            due: HashMap::new(),
             sessions: HashMap::new(),
         }
     }
@@ -105,6 +110,23 @@ impl Checker {
             }
             _ => {}
         }
+    }
+
+    pub(super) fn handle_failed(&mut self, due: Instant, incoming: &Incoming) {
+        // After a crash, one attempt may be made twice. Either delay may then be the one that the producer hears of.
+        let attempt = (incoming.id(), incoming.message.attempts);
+        let earliest = self.due.entry(attempt).or_insert(due);
+        *earliest = due.min(*earliest);
+    }
+
+    pub(super) fn handle_started(&mut self, now: Instant, incoming: &Incoming) {
+        let (id, attempts) = (incoming.id(), incoming.message.attempts);
+        let is_early = self.due.get(&(id, attempts)).is_some_and(|&due| now < due);
+        // A worker's death uses an attempt too, and a point-to-point consumer keeps its delays to itself.
+        let is_excused = self.settings.ordered || self.has_lost_a_worker;
+        self.require(!is_early || is_excused, || {
+            format!("early: {id} ran before its delay was over")
+        });
     }
 
     pub(super) fn handle_handled(

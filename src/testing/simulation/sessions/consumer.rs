@@ -29,6 +29,8 @@ pub(super) struct Habits {
     /// Chances per attempt.
     pub(super) failure: f64,
     pub(super) rejection: f64,
+    /// The delay after which the message with this number is to come again, if its first attempt is to fail.
+    pub(super) put_off: fn(u64) -> Option<Duration>,
     /// The message that kills the process, until it has had `max_attempts`.
     pub(super) fatal: Option<u64>,
     pub(super) max_attempts: u32,
@@ -42,6 +44,7 @@ impl Default for Habits {
             duration: |_| Duration::from_micros(10),
             failure: 0.0,
             rejection: 0.0,
+            put_off: |_| None,
             fatal: None,
             max_attempts: u32::MAX,
         }
@@ -106,6 +109,10 @@ impl Supply for Feed {
         };
         prefetch.put_back(incoming);
         None
+    }
+
+    fn returns_delays(&self, sequence_id: SequenceId) -> bool {
+        self.intake.returns_delays(sequence_id)
     }
 
     fn is_retried_here(&self, ticket: Ticket) -> bool {
@@ -188,6 +195,12 @@ impl Consumer {
         }
     }
 
+    /// It goes on working, as one does that fails on everything.
+    pub(super) fn set_unfit(&mut self, now: Instant, is_unfit: bool) {
+        self.feed.intake.set_unfit(is_unfit);
+        self.wake = Some(now);
+    }
+
     pub(super) fn next_wake(&self) -> Option<Instant> {
         earliest(
             self.running
@@ -248,6 +261,9 @@ impl Consumer {
         }
         intake.handle_time(now, !net.is_cut_off(self.run, now));
         self.start_work(now, checker);
+        (self.feed.intake).make_way(now, |sequence_id, held, intake| {
+            self.dispatch.return_sequence(sequence_id, held, intake)
+        });
         let closes = self.phase == Phase::Draining && self.running.is_empty();
         if closes || self.feed.prefetch.is_some() {
             self.dispatch
@@ -287,6 +303,9 @@ impl Consumer {
             let Some(first) = batch.first().map(|incoming| &incoming.message) else {
                 break;
             };
+            for incoming in &batch {
+                checker.handle_started(now, incoming);
+            }
             if Some(first.message_nr) == fatal && first.attempts < max_attempts {
                 self.phase = Phase::Crashed;
                 return checker.allow_duplicates();
@@ -299,15 +318,14 @@ impl Consumer {
         // Once one fails, so does the rest of its batch.
         let mut failed = false;
         for mut incoming in batch {
-            failed |= self.rng.f64() < self.habits.failure;
+            let put_off = (self.habits.put_off)(incoming.message.message_nr)
+                .filter(|_| incoming.message.attempts == 0);
+            failed |= self.rng.f64() < self.habits.failure || put_off.is_some();
             if failed {
                 incoming.message.attempts += 1;
-                self.dispatch.retry_at(
-                    &mut self.feed,
-                    now,
-                    now + ms(self.rng.u64(1..200)),
-                    incoming,
-                );
+                let due = now + put_off.unwrap_or_else(|| ms(self.rng.u64(1..200)));
+                checker.handle_failed(due, &incoming);
+                self.dispatch.retry_at(&mut self.feed, now, due, incoming);
             } else {
                 let gives_up = incoming.message.attempts >= self.habits.max_attempts
                     || self.rng.f64() < self.habits.rejection;

@@ -10,7 +10,7 @@ use bytes::Bytes;
 
 use super::{Checker, Network, checker::shape_of};
 use crate::{
-    Event, MessageId,
+    Event, MessageId, Status,
     name::Name,
     protocol::{
         History, Message, Output, Start, Timing, Transmit, earliest,
@@ -108,6 +108,12 @@ impl Producer {
         }
     }
 
+    pub(super) fn status(&self) -> Status {
+        let mut status = Status::default();
+        self.route.fill_status(&mut status);
+        status
+    }
+
     pub(super) fn is_done(&self) -> bool {
         self.accepted == self.workload.messages && self.unconfirmed.is_empty()
     }
@@ -183,6 +189,7 @@ impl Producer {
                 .any(|event| matches!(event, Event::PeerLost { .. }))
         {
             checker.allow_duplicates();
+            checker.has_lost_a_worker = true;
         }
         checker.require(self.out.diverged_at.is_none(), || {
             "a store that was never copied is said to have diverged".into()

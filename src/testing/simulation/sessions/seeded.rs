@@ -6,12 +6,12 @@ use super::{Habits, Workload, World, ms, network::Faults};
 use crate::{
     protocol::{
         recv::ReceiveSettings,
-        wire::{Body, Frame},
+        wire::{Body, Frame, Outcome},
     },
     testing::seeds::check_seeds,
 };
 
-fn pick<T: Copy, const N: usize>(rng: &mut fastrand::Rng, options: [T; N]) -> T {
+pub(super) fn pick<T: Copy, const N: usize>(rng: &mut fastrand::Rng, options: [T; N]) -> T {
     options[rng.usize(..N)]
 }
 
@@ -86,6 +86,9 @@ fn simulate(
         }
         world.run_for(ms(pick(rng, [3, 40, 300, 4000])));
         strike(&mut world, rng, crashes);
+        for consumer in world.consumers.iter_mut().filter(|_| seed % 7 == 2) {
+            consumer.set_unfit(world.now, rng.bool());
+        }
     }
 
     world.net.heal();
@@ -209,16 +212,30 @@ fn never_asking_for_a_resend_is_caught() {
 }
 
 #[test]
+fn forgetting_a_delay_is_caught() {
+    assert_caught("early", false, |frame| {
+        if let Body::Request(request) = &mut frame.body {
+            for (_, outcome) in &mut request.ack.exceptions {
+                if let Outcome::Delayed { delay_ms, .. } = outcome {
+                    *delay_ms = 0;
+                }
+            }
+        }
+        true
+    });
+}
+
+#[test]
 fn handing_back_a_job_that_ran_is_caught() {
     assert_caught("duplicate", false, |frame| {
         if let Body::Request(request) = &mut frame.body
             && request.ack.confirmed_seq_nr > 0
             && request.ack.exceptions.is_empty()
         {
-            request.ack.exceptions.push((
-                1..2,
-                crate::protocol::wire::Outcome::Returned { attempts: 0 },
-            ));
+            request
+                .ack
+                .exceptions
+                .push((1..2, Outcome::Returned { attempts: 0 }));
         }
         true
     });

@@ -6,6 +6,7 @@ use bytes::Bytes;
 
 use super::{
     Message, Paths, SharedHeartbeats,
+    send::Trials,
     wire::{Body, Frame, Outcome, RunId, SessionId, ShapeCache},
 };
 use crate::{event::Event, status::Status};
@@ -47,6 +48,8 @@ pub(crate) struct Output {
     /// The node's. Without them, each session sends and expects its own.
     pub(crate) heartbeats: Option<Arc<SharedHeartbeats>>,
     pub(crate) paths: Paths,
+    /// Shared by all the lanes of a producer.
+    pub(crate) trials: Trials,
     /// A producer's lanes that may send again because of what has happened on another. A route of many lanes wakes them.
     pub(crate) freed_lanes: Vec<u32>,
     /// What a consumer says of itself in each [request](super::wire::Request::is_unfit).

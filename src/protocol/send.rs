@@ -9,6 +9,8 @@ mod heartbeat_timer;
 mod oversized;
 mod route;
 mod sender;
+mod suspects;
+mod trials;
 mod window;
 
 pub(crate) use binding::{Binding, Failover};
@@ -18,4 +20,6 @@ pub(crate) use oversized::Oversized;
 pub(crate) use route::{Identity, Refusal, Route};
 pub(crate) use sender::Sender;
 use sender::chunk_limit;
+use suspects::Suspects;
+pub(crate) use trials::Trials;
 use window::{Slot, Window};

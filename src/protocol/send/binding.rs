@@ -14,7 +14,7 @@ use std::{
 
 use bytes::Bytes;
 
-use super::{Identity, Refusal, Route, Sender, chunk_limit};
+use super::{Identity, Refusal, Route, Sender, Suspects, chunk_limit};
 use crate::{
     protocol::{
         Destination, Encoded, MIN_WINDOW_BYTES, Message, Output, Transmit, earliest,
@@ -85,6 +85,7 @@ pub(crate) struct Binding {
     /// The number after the highest that was pushed.
     pushed_end: u64,
     agreement: Agreement,
+    suspects: Suspects,
     /// A message, and the consumers that have not understood it.
     refusers: (u64, VecDeque<RunId>),
     /// The consumer has been silent for long enough to ask for another.
@@ -109,6 +110,7 @@ impl Binding {
             sessions: 0,
             pushed_end: 0,
             agreement: Agreement::Unchecked,
+            suspects: Suspects::new(lane),
             refusers: Default::default(),
             doubtful: false,
             max_frame: 0,
@@ -212,7 +214,9 @@ impl Binding {
                 shape_len(first) + first.body.len() <= MAX_SHARD_OPEN.min(limit / 2)
             }
         };
-        let first = first.filter(|first| !self.identity.is_durable() && is_light(first));
+        // A message that has seen a death may be a suspect by the time that this is answered.
+        let may_carry = !self.identity.is_durable() && self.suspects.is_clear();
+        let first = first.filter(|first| may_carry && is_light(first));
         self.sessions = self.sessions.wrapping_add(1);
         let session = SessionId {
             producer: self.identity.run,
@@ -307,7 +311,9 @@ impl Binding {
         let Some(search) = self.search.take() else {
             return;
         };
-        self.unbind(out);
+        // Only a mismatch makes it leave a consumer that is not silent.
+        let has_died = !self.wants_another();
+        self.unbind(has_died, out);
         let round_trip = now - search.last_sent;
         let mut sender = Sender::new(now, answer, &self.identity, round_trip, out);
         std::mem::take(&mut self.waiting)
@@ -319,9 +325,15 @@ impl Binding {
         self.sender = Some(sender);
     }
 
-    fn unbind(&mut self, out: &mut Output) {
-        if let Some(sender) = self.sender.take() {
+    fn unbind(&mut self, has_died: bool, out: &mut Output) {
+        if let Some(mut sender) = self.sender.take() {
+            let (sent, start) = (has_died.then(|| sender.sent_count()), out.settled.len());
             self.waiting = sender.abandon(out).into();
+            if let Some(sent) = sent {
+                (self.suspects).handle_death(self.identity.epoch, &mut self.waiting, sent, out);
+            }
+            self.suspects.handle_session_end(out);
+            self.suspects.handle_settled(start, out);
         }
         self.standby = None;
         if self.agreement == Agreement::Agreed {
@@ -415,12 +427,15 @@ impl Route for Binding {
             self.check_agreement(request, out);
         }
         if let Some(sender) = self.sender.as_mut().filter(|_| is_present) {
+            let start = out.settled.len();
             sender.handle_frame(now, &frame, out);
+            self.suspects.handle_settled(start, out);
+            self.suspects.handle_answer(now, out);
             if sender.has_ended() {
                 let ask_again = sender.is_forgotten() && self.failover == Failover::Cautious;
                 let next = ask_again.then_some(frame.consumer).or(self.standby(now));
                 self.preferred = next.map(|consumer| (consumer, now + suspicion));
-                self.unbind(out);
+                self.unbind(false, out);
             }
             self.note_refuser();
             let goes_on = self.wants_another() || self.wants_standby();
@@ -447,7 +462,7 @@ impl Route for Binding {
             self.doubtful = sender.is_silent_for(suspicion, now);
             sender.handle_time(now, out);
             if sender.has_ended() {
-                self.unbind(out);
+                self.unbind(false, out);
             }
         }
     }
@@ -466,16 +481,17 @@ impl Route for Binding {
             if sender.is_stuck(max_frame, out) {
                 let consumer = sender.consumer();
                 (self.search, self.preferred) = (None, Some((consumer, now + self.suspicion())));
-                self.unbind(out);
+                self.unbind(false, out);
             }
         }
         self.tell_of_standby(now);
         let before = out.settled.len();
-        let transmit = self
-            .sender
-            .as_mut()
-            .and_then(|sender| sender.poll_transmit(now, max_frame, out));
+        let transmit = self.sender.as_mut().and_then(|sender| {
+            self.suspects.admit(now, sender, out);
+            sender.poll_transmit(now, max_frame, out)
+        });
         if out.settled.len() > before {
+            self.suspects.handle_settled(before, out);
             // The message on offer may be the one that was just refused.
             self.search = None;
         }
@@ -510,6 +526,7 @@ impl Route for Binding {
 
     fn close(&mut self, now: Instant, out: &mut Output) -> Vec<Message> {
         self.closing = true;
+        std::mem::replace(&mut self.suspects, Suspects::new(self.lane)).handle_session_end(out);
         self.search = None;
         match &mut self.sender {
             Some(sender) => sender.close(now, out),

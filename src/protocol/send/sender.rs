@@ -7,6 +7,7 @@
 //! Call `push` at any time. A step is `handle_frame` for each frame of the session, `handle_time`, and `poll_transmit`
 //! until it has nothing. The next step is due at `next_wake`. Once `has_ended`, call `abandon`.
 
+mod allowance;
 mod outages;
 mod packing;
 
@@ -62,6 +63,7 @@ pub(crate) struct Sender {
     /// Pushed, but not yet numbered in full.
     waiting: VecDeque<Message>,
     waiting_bytes: usize,
+    allowance: Option<usize>,
     /// How much of the first waiting message is in the window already.
     chunked: usize,
     /// The first waiting message, once it is found to hold the others up.
@@ -113,6 +115,7 @@ impl Sender {
             heard: Heard::default(),
             waiting: VecDeque::new(),
             waiting_bytes: 0,
+            allowance: None,
             chunked: 0,
             oversized: None,
             mismatch: None,
@@ -367,6 +370,7 @@ impl Sender {
         let first = (self.waiting.iter()).position(|message| message.marks.is_out_of_turn());
         let withdrawn = self.waiting.split_off(first.unwrap_or(self.waiting.len()));
         self.waiting_bytes -= withdrawn.iter().map(|it| it.body.len()).sum::<usize>();
+        self.allowance = self.allowance.map(|it| it.min(self.waiting.len()));
         withdrawn
     }
 

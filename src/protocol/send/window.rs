@@ -270,6 +270,16 @@ impl Window {
             .map(|slot| &slot.message)
     }
 
+    /// How many messages are kept and have had a chunk sent, but for those in trains.
+    pub(super) fn sent_count(&self) -> usize {
+        let sent = self.slots.iter().filter(|&(nr, _)| self.was_sent(nr));
+        let kept = sent.filter(|(_, slot)| !slot.message.body.is_empty());
+        let mut last = None;
+        kept.map(|(_, slot)| slot.message.message_nr)
+            .filter(|&message_nr| last.replace(message_nr) != Some(message_nr))
+            .count()
+    }
+
     pub(super) fn largest_chunk(&self) -> usize {
         self.slots()
             .map(|slot| slot.wire_len() + slot.shape_len())

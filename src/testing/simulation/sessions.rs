@@ -3,6 +3,7 @@
 mod checker;
 mod consumer;
 mod delays;
+mod fatal;
 mod network;
 mod point_to_point;
 mod producer;

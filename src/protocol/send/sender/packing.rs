@@ -23,11 +23,12 @@ pub(in crate::protocol) fn chunk_limit(max_frame: usize) -> usize {
 }
 
 impl Sender {
-    /// Moves waiting messages into the window, as far as the demand allows.
+    /// Moves waiting messages into the window, as far as the demand and the allowance go.
     pub(super) fn number_waiting(&mut self, max_frame: usize, out: &mut Output) {
         // At most half of the window, so that a held message leaves room for the next chunk.
         let (room, limit) = (chunk_limit(max_frame), self.demand.window_bytes / 2);
-        while let Some(shape_len) = self.fit_first_shape(room)
+        while self.allowance != Some(0)
+            && let Some(shape_len) = self.fit_first_shape(room)
             && let Some(next) = self.waiting.front()
         {
             let limit = limit.min(room.saturating_sub(shape_len).max(1));
@@ -45,11 +46,8 @@ impl Sender {
             } else if !self.can_carry(next) {
                 self.waiting_bytes -= rest;
                 self.chunked = 0;
-                out.settled.extend(
-                    self.waiting
-                        .pop_front()
-                        .map(|message| (message, Outcome::TooLarge)),
-                );
+                let refused = self.pop_waiting();
+                (out.settled).extend(refused.map(|message| (message, Outcome::TooLarge)));
             } else if self.window.next_seq_nr() <= self.demand.request_up_to_seq_nr
                 && self.window.len() < MAX_WINDOW
                 && self.window.bytes() + rest.min(limit) <= self.demand.window_bytes
@@ -75,6 +73,7 @@ impl Sender {
         let shape_len = first.shape.as_ref().map_or(0, |shape| shape.bytes().len());
         let len = shape_len + first.body.len() + train.bytes.len();
         self.waiting.is_empty()
+            && self.allowance.is_none()
             && self.window.takes_trains()
             && self.demand.resend_lost
             && (self.demand.reads_shapes || first.shape.is_none())
@@ -122,7 +121,7 @@ impl Sender {
             }
             _ => {
                 self.chunked = 0;
-                if let Some(message) = self.waiting.pop_front() {
+                if let Some(message) = self.pop_waiting() {
                     self.window.push(message, chunk, shape, None);
                 }
             }

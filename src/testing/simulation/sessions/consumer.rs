@@ -33,6 +33,8 @@ pub(super) struct Habits {
     pub(super) put_off: fn(u64) -> Option<Duration>,
     /// The message that kills the process, until it has had `max_attempts`.
     pub(super) fatal: Option<u64>,
+    /// Whether it does so only once it has run for its `duration`.
+    pub(super) is_slow_to_kill: bool,
     pub(super) max_attempts: u32,
 }
 
@@ -46,6 +48,7 @@ impl Default for Habits {
             rejection: 0.0,
             put_off: |_| None,
             fatal: None,
+            is_slow_to_kill: false,
             max_attempts: u32::MAX,
         }
     }
@@ -237,6 +240,10 @@ impl Consumer {
             .extract_if(.., |(end, _)| *end <= now)
             .collect();
         for (_, batch) in finished {
+            if self.habits.is_slow_to_kill && self.is_fatal(&batch) {
+                self.phase = Phase::Crashed;
+                return checker.allow_duplicates();
+            }
             self.finish(now, batch, checker);
             self.start_work(now, checker);
         }
@@ -289,14 +296,15 @@ impl Consumer {
         self.wake = earliest([steer, intake.next_wake(), self.dispatch.next_wake()]);
     }
 
+    fn is_fatal(&self, batch: &[Incoming]) -> bool {
+        batch.iter().any(|Incoming { message, .. }| {
+            Some(message.message_nr) == self.habits.fatal
+                && message.attempts < self.habits.max_attempts
+        })
+    }
+
     fn start_work(&mut self, now: Instant, checker: &mut Checker) {
-        let Habits {
-            batch: limit,
-            duration,
-            fatal,
-            max_attempts,
-            ..
-        } = self.habits;
+        let (limit, duration) = (self.habits.batch, self.habits.duration);
         while self.is_serving() && self.dispatch.has_room(limit) {
             let batch = self.dispatch.take_batch(&mut self.feed, limit).into_iter();
             let batch = Vec::from_iter(batch.flat_map(|(first, train)| first.with_train(&train)));
@@ -306,7 +314,7 @@ impl Consumer {
             for incoming in &batch {
                 checker.handle_started(now, incoming);
             }
-            if Some(first.message_nr) == fatal && first.attempts < max_attempts {
+            if !self.habits.is_slow_to_kill && self.is_fatal(&batch) {
                 self.phase = Phase::Crashed;
                 return checker.allow_duplicates();
             }

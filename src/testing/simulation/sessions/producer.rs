@@ -137,6 +137,7 @@ impl Producer {
         self.route = route(run, self.epoch, self.ordered, self.history.clone());
         self.replay = self.unconfirmed.values().cloned().collect();
         (self.restarted_at, self.wake) = (self.accepted, Some(now));
+        self.out.trials = Default::default();
         self.inbox.clear();
     }
 
@@ -193,6 +194,9 @@ impl Producer {
         }
         checker.require(self.out.diverged_at.is_none(), || {
             "a store that was never copied is said to have diverged".into()
+        });
+        checker.require(self.out.freed_lanes.is_empty(), || {
+            "a lane is to be woken, and no route will".into()
         });
         self.book(checker);
         let has_more = !self.replay.is_empty() || self.accepted < self.workload.messages;

@@ -430,6 +430,62 @@ fn golden_frames() {
             4,
             vec![14, 0, 0, 0, 0, 0, 0xc0, 1, 0, 0, 0, 0, 7, 8, 9],
         ),
+        (
+            Body::Open(Open {
+                epoch: 9,
+                producer_id: Name::new("p").unwrap(),
+                is_durable: false,
+                bundles: false,
+                asks_site: false,
+                keeps_delays: true,
+                shape: Bytes::new(),
+                count: 0,
+                messages: Unpacker::default(),
+            }),
+            1,
+            b"\x0c\x09\0\0\0\0\0\0\0\x01p\0\x10".to_vec(),
+        ),
+        (
+            Body::Heartbeat(Heartbeat {
+                has_standby: true,
+                ..Heartbeat::default()
+            }),
+            3,
+            vec![6, 0, 0, 0, 0, 0, 4],
+        ),
+        (
+            Body::Request(Request {
+                is_unfit: true,
+                ..Request::default()
+            }),
+            4,
+            vec![11, 0, 0, 0, 0, 0, 0x80, 2, 0, 0, 0, 0],
+        ),
+        (
+            Body::Request(Request {
+                demand: Demand {
+                    reads_out_of_turn: true,
+                    ..Demand::default()
+                },
+                ..Request::default()
+            }),
+            4,
+            vec![11, 0, 0, 0, 0, 0, 0x80, 4, 0, 0, 0, 0],
+        ),
+        (
+            Body::Close(Ack {
+                exceptions: vec![(
+                    2..3,
+                    Outcome::Delayed {
+                        attempts: 3,
+                        delay_ms: 100,
+                    },
+                )],
+                ..Ack::default()
+            }),
+            6,
+            vec![8, 0, 0, 5, 2, 1, 6, 3, 100],
+        ),
         (Body::Resend(Resend { from: 6, round: 1 }), 5, vec![2, 6, 1]),
         (Body::Close(ack), 6, [&[15][..], &ack_bytes].concat()),
         (Body::Closed, 7, vec![0]),

@@ -59,14 +59,22 @@ fn number() -> impl Strategy<Value = u64> {
 }
 
 fn messages() -> impl Strategy<Value = Vec<Message>> {
-    let message = (1..5u64, 0..2u32, any::<bool>(), vec(any::<u8>(), 0..200));
-    let message = message.prop_map(|(message_nr, attempts, redelivered, body)| Message {
-        message_nr,
-        attempts,
-        marks: Marks::new(redelivered, 0),
-        body: body.into(),
-        ..Message::default()
-    });
+    let message = (
+        1..5u64,
+        0..2u32,
+        any::<[bool; 2]>(),
+        vec(any::<u8>(), 0..200),
+    );
+    let message =
+        message.prop_map(
+            |(message_nr, attempts, [redelivered, out_of_turn], body)| Message {
+                message_nr,
+                attempts,
+                marks: Marks::new(redelivered, 0).out_of_turn(out_of_turn),
+                body: body.into(),
+                ..Message::default()
+            },
+        );
     vec(message, 0..8)
 }
 
@@ -78,6 +86,14 @@ fn ack() -> impl Strategy<Value = Ack> {
         Lost,
         TooLarge,
         Returned { attempts: u32::MAX },
+        Delayed {
+            attempts: 1,
+            delay_ms: 0,
+        },
+        Delayed {
+            attempts: u32::MAX,
+            delay_ms: (1 << 62) - 1,
+        },
     ]);
     let spans = vec((0..1000u64, 1..1000u64, outcome), 0..5).prop_map(|steps| {
         let span = |end: &mut u64, (skip, len, outcome)| {
@@ -413,6 +429,62 @@ fn golden_frames() {
             }),
             4,
             vec![14, 0, 0, 0, 0, 0, 0xc0, 1, 0, 0, 0, 0, 7, 8, 9],
+        ),
+        (
+            Body::Open(Open {
+                epoch: 9,
+                producer_id: Name::new("p").unwrap(),
+                is_durable: false,
+                bundles: false,
+                asks_site: false,
+                keeps_delays: true,
+                shape: Bytes::new(),
+                count: 0,
+                messages: Unpacker::default(),
+            }),
+            1,
+            b"\x0c\x09\0\0\0\0\0\0\0\x01p\0\x10".to_vec(),
+        ),
+        (
+            Body::Heartbeat(Heartbeat {
+                has_standby: true,
+                ..Heartbeat::default()
+            }),
+            3,
+            vec![6, 0, 0, 0, 0, 0, 4],
+        ),
+        (
+            Body::Request(Request {
+                is_unfit: true,
+                ..Request::default()
+            }),
+            4,
+            vec![11, 0, 0, 0, 0, 0, 0x80, 2, 0, 0, 0, 0],
+        ),
+        (
+            Body::Request(Request {
+                demand: Demand {
+                    reads_out_of_turn: true,
+                    ..Demand::default()
+                },
+                ..Request::default()
+            }),
+            4,
+            vec![11, 0, 0, 0, 0, 0, 0x80, 4, 0, 0, 0, 0],
+        ),
+        (
+            Body::Close(Ack {
+                exceptions: vec![(
+                    2..3,
+                    Outcome::Delayed {
+                        attempts: 3,
+                        delay_ms: 100,
+                    },
+                )],
+                ..Ack::default()
+            }),
+            6,
+            vec![8, 0, 0, 5, 2, 1, 6, 3, 100],
         ),
         (Body::Resend(Resend { from: 6, round: 1 }), 5, vec![2, 6, 1]),
         (Body::Close(ack), 6, [&[15][..], &ack_bytes].concat()),

@@ -32,7 +32,8 @@ pub enum Event {
     /// The server refuses a subject to a controller that has been at work. It goes on once the subject is allowed.
     #[non_exhaustive]
     Denied { denied: PermissionDenied },
-    /// The handler has [failed](crate::Delivery::fail) this `attempt`, and the message comes again.
+    /// The handler has [failed](crate::Delivery::fail) this `attempt`, and the message comes again. A producer reports it
+    /// too, for a message that it blames for its consumer's death.
     #[non_exhaustive]
     DeliveryFailed {
         id: MessageId,

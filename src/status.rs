@@ -223,7 +223,7 @@ pub enum Stuck {
     /// before `NoHandler`.
     NotReady,
     /// Everything has failed on this consumer lately, so it leaves its work to others where there are any, and tries
-    /// again later. It comes before `HandlerFailing`.
+    /// again later. It comes last.
     SteppedAside,
     /// A region's key has waited for its entity for 10 s. It comes before `HandlerFailing`.
     #[non_exhaustive]

@@ -95,7 +95,7 @@ async fn the_new_owner_starts_only_when_the_old_one_has_finished_and_saved() {
     deliver(&producer, [order(key_in(5, 0), 0, Confirm)]).await;
     assert_eq!(
         (old.status().shards, new.status().shards),
-        (vec![0, 1, 2, 3], vec![4, 5])
+        (vec![0, 1, 2, 3, 6, 7], vec![4, 5])
     );
 
     journal.open_gate();
@@ -123,7 +123,7 @@ async fn a_confirmed_message_does_not_return_though_its_acks_are_lost_during_a_m
     let receipt = producer.send(order(&key, 0, Wait)).await.unwrap();
     until(|| journal.of(&key, |story| story.waiting == 1)).await;
     let new = journal.region(&server.node().await).await;
-    until(|| !old.status().shards.contains(&7)).await;
+    until(|| new.status().shards == [4, 5, 6]).await;
 
     // More than enough for the producer to suspect the old owner, and to offer the message to whoever answers.
     let dropped = Arc::new(AtomicUsize::new(0));

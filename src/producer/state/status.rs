@@ -90,7 +90,9 @@ impl<T> ProducerState<T> {
         } else if lacks_peer {
             Some(Stuck::NoConsumer)
         } else {
-            let is_stalled = status.is_waiting() && self.clocks.settled_bytes.is_long(now);
+            let is_due = status.unconfirmed > status.delayed;
+            let is_stalled =
+                is_due && status.is_waiting() && self.clocks.settled_bytes.is_long(now);
             is_stalled.then_some(Stuck::ConsumerBusy)
         };
         status

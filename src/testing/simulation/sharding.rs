@@ -9,6 +9,7 @@ mod world;
 use std::{panic::catch_unwind, time::Duration};
 
 use crate::{
+    consumer::Fitness,
     sharding::{host::Host, ownership::Address},
     testing::seeds::check_seeds,
 };
@@ -16,7 +17,7 @@ use world::{Bug, Faults, LEASE, PRODUCERS, SHARDS, World};
 
 const SECOND: Duration = Duration::from_secs(1);
 
-/// Even seeds only lose frames while nodes join and leave, which must repeat no message. Odd seeds do their worst.
+/// Even seeds only lose frames while nodes join, leave and step aside, which must repeat no message. Odd seeds do their worst.
 fn run(seed: u64, bug: Option<Bug>) {
     let mut world = World::new(seed, 3);
     let rough = seed % 2 == 1;
@@ -39,10 +40,13 @@ fn run(seed: u64, bug: Option<Bug>) {
         world.run_for(span);
     }
     world.shared.faults = Faults::default();
+    for index in Vec::from_iter(world.members().map(|(index, _)| index)) {
+        world.set_condition(index, true, Fitness::Fit);
+    }
     world.join();
     // By then even the slowest frame has arrived.
     world.run_for(if rough { LEASE * 3 } else { SECOND });
-    for _ in 0..if rough { 35 } else { 9 } {
+    for _ in 0..if rough { 35 } else { 15 } {
         if !is_at_rest(&world) {
             world.run_for(SECOND);
         }
@@ -63,10 +67,20 @@ fn disturb(world: &mut World, rough: bool) {
     let members: Vec<_> = world.members().map(|(index, _)| index).collect();
     let rng = &mut world.shared.rng;
     let (span, producer) = (LEASE.mul_f64(rng.f64() * 2.5), rng.usize(..PRODUCERS));
-    match (rng.u8(..if rough { 8 } else { 2 }), rng.choice(members)) {
+    match (rng.u8(..if rough { 9 } else { 3 }), rng.choice(members)) {
         (0, _) | (_, None) => world.join(),
         (1, Some(member)) => world.leave(member),
-        (2, Some(member)) => world.crash(member),
+        (2, Some(member)) => {
+            let fitness = rng.choice([
+                Fitness::Fit,
+                Fitness::Failing,
+                Fitness::Aside,
+                Fitness::OnTrial,
+            ]);
+            let is_ready = rng.bool();
+            world.set_condition(member, is_ready, fitness.unwrap());
+        }
+        (7, Some(member)) => world.crash(member),
         (3 | 4, Some(member)) => world.pause(member, span),
         (5 | 6, Some(member)) => world.cut(member, span),
         _ => world.cut(producer, span),
@@ -129,6 +143,36 @@ fn a_join_and_a_leave_move_the_fewest_shards_and_wait_for_no_timer() {
     world.run_for(SECOND / 20);
     assert_spread_evenly(&world);
     assert_eq!(world.shared.audit.starts - before, SHARDS / 4 * 2);
+}
+
+#[test]
+fn a_rollout_and_its_rollback_move_each_shard_once_under_traffic() {
+    for seed in 0..10 {
+        let mut world = settled(seed, 4);
+        for old in 0..8 {
+            let (before, leaver) = (world.shared.audit.starts, PRODUCERS + old);
+            world.shared.version = (old < 4).then(|| "2".to_owned());
+            world.send(40, SECOND * 4);
+            world.join();
+            world.run_for(SECOND);
+            world.leave(leaver);
+            world.run_for(SECOND * 6);
+            assert_spread_evenly(&world);
+            assert_eq!(world.shared.audit.starts - before, SHARDS / 4);
+        }
+        assert_eq!(world.shared.audit.confirmed, world.shared.audit.sent);
+    }
+}
+
+#[test]
+fn a_canary_waits_five_minutes_for_its_share() {
+    let mut world = settled(1, 3);
+    world.shared.version = Some("2".into());
+    world.join();
+    world.run_for(SECOND * 290);
+    assert!(spread(&world).is_err_and(|counts| counts[3] == 0));
+    world.run_for(SECOND * 20);
+    assert_spread_evenly(&world);
 }
 
 #[test]

@@ -12,7 +12,7 @@ use bytes::Bytes;
 use super::world::{Bug, Event, LEASE, SHARDS, Shared};
 use crate::{
     protocol::{
-        Destination, SharedHeartbeats, earliest,
+        Destination, SharedHeartbeats, Ticks, earliest,
         recv::{Backlog, Intake, ReceiveSettings, Supply},
         wire::{NodeId, Outcome, RunId, SessionId, unbundle},
     },
@@ -78,7 +78,8 @@ impl Member {
         intake.out.heartbeats = is_current.then(|| SharedHeartbeats::new(NodeId(index as u64)));
         Self {
             index,
-            ownership: Ownership::new(now, SHARDS, LEASE, shared.rng.u64(..)),
+            ownership: Ownership::new(now, SHARDS, LEASE, shared.rng.u64(..))
+                .with(Ticks(now), shared.version.clone()),
             assignment: Assignment::default(),
             host: Host::new(SHARDS, limits, shared.rng.bool().then_some(LEASE * 2)),
             intake,
@@ -183,6 +184,10 @@ impl Member {
             Event::Leave => {
                 self.ownership.leave();
                 self.host.leave(now + LEASE * 2);
+            }
+            Event::Condition(is_ready, fitness) => {
+                self.ownership.set_condition(is_ready, fitness);
+                self.host.set_ready(is_ready);
             }
             Event::Reply(request, entry) => {
                 self.ownership.handle_reply(now, &request, entry).unwrap();

@@ -13,6 +13,7 @@ use slab::Slab;
 
 use super::{audit::Audit, member::Member, store::Store};
 use crate::{
+    consumer::Fitness,
     name::Name,
     protocol::{
         Destination, Incoming, Output, SharedHeartbeats, Timing, Transmit,
@@ -58,6 +59,8 @@ pub(super) enum Event {
     Wake,
     Send,
     Leave,
+    /// Whether the application is ready, and how it fares.
+    Condition(bool, Fitness),
     Frame(Destination, Bytes),
     /// It reaches the store.
     Request(Request),
@@ -75,6 +78,8 @@ pub(super) struct Shared {
     pub(super) faults: Faults,
     pub(super) bug: Option<Bug>,
     pub(super) audit: Audit,
+    /// Of the members that join from now on.
+    pub(super) version: Option<String>,
     pub(super) requests: usize,
     pub(super) table_reads: usize,
     time: Duration,
@@ -111,7 +116,9 @@ impl Shared {
     }
 
     pub(super) fn work_time(&mut self) -> Duration {
-        self.delay() + Duration::from_millis(self.rng.u64(..40))
+        // Now and then it outlasts a handoff's pause.
+        let most = if self.rng.u8(..50) == 0 { 900 } else { 40 };
+        self.delay() + Duration::from_millis(self.rng.u64(..most))
     }
 }
 
@@ -199,6 +206,10 @@ impl World {
 
     pub(super) fn leave(&mut self, index: usize) {
         self.shared.schedule(Duration::ZERO, index, Event::Leave);
+    }
+
+    pub(super) fn set_condition(&mut self, index: usize, is_ready: bool, fitness: Fitness) {
+        (self.shared).schedule(Duration::ZERO, index, Event::Condition(is_ready, fitness));
     }
 
     pub(super) fn crash(&mut self, index: usize) {

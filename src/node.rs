@@ -4,7 +4,7 @@ mod builder;
 #[cfg(feature = "nkeys")]
 mod credentials;
 mod error;
-mod pulse;
+mod probe;
 mod roster;
 mod servers;
 mod shutdown;
@@ -14,14 +14,14 @@ mod watchdog;
 use std::{
     any::{Any, TypeId},
     collections::HashMap,
-    sync::{Arc, LazyLock, OnceLock},
+    sync::{Arc, LazyLock, Weak},
     time::{Duration, Instant},
 };
 
 use async_nats::{Client, ConnectOptions};
 use parking_lot::Mutex;
-use tokio::{runtime::Handle, sync::watch};
-use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio::runtime::{self, Handle};
+use tokio_util::sync::CancellationToken;
 
 use crate::{
     Status,
@@ -35,8 +35,7 @@ pub use error::ConnectError;
 pub(crate) use roster::{Enrolled, Enrolment, Reporting, Roster};
 pub use shutdown::{Leftover, NodeShutdownError};
 pub(crate) use vital::Lifeline;
-pub(crate) use watchdog::Blockage;
-use watchdog::Watchdog;
+pub(crate) use watchdog::Watchdog;
 
 const DEFAULTS_ARE_VALID: &str = "the default settings are valid";
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
@@ -56,10 +55,7 @@ struct Inner {
     heartbeats: Arc<SharedHeartbeats>,
     closed: CancellationToken,
     roster: Arc<Roster>,
-    /// It runs from the first controller on.
-    watchdog: OnceLock<Option<DropGuard>>,
-    blockage: Blockage,
-    spare: watch::Sender<Option<Connection>>,
+    watchdogs: Mutex<HashMap<runtime::Id, Weak<Watchdog>>>,
     extensions: Mutex<HashMap<TypeId, Arc<dyn Any + Send + Sync>>>,
 }
 
@@ -135,32 +131,20 @@ impl Node {
             heartbeats,
             closed: CancellationToken::new(),
             roster: Arc::default(),
-            watchdog: OnceLock::new(),
-            blockage: Blockage::default(),
-            spare: watch::Sender::default(),
+            watchdogs: Mutex::default(),
             extensions: Mutex::default(),
         }))
     }
 
-    /// Has the watchdog look after the present runtime, unless it has one. On a bus in this process no peer could miss us.
-    fn watch_runtime(&self) {
-        self.0.watchdog.get_or_init(|| {
-            let (connection, own) = (self.connection()?.clone(), pulse::OWN_RUNTIME.as_ref()?);
-            let watchdog = Watchdog {
-                connection,
-                roster: self.0.roster.clone(),
-                blockage: self.0.blockage.clone(),
-                spare: self.0.spare.clone(),
-                pulse: pulse::watch(own, Handle::current()),
-            };
-            let stop = self.0.closed.child_token();
-            own.spawn(stop.clone().run_until_cancelled_owned(watchdog.run()));
-            Some(stop.drop_guard())
-        });
-    }
-
-    pub(crate) fn blockage(&self) -> &Blockage {
-        &self.0.blockage
+    /// The one for the present runtime.
+    pub(crate) fn watchdog(&self) -> Arc<Watchdog> {
+        let mut watchdogs = self.0.watchdogs.lock();
+        watchdogs.retain(|_, watchdog| watchdog.strong_count() > 0);
+        let known = watchdogs.entry(Handle::current().id()).or_default();
+        let watchdog = (known.upgrade())
+            .unwrap_or_else(|| Arc::new(Watchdog::start(self).unwrap_or_default()));
+        *known = Arc::downgrade(&watchdog);
+        watchdog
     }
 
     pub(crate) fn transport(&self) -> &Transport {

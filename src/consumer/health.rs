@@ -23,6 +23,8 @@ pub(crate) enum Fitness {
     Aside,
     /// It wants a little, to see whether it has recovered.
     OnTrial,
+    /// Its failures have ceased, with nothing confirmed. It wants its share, but is no reason for another to step aside.
+    Unproven,
     #[default]
     #[serde(other)]
     Fit,
@@ -109,7 +111,8 @@ impl Health {
             self.streak = None;
             match self.fitness {
                 Fitness::Aside => self.enter(now, Fitness::OnTrial),
-                _ => self.enter(now, Fitness::Fit),
+                Fitness::Failing | Fitness::OnTrial => self.enter(now, Fitness::Unproven),
+                Fitness::Fit | Fitness::Unproven => {}
             }
         }
     }
@@ -140,7 +143,10 @@ impl Health {
             streak.culprits.push(culprit);
         }
         let has_lasted = now.saturating_duration_since(streak.first) >= span;
-        if self.fitness.is_fit() && has_lasted && streak.culprits.len() == culprits {
+        if matches!(self.fitness, Fitness::Fit | Fitness::Unproven)
+            && has_lasted
+            && streak.culprits.len() == culprits
+        {
             self.enter(now, Fitness::Failing);
         }
         let steps_aside = match self.fitness {
@@ -148,7 +154,7 @@ impl Health {
                 relieved_since.is_some_and(|it| it.max(self.since.unwrap_or(it)) + relief <= now)
             }
             Fitness::OnTrial => has_lasted,
-            Fitness::Fit | Fitness::Aside => false,
+            Fitness::Fit | Fitness::Unproven | Fitness::Aside => false,
         };
         steps_aside.then(|| {
             self.enter(now, Fitness::Aside);
@@ -162,7 +168,9 @@ impl Health {
         match self.fitness {
             Fitness::Aside => Some(self.since? + self.pause),
             Fitness::OnTrial => Some(last_failure.or(self.since)? + FORGIVEN_AFTER),
-            Fitness::Fit | Fitness::Failing => Some(last_failure? + FORGIVEN_AFTER),
+            Fitness::Fit | Fitness::Unproven | Fitness::Failing => {
+                Some(last_failure? + FORGIVEN_AFTER)
+            }
         }
     }
 }
@@ -201,6 +209,19 @@ mod tests {
     fn one_key_changes_nothing_and_a_region_without_relief_keeps_its_work() {
         assert_eq!(changes(1, true, 100), []);
         assert_eq!(changes(9, false, 100), [(5, Fitness::Failing)]);
+    }
+
+    #[test]
+    fn silence_alone_makes_no_region_a_relief_for_others() {
+        let (start, mut health) = (Instant::now(), Health::new(Role::Region, false));
+        for second in 0..6 {
+            health.handle_failure(start + Duration::from_secs(second), 0, second, None);
+        }
+        health.handle_time(health.next_wake().unwrap(), 0);
+        assert_eq!(
+            (health.fitness(), health.next_wake()),
+            (Fitness::Unproven, None)
+        );
     }
 
     #[test]

@@ -247,6 +247,7 @@ impl<O: Order> Settle for Shell<O, O::Courier> {
                 }
             }
             Ruling::DeadLetter(letter) => {
+                order.handle_verdict(&incoming, was_dropped);
                 drop(state);
                 return self.failures.dead_letter(*letter, incoming, self.clone());
             }
@@ -348,6 +349,9 @@ impl<O: Order> Enrolled for Shell<O, O::Courier> {
             order.keep_alive(now(), spare);
             order.feed().output().events.truncate(MAX_UNTOLD_EVENTS);
         }
+    }
+
+    fn wake(&self) {
         self.wakeup.notify();
     }
 

@@ -9,6 +9,7 @@ use bytes::Bytes;
 use crate::{
     Node, PermissionDenied, Role,
     name::Name,
+    node::Watchdog,
     protocol::{Destination, MAX_WINDOW, Output, Transmit, wire::unbundle},
     transport::{Denials, Publisher, Subscription, Transport},
 };
@@ -48,6 +49,7 @@ pub(crate) struct Link {
     subjects: Arc<Subjects>,
     publisher: Publisher,
     diversion: Option<Box<Diversion>>,
+    watchdog: Arc<Watchdog>,
     denials: Denials,
     waker: Waker,
 }
@@ -61,6 +63,7 @@ impl Link {
             subjects,
             publisher: transport.publisher(),
             diversion: None,
+            watchdog: node.watchdog(),
             denials: transport.denials_where(flow.as_str(), move |denied| used.include(denied)),
             waker,
         }
@@ -128,9 +131,10 @@ impl Link {
             .flat_map(unbundle)
     }
 
+    /// Call it in each ordinary step. Those go on while only the client's task is held up, and so does the diversion.
     #[inline]
     pub(crate) fn restore(&mut self) {
-        self.diversion = None;
+        (self.diversion).take_if(|_| self.watchdog.blocked_for().is_none());
     }
 
     /// Publishes what `next` yields, given the size that a frame may have, for as long as the client has room.

@@ -8,7 +8,7 @@ use std::{
 
 use parking_lot::Mutex;
 
-use crate::{Event, Node, Role, Status, Stuck, name::Name, node::Blockage, status::PATIENCE};
+use crate::{Event, Node, Role, Status, Stuck, name::Name, node::Watchdog, status::PATIENCE};
 
 /// A controller warns of each kind of event at most this often. The rest go to the debug level.
 const WARNING_PAUSE: Duration = Duration::from_secs(10);
@@ -21,7 +21,7 @@ pub(crate) struct Reporter {
     /// Set for a producer. For a consumer, the producer is the event's peer.
     producer_id: Option<Name>,
     callback: Option<Callback>,
-    blockage: Blockage,
+    watchdog: Arc<Watchdog>,
     warned: Mutex<Vec<(Discriminant<Event>, Instant)>>,
 }
 
@@ -38,7 +38,7 @@ impl Reporter {
             role,
             producer_id,
             callback,
-            blockage: node.blockage().clone(),
+            watchdog: node.watchdog(),
             warned: Mutex::default(),
         }
     }
@@ -53,7 +53,7 @@ impl Reporter {
 
     /// Says whose figures these are, and adds what holds for the whole node.
     pub(crate) fn label(&self, status: Status) -> Status {
-        let blocked_for = self.blockage.duration().filter(|it| *it >= PATIENCE);
+        let blocked_for = self.watchdog.blocked_for().filter(|it| *it >= PATIENCE);
         Status {
             stuck: blocked_for
                 .map(|blocked_for| Stuck::RuntimeBlocked { blocked_for })

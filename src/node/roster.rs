@@ -10,7 +10,10 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::{
+    runtime::{self, Handle},
+    sync::Notify,
+};
 
 use super::{Leftover, Node};
 use crate::{Status, transport::Transport};
@@ -29,6 +32,9 @@ pub(crate) trait Enrolled: Reporting {
     /// Exchanges heartbeats and acks over `spare`, on the caller's thread. It runs none of the application's code.
     fn keep_alive(&self, spare: &Transport);
 
+    /// Has it take an ordinary step.
+    fn wake(&self);
+
     /// Begins its shutdown.
     fn drain(&self, deadline: Instant);
 
@@ -39,7 +45,7 @@ pub(crate) trait Enrolled: Reporting {
 /// A controller is listed for as long as its actor lives, under a number that is unique in the process.
 #[derive(Debug, Default)]
 pub(crate) struct Roster {
-    controllers: Mutex<BTreeMap<u64, Weak<dyn Enrolled>>>,
+    controllers: Mutex<BTreeMap<u64, (runtime::Id, Weak<dyn Enrolled>)>>,
     departures: Notify,
 }
 
@@ -64,7 +70,13 @@ impl Roster {
             .clone()
             .split_off(&first)
             .into_iter();
-        controllers.filter_map(|(serial, controller)| Some((serial, controller.upgrade()?)))
+        controllers.filter_map(|(serial, (_, controller))| Some((serial, controller.upgrade()?)))
+    }
+
+    pub(super) fn on_runtime(&self, runtime: runtime::Id) -> Vec<Arc<dyn Enrolled>> {
+        let controllers = self.controllers.lock();
+        let there = controllers.values().filter(|(id, _)| *id == runtime);
+        there.filter_map(|(_, it)| it.upgrade()).collect()
     }
 
     /// Waits until that controller has stopped.
@@ -91,11 +103,10 @@ impl Enrolment {
             node.roster().clone(),
             SERIAL.fetch_add(1, Ordering::Relaxed),
         );
-        roster
-            .controllers
-            .lock()
-            .insert(serial, Arc::downgrade(&controller));
-        node.watch_runtime();
+        roster.controllers.lock().insert(
+            serial,
+            (Handle::current().id(), Arc::downgrade(&controller)),
+        );
         Self { roster, serial }
     }
 }

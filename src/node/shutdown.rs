@@ -99,6 +99,8 @@ impl Node {
     pub async fn shutdown(&self, timeout: Duration) -> Result<(), NodeShutdownError> {
         let (start, timeout) = (Instant::now(), timeout.min(LONGEST_DELAY));
         let (mut drained, consumers_end) = (Controllers::new(), start + timeout * 9 / 10);
+        // One that fails meanwhile leaves the roster, and has something to report all the more.
+        let at_start = Controllers::from_iter(self.roster().controllers(0));
         loop {
             let all = Vec::from_iter(self.roster().controllers(0).map(|it| (it.1.status(), it)));
             let statuses = Vec::from_iter(all.iter().map(|(status, _)| status));
@@ -125,7 +127,7 @@ impl Node {
         self.departures(&rest).await;
         self.close().await;
 
-        drained.extend(rest);
+        drained.extend(rest.into_iter().chain(at_start));
         let leftovers = drained.values().map(|controller| controller.leftover());
         let leftovers =
             Vec::from_iter(leftovers.filter(|it| it.messages > 0 || it.error.is_some()));

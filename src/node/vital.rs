@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use super::{Node, pulse::OWN_RUNTIME};
+use super::{Node, Watchdog, probe::OWN_RUNTIME};
 use crate::transport::Connection;
 
 /// Tells a vital task which connection to use.
@@ -30,6 +30,7 @@ impl Lifeline {
 struct Vital {
     future: Mutex<Option<BoxFuture<'static, ()>>>,
     ended: CancellationToken,
+    _watchdog: Arc<Watchdog>,
 }
 
 /// One runtime's hold on the future. When either lets go, the future ends.
@@ -77,14 +78,15 @@ impl Node {
         &self,
         task: impl FnOnce(Lifeline) -> F,
     ) {
-        self.watch_runtime();
-        let mut lifeline = Lifeline(self.0.spare.subscribe());
+        let watchdog = self.watchdog();
+        let mut lifeline = Lifeline(watchdog.spare());
         if lifeline.0.borrow().is_some() {
             lifeline.0.mark_changed();
         }
         let vital = Arc::new(Vital {
             future: Mutex::new(Some(task(lifeline.clone()).boxed())),
             ended: CancellationToken::new(),
+            _watchdog: watchdog,
         });
         if let Some(own) = self.connection().and_then(|_| OWN_RUNTIME.as_ref()) {
             own.spawn(Hold(vital.clone()).poll_in_turn(lifeline.clone(), true));

@@ -1,22 +1,32 @@
 //! Keeps a node's sessions and leases alive while the application blocks the runtime that they run on.
 //!
-//! Ordinarily all runs on the application's runtime, as a thread in between would double the time of a round trip. Once that
-//! runtime is [blocked](super::pulse), so is the client's own task. The watchdog then opens a *spare* connection from our
-//! thread, has each controller [keep alive](super::Enrolled::keep_alive) over it, and takes the [vital](super::vital) tasks
-//! over. It gives them back, and closes the spare, when the runtime has run for some seconds.
+//! Ordinarily all runs on the application's runtime, as a thread in between would add four wake-ups to each round trip.
+//! Once that runtime is [blocked](super::probe), so is the client's own task. The watchdog then opens a *spare* connection
+//! from our thread, has each controller [keep alive](super::Enrolled::keep_alive) over it, and takes the
+//! [vital](super::vital) tasks over. It gives them back, and closes the spare, when the runtime has run for some seconds.
+//!
+//! A node has one watchdog for each runtime on which it has controllers.
 
 use std::{
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use futures_util::{FutureExt, future::BoxFuture};
+use futures_util::{
+    FutureExt,
+    future::{BoxFuture, select_all},
+};
 use parking_lot::Mutex;
-use tokio::{sync::watch, task::JoinHandle, time::sleep};
+use tokio::{
+    runtime::{self, Handle},
+    sync::watch,
+    time::{sleep, timeout},
+};
+use tokio_util::sync::DropGuard;
 
 use super::{
-    Roster,
-    pulse::{Pulse, TOLERANCE},
+    Node, Roster,
+    probe::{self, OWN_RUNTIME, RuntimeState, TOLERANCE},
 };
 use crate::transport::{Connection, Dialer, Transport, describe};
 
@@ -25,82 +35,141 @@ const INTERVAL: Duration = Duration::from_millis(50);
 const CALM: Duration = Duration::from_secs(5);
 const REDIAL_PAUSE: Duration = Duration::from_millis(500);
 
-/// Since when a node's runtime has been blocked, if it is.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Blockage(Arc<Mutex<Option<Instant>>>);
-
-impl Blockage {
-    pub(crate) fn duration(&self) -> Option<Duration> {
-        self.0.lock().map(|noticed| noticed.elapsed() + TOLERANCE)
-    }
-
-    fn set(&self, is_blocked: bool) {
-        let mut noticed = self.0.lock();
-        *noticed = is_blocked.then(|| noticed.unwrap_or_else(Instant::now));
-    }
+/// The watchdog runs for as long as a controller or a vital task holds this.
+#[derive(Debug, Default)]
+pub(crate) struct Watchdog {
+    findings: Arc<Findings>,
+    _running: Option<DropGuard>,
 }
 
-pub(super) struct Watchdog {
-    pub(super) connection: Connection,
-    pub(super) roster: Arc<Roster>,
-    pub(super) blockage: Blockage,
-    pub(super) spare: watch::Sender<Option<Connection>>,
-    pub(super) pulse: watch::Receiver<Pulse>,
-}
-
-/// However the watchdog ends, the vital tasks go back.
-impl Drop for Watchdog {
-    fn drop(&mut self) {
-        self.blockage.set(false);
-        self.spare.send_replace(None);
-    }
+#[derive(Debug, Default)]
+struct Findings {
+    blocked_since: Mutex<Option<Instant>>,
+    spare: watch::Sender<Option<Connection>>,
 }
 
 impl Watchdog {
-    pub(super) async fn run(mut self) {
-        while self
-            .pulse
-            .wait_for(|it| *it != Pulse::Running)
-            .await
-            .is_ok()
-        {
+    /// For the present runtime. On a bus in this process no peer could miss us, so there it does nothing.
+    pub(super) fn start(node: &Node) -> Option<Self> {
+        let (connection, own) = (node.connection()?.clone(), OWN_RUNTIME.as_ref()?);
+        let runtimes = [Handle::current()]
+            .into_iter()
+            .chain(connection.runtime().cloned());
+        let task = WatchdogTask {
+            states: runtimes.map(|runtime| probe::watch(own, runtime)).collect(),
+            runtime: Handle::current().id(),
+            connection,
+            roster: node.roster().clone(),
+            findings: Arc::default(),
+        };
+        let (findings, stop) = (task.findings.clone(), node.closed().child_token());
+        own.spawn(stop.clone().run_until_cancelled_owned(task.run()));
+        Some(Self {
+            findings,
+            _running: Some(stop.drop_guard()),
+        })
+    }
+
+    /// For how long the runtime has been blocked, if it is.
+    pub(crate) fn blocked_for(&self) -> Option<Duration> {
+        (self.findings.blocked_since.lock()).map(|noticed| noticed.elapsed() + TOLERANCE)
+    }
+
+    pub(super) fn spare(&self) -> watch::Receiver<Option<Connection>> {
+        self.findings.spare.subscribe()
+    }
+}
+
+struct WatchdogTask {
+    connection: Connection,
+    roster: Arc<Roster>,
+    runtime: runtime::Id,
+    /// Of that runtime, and of the client's.
+    states: Vec<watch::Receiver<RuntimeState>>,
+    findings: Arc<Findings>,
+}
+
+/// However it ends, the vital tasks go back.
+impl Drop for WatchdogTask {
+    fn drop(&mut self) {
+        self.set_blocked(false);
+        self.set_spare(None);
+    }
+}
+
+impl WatchdogTask {
+    async fn run(mut self) {
+        loop {
             self.stand_by().await;
+            let changes = self.states.iter_mut().map(|it| Box::pin(it.changed()));
+            if select_all(changes).await.0.is_err() {
+                return;
+            }
         }
     }
 
-    /// Looks after the node until all is calm.
+    /// Looks after the controllers until all is calm.
     async fn stand_by(&mut self) {
-        let (mut flush, mut dialling) = (None, None);
-        let mut calm_at = Instant::now();
+        let (mut flush, mut dialling, mut calm_at) = (None, None, Instant::now());
         loop {
-            let pulse = *self.pulse.borrow();
-            let is_client_held = self.is_client_held(pulse, &mut flush);
-            let is_blocked = pulse == Pulse::Blocked || is_client_held;
-            self.blockage.set(is_blocked);
+            let state = self
+                .states
+                .iter_mut()
+                .map(|it| *it.borrow_and_update())
+                .max();
+            let is_hindered = state == Some(RuntimeState::Hindered);
+            let is_blocked = self.is_client_held(is_hindered, &mut flush)
+                || state == Some(RuntimeState::Blocked);
+            self.set_blocked(is_blocked);
+            let spare = self.findings.spare.borrow().clone();
             if is_blocked {
                 calm_at = Instant::now() + CALM;
-                self.open_spare(&mut dialling);
-            } else if Instant::now() >= calm_at {
-                dialling.take().iter().for_each(JoinHandle::abort);
-                self.spare.send_if_modified(|spare| spare.take().is_some());
+                match &spare {
+                    Some(spare) => self.keep_alive(spare, true),
+                    None => drop(
+                        dialling.get_or_insert_with(|| open_spare(self.connection.clone()).boxed()),
+                    ),
+                }
+            } else if is_hindered {
+                self.keep_alive(&self.connection, false);
             }
-            match pulse {
-                _ if is_blocked => self.keep_alive(self.spare.borrow().clone(), true),
-                Pulse::Hindered => self.keep_alive(Some(self.connection.clone()), false),
-                _ if dialling.is_none() && self.spare.borrow().is_none() => return,
-                _ => {}
+            if !is_blocked && Instant::now() >= calm_at {
+                dialling = None;
+                self.set_spare(None);
+                if !is_hindered {
+                    return;
+                }
             }
-            sleep(INTERVAL).await;
+            if let Some(opening) = &mut dialling {
+                let opened = timeout(INTERVAL, opening).await.ok();
+                dialling.take_if(|_| opened.is_some());
+                self.set_spare(opened);
+            } else {
+                sleep(INTERVAL).await;
+            }
+        }
+    }
+
+    fn set_blocked(&self, is_blocked: bool) {
+        let mut since = self.findings.blocked_since.lock();
+        *since = is_blocked.then(|| since.unwrap_or_else(Instant::now));
+    }
+
+    fn set_spare(&self, spare: Option<Connection>) {
+        if spare.is_some() || self.findings.spare.borrow().is_some() {
+            self.findings.spare.send_replace(spare);
+            // An ordinary step lets go of the spare.
+            (self.roster.on_runtime(self.runtime).iter()).for_each(|it| it.wake());
         }
     }
 
     /// A handler that uses the client and then blocks holds the client's task up, though other threads are free.
     fn is_client_held(
         &self,
-        pulse: Pulse,
+        is_hindered: bool,
         flush: &mut Option<(BoxFuture<'static, ()>, Duration)>,
     ) -> bool {
-        if pulse != Pulse::Hindered || !self.connection.is_connected() {
+        if !is_hindered || !self.connection.is_connected() {
             *flush = None;
             return false;
         }
@@ -119,42 +188,25 @@ impl Watchdog {
         is_late && flush.is_some()
     }
 
-    fn open_spare(&self, dialling: &mut Option<JoinHandle<Connection>>) {
-        if self.spare.borrow().is_some() {
-            return;
-        }
-        let spare = match self.connection.dialer() {
-            Some(dialer) => {
-                let dialled = dialling
-                    .get_or_insert_with(|| tokio::spawn(dial(dialer)))
-                    .now_or_never();
-                dialling.take_if(|_| dialled.is_some());
-                dialled.and_then(Result::ok)
-            }
-            // It serves if its owner runs it on another runtime.
-            None => Some(self.connection.clone()),
-        };
-        if spare.is_some() {
-            tracing::warn!(
-                "the runtime is blocked, so the watchdog keeps this node's sessions and leases alive"
-            );
-            self.spare.send_replace(spare);
-        }
-    }
-
-    fn keep_alive(&self, over: Option<Connection>, all: bool) {
-        let Some(transport) = over.map(Transport::Nats) else {
-            return;
-        };
-        for (_, controller) in self.roster.controllers(0) {
+    fn keep_alive(&self, over: &Connection, all: bool) {
+        let transport = Transport::Nats(over.clone());
+        for controller in self.roster.on_runtime(self.runtime) {
             if all || controller.is_overdue() {
                 controller.keep_alive(&transport);
+                controller.wake();
             }
         }
     }
 }
 
-async fn dial(dialer: Dialer) -> Connection {
+async fn open_spare(connection: Connection) -> Connection {
+    tracing::warn!(
+        "the runtime is blocked, so the watchdog keeps this node's sessions and leases alive"
+    );
+    // A borrowed client serves if its owner runs it on another runtime.
+    let Some(dialer) = connection.dialer() else {
+        return connection;
+    };
     let (dialer, mut has_warned) = (
         Dialer {
             on_event: None,
@@ -164,13 +216,9 @@ async fn dial(dialer: Dialer) -> Connection {
     );
     loop {
         match dialer.clone().connect().await {
-            Ok(connection) => return connection,
+            Ok(spare) => return spare,
             Err(error) if !std::mem::replace(&mut has_warned, true) => {
-                let error = describe(&error);
-                tracing::warn!(
-                    error,
-                    "the runtime is blocked, and the watchdog cannot connect"
-                );
+                tracing::warn!(error = describe(&error), "the watchdog cannot connect");
             }
             Err(_) => {}
         }

@@ -243,7 +243,9 @@ impl<T: 'static> Enrolled for SharedProducer<T> {
         if state.may_end_a_wait() {
             self.changed.notify_waiters();
         }
-        drop(state);
+    }
+
+    fn wake(&self) {
         self.wakeup.notify();
     }
 

@@ -355,8 +355,9 @@ impl<M, D: Default> Scheduler<M, D> {
         {
             return Some(Action::Kill(id));
         }
-        if !self.queued.is_empty() {
-            self.starts.handle_time(now);
+        match self.queued.is_empty() {
+            true => self.starts.handle_no_queue(),
+            false => self.starts.handle_time(now),
         }
         loop {
             if self.may_start()

@@ -101,6 +101,11 @@ impl Connection {
         self.client().statistics().connects.load(Ordering::Relaxed)
     }
 
+    /// Where the client runs, unless it is borrowed.
+    pub(crate) fn runtime(&self) -> Option<&Handle> {
+        self.0.runtime.as_ref()
+    }
+
     pub(crate) fn domain(&self) -> Option<&str> {
         self.0.domain.as_deref()
     }

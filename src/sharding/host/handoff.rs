@@ -24,7 +24,7 @@ pub(super) struct Handoff {
     is_paused: bool,
     /// The end of the pause, or else when to look at the slow keys again.
     until: Instant,
-    /// The keys that this try waits for, ascending. They stay paused meanwhile, or they would be slow again by its end.
+    /// The keys that this try waits for, ascending. Each stays paused until the next look after its end.
     awaited: Vec<Id>,
     /// All of them from here on have ended.
     left: usize,
@@ -51,8 +51,13 @@ impl Handoff {
 
     fn try_again<M, D: Default>(&mut self, now: Instant, scheduler: &mut Scheduler<M, D>) {
         self.awaited = scheduler.pause(self.shard);
-        self.until = now + PATIENCE * (1 << self.tries.saturating_sub(1).min(16));
-        (self.left, self.is_paused, self.tries) = (self.awaited.len(), true, self.tries + 1);
+        (self.left, self.is_paused, self.tries) =
+            (self.awaited.len(), true, self.tries.saturating_add(1));
+        self.until = now + self.patience();
+    }
+
+    fn patience(&self) -> Duration {
+        PATIENCE * (1 << self.tries.saturating_sub(2).min(16))
     }
 
     /// Whether the shard is to be drained now: nothing is active on it, or the `deadline` is near.
@@ -75,8 +80,9 @@ impl Handoff {
             return true;
         }
         if self.until <= now {
+            let before = self.awaited.len();
             self.awaited.retain(|&id| scheduler.is_active(id));
-            (self.left, self.until) = (self.awaited.len(), now + stop_timeout);
+            (self.left, self.until) = (self.awaited.len(), now + self.patience());
             if now >= self.began + stop_timeout {
                 for &id in &self.awaited {
                     if let Some((.., EntityStage::Start)) = scheduler.describe(id) {
@@ -84,7 +90,7 @@ impl Handoff {
                     }
                 }
             }
-            if is_ready {
+            if is_ready && (self.is_paused || self.left < before) {
                 self.is_paused = false;
                 scheduler.resume(self.shard, &self.awaited);
             }

@@ -26,12 +26,16 @@ fn shares(total: usize, members: &[&Member], held: &[usize]) -> Vec<usize> {
     let limit = |easing: u8, place: usize| {
         let profile = &members[place].profile;
         match (easing, profile.fitness, newest) {
-            (0, Fitness::Fit, Some(newest)) if profile.version == newest.version => {
+            (0, Fitness::Fit | Fitness::Unproven, Some(newest))
+                if profile.version == newest.version =>
+            {
                 total.div_ceil(members.len()) * 2
             }
-            (0, Fitness::Fit, Some(_)) | (0, Fitness::Failing, _) => held[place],
+            (0, Fitness::Fit | Fitness::Unproven, Some(_)) | (0, Fitness::Failing, _) => {
+                held[place]
+            }
             (0, Fitness::OnTrial, _) => 1,
-            (_, Fitness::Fit, _) => total,
+            (_, Fitness::Fit | Fitness::Unproven, _) => total,
             (0 | 1, ..) => 0,
             // Where all are broken, a move helps nobody.
             (2, ..) => held[place],
@@ -41,7 +45,11 @@ fn shares(total: usize, members: &[&Member], held: &[usize]) -> Vec<usize> {
     // In a rollout, a shard that moved before its owner left would have to move again.
     let is_rollout = newest.is_some_and(|newest| !newest.canary);
     let keeps_all = |member: &Member| {
-        is_rollout && matches!(member.profile.fitness, Fitness::Fit | Fitness::Failing)
+        is_rollout
+            && matches!(
+                member.profile.fitness,
+                Fitness::Fit | Fitness::Unproven | Fitness::Failing
+            )
     };
     let mut shares = Vec::from_iter(
         iter::zip(members, held).map(|(it, &held)| if keeps_all(it) { held } else { 0 }),

@@ -81,6 +81,14 @@ impl StartLimit {
         }
     }
 
+    /// No key waits for its start. If none is under way either, the failures so far were no sign of a crowd.
+    #[inline]
+    pub(super) fn handle_no_queue(&mut self) {
+        if self.starting == 0 {
+            self.learned = None;
+        }
+    }
+
     /// When there may be room again though no start ends.
     pub(super) fn next_wake(&self) -> Option<Instant> {
         self.learned.and(Some(self.round.since? + LONGEST_ROUND))

@@ -200,3 +200,34 @@ fn an_entity_that_was_cut_off_cannot_disturb_its_successor() {
     bench.settle(A).exit(A).expect([]);
     assert_eq!(bench.scheduler.entities(), 1);
 }
+
+#[test]
+fn a_key_that_fails_to_start_again_and_again_slows_no_later_burst() {
+    let mut bench = Bench::new(99);
+    bench.push("bad", [1]);
+    for _ in 0..20 {
+        let action = bench.scheduler.poll_action(bench.now);
+        assert!(matches!(action, Some(Start { .. })));
+        (bench.scheduler).handle_exit(bench.now, A, |_| Duration::ZERO);
+    }
+    (0..50).for_each(|key| _ = bench.push(&key.to_string(), [1]));
+    let starts = std::iter::from_fn(|| bench.scheduler.poll_action(bench.now));
+    assert_eq!(starts.count(), 51);
+}
+
+#[test]
+fn a_paused_shard_keeps_its_messages_and_resumes_all_but_its_slow_keys() {
+    let mut bench = Bench::new(9);
+    bench
+        .push("a", [1, 2])
+        .push("b", [3, 4])
+        .expect([Deliver(A, 1), Deliver(B, 3)]);
+    assert_eq!(bench.scheduler.pause(0), [A, B]);
+    bench.push("c", [5]).settle(B).expect([Stop(B)]);
+    bench.exit(B).expect([]);
+    bench.scheduler.resume(0, &[A]);
+    bench.expect([Deliver(B, 4), Deliver(C, 5)]);
+    bench.settle(A).expect([Stop(A)]);
+    bench.exit(A).expect([]);
+    assert_eq!(bench.scheduler.drain(0), [2]);
+}

@@ -3,6 +3,11 @@
 //! A message is *held* from `take` until `settle`, and no ack covers it meanwhile. Whatever else an ack must say beyond
 //! "all up to here" is a [`UnheardSpan`], which each ack repeats until `handle_heard` shows that the producer has it. So an ack
 //! costs what was settled lately, and not what is held. Sessions begin and end with `start_session` and `end_session`.
+//!
+//! A message that comes in turn promises that all lower numbers of its sequence were sent before it, so `newest` stands for
+//! them all. One that is marked as out of turn promises nothing, and is remembered by itself in [`OutOfTurn`].
+
+mod out_of_turn;
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -10,6 +15,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use self::out_of_turn::OutOfTurn;
 use crate::protocol::{
     Ages, MAX_WINDOW, Message, Mismatch, Newest, Ring,
     wire::{Ack, Outcome, RunId, SessionId, Span},
@@ -50,6 +56,9 @@ pub(super) struct Progress {
     /// The run that sent it, and the run of the present session.
     newest_from: Option<RunId>,
     sender: Option<RunId>,
+    out_of_turn: OutOfTurn,
+    /// The highest number that ever came out of turn.
+    furthest: Newest,
     /// By ticket.
     held: Ring<Held>,
     held_bytes: usize,
@@ -151,7 +160,12 @@ impl Progress {
         self.held_bytes
     }
 
+    /// What the producer checks its store against. A run checks its own numbers against the first that it has not
+    /// sent, which those that it sent out of turn are above.
     pub(super) fn newest(&self) -> Newest {
+        if self.furthest.message_nr > self.newest && self.furthest.sender != self.sender {
+            return self.furthest;
+        }
         Newest {
             message_nr: self.newest,
             sender: self.newest_from,
@@ -161,7 +175,7 @@ impl Progress {
     /// Whether this message is the last that was taken, and any with a higher number is new.
     #[inline]
     pub(super) fn is_newest(&self, ticket: u64, message_nr: u64) -> bool {
-        (ticket, message_nr) == (self.tickets, self.newest)
+        (ticket, message_nr) == (self.tickets, self.newest) && self.out_of_turn.is_empty()
     }
 
     /// The number and the age of the message that has been held longest.
@@ -175,6 +189,7 @@ impl Progress {
         self.ages.handle_time(now, self.tickets + 1, oldest);
     }
 
+    /// Like [`take`](Self::take), for a message that may be out of turn, or may have come so before.
     #[inline]
     pub(super) fn take_message(
         &mut self,
@@ -183,7 +198,26 @@ impl Progress {
         len: usize,
         is_too_large: bool,
     ) -> Option<u64> {
-        self.take(message.message_nr, seq_nr, len, is_too_large)
+        let (message_nr, is_out_of_turn) = (message.message_nr, message.marks.is_out_of_turn());
+        let is_ordinary = !is_out_of_turn && self.out_of_turn.is_empty();
+        if is_ordinary || message_nr <= self.newest || !self.ordered {
+            return self.take(message_nr, seq_nr, len, is_too_large);
+        }
+        let is_due = !self.out_of_turn.contains(message_nr)
+            || self.is_due_again(message_nr, seq_nr, is_too_large);
+        let ticket = is_due.then(|| self.hold(message_nr, seq_nr, len));
+        if !is_out_of_turn {
+            self.advance(message_nr);
+            self.out_of_turn.forget_up_to(message_nr);
+        } else if let Some(ticket) = ticket {
+            self.unprocessed.remove(&message_nr);
+            self.out_of_turn.hold(message_nr, ticket);
+            if message_nr > self.furthest.message_nr {
+                let sender = self.sender;
+                self.furthest = Newest { message_nr, sender };
+            }
+        }
+        ticket
     }
 
     /// Returns the message's ticket, or `None` if it is a duplicate.
@@ -198,14 +232,24 @@ impl Progress {
         is_too_large: bool,
     ) -> Option<u64> {
         if message_nr > self.newest {
-            (self.newest, self.newest_from) = (message_nr, self.sender);
-            if !self.unprocessed.is_empty() {
-                // The producer has passed them by, so it has settled them some other way.
-                self.unprocessed.clear();
-            }
+            self.advance(message_nr);
         } else if self.ordered && !self.is_due_again(message_nr, seq_nr, is_too_large) {
             return None;
         }
+        Some(self.hold(message_nr, seq_nr, len))
+    }
+
+    #[inline]
+    fn advance(&mut self, message_nr: u64) {
+        (self.newest, self.newest_from) = (message_nr, self.sender);
+        if !self.unprocessed.is_empty() {
+            // The producer has passed the lower ones by, so it has settled them some other way.
+            self.unprocessed = self.unprocessed.split_off(&message_nr.saturating_add(1));
+        }
+    }
+
+    #[inline]
+    fn hold(&mut self, message_nr: u64, seq_nr: u64, len: usize) -> u64 {
         self.tickets += 1;
         self.held_bytes += len;
         self.held.push(
@@ -217,13 +261,14 @@ impl Progress {
                 returned: false,
             },
         );
-        Some(self.tickets)
+        self.tickets
     }
 
     /// Ties a message from an earlier session to its number in this one.
     fn is_due_again(&mut self, message_nr: u64, seq_nr: u64, is_too_large: bool) -> bool {
         let ticket = match message_nr <= self.earlier.1 {
             true => self.earlier_tickets.get(&message_nr).copied(),
+            false if message_nr > self.newest => self.out_of_turn.ticket(message_nr),
             // No producer that keeps to the protocol repeats a message within a session.
             false => self
                 .held
@@ -287,6 +332,10 @@ impl Progress {
             return 0;
         };
         self.held_bytes -= held.len;
+        if held.message_nr > self.newest {
+            let is_returned = matches!(outcome, Outcome::Returned { .. });
+            self.out_of_turn.settle(held.message_nr, is_returned);
+        }
         match held.seq_nr {
             Some(seq_nr) if outcome == Outcome::Processed && !is_lowest => self.pass(seq_nr),
             _ if outcome == Outcome::Processed => {}

@@ -25,6 +25,7 @@ pub(crate) mod outbox;
 mod ranges;
 pub(crate) mod record;
 pub(crate) mod recovery;
+mod reread;
 mod retry;
 pub(crate) mod store;
 mod writer;

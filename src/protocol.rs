@@ -21,6 +21,7 @@ pub(crate) mod recv;
 mod ring;
 pub(crate) mod send;
 mod shared_heartbeats;
+mod stored;
 pub(crate) mod wire;
 
 pub(crate) use agenda::{Agenda, ReadyQueue};
@@ -38,6 +39,7 @@ use paths::Paths;
 use ring::Ring;
 pub(crate) use shared_heartbeats::SharedHeartbeats;
 use shared_heartbeats::{LatestBeat, MAX_SILENCE, Ticks};
+pub(crate) use stored::{Cursor, Peeked, Stored};
 
 /// The earliest of some times that may not be set.
 pub(crate) fn earliest(

@@ -115,6 +115,41 @@ impl StoredMessages {
         self.held.is_empty()
     }
 
+    pub(super) fn is_confirmed(&self, nr: u64) -> bool {
+        self.state.confirmed.contains(nr)
+    }
+
+    /// How many ranges a checkpoint lists.
+    pub(super) fn confirmed_ranges(&self) -> usize {
+        self.state.confirmed.iter().len()
+    }
+
+    pub(super) fn held_entries(&self) -> usize {
+        self.held.len()
+    }
+
+    /// Every unconfirmed message below this number has been popped.
+    pub(super) fn passed_end(&self) -> u64 {
+        self.ready.front().map_or(self.cursor.nr, |(nr, _)| *nr)
+    }
+
+    /// The first message from `nr` on that has been popped and is unconfirmed.
+    pub(super) fn first_passed(&self, nr: u64) -> Option<u64> {
+        let mut unconfirmed = self.state.confirmed.gaps(nr..self.passed_end());
+        Some(unconfirmed.next()?.start)
+    }
+
+    /// The positions of the entry with this unconfirmed message, and of the later ones that are held.
+    pub(super) fn entries_from(&self, nr: u64) -> impl Iterator<Item = Range<u64>> {
+        let first = self.held.range(..=nr).next_back();
+        let entries = self.held.range(first.map_or(nr, |(&first, _)| first)..);
+        entries.map(|(_, held)| held.positions.clone())
+    }
+
+    pub(super) fn peek(&self) -> Option<&(u64, Encoded)> {
+        self.ready.front()
+    }
+
     pub(super) fn pop(&mut self) -> Option<(u64, Encoded)> {
         let (nr, message) = self.ready.pop_front()?;
         self.ready_cost -= MESSAGE_COST + message.body.len();
@@ -196,22 +231,33 @@ impl StoredMessages {
             return Err(damage);
         }
         if page.next == self.stored.position {
-            self.expect_no_hole_before(self.stored.nr)?;
+            self.expect_confirmed(self.cursor.nr..self.stored.nr)?;
             self.cursor.nr = self.stored.nr;
         }
         self.cursor.position = page.next;
         Ok(())
     }
 
-    fn pass(&mut self, entry: &Entry) -> Result<(), DurableError> {
-        let (nrs, messages) = entry.messages(&mut self.shapes)?;
+    /// Checks that the entry is of this store, and that its messages lie from `first_nr` on.
+    pub(super) fn check(
+        &self,
+        entry: &Entry,
+        nrs: &Range<u64>,
+        first_nr: u64,
+    ) -> Result<(), DurableError> {
         if entry.tip.epoch != self.epoch {
             return Err(entry.damaged("it comes from another store"));
         }
-        if nrs.start < self.cursor.nr || nrs.end > self.stored.nr {
+        if nrs.start < first_nr || nrs.end > self.stored.nr {
             return Err(entry.damaged("its messages are out of sequence"));
         }
-        self.expect_no_hole_before(nrs.start)?;
+        Ok(())
+    }
+
+    fn pass(&mut self, entry: &Entry) -> Result<(), DurableError> {
+        let (nrs, messages) = entry.messages(&mut self.shapes)?;
+        self.check(entry, &nrs, self.cursor.nr)?;
+        self.expect_confirmed(self.cursor.nr..nrs.start)?;
         self.cursor.nr = nrs.end;
 
         // A copy, so that one message that stays unconfirmed does not keep its neighbours in memory.
@@ -235,8 +281,9 @@ impl StoredMessages {
         Ok(())
     }
 
-    fn expect_no_hole_before(&self, nr: u64) -> Result<(), DurableError> {
-        match self.state.confirmed.gaps(self.cursor.nr..nr).next() {
+    /// For numbers that a read has found no record of.
+    pub(super) fn expect_confirmed(&self, nrs: Range<u64>) -> Result<(), DurableError> {
+        match self.state.confirmed.gaps(nrs).next() {
             Some(hole) => Err(DurableError::Missing {
                 first: hole.start,
                 last: hole.end - 1,

@@ -34,7 +34,7 @@ pub(super) struct Checkpoint {
     pub(super) diverged_at: Option<u64>,
     /// The payload bytes of all entries whose messages are all confirmed.
     pub(super) released_bytes: u64,
-    /// It has a gap only for messages that were sent and are unconfirmed, so the windows bound its size.
+    /// It has a gap only for unconfirmed messages that were sent or skipped. The windows bound the one, and the outbox the other.
     pub(super) confirmed: Ranges,
 }
 

@@ -11,7 +11,7 @@ use super::{DurableError, Store, StoreError, record::Record};
 /// One read ends once it has this many bytes or records, even within an entry, so that a large message does not hold
 /// writes up or run into the store timeout.
 const READ_BYTES: usize = 2 << 20;
-const READ_RECORDS: usize = 32;
+pub(super) const READ_RECORDS: usize = 32;
 
 /// Each can be repeated after a failure. `end` is where the store ends unless another producer has written to it.
 #[derive(Clone, Debug)]

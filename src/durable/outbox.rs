@@ -13,16 +13,22 @@ use super::{
     backlog::{MESSAGE_COST, Mark, StoredMessages},
     checkpoint::Owner,
     entry::LENGTH_PREFIX,
-    operation::{Operation, Outcome},
+    operation::{Operation, Outcome, Page},
     ranges::Ranges,
     recovery::Recovered,
+    reread::Reread,
     retry::Retry,
     writer::{Writer, Written},
 };
-use crate::protocol::{Encoded, History, Message};
+use crate::protocol::{Cursor, Encoded, History, Message, Peeked, Stored};
 
 /// How long a confirmation may wait for others to be stored with it.
 const CHECKPOINT_DELAY: Duration = Duration::from_millis(100);
+/// A checkpoint waits that long again for each so many of its ranges, which are a megabyte.
+const RANGES_PER_DELAY: usize = 65_536;
+
+/// With this many entries held, or ranges in a checkpoint, a route may skip no more messages.
+const MAX_FRAGMENTS: usize = 262_144;
 
 /// How often a producer that writes nothing looks whether it has been replaced.
 const OWNER_CHECK_INTERVAL: Duration = Duration::from_secs(2);
@@ -73,6 +79,11 @@ pub(crate) struct Outbox {
     limits: Limits,
     writer: Writer,
     backlog: StoredMessages,
+    reread: Reread,
+    /// Whose read is under way, or was the last.
+    reader: Cursor,
+    has_skipped: bool,
+    max_fragments: usize,
     first_new_nr: u64,
     intake: Vec<Encoded>,
     intake_bytes: usize,
@@ -81,8 +92,9 @@ pub(crate) struct Outbox {
     read_last: bool,
     checkpoint_due: Option<Instant>,
     owner_check_due: Instant,
-    /// What lies ahead of the cursor, and when to stop for it at the latest.
+    /// What lies ahead of a cursor, and when to stop for it at the latest.
     damage: Option<(DurableError, Instant)>,
+    is_reread_damaged: bool,
     finishing: bool,
 }
 
@@ -98,6 +110,10 @@ impl Outbox {
             limits,
             writer: recovered.writer,
             backlog: StoredMessages::new(tip.epoch, state, at, stored, read_ahead),
+            reread: Reread::new(read_ahead),
+            reader: Cursor::Main,
+            has_skipped: false,
+            max_fragments: MAX_FRAGMENTS,
             first_new_nr: tip.next_nr,
             intake: Vec::new(),
             intake_bytes: 0,
@@ -107,6 +123,7 @@ impl Outbox {
             checkpoint_due: None,
             owner_check_due: now + OWNER_CHECK_INTERVAL,
             damage: None,
+            is_reread_damaged: false,
             finishing: false,
         }
     }
@@ -171,14 +188,23 @@ impl Outbox {
     ///
     /// One that an earlier run stored may have been sent, and is marked as redelivered.
     pub(crate) fn poll_message(&mut self) -> Option<Message> {
-        let (nr, encoded) = self.backlog.pop()?;
-        Some(Message::numbered(nr, encoded).redelivered(nr < self.first_new_nr))
+        self.backlog.pop().map(|next| self.message(next))
     }
 
-    /// Takes the numbers of messages that [`poll_message`](Self::poll_message) gave, in any order.
+    fn message(&self, (nr, encoded): (u64, Encoded)) -> Message {
+        Message::numbered(nr, encoded).redelivered(nr < self.first_new_nr)
+    }
+
+    /// Takes the numbers of messages that a cursor gave, in any order.
     pub(crate) fn confirm(&mut self, now: Instant, nrs: Range<u64>) {
-        if self.backlog.confirm(nrs) {
-            self.checkpoint_due.get_or_insert(now + CHECKPOINT_DELAY);
+        if !self.backlog.confirm(nrs) {
+            return;
+        }
+        let delays = 1 + self.backlog.confirmed_ranges() / RANGES_PER_DELAY;
+        (self.checkpoint_due).get_or_insert_with(|| now + CHECKPOINT_DELAY * delays as u32);
+        // A cursor that skips finds damage long before the messages ahead of it have had their turn.
+        if let Some((_, deadline)) = self.damage.as_mut().filter(|_| self.has_skipped) {
+            *deadline = now + DAMAGE_GRACE;
         }
     }
 
@@ -262,8 +288,8 @@ impl Outbox {
         let is_ending = self.finishing || self.diverged_at().is_some();
         let checkpoint = checkpoint.is_some_and(|at| now >= at || is_ending);
         let write = checkpoint || !self.intake.is_empty() || !self.writer.is_idle();
-        let may_read = self.damage.is_none() && !is_ending && !(write && self.read_last);
-        let read = self.backlog.wants_read().filter(|_| may_read);
+        let may_read = !(is_ending || write && self.read_last);
+        let read = may_read.then(|| self.start_read()).flatten();
         self.read_last = read.is_some();
         if let Some(positions) = read {
             Some(Operation::Read { end, positions })
@@ -275,6 +301,29 @@ impl Outbox {
             Some(Operation::Append { end, records })
         } else {
             (now >= self.owner_check_due).then_some(Operation::CheckOwner { end })
+        }
+    }
+
+    /// The main cursor goes first. It stands still during a re-read, so it soon has enough.
+    fn start_read(&mut self) -> Option<Range<u64>> {
+        if let Some(positions) = self.backlog.wants_read().filter(|_| self.damage.is_none()) {
+            self.reader = Cursor::Main;
+            return Some(positions);
+        } else if self.is_reread_damaged {
+            return None;
+        }
+        self.reader = Cursor::Second;
+        self.reread.start_read(&self.backlog)
+    }
+
+    fn handle_read(&mut self, now: Instant, page: Page) {
+        let result = match self.reader {
+            Cursor::Main => self.backlog.handle_read(page),
+            Cursor::Second => self.reread.handle_read(page, &self.backlog),
+        };
+        if let Err(damage) = result {
+            self.is_reread_damaged |= self.reader == Cursor::Second;
+            self.damage = Some((damage, now + DAMAGE_GRACE));
         }
     }
 
@@ -299,10 +348,7 @@ impl Outbox {
         let is_owner_check = matches!(attempt.operation, Operation::CheckOwner { .. });
         match outcome {
             Ok(Outcome::Appended(records)) => self.handle_appended(records),
-            Ok(Outcome::Read(page)) => {
-                let damage = self.backlog.handle_read(page).err();
-                self.damage = damage.map(|damage| (damage, now + DAMAGE_GRACE));
-            }
+            Ok(Outcome::Read(page)) => self.handle_read(now, page),
             Ok(Outcome::Done) => {}
             // A producer that needs nothing from its store outlasts any outage.
             Err(error)
@@ -341,7 +387,57 @@ impl Outbox {
 
     #[cfg(test)]
     pub(crate) fn footprint(&self) -> usize {
-        self.backlog.footprint() + self.unstored().count()
+        self.backlog.footprint() + self.reread.footprint() + self.unstored().count()
+    }
+
+    #[cfg(test)]
+    pub(crate) fn limit_fragments(&mut self, max_fragments: usize) {
+        self.max_fragments = max_fragments;
+    }
+
+    #[cfg(test)]
+    pub(crate) fn confirmed_ranges(&self) -> usize {
+        self.backlog.confirmed_ranges()
+    }
+}
+
+impl Stored for Outbox {
+    fn peek(&mut self, cursor: Cursor) -> Peeked<'_> {
+        match (cursor, self.backlog.peek()) {
+            (Cursor::Main, Some((nr, message))) => Peeked::Message(*nr, &message.body),
+            (Cursor::Main, None) => Peeked::Pending,
+            (Cursor::Second, _) => self.reread.peek(&self.backlog),
+        }
+    }
+
+    fn take(&mut self, cursor: Cursor) -> Option<Message> {
+        if cursor == Cursor::Main {
+            return self.poll_message();
+        }
+        let next = self.reread.message()?;
+        self.reread.advance();
+        Some(self.message(next))
+    }
+
+    fn skip(&mut self, cursor: Cursor) {
+        self.has_skipped = true;
+        match cursor {
+            Cursor::Main => drop(self.backlog.pop()),
+            Cursor::Second => self.reread.advance(),
+        }
+    }
+
+    fn seek(&mut self, message_nr: u64) {
+        self.reread.seek(message_nr);
+    }
+
+    fn close_second(&mut self) {
+        self.reread = Reread::new(self.limits.buffer_bytes);
+    }
+
+    fn is_fragmented(&self) -> bool {
+        let backlog = &self.backlog;
+        backlog.held_entries().max(backlog.confirmed_ranges()) >= self.max_fragments
     }
 }
 

@@ -40,6 +40,11 @@ impl Ranges {
         self.0.iter().map(|(&start, &end)| start..end)
     }
 
+    pub(super) fn contains(&self, number: u64) -> bool {
+        let before = self.0.range(..=number).next_back();
+        before.is_some_and(|(_, &end)| number < end)
+    }
+
     pub(super) fn pop_first(&mut self) -> Option<Range<u64>> {
         self.0.pop_first().map(|(start, end)| start..end)
     }

@@ -118,7 +118,7 @@ impl Storage {
     ) -> Result<(), DurableError> {
         loop {
             match self.phase {
-                StoragePhase::Open => self.feed(route),
+                StoragePhase::Open => route.feed(now, &mut self.driver.outbox),
                 StoragePhase::Flushing { until } if now >= until => {
                     let trouble = self.outbox().trouble().cloned();
                     return Err(trouble.unwrap_or(DurableError::TimedOut {
@@ -135,14 +135,6 @@ impl Storage {
             if let Some(error) = self.trouble() {
                 out.events.push(Event::StoreFailing { error });
             }
-        }
-    }
-
-    fn feed(&mut self, route: &mut dyn Route) {
-        while route.demand() > 0
-            && let Some(message) = self.driver.outbox.poll_message()
-        {
-            route.push(message);
         }
     }
 

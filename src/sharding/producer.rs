@@ -61,7 +61,8 @@ impl<T: Send + 'static> ProducerBuilder<T, Sharded> {
     ///
     /// For a full key, a permit's `send` hands the message back with
     /// [`KeyFull`](crate::producer::SendErrorKind::KeyFull), and [`ProducerController::send`] waits. Keep this far below
-    /// the regions' window, which all keys of a shard share.
+    /// the regions' window, which all keys of a shard share. With a store, a key's backlog beyond this waits there, and
+    /// other keys pass it.
     pub fn key_window(mut self, messages: usize) -> Self {
         self.pattern.key_limit.messages = messages;
         self

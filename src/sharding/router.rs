@@ -1,9 +1,13 @@
 //! The producer's route: one [`Binding`] for each shard, and a limit on what each key may have unconfirmed.
 //!
 //! A key's messages all go to one binding, which keeps their order. This file decides only when each shard sends, and puts
-//! the frames for one region into bundles. [`Route`] has the order of the calls.
+//! the frames for one region into bundles. With a store, a [`Feeder`] chooses the messages, by the levels that it is told here.
+//! [`Route`] has the order of the calls.
 
+mod feeder;
+mod lags;
 mod loads;
+mod patience;
 
 use std::{
     sync::Arc,
@@ -13,7 +17,11 @@ use std::{
 use bytes::{Bytes, BytesMut};
 
 pub(crate) use self::loads::Load;
-use self::loads::Loads;
+use self::{
+    feeder::{Feeder, Level, Shards},
+    lags::Scope,
+    loads::Loads,
+};
 use super::{
     home::Loyalty,
     key::{MAX_KEY_LEN, key_of, shard_of},
@@ -21,9 +29,9 @@ use super::{
 use crate::{
     Event, Status, Stuck,
     protocol::{
-        Agenda, Destination, Encoded, Message, Output, ReadyQueue, Transmit,
+        Agenda, Destination, Encoded, Message, Output, ReadyQueue, Stored, Transmit, earliest,
         send::{Binding, Failover, Identity, Refusal, Route},
-        wire::{Body, Bundler, FULL_FRAME, Frame},
+        wire::{Body, Bundler, FULL_FRAME, Frame, Outcome},
     },
 };
 
@@ -58,6 +66,12 @@ struct Shard {
     pace: Pace,
     /// The free end of the block that a busy producer's small messages are moved to.
     block: BytesMut,
+    /// With a store: what the binding holds.
+    load: Load,
+    /// Whether the binding may hold a message that is out of turn.
+    has_left_turn: bool,
+    /// A message below this number may have been sent and then withdrawn.
+    withdrawn_end: u64,
 }
 
 impl Shard {
@@ -98,7 +112,10 @@ impl Shard {
 pub(crate) struct Router {
     shards: Vec<Shard>,
     key_limit: Load,
+    total_limit: Load,
     pushed: Loads,
+    /// With a store. It is taken out while it works.
+    feeder: Option<Box<Feeder>>,
     /// With a store: what is admitted, and on its way through the store. It tracks at most [`TOTAL`] messages.
     storing: Option<Loads>,
     agenda: Agenda,
@@ -125,11 +142,16 @@ impl Router {
             binding: Binding::new(identity.clone(), lane, Failover::Immediate),
             pace: Pace::Answered,
             block: BytesMut::new(),
+            load: Load::default(),
+            has_left_turn: false,
+            withdrawn_end: 0,
         };
         Self {
             shards: (0..shards).map(shard).collect(),
             key_limit,
+            total_limit: TOTAL,
             pushed: Loads::default(),
+            feeder: has_store.then(Box::default),
             storing: has_store.then(Loads::default),
             agenda: Agenda::default(),
             gathering: ReadyQueue::default(),
@@ -144,6 +166,16 @@ impl Router {
 
     pub(super) fn loyal(self, loyalty: Option<Loyalty>) -> Self {
         Self { loyalty, ..self }
+    }
+
+    #[cfg(test)]
+    pub(crate) fn limit_total(&mut self, total_limit: Load) {
+        self.total_limit = total_limit;
+    }
+
+    #[cfg(test)]
+    pub(crate) fn held(&self) -> usize {
+        self.pushed.total().messages
     }
 
     /// Whether this is no answer from a region of another home.
@@ -187,7 +219,121 @@ impl Router {
         for (Message { body, .. }, _) in settled {
             self.pushed.remove(key_of(body), Load::of(body));
         }
+        if self.feeder.is_some() {
+            self.handle_settled(shard, settled);
+        }
         result
+    }
+
+    /// Tells the feeder of the room that a step has made.
+    fn handle_settled(&mut self, lane: usize, settled: &[(Message, Outcome)]) {
+        let bodies = settled.iter().map(|(message, _)| &message.body);
+        let load = &mut self.shards[lane].load;
+        (bodies.clone()).for_each(|body| *load = load.minus(Load::of(body)));
+        let Some(mut feeder) = self.feeder.take_if(|feeder| feeder.has_lags()) else {
+            return;
+        };
+        feeder.handle_room(Scope::lane(lane), self);
+        if feeder.has_lagging_key(lane) {
+            bodies.for_each(|body| feeder.handle_room(self.scope_of(body), self));
+        }
+        self.feeder = Some(feeder);
+    }
+
+    /// If the shard's region reads nothing out of turn, leaves all such messages to the store, to be sent in order.
+    fn restore_turns(&mut self, lane: usize) {
+        let shard = &mut self.shards[lane];
+        let Some(feeder) = self.feeder.as_mut().filter(|_| shard.binding.needs_turns()) else {
+            return;
+        };
+        if !(std::mem::take(&mut shard.has_left_turn) || feeder.has_lagging_key(lane)) {
+            return;
+        }
+        let withdrawn = shard.binding.withdraw_out_of_turn();
+        for message in &withdrawn {
+            let load = Load::of(&message.body);
+            self.pushed.remove(key_of(&message.body), load);
+            shard.load = shard.load.minus(load);
+            if message.marks.is_redelivered() {
+                shard.withdrawn_end = shard.withdrawn_end.max(message.message_nr + 1);
+            }
+        }
+        feeder.handle_withdrawn(lane, withdrawn.iter().map(|it| it.message_nr).min());
+    }
+
+    #[inline]
+    fn enqueue(&mut self, lane: usize, message: Message) {
+        let (shard, len) = (&mut self.shards[lane], message.body.len());
+        shard.binding.push(message);
+        // One that gathers has nothing new to do between its first message and a full frame.
+        if let Pace::Gathering { bytes } = &mut shard.pace
+            && std::mem::replace(bytes, *bytes + len) > 0
+            && *bytes < GATHERED_BYTES
+        {
+            return;
+        }
+        self.agenda.awake.push(lane);
+    }
+
+    fn key_level(&self, lane: usize, hash: u64) -> Level {
+        let load = self.pushed.of_hash(hash);
+        // Where messages must keep their turns, no key can be skipped.
+        if load.is_within(self.key_limit, 2) || self.shards[lane].binding.needs_turns() {
+            Level::Low
+        } else if load.reaches(self.key_limit) {
+            Level::Full
+        } else {
+            Level::High
+        }
+    }
+
+    /// A lane is full only when room is short, and it has no owner or holds much that its owner does not ask for.
+    fn lane_level(&self, lane: usize) -> Level {
+        let (Shard { binding, load, .. }, limit) = (&self.shards[lane], self.total_limit);
+        let is_owned = binding.has_consumer();
+        // Stuck keys may keep the load up for good, while the region has room for the others.
+        let has_drained = || load.is_within(limit, 8) || binding.demand() > limit.messages / 64;
+        let is_blocked = || !is_owned || (!load.is_within(limit, 4) && binding.demand() == 0);
+        if load.messages == 0 || (is_owned && has_drained()) {
+            Level::Low
+        } else if !self.pushed.total().is_within(limit, 2) && is_blocked() {
+            Level::Full
+        } else {
+            Level::High
+        }
+    }
+}
+
+impl Shards for Router {
+    fn has_room(&self) -> bool {
+        self.demand() > 0
+    }
+
+    fn scope_of(&self, body: &[u8]) -> Scope {
+        let key = key_of(body);
+        Scope::key(self.lane_of(key), self.pushed.hash(key))
+    }
+
+    fn level(&self, Scope { lane, key }: Scope) -> Level {
+        match key {
+            Some(hash) => self.key_level(lane, hash),
+            None => self.lane_level(lane),
+        }
+    }
+
+    fn handle_passed(&mut self, body: &[u8]) {
+        if let Some(storing) = &mut self.storing {
+            storing.remove(key_of(body), Load::of(body));
+        }
+    }
+
+    fn push_stored(&mut self, Scope { lane, key }: Scope, message: Message) {
+        let (shard, load) = (&mut self.shards[lane], Load::of(&message.body));
+        self.pushed.add_to_hash(key.unwrap_or_default(), load);
+        shard.load = shard.load.plus(load);
+        shard.has_left_turn |= message.marks.is_out_of_turn();
+        let was_sent = message.marks.is_redelivered() || message.message_nr < shard.withdrawn_end;
+        self.enqueue(lane, message.redelivered(was_sent));
     }
 }
 
@@ -196,10 +342,10 @@ impl Route for Router {
     #[inline]
     fn demand(&self) -> usize {
         let total = self.pushed.total();
-        if total.reaches(TOTAL) {
+        if total.reaches(self.total_limit) {
             0
         } else {
-            TOTAL.messages - total.messages
+            self.total_limit.messages - total.messages
         }
     }
 
@@ -209,8 +355,14 @@ impl Route for Router {
             None => load.reaches(self.key_limit),
             // A store is there to take messages while no region does.
             Some(storing) => {
-                let shard = || &self.shards[self.lane_of(key)];
-                load.plus(storing.of(key)).reaches(self.key_limit) && shard().binding.has_consumer()
+                let lane = || self.lane_of(key);
+                let lags = |feeder: &Feeder| {
+                    feeder.has_lags()
+                        && feeder.is_lagging(Scope::key(lane(), self.pushed.hash(key)))
+                };
+                (load.plus(storing.of(key)).reaches(self.key_limit)
+                    || self.feeder.as_deref().is_some_and(lags))
+                    && self.shards[lane()].binding.has_consumer()
             }
         }
     }
@@ -247,24 +399,18 @@ impl Route for Router {
     fn push(&mut self, mut message: Message) {
         let (key, load) = (key_of(&message.body), Load::of(&message.body));
         self.pushed.add(key, load);
-        if let Some(storing) = &mut self.storing {
-            storing.remove(key, load);
-        }
         let lane = self.lane_of(key);
-        let shard = &mut self.shards[lane];
-        // A store keeps the bodies that it has.
-        if self.pushed.total().messages >= BUSY && self.storing.is_none() {
-            shard.pack(&mut message.body);
+        if self.pushed.total().messages >= BUSY {
+            self.shards[lane].pack(&mut message.body);
         }
-        shard.binding.push(message);
-        // One that gathers has nothing new to do between its first message and a full frame.
-        if let Pace::Gathering { bytes } = &mut shard.pace
-            && std::mem::replace(bytes, *bytes + load.bytes) > 0
-            && *bytes < GATHERED_BYTES
-        {
-            return;
+        self.enqueue(lane, message);
+    }
+
+    fn feed(&mut self, now: Instant, stored: &mut dyn Stored) {
+        if let Some(mut feeder) = self.feeder.take() {
+            feeder.feed(now, stored, self);
+            self.feeder = Some(feeder);
         }
-        self.agenda.awake.push(lane);
     }
 
     fn handle_frame(&mut self, now: Instant, frame: Frame, out: &mut Output) {
@@ -283,6 +429,7 @@ impl Route for Router {
             }
             shard.binding.handle_frame(now, frame, out);
         });
+        self.restore_turns(lane);
     }
 
     fn handle_time(&mut self, now: Instant, out: &mut Output) {
@@ -347,10 +494,11 @@ impl Route for Router {
     }
 
     fn next_wake(&self) -> Option<Instant> {
-        if self.is_paced {
-            return self.next_frame.map(|due| due + LONGEST_BURST / 4);
-        }
-        (self.agenda).next_wake(|lane| self.shards[lane].binding.next_wake())
+        let shards = match self.is_paced {
+            true => self.next_frame.map(|due| due + LONGEST_BURST / 4),
+            false => (self.agenda).next_wake(|lane| self.shards[lane].binding.next_wake()),
+        };
+        earliest([shards, self.feeder.as_deref().and_then(Feeder::next_wake)])
     }
 
     fn fill_status(&self, status: &mut Status) -> bool {
@@ -370,7 +518,7 @@ impl Route for Router {
     }
 
     fn close(&mut self, now: Instant, out: &mut Output) -> Vec<Message> {
-        (self.pushed, self.is_paced) = (Loads::default(), false);
+        (self.pushed, self.is_paced, self.feeder) = (Loads::default(), false, None);
         self.wake_all();
         self.shards
             .iter_mut()

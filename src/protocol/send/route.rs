@@ -7,7 +7,7 @@ use bytes::Bytes;
 use crate::{
     name::Name,
     protocol::{
-        Encoded, History, Message, Output, Timing, Transmit,
+        Cursor, Encoded, History, Message, Output, Stored, Timing, Transmit,
         wire::{Body, Frame, Open, RunId, SessionId, ShapeRef, Train, Unpacker, sequenced},
     },
     status::Status,
@@ -78,9 +78,10 @@ pub(crate) enum Refusal {
 /// Carries messages to one consumer, a pool of workers or the owners of shards.
 ///
 /// Each pushed message comes back exactly once: in [`Output::settled`] or [`Output::confirmed`], or from [`close`](Self::close).
+/// A stored message that the route took by itself may be left to the store instead.
 ///
-/// Call `admit` and `push` at any time. A step is `handle_frame` for each frame, `handle_time`, and `poll_transmit` until
-/// it has nothing or the client is full. The next step is due at `next_wake`.
+/// Call `admit` and `push` at any time. A step is `handle_frame` for each frame, `handle_time`, `feed` if there is a
+/// store, and `poll_transmit` until it has nothing or the client is full. The next step is due at `next_wake`.
 pub(crate) trait Route: Send + 'static {
     /// How many more messages are wanted now.
     fn demand(&self) -> usize;
@@ -102,6 +103,15 @@ pub(crate) trait Route: Send + 'static {
         train
             .messages(&first)
             .for_each(|message| self.push(message));
+    }
+
+    /// Takes what it wants of a durable producer's messages. All that it has settled must be confirmed there by now.
+    fn feed(&mut self, _now: Instant, stored: &mut dyn Stored) {
+        while self.demand() > 0
+            && let Some(message) = stored.take(Cursor::Main)
+        {
+            self.push(message);
+        }
     }
 
     fn handle_frame(&mut self, now: Instant, frame: Frame, out: &mut Output);

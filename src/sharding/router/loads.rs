@@ -28,11 +28,16 @@ impl Load {
         }
     }
 
-    fn minus(self, other: Self) -> Self {
+    pub(super) fn minus(self, other: Self) -> Self {
         Self {
             messages: self.messages.saturating_sub(other.messages),
             bytes: self.bytes.saturating_sub(other.bytes),
         }
+    }
+
+    /// Whether it is at most that part of `limit`.
+    pub(super) fn is_within(self, limit: Self, divisor: usize) -> bool {
+        self.messages <= limit.messages / divisor && self.bytes <= limit.bytes / divisor
     }
 
     pub(super) fn reaches(self, limit: Self) -> bool {
@@ -58,15 +63,27 @@ impl Loads {
         if self.keys.is_empty() {
             return Load::default();
         }
-        self.keys
-            .get(&self.salt.hash_one(key))
-            .copied()
-            .unwrap_or_default()
+        self.of_hash(self.hash(key))
+    }
+
+    #[inline]
+    pub(super) fn hash(&self, key: &[u8]) -> u64 {
+        self.salt.hash_one(key)
+    }
+
+    #[inline]
+    pub(super) fn of_hash(&self, hash: u64) -> Load {
+        self.keys.get(&hash).copied().unwrap_or_default()
     }
 
     #[inline]
     pub(super) fn add(&mut self, key: &[u8], load: Load) {
-        let entry = self.keys.entry(self.salt.hash_one(key)).or_default();
+        self.add_to_hash(self.hash(key), load);
+    }
+
+    #[inline]
+    pub(super) fn add_to_hash(&mut self, hash: u64, load: Load) {
+        let entry = self.keys.entry(hash).or_default();
         (*entry, self.total) = (entry.plus(load), self.total.plus(load));
     }
 

@@ -3,6 +3,7 @@
 mod flaky;
 mod scenarios;
 mod seeded;
+mod sharded;
 
 use std::{
     task::{Context, Poll, Waker},

@@ -18,7 +18,7 @@ use std::{
 use self::out_of_turn::OutOfTurn;
 use crate::protocol::{
     Ages, MAX_WINDOW, Message, Mismatch, Newest, Ring,
-    wire::{Ack, Outcome, RunId, SessionId, Span},
+    wire::{Ack, Outcome, RunId, SessionId, Span, envelope::key_of},
 };
 
 /// For how many runs of a producer a late `Open` is recognised.
@@ -203,7 +203,8 @@ impl Progress {
         if is_ordinary || message_nr <= self.newest || !self.ordered {
             return self.take(message_nr, seq_nr, len, is_too_large);
         }
-        let is_due = !self.out_of_turn.contains(message_nr)
+        let key = key_of(&message.body);
+        let is_due = !self.out_of_turn.contains(message_nr, key)
             || self.is_due_again(message_nr, seq_nr, is_too_large);
         let ticket = is_due.then(|| self.hold(message_nr, seq_nr, len));
         if !is_out_of_turn {
@@ -211,7 +212,7 @@ impl Progress {
             self.out_of_turn.forget_up_to(message_nr);
         } else if let Some(ticket) = ticket {
             self.unprocessed.remove(&message_nr);
-            self.out_of_turn.hold(message_nr, ticket);
+            self.out_of_turn.hold(message_nr, key, ticket);
             if message_nr > self.furthest.message_nr {
                 let sender = self.sender;
                 self.furthest = Newest { message_nr, sender };

@@ -4,11 +4,18 @@
 //! the last [`MAX_WINDOW`] are kept, which is as many as a session can leave unacknowledged. Forgetting one can cause a
 //! duplicate, but no loss.
 //!
+//! The highest number of each recent key is kept too. A producer that has crashed may repeat a lower one that the shard's
+//! last owner confirmed, and the key must not go back to that.
+//!
 //! Call `hold` when such a message is taken, `settle` when any is settled, and `forget_up_to` when one comes in turn.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use crate::protocol::MAX_WINDOW;
+
+/// What one generation of keys may take, and what a key is taken to cost besides its bytes.
+const KEYS_BYTES: usize = 1 << 20;
+const KEY_COST: usize = 64;
 
 #[derive(Debug, Default)]
 pub(super) struct OutOfTurn {
@@ -17,27 +24,46 @@ pub(super) struct OutOfTurn {
     settled: BTreeSet<u64>,
     /// In the order of settling. Some may be forgotten already.
     by_age: VecDeque<u64>,
+    /// The highest number of each key, in two generations. When the first is full, it replaces the second.
+    keys: [BTreeMap<Box<[u8]>, u64>; 2],
+    keys_bytes: usize,
+    /// Of all numbers. It is 0 once nothing is kept.
+    highest: u64,
 }
 
 impl OutOfTurn {
     #[inline]
     pub(super) fn is_empty(&self) -> bool {
-        self.held.is_empty() && self.settled.is_empty()
+        self.highest == 0
     }
 
-    pub(super) fn contains(&self, message_nr: u64) -> bool {
-        self.held.contains_key(&message_nr) || self.settled.contains(&message_nr)
+    pub(super) fn contains(&self, message_nr: u64, key: &[u8]) -> bool {
+        let of_key = || self.keys.iter().find_map(|keys| keys.get(key));
+        self.held.contains_key(&message_nr)
+            || self.settled.contains(&message_nr)
+            || of_key().is_some_and(|&highest| message_nr <= highest)
     }
 
     pub(super) fn ticket(&self, message_nr: u64) -> Option<u64> {
         self.held.get(&message_nr).copied()
     }
 
-    pub(super) fn hold(&mut self, message_nr: u64, ticket: u64) {
+    pub(super) fn hold(&mut self, message_nr: u64, key: &[u8], ticket: u64) {
         self.held.insert(message_nr, ticket);
+        self.highest = self.highest.max(message_nr);
+        if let Some(highest) = self.keys[0].get_mut(key) {
+            *highest = message_nr.max(*highest);
+            return;
+        }
+        let highest = self.keys[1].remove(key).unwrap_or(0).max(message_nr);
+        if self.keys_bytes >= KEYS_BYTES {
+            (self.keys[1], self.keys_bytes) = (std::mem::take(&mut self.keys[0]), 0);
+        }
+        self.keys_bytes += KEY_COST + key.len();
+        self.keys[0].insert(key.into(), highest);
     }
 
-    /// One that is returned counts as new when it comes again.
+    /// One that is returned is due again, and so is not kept.
     pub(super) fn settle(&mut self, message_nr: u64, is_returned: bool) {
         if self.held.remove(&message_nr).is_none() || is_returned {
             return;
@@ -52,26 +78,27 @@ impl OutOfTurn {
     }
 
     pub(super) fn forget_up_to(&mut self, newest: u64) {
+        if newest >= self.highest {
+            *self = Self::default();
+        }
         while let Some(first) = self.held.first_entry().filter(|it| *it.key() <= newest) {
             first.remove();
         }
         while self.settled.first().is_some_and(|&first| first <= newest) {
             self.settled.pop_first();
         }
-        if self.settled.is_empty() {
-            self.by_age = VecDeque::new();
-        }
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use bytes::Bytes;
-
     use super::{super::Progress, *};
-    use crate::protocol::{
-        Message,
-        wire::{Outcome, RunId, SessionId},
+    use crate::{
+        Headers,
+        protocol::{
+            Message,
+            wire::{Outcome, RunId, SessionId, envelope},
+        },
     };
 
     fn restart(progress: &mut Progress, run: u64) {
@@ -84,7 +111,18 @@ mod tests {
     }
 
     fn take(progress: &mut Progress, message_nr: u64, is_out_of_turn: bool) -> Option<u64> {
-        let mut message = Message::new(message_nr, Bytes::new());
+        take_keyed(progress, message_nr, message_nr, is_out_of_turn)
+    }
+
+    fn take_keyed(
+        progress: &mut Progress,
+        key: u64,
+        message_nr: u64,
+        is_out_of_turn: bool,
+    ) -> Option<u64> {
+        let mut body = Vec::new();
+        envelope::write(&mut body, Some(&key.to_be_bytes()), &Headers::new());
+        let mut message = Message::new(message_nr, body.into());
         message.marks = message.marks.out_of_turn(is_out_of_turn);
         progress.take_message(&message, message_nr, 0, false)
     }
@@ -101,6 +139,17 @@ mod tests {
         let new = (1..=7).filter(|&nr| take(&mut progress, nr, false).is_some());
         assert_eq!(Vec::from_iter(new), [1, 3, 5, 6, 7]);
         assert!(progress.out_of_turn.is_empty());
+    }
+
+    #[test]
+    fn a_key_does_not_go_back_to_what_another_region_has_confirmed() {
+        let mut progress = Progress::new(true);
+        restart(&mut progress, 1);
+        take_keyed(&mut progress, 7, 5, true).unwrap();
+        restart(&mut progress, 2);
+        let is_new = [(8, 2), (7, 3), (7, 5), (7, 6)]
+            .map(|(key, nr)| take_keyed(&mut progress, key, nr, false).is_some());
+        assert_eq!(is_new, [true, false, false, true]);
     }
 
     #[test]

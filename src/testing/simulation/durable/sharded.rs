@@ -61,6 +61,7 @@ struct Producer {
     driver: StoreDriver,
     router: Router,
     out: Output,
+    settled: BTreeSet<u64>,
     /// Accepted, and not yet called stored: the number and the key.
     unstored: VecDeque<(u64, u8)>,
 }
@@ -178,6 +179,7 @@ fn start_producer(store: &FlakyStore, run: u64, plan: Plan, now: Instant) -> Pro
         driver,
         router,
         out: Output::default(),
+        settled: BTreeSet::new(),
         unstored: VecDeque::new(),
     }
 }
@@ -187,7 +189,7 @@ impl World {
         let (mut rng, now) = (fastrand::Rng::with_seed(seed), Instant::now());
         let plan = Plan {
             key_window: rng.choice([1, 4, 16]).unwrap(),
-            total: rng.choice([16, 64, 512]).unwrap(),
+            total: rng.choice([8, 24, 64, 512]).unwrap(),
             max_fragments: rng.choice([30, usize::MAX, usize::MAX]).unwrap(),
             crashes: rng.bool(),
             has_old_regions: rng.bool(),
@@ -236,7 +238,7 @@ impl World {
             6..12 if !self.region.is_leaving => self.region.leave(self.now),
             12..25 => drop(self.stuck.insert(self.rng.u8(..4))),
             25..40 => drop(self.stuck.remove(&self.rng.u8(..4))),
-            40..42 => self.unowned = self.rng.bool().then(|| self.rng.u32(..SHARDS)),
+            40..46 => self.unowned = self.rng.bool().then(|| self.rng.u32(..SHARDS)),
             100..250 => self.send(),
             _ => {}
         }
@@ -279,6 +281,7 @@ impl World {
         assert_eq!(out.diverged_at, None, "a false alarm");
         for (message, outcome) in out.settled.drain(..) {
             assert_eq!(outcome, Outcome::Processed);
+            assert!(producer.settled.insert(message.message_nr), "pushed twice");
             (driver.outbox).confirm(now, message.message_nr..message.message_nr + 1);
         }
         for _ in 0..self.rng.usize(1..30) {

@@ -244,6 +244,11 @@ impl Outbox {
         (self.stored_end()..).zip(writing.chain(&self.intake))
     }
 
+    /// The store's task could not run until now, so that time does not count against its timeout.
+    pub(crate) fn excuse_store(&mut self, now: Instant) {
+        (self.attempt.iter_mut()).for_each(|attempt| attempt.retry.restart_clock(now));
+    }
+
     /// Why the present operation is being repeated.
     pub(crate) fn trouble(&self) -> Option<&DurableError> {
         self.attempt.as_ref()?.retry.last_error()

@@ -32,6 +32,10 @@ impl Retry {
         }
     }
 
+    pub(super) fn restart_clock(&mut self, now: Instant) {
+        self.started = now;
+    }
+
     /// `None` if the timeout is too long for the clock, which means never.
     pub(super) fn deadline(&self) -> Option<Instant> {
         self.started.checked_add(self.timeout)

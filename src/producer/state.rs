@@ -358,6 +358,7 @@ impl<T> ProducerState<T> {
         let frames = link.divert(spare, Destination::Producer(self.run));
         Self::handle_frames(now, frames, &mut *self.route, &mut self.out);
         self.book_settled(now);
+        (self.storage.iter_mut()).for_each(|storage| storage.excuse_store(now));
         self.keep_time(now);
         self.transmit(now);
         self.out.events.truncate(MAX_UNTOLD_EVENTS);

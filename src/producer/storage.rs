@@ -138,6 +138,10 @@ impl Storage {
         }
     }
 
+    pub(super) fn excuse_store(&mut self, now: Instant) {
+        self.driver.outbox.excuse_store(now);
+    }
+
     /// Stores what is accepted and what is confirmed, and then closes.
     pub(super) fn finish(&mut self, now: Instant) {
         if matches!(self.phase, StoragePhase::Open) {

@@ -81,6 +81,9 @@ impl Shard {
         if body.len() <= BLOCK_LEN / 8 {
             if self.block.capacity() < body.len() {
                 self.block = BytesMut::with_capacity(BLOCK_LEN);
+                // In one sweep the block's cache misses overlap. Message by message, each would stall a reference count.
+                self.block.resize(BLOCK_LEN, 1);
+                self.block.clear();
             }
             self.block.extend_from_slice(body);
             *body = self.block.split().freeze();

@@ -152,6 +152,11 @@ impl Progress {
         self.mismatch().or(self.handed_back.as_ref())
     }
 
+    /// Of all that it has taken, in turn or not.
+    pub(super) fn highest_nr(&self) -> u64 {
+        self.newest.max(self.furthest.message_nr)
+    }
+
     pub(super) fn held(&self) -> usize {
         self.held.len()
     }

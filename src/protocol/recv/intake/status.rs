@@ -42,7 +42,7 @@ impl<B: Backlog> Intake<B> {
             let held = shards.clone().filter_map(|(_, shard)| shard.oldest(now));
             status.oldest_unconfirmed = age;
             status.last_seq_nr = shards
-                .map(|(_, shard)| shard.newest().message_nr)
+                .map(|(_, shard)| shard.highest_nr())
                 .max()
                 .unwrap_or(0);
             let before_held = held.map(|(message_nr, _)| message_nr.saturating_sub(1));

@@ -53,8 +53,8 @@ pub fn serve(node: &Node, name: &str) {
     };
     let stop = node.closed().child_token();
     *node.extension::<Serving>().0.lock() = Some(stop.clone().drop_guard());
-    node.spawn_vital(|lifeline| {
-        stop.run_until_cancelled_owned(responder.run(lifeline))
+    node.spawn_vital(|switch| {
+        stop.run_until_cancelled_owned(responder.run(switch))
             .map(drop)
     });
 }

@@ -34,7 +34,7 @@ pub use builder::NodeBuilder;
 pub use error::ConnectError;
 pub(crate) use roster::{Enrolled, Enrolment, Reporting, Roster};
 pub use shutdown::{Leftover, NodeShutdownError};
-pub(crate) use vital::Lifeline;
+pub(crate) use vital::SpareSwitch;
 pub(crate) use watchdog::Watchdog;
 
 const DEFAULTS_ARE_VALID: &str = "the default settings are valid";

@@ -12,7 +12,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use self::suspects::{Doubts, Suspects};
+use self::suspects::{Doubted, Doubts};
 use crate::{
     id::MessageId,
     protocol::{
@@ -48,7 +48,7 @@ pub(crate) struct Dispatch {
     parked: BTreeMap<Ticket, Parked>,
     /// The most that the handler last asked for in one delivery.
     batch_limit: usize,
-    suspects: Suspects,
+    suspects: Doubted,
     /// Whether suspects are tried alone. Nothing is gained by that where attempts never run out.
     isolates: bool,
 }
@@ -69,7 +69,7 @@ impl Dispatch {
             ready: BTreeMap::new(),
             parked: BTreeMap::new(),
             batch_limit: 1,
-            suspects: Suspects::default(),
+            suspects: Doubted::default(),
             isolates: false,
         }
     }

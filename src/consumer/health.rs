@@ -49,7 +49,7 @@ struct Threshold {
 }
 
 #[derive(Debug)]
-struct Streak {
+struct FailureRun {
     first: Instant,
     last: Instant,
     /// No more than the threshold asks for.
@@ -62,7 +62,7 @@ pub(crate) struct Health {
     fitness: Fitness,
     since: Option<Instant>,
     /// The failures since the last confirmation.
-    streak: Option<Streak>,
+    streak: Option<FailureRun>,
     confirmed: u64,
     /// The last time aside, unless there has been a confirmation since.
     pause: Duration,
@@ -133,7 +133,7 @@ impl Health {
             relief,
             pauses,
         } = self.threshold;
-        let streak = (self.streak).get_or_insert(Streak {
+        let streak = (self.streak).get_or_insert(FailureRun {
             first: now,
             last: now,
             culprits: Vec::new(),

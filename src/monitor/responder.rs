@@ -18,7 +18,7 @@ use super::{
 use crate::{
     Node, PermissionDenied,
     inbox::Inboxes,
-    node::{Lifeline, Roster},
+    node::{Roster, SpareSwitch},
     transport::{Connection, Denials},
 };
 
@@ -59,12 +59,12 @@ impl Responder {
     }
 
     /// Ends when the connection has closed for good.
-    pub(super) async fn run(mut self, mut lifeline: Lifeline) {
+    pub(super) async fn run(mut self, mut switch: SpareSwitch) {
         let own = self.connection.clone();
         loop {
             self.connection = tokio::select! {
                 _ = self.serve() => return,
-                spare = lifeline.changed() => spare.unwrap_or_else(|| own.clone()),
+                spare = switch.changed() => spare.unwrap_or_else(|| own.clone()),
             };
         }
     }

@@ -1,7 +1,7 @@
 //! Tasks that move to the [watchdog](super::watchdog)'s thread for as long as the node has a spare connection.
 //!
 //! Both runtimes have a task that polls the same future, each in its own turn. Timers and requests stay with the runtime
-//! that they were made on, so the future must start them anew whenever its [`Lifeline`] changes.
+//! that they were made on, so the future must start them anew whenever its [`SpareSwitch`] changes.
 
 use std::{future::poll_fn, sync::Arc, task::Poll};
 
@@ -15,9 +15,9 @@ use crate::transport::Connection;
 
 /// Tells a vital task which connection to use.
 #[derive(Clone, Debug)]
-pub(crate) struct Lifeline(watch::Receiver<Option<Connection>>);
+pub(crate) struct SpareSwitch(watch::Receiver<Option<Connection>>);
 
-impl Lifeline {
+impl SpareSwitch {
     /// Waits for the next move, and gives the spare connection if that is now in use. Safe to cancel.
     pub(crate) async fn changed(&mut self) -> Option<Connection> {
         if self.0.changed().await.is_err() {
@@ -44,8 +44,8 @@ impl Drop for Hold {
 }
 
 impl Hold {
-    async fn poll_in_turn(self, mut lifeline: Lifeline, is_watchdog: bool) {
-        let spare = lifeline.0.clone();
+    async fn poll_in_turn(self, mut switch: SpareSwitch, is_watchdog: bool) {
+        let spare = switch.0.clone();
         let mut run = poll_fn(|cx| {
             // Under the lock, so that the future never keeps the waker of a task whose turn is over.
             let mut future = self.0.future.lock();
@@ -60,7 +60,7 @@ impl Hold {
         });
         let moves = async {
             loop {
-                lifeline.changed().await;
+                switch.changed().await;
             }
         };
         tokio::select! {
@@ -76,21 +76,21 @@ impl Node {
     /// Spawns a task that goes on while the runtime is blocked. It must run none of the application's code.
     pub(crate) fn spawn_vital<F: Future<Output = ()> + Send + 'static>(
         &self,
-        task: impl FnOnce(Lifeline) -> F,
+        task: impl FnOnce(SpareSwitch) -> F,
     ) {
         let watchdog = self.watchdog();
-        let mut lifeline = Lifeline(watchdog.spare());
-        if lifeline.0.borrow().is_some() {
-            lifeline.0.mark_changed();
+        let mut switch = SpareSwitch(watchdog.spare());
+        if switch.0.borrow().is_some() {
+            switch.0.mark_changed();
         }
         let vital = Arc::new(Vital {
-            future: Mutex::new(Some(task(lifeline.clone()).boxed())),
+            future: Mutex::new(Some(task(switch.clone()).boxed())),
             ended: CancellationToken::new(),
             _watchdog: watchdog,
         });
         if let Some(own) = self.connection().and_then(|_| OWN_RUNTIME.as_ref()) {
-            own.spawn(Hold(vital.clone()).poll_in_turn(lifeline.clone(), true));
+            own.spawn(Hold(vital.clone()).poll_in_turn(switch.clone(), true));
         }
-        tokio::spawn(Hold(vital).poll_in_turn(lifeline, false));
+        tokio::spawn(Hold(vital).poll_in_turn(switch, false));
     }
 }

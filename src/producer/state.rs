@@ -52,7 +52,7 @@ pub(super) struct DuePermit<T> {
 }
 
 /// The application's actor.
-pub(super) struct Requester<T> {
+pub(super) struct SendingActor<T> {
     offer: Offer<T>,
     limit: usize,
     holder: PermitHolder,
@@ -81,7 +81,7 @@ pub(super) struct ProducerState<T> {
     epoch: u64,
     next_nr: u64,
     ledger: Ledger,
-    requester: Option<Requester<T>>,
+    requester: Option<SendingActor<T>>,
     starts: u64,
     /// The demand that tasks hold permits for.
     reserved: usize,
@@ -239,10 +239,10 @@ impl<T> ProducerState<T> {
         (reserved > 0).then_some(Ok(reserved))
     }
 
-    pub(super) fn start(&mut self, limit: usize, offer: Offer<T>) -> Option<Requester<T>> {
+    pub(super) fn start(&mut self, limit: usize, offer: Offer<T>) -> Option<SendingActor<T>> {
         self.starts += 1;
         self.backoff.reset(Caller::Actor);
-        self.requester.replace(Requester {
+        self.requester.replace(SendingActor {
             offer,
             limit,
             holder: PermitHolder::Actor(self.starts),
@@ -255,7 +255,7 @@ impl<T> ProducerState<T> {
     #[inline(always)]
     pub(super) fn due_permit(&mut self) -> Option<DuePermit<T>> {
         let waits =
-            |requester: &Requester<T>| !requester.has_permit && requester.paused_until.is_none();
+            |requester: &SendingActor<T>| !requester.has_permit && requester.paused_until.is_none();
         let capacity = self
             .requester
             .as_ref()
@@ -291,7 +291,7 @@ impl<T> ProducerState<T> {
         }
     }
 
-    pub(super) fn handle_actor_gone(&mut self, holder: PermitHolder) -> Option<Requester<T>> {
+    pub(super) fn handle_actor_gone(&mut self, holder: PermitHolder) -> Option<SendingActor<T>> {
         self.requester
             .take_if(|requester| requester.holder == holder)
     }
@@ -478,7 +478,7 @@ impl<T> ProducerState<T> {
     }
 
     /// Returns the actor, to be dropped outside the lock.
-    pub(super) fn abort(&mut self, why: Abort) -> Option<Requester<T>> {
+    pub(super) fn abort(&mut self, why: Abort) -> Option<SendingActor<T>> {
         let now = now();
         let error = match why {
             Abort::NodeClosed => ProducerError::NodeClosed,

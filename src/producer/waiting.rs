@@ -11,14 +11,14 @@ use crate::{Status, controller::now};
 pub(super) struct WaitingSenders(Mutex<BTreeMap<u64, Instant>>);
 
 /// Counts one call until it is dropped.
-pub(super) struct Waiting<'a>(&'a WaitingSenders, u64);
+pub(super) struct WaitGuard<'a>(&'a WaitingSenders, u64);
 
 impl WaitingSenders {
-    pub(super) fn enter(&self) -> Waiting<'_> {
+    pub(super) fn enter(&self) -> WaitGuard<'_> {
         let mut calls = self.0.lock();
         let number = calls.last_key_value().map_or(0, |(last, _)| last + 1);
         calls.insert(number, now());
-        Waiting(self, number)
+        WaitGuard(self, number)
     }
 
     pub(super) fn fill_status(&self, now: Instant, status: &mut Status) {
@@ -29,7 +29,7 @@ impl WaitingSenders {
     }
 }
 
-impl Drop for Waiting<'_> {
+impl Drop for WaitGuard<'_> {
     fn drop(&mut self) {
         self.0.0.lock().remove(&self.1);
     }

@@ -67,7 +67,7 @@ enum ShardPhase {
 }
 
 #[derive(Debug, Default)]
-struct Shard {
+struct HostedShard {
     phase: ShardPhase,
     /// The last that it was served or released under.
     token: u64,
@@ -95,7 +95,7 @@ pub(crate) struct Host<E> {
     pub(crate) notices: Vec<Notice<E>>,
     /// The deliveries that were cut off since the node began to leave.
     pub(super) unfinished: usize,
-    shards: Vec<Shard>,
+    shards: Vec<HostedShard>,
     assignment: Assignment,
     /// How many entities hold a message.
     in_hand: usize,
@@ -124,7 +124,7 @@ impl<E: Default> Host<E> {
             scheduler: Scheduler::new(shards, limits),
             notices: Vec::new(),
             unfinished: 0,
-            shards: (0..shards).map(|_| Shard::default()).collect(),
+            shards: (0..shards).map(|_| HostedShard::default()).collect(),
             assignment: Assignment::default(),
             in_hand: 0,
             parked: BTreeMap::new(),

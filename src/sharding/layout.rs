@@ -1,8 +1,8 @@
 //! The settings that a flow's producers and regions have in common.
 
 use super::{
-    ownership::{MAX_SHARDS, Refusal},
-    store::{OpenError, Store, StoreError},
+    ownership::{Exclusion, MAX_SHARDS},
+    store::{LeaseStore, LeaseStoreError, OpenError},
 };
 use crate::{Node, Role, SpawnError, controller::check, name::Name, protocol::wire::HomeId};
 
@@ -28,7 +28,7 @@ impl Layout {
         node: &Node,
         flow: &Name,
         role: Role,
-    ) -> Result<(Store, Option<HomeId>), SpawnError> {
+    ) -> Result<(LeaseStore, Option<HomeId>), SpawnError> {
         check(
             (1..=MAX_SHARDS).contains(&self.shards),
             "shards",
@@ -38,16 +38,16 @@ impl Layout {
             .replicas
             .is_none_or(|replicas| (1..=5).contains(&replicas));
         check(replicas_fit, "lease_replicas", "be from 1 to 5")?;
-        let opening = Store::open(node, flow, self.shards, self.replicas, role);
+        let opening = LeaseStore::open(node, flow, self.shards, self.replicas, role);
         let opened = node.closed().run_until_cancelled(opening).await;
         opened
             .ok_or(SpawnError::NodeClosed)?
             .map_err(|error| match error {
-                OpenError::Refused(Refusal::ShardCount(flow)) => SpawnError::ShardCount {
+                OpenError::Refused(Exclusion::ShardCount(flow)) => SpawnError::ShardCount {
                     flow,
                     configured: self.shards,
                 },
-                OpenError::Store(StoreError::Denied(denied)) => SpawnError::Denied(denied),
+                OpenError::Store(LeaseStoreError::Denied(denied)) => SpawnError::Denied(denied),
                 error => SpawnError::JetStream(error.into()),
             })
     }

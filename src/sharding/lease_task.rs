@@ -10,23 +10,23 @@ use tokio::{
 };
 
 use super::{
-    ownership::{Address, Assignment, Entry, Ownership, Refusal, Request},
-    store::{Store, StoreError},
+    ownership::{Address, Assignment, Entry, Exclusion, Ownership, Request},
+    store::{LeaseStore, LeaseStoreError},
 };
 use crate::{
-    Node, PermissionDenied, consumer::Fitness, controller::now, id::random, node::Lifeline,
+    Node, PermissionDenied, consumer::Fitness, controller::now, id::random, node::SpareSwitch,
     protocol::LONGEST_DELAY,
 };
 
 #[derive(Debug)]
-pub(super) enum Command {
+pub(super) enum LeaseCommand {
     Release { shard: u32, token: u64 },
     Condition { is_ready: bool, fitness: Fitness },
     Leave,
 }
 
 /// What has changed.
-pub(super) enum Report {
+pub(super) enum LeaseReport {
     Assignment(Assignment),
     /// Why the store's last request failed, if it did.
     Trouble(Option<String>),
@@ -36,23 +36,23 @@ pub(super) enum Report {
 #[derive(Debug)]
 pub(super) struct LeaseTask {
     pub(super) node: Node,
-    pub(super) store: Arc<Store>,
+    pub(super) store: Arc<LeaseStore>,
     /// Where members tell each other that the table has changed.
     pub(super) announcements: Subject,
     pub(super) shards: u32,
     pub(super) lease: Duration,
     pub(super) version: Option<String>,
     /// Holds at most one release for each shard and token, and one condition for each change.
-    pub(super) commands: mpsc::UnboundedReceiver<Command>,
+    pub(super) commands: mpsc::UnboundedReceiver<LeaseCommand>,
 }
 
 impl LeaseTask {
     /// Runs until the node has left, or until the sender of commands is gone, which peers take for a crash.
     pub(super) async fn run(
         mut self,
-        mut lifeline: Lifeline,
-        mut report: impl FnMut(Report),
-    ) -> Result<(), Refusal> {
+        mut switch: SpareSwitch,
+        mut report: impl FnMut(LeaseReport),
+    ) -> Result<(), Exclusion> {
         let ticks = self.node.heartbeats().ticks(now());
         let mut ownership = Ownership::new(now(), self.shards, self.lease, random())
             .with(ticks, self.version.take());
@@ -75,7 +75,7 @@ impl LeaseTask {
                     store.clone(),
                     request,
                     self.lease * 3 / 8,
-                    lifeline.clone(),
+                    switch.clone(),
                 ));
             }
             let wake = ownership.next_wake(polled).unwrap_or(polled + self.lease);
@@ -85,27 +85,27 @@ impl LeaseTask {
             tokio::select! {
                 Some((request, reply)) = replies.next() => {
                     let trouble = match &reply {
-                        Err(StoreError::Denied(denied)) => {
-                            report(Report::Denied(denied.clone()));
+                        Err(LeaseStoreError::Denied(denied)) => {
+                            report(LeaseReport::Denied(denied.clone()));
                             None
                         }
-                        Ok(_) | Err(StoreError::Conflict) => None,
+                        Ok(_) | Err(LeaseStoreError::Conflict) => None,
                         Err(error) => Some(error),
                     };
                     if std::mem::replace(&mut was_failing, trouble.is_some()) || was_failing {
-                        report(Report::Trouble(trouble.map(StoreError::to_string)));
+                        report(LeaseReport::Trouble(trouble.map(LeaseStoreError::to_string)));
                     }
                     ownership.handle_reply(now(), &request, reply.ok())?;
                     let announcement = || Some((self.announcements.clone(), ownership.poll_announcement()?));
                     publisher.publish_all(std::task::Waker::noop(), announcement);
                 }
                 frame = announcements.next() => ownership.handle_announcement(now(), &frame)?,
-                denied = denials.next() => report(Report::Denied(denied)),
+                denied = denials.next() => report(LeaseReport::Denied(denied)),
                 command = self.commands.recv() => {
                     let Some(first) = command else { break };
                     self.handle_commands(Some(first), &mut ownership);
                 }
-                spare = lifeline.changed() => {
+                spare = switch.changed() => {
                     store = spare.map_or_else(|| self.store.clone(), |spare| Arc::new(self.store.over(&spare)));
                     timer.set(sleep_until(wake.into()));
                 }
@@ -118,7 +118,7 @@ impl LeaseTask {
             }
             if assignment != reported {
                 reported = assignment.clone();
-                report(Report::Assignment(assignment));
+                report(LeaseReport::Assignment(assignment));
             }
         }
         if ownership.has_left() {
@@ -129,26 +129,26 @@ impl LeaseTask {
     }
 
     /// Takes all that wait, so that shards that were released together move in one write.
-    fn handle_commands(&mut self, first: Option<Command>, ownership: &mut Ownership) {
+    fn handle_commands(&mut self, first: Option<LeaseCommand>, ownership: &mut Ownership) {
         let rest = std::iter::from_fn(|| self.commands.try_recv().ok());
         for command in first.into_iter().chain(rest) {
             match command {
-                Command::Release { shard, token } => ownership.release(shard, token),
-                Command::Condition { is_ready, fitness } => {
+                LeaseCommand::Release { shard, token } => ownership.release(shard, token),
+                LeaseCommand::Condition { is_ready, fitness } => {
                     ownership.set_condition(is_ready, fitness)
                 }
-                Command::Leave => ownership.leave(),
+                LeaseCommand::Leave => ownership.leave(),
             }
         }
     }
 }
 
 async fn execute(
-    store: Arc<Store>,
+    store: Arc<LeaseStore>,
     request: Request,
     patience: Duration,
-    mut lifeline: Lifeline,
-) -> (Request, Result<Entry, StoreError>) {
+    mut switch: SpareSwitch,
+) -> (Request, Result<Entry, LeaseStoreError>) {
     let reply = async {
         match request.write.clone() {
             Some(entry) => store.write(request.address, entry).await,
@@ -158,8 +158,8 @@ async fn execute(
     let reply = tokio::select! {
         biased;
         // The request is stuck on the other connection. As after a lost race, only a read tells what the record holds.
-        _ = lifeline.changed() => Err(StoreError::Conflict),
-        reply = timeout(patience, reply) => reply.unwrap_or(Err(StoreError::Silent)),
+        _ = switch.changed() => Err(LeaseStoreError::Conflict),
+        reply = timeout(patience, reply) => reply.unwrap_or(Err(LeaseStoreError::Silent)),
     };
     (request, reply)
 }

@@ -70,7 +70,7 @@ pub(crate) struct Assignment {
 
 /// Why this node can take no part.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
-pub(crate) enum Refusal {
+pub(crate) enum Exclusion {
     #[error("the flow's table now has {0} shards")]
     ShardCount(u32),
     #[error("the flow has {MAX_MEMBERS} regions already")]
@@ -237,7 +237,7 @@ impl Ownership {
         &mut self,
         now: Instant,
         bytes: &[u8],
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), Exclusion> {
         let announcement =
             Announcement::decode(bytes).filter(|it| it.revision > self.table.revision);
         let Some(Announcement { revision, change }) = announcement else {
@@ -274,9 +274,9 @@ impl Ownership {
         now: Instant,
         request: &Request,
         entry: Option<Entry>,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), Exclusion> {
         self.asked.remove(&request.address);
-        let unreadable = |flaw| Refusal::Unreadable(request.address, flaw);
+        let unreadable = |flaw| Exclusion::Unreadable(request.address, flaw);
         match (request.address, entry) {
             (address, None) => self.fail(now, address),
             (Address::Table, Some(entry)) => {
@@ -328,16 +328,16 @@ impl Ownership {
         was_written: bool,
         revision: u64,
         table: Option<Table>,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), Exclusion> {
         if self.doubt(now, Address::Table, revision < self.table.revision) {
             return Ok(());
         }
         let member = table.as_ref().and_then(|table| table.member(self.id));
         if let Some(table) = &table {
             if table.shard_count() != self.shards {
-                return Err(Refusal::ShardCount(table.shard_count()));
+                return Err(Exclusion::ShardCount(table.shard_count()));
             } else if member.is_none() && table.is_full() {
-                return Err(Refusal::Full);
+                return Err(Exclusion::Full);
             }
             self.highest_epoch = self.highest_epoch.max(table.epoch);
             self.home = table.home;

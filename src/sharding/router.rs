@@ -61,7 +61,7 @@ enum Pace {
 }
 
 #[derive(Debug)]
-struct Shard {
+struct RoutedShard {
     binding: Binding,
     pace: Pace,
     /// The free end of the block that a busy producer's small messages are moved to.
@@ -74,7 +74,7 @@ struct Shard {
     withdrawn_end: u64,
 }
 
-impl Shard {
+impl RoutedShard {
     /// Side by side, a shard's messages are sent, looked at and freed without a cache miss for each.
     #[inline]
     fn pack(&mut self, body: &mut Bytes) {
@@ -113,7 +113,7 @@ impl Shard {
 
 #[derive(Debug)]
 pub(crate) struct Router {
-    shards: Vec<Shard>,
+    shards: Vec<RoutedShard>,
     key_limit: Load,
     total_limit: Load,
     pushed: Loads,
@@ -141,7 +141,7 @@ impl Router {
             bundles: true,
             ..identity.clone()
         });
-        let shard = |lane| Shard {
+        let shard = |lane| RoutedShard {
             binding: Binding::new(identity.clone(), lane, Failover::Immediate),
             pace: Pace::Answered,
             block: BytesMut::new(),
@@ -213,7 +213,7 @@ impl Router {
         &mut self,
         shard: usize,
         out: &mut Output,
-        step: impl FnOnce(&mut Shard, &mut Output) -> R,
+        step: impl FnOnce(&mut RoutedShard, &mut Output) -> R,
     ) -> R {
         let before = out.settled.len();
         let result = step(&mut self.shards[shard], out);
@@ -292,7 +292,7 @@ impl Router {
 
     /// A lane is full only when room is short, and it has no owner or holds much that its owner does not ask for.
     fn lane_level(&self, lane: usize) -> Level {
-        let (Shard { binding, load, .. }, limit) = (&self.shards[lane], self.total_limit);
+        let (RoutedShard { binding, load, .. }, limit) = (&self.shards[lane], self.total_limit);
         let is_owned = binding.has_consumer();
         // Stuck keys may keep the load up for good, while the region has room for the others.
         let has_drained = || load.is_within(limit, 8) || binding.demand() > limit.messages / 64;

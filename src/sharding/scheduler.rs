@@ -25,7 +25,7 @@ use super::{
     maps::{NumberMap, shrink},
 };
 use crate::{EntityStage, protocol::earliest};
-use mailbox::{Life, Mailbox};
+use mailbox::{EntityPhase, Mailbox};
 use start_limit::StartLimit;
 use waits::Waits;
 
@@ -205,18 +205,18 @@ impl<M, D: Default> Scheduler<M, D> {
 
     pub(crate) fn handle_started(&mut self, now: Instant, id: Id) {
         self.changed.push_front(id);
-        self.enter(now, id, Life::Running, false);
+        self.enter(now, id, EntityPhase::Running, false);
     }
 
     /// Ends what the key's entity was about.
-    fn enter(&mut self, now: Instant, id: Id, life: Life, has_failed: bool) {
+    fn enter(&mut self, now: Instant, id: Id, life: EntityPhase, has_failed: bool) {
         let Some(mailbox) = self.mailboxes.get_mut(&id) else {
             return;
         };
         match std::mem::replace(&mut mailbox.life, life) {
-            Life::Starting { round } => self.starts.end(now, round, has_failed),
-            Life::Stopping { kill_at } => drop(self.stopping.remove(&(kill_at, id))),
-            Life::Absent | Life::Queued | Life::Running => {}
+            EntityPhase::Starting { round } => self.starts.end(now, round, has_failed),
+            EntityPhase::Stopping { kill_at } => drop(self.stopping.remove(&(kill_at, id))),
+            EntityPhase::Absent | EntityPhase::Queued | EntityPhase::Running => {}
         }
         if !mailbox.busy {
             self.waits.end(&mut mailbox.wait);
@@ -244,7 +244,7 @@ impl<M, D: Default> Scheduler<M, D> {
             let delay = backoff(mailbox.false_starts);
             self.hold_back(id, now + delay);
         }
-        self.enter(now, id, Life::Absent, true);
+        self.enter(now, id, EntityPhase::Absent, true);
         self.live -= 1;
     }
 
@@ -330,7 +330,7 @@ impl<M, D: Default> Scheduler<M, D> {
 
     fn forget(&mut self, now: Instant, id: Id) -> D {
         self.live -= usize::from(self.mailboxes[&id].has_entity());
-        self.enter(now, id, Life::Absent, false);
+        self.enter(now, id, EntityPhase::Absent, false);
         let mut mailbox = self.mailboxes.remove(&id).expect("the caller has it");
         self.waits.end(&mut mailbox.wait);
         let keys = &mut self.shards[mailbox.shard as usize].keys;
@@ -421,27 +421,30 @@ impl<M, D: Default> Scheduler<M, D> {
             .get_mut(&id)
             .filter(|mailbox| !mailbox.busy && !mailbox.is_casting)?;
         match mailbox.life {
-            Life::Absent if mailbox.messages.is_empty() => drop(self.forget(now, id)),
-            Life::Absent if mailbox.has_work() => {
-                mailbox.life = Life::Queued;
+            EntityPhase::Absent if mailbox.messages.is_empty() => drop(self.forget(now, id)),
+            EntityPhase::Absent if mailbox.has_work() => {
+                mailbox.life = EntityPhase::Queued;
                 self.queued.push_back(id);
             }
-            Life::Running if mailbox.retiring || (crowded && mailbox.served >= TURN) => {
+            EntityPhase::Running if mailbox.retiring || (crowded && mailbox.served >= TURN) => {
                 return Some(self.stop(now, id));
             }
-            Life::Running if mailbox.has_work() => {
+            EntityPhase::Running if mailbox.has_work() => {
                 (mailbox.busy, mailbox.is_casting) = (true, true);
                 self.waits.begin(&mut mailbox.wait, id, now);
                 return Some(Action::Deliver(id, mailbox.messages.pop_front()?));
             }
-            Life::Running => {
+            EntityPhase::Running => {
                 mailbox.messages.shrink_to(16);
                 if mailbox.listed.is_none() {
                     mailbox.listed = Some(mailbox.last_active);
                     self.idle.insert((mailbox.last_active, id));
                 }
             }
-            Life::Absent | Life::Queued | Life::Starting { .. } | Life::Stopping { .. } => {}
+            EntityPhase::Absent
+            | EntityPhase::Queued
+            | EntityPhase::Starting { .. }
+            | EntityPhase::Stopping { .. } => {}
         }
         None
     }
@@ -449,7 +452,8 @@ impl<M, D: Default> Scheduler<M, D> {
     fn start(&mut self, now: Instant, id: Id) -> Action<M> {
         let mailbox = self.mailboxes.get_mut(&id).expect("pause() unqueues");
         let round = self.starts.begin(now);
-        (mailbox.life, mailbox.retiring, mailbox.served) = (Life::Starting { round }, false, 0);
+        (mailbox.life, mailbox.retiring, mailbox.served) =
+            (EntityPhase::Starting { round }, false, 0);
         self.waits.begin(&mut mailbox.wait, id, now);
         self.live += 1;
         let (shard, key) = (mailbox.shard, mailbox.key.clone());
@@ -459,7 +463,7 @@ impl<M, D: Default> Scheduler<M, D> {
     fn stop(&mut self, now: Instant, id: Id) -> Action<M> {
         let kill_at = now + self.limits.stop_timeout;
         let mailbox = self.mailboxes.get_mut(&id).expect("the caller has it");
-        mailbox.life = Life::Stopping { kill_at };
+        mailbox.life = EntityPhase::Stopping { kill_at };
         self.waits.begin(&mut mailbox.wait, id, now);
         self.stopping.insert((kill_at, id));
         Action::Stop(id)

@@ -7,7 +7,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use tokio::time::{Instant, sleep, timeout};
 
-use super::ownership::{Address, Entry, Format, Refusal, Table, lease::Lease};
+use super::ownership::{Address, Entry, Exclusion, Format, Table, lease::Lease};
 use crate::{
     BoxError, Node, PermissionDenied, Role, id::random, name::Name, protocol::wire::HomeId,
     transport::Connection,
@@ -22,7 +22,7 @@ const TABLE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// One flow's records.
 #[derive(Debug)]
-pub(super) struct Store {
+pub(super) struct LeaseStore {
     flow: Name,
     backend: Backend,
 }
@@ -34,7 +34,7 @@ enum Backend {
 }
 
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum StoreError {
+pub(crate) enum LeaseStoreError {
     #[error("JetStream is not enabled on this server or account, or its domain is out of reach")]
     NoJetStream,
     #[error("bucket {bucket} cannot hold leases: {flaw}")]
@@ -55,12 +55,12 @@ pub(crate) enum StoreError {
 #[derive(Debug, thiserror::Error)]
 pub(super) enum OpenError {
     #[error("cannot open the leases that sharding keeps in JetStream: {0}")]
-    Store(StoreError),
+    Store(LeaseStoreError),
     #[error(transparent)]
-    Refused(Refusal),
+    Refused(Exclusion),
 }
 
-impl Store {
+impl LeaseStore {
     /// Opens the flow's records. Whoever comes first creates them, and so fixes the number of shards. Also returns
     /// the table's [home](super::home).
     pub(super) async fn open(
@@ -84,18 +84,21 @@ impl Store {
         let entry = loop {
             match store.find_table(shards, role).await {
                 Ok(entry) => break entry,
-                Err(StoreError::Conflict | StoreError::Silent | StoreError::Unavailable(_))
-                    if Instant::now() < give_up => {}
+                Err(
+                    LeaseStoreError::Conflict
+                    | LeaseStoreError::Silent
+                    | LeaseStoreError::Unavailable(_),
+                ) if Instant::now() < give_up => {}
                 Err(error) => return Err(OpenError::Store(error)),
             }
             sleep(OPEN_RETRY).await;
         };
         let refusal = match Table::decode(&entry) {
             Ok(Some(table)) if table.shard_count() != shards => {
-                Refusal::ShardCount(table.shard_count())
+                Exclusion::ShardCount(table.shard_count())
             }
             Ok(table) => return Ok((store, table.and_then(|table| table.home))),
-            Err(flaw) => Refusal::Unreadable(Address::Table, flaw),
+            Err(flaw) => Exclusion::Unreadable(Address::Table, flaw),
         };
         Err(OpenError::Refused(refusal))
     }
@@ -117,7 +120,7 @@ impl Store {
         matches!(self.backend, Backend::Bucket(_))
     }
 
-    async fn find_table(&self, shards: u32, role: Role) -> Result<Entry, StoreError> {
+    async fn find_table(&self, shards: u32, role: Role) -> Result<Entry, LeaseStoreError> {
         if let Backend::Bucket(bucket) = &self.backend {
             bucket.ensure().await?;
         }
@@ -143,7 +146,7 @@ impl Store {
     }
 
     /// The record, possibly as it was a while ago.
-    pub(super) async fn read(&self, address: Address) -> Result<Entry, StoreError> {
+    pub(super) async fn read(&self, address: Address) -> Result<Entry, LeaseStoreError> {
         let key = key(&self.flow, address);
         match &self.backend {
             Backend::Bucket(bucket) => bucket.read(&key).await,
@@ -152,7 +155,11 @@ impl Store {
     }
 
     /// Stores the entry's value if the record is at the entry's revision. After an error it may have been stored.
-    pub(super) async fn write(&self, address: Address, entry: Entry) -> Result<Entry, StoreError> {
+    pub(super) async fn write(
+        &self,
+        address: Address,
+        entry: Entry,
+    ) -> Result<Entry, LeaseStoreError> {
         let (key, value) = (key(&self.flow, address), entry.value.clone());
         let revision = match &self.backend {
             Backend::Bucket(bucket) => bucket.write(&key, entry).await?,
@@ -164,7 +171,7 @@ impl Store {
                 let holds = matches!(lease, Ok(Some(lease)) if !lease.revoked);
                 memory
                     .write(key, entry, holds)
-                    .ok_or(StoreError::Conflict)?
+                    .ok_or(LeaseStoreError::Conflict)?
             }
         };
         Ok(Entry { revision, value })

@@ -104,13 +104,13 @@ fn last_word(subject: &str) -> u32 {
 
 struct Watcher {
     concerns: Box<dyn Fn(&PermissionDenied) -> bool + Send + Sync>,
-    heard: Mutex<Heard>,
+    heard: Mutex<Tally>,
     routes: DenialRoutes,
     key: Key,
 }
 
 #[derive(Default)]
-struct Heard {
+struct Tally {
     denied: Option<PermissionDenied>,
     doubts: DenialCounts,
     /// When one of its subscriptions was last taken for one too many.
@@ -229,7 +229,7 @@ impl Denials {
         limited_at.is_some_and(|at| at.elapsed() < time)
     }
 
-    fn read<T>(&self, waker: &Waker, read: impl FnOnce(&mut Heard) -> T) -> Option<T> {
+    fn read<T>(&self, waker: &Waker, read: impl FnOnce(&mut Tally) -> T) -> Option<T> {
         let mut heard = self.0.as_ref()?.heard.lock();
         match &mut heard.waker {
             Some(known) => known.clone_from(waker),

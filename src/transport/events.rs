@@ -30,11 +30,11 @@ pub(super) struct EventRouter {
     pub(super) denials: DenialRoutes,
     /// The last warning. A cause that lasts comes again with every retry, and is logged once.
     warned: Mutex<String>,
-    history: Mutex<History>,
+    history: Mutex<ConnectionLog>,
 }
 
 #[derive(Default)]
-struct History {
+struct ConnectionLog {
     /// The credentials have been refused since the last connection.
     is_unauthorized: bool,
     has_disconnected: bool,

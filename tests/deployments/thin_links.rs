@@ -13,7 +13,7 @@ async fn loses_nothing(
     pattern: Pattern,
     (from, to): (&Node, &Node),
     wire: &Wire,
-    rate: u64,
+    (rate, overhead): (u64, f64),
     lens: &[usize],
 ) {
     wire.set_rate(rate);
@@ -26,7 +26,7 @@ async fn loses_nothing(
     // With the frames' headers, heartbeats and leases.
     let (carried, sent) = (wire.bytes() as f64, lens.iter().sum::<usize>() as f64);
     assert!(
-        carried < sent * 1.5,
+        carried < sent * overhead,
         "{pattern:?}: {carried} bytes for {sent}"
     );
 }
@@ -41,7 +41,7 @@ async fn a_megabyte_reaches_a_consumer_behind_256_kbit() {
             pattern,
             (&server.node().await, &far),
             &wire,
-            32_000,
+            (32_000, 1.3),
             &[1 << 20],
         )
         .await;
@@ -58,7 +58,7 @@ async fn eight_busy_shards_share_256_kbit() {
         Pattern::Sharded,
         (&server.node().await, &far),
         &wire,
-        32_000,
+        (32_000, 1.5),
         &[110_000; 8],
     )
     .await;
@@ -82,7 +82,14 @@ async fn sixteen_megabytes_cross_a_leaf_link_of_one_a_second_in_either_direction
                 } else {
                     (&leaf, &hub)
                 };
-                loses_nothing(pattern, ends, layout.wire(), 1_000_000, &[16 << 10; 1024]).await;
+                loses_nothing(
+                    pattern,
+                    ends,
+                    layout.wire(),
+                    (1_000_000, 1.3),
+                    &[16 << 10; 1024],
+                )
+                .await;
             }),
     )
     .await;

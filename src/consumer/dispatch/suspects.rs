@@ -20,7 +20,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 const MEMORY: u32 = 8;
 
 #[derive(Debug, Default)]
-pub(super) struct Suspects {
+pub(super) struct Doubted {
     /// How often each message was dropped. A job may never come back to this worker, so the map forgets some beyond
     /// [`MAX_WINDOW`].
     doubts: BTreeMap<MessageId, Doubts>,
@@ -43,7 +43,7 @@ struct Isolation {
     deadline: Instant,
 }
 
-impl Suspects {
+impl Doubted {
     #[inline]
     pub(super) fn is_empty(&self) -> bool {
         self.doubts.is_empty()

@@ -33,7 +33,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 const MAX_DOUBLINGS: u32 = 16;
 
 #[derive(Clone, Copy, Debug, Default)]
-struct Record {
+struct DeathCount {
     deaths: u32,
     /// The deaths at which it was not overdue. A stuck message falls behind the culprit, which can then be alone.
     level: u32,
@@ -41,7 +41,7 @@ struct Record {
     is_warned: bool,
 }
 
-impl Record {
+impl DeathCount {
     fn is_suspect(&self) -> bool {
         self.level >= SUSPECT
     }
@@ -61,7 +61,7 @@ struct Trial {
 pub(super) struct Suspects {
     lane: u32,
     /// Of each unsettled message that has been with a consumer that died.
-    records: BTreeMap<u64, Record>,
+    records: BTreeMap<u64, DeathCount>,
     /// How many of those are suspects.
     count: usize,
     under_way: BTreeMap<u64, Trial>,

@@ -10,13 +10,13 @@ use tokio::{
     time::sleep,
 };
 
-use crate::{protocol::wire::HomeId, sharding::store::Store, status::NAME_THE_DOMAIN};
+use crate::{protocol::wire::HomeId, sharding::store::LeaseStore, status::NAME_THE_DOMAIN};
 
 /// The table is read no more often than this.
 const READ_PAUSE: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-struct Verdict {
+struct HomeCheck {
     accepted: Option<HomeId>,
     /// The last home that a fresh look at the table has turned down.
     refused: Option<HomeId>,
@@ -24,15 +24,19 @@ struct Verdict {
 
 #[derive(Debug)]
 pub(crate) struct Loyalty {
-    verdict: watch::Receiver<Verdict>,
+    verdict: watch::Receiver<HomeCheck>,
     doubts: mpsc::Sender<HomeId>,
 }
 
 impl Loyalty {
     /// Starts a task that ends when this is dropped.
-    pub(in crate::sharding) fn new(store: Store, own: Option<HomeId>, names_domain: bool) -> Self {
+    pub(in crate::sharding) fn new(
+        store: LeaseStore,
+        own: Option<HomeId>,
+        names_domain: bool,
+    ) -> Self {
         let (doubts, doubted) = mpsc::channel(1);
-        let (judged, verdict) = watch::channel(Verdict {
+        let (judged, verdict) = watch::channel(HomeCheck {
             accepted: own,
             refused: None,
         });
@@ -52,11 +56,11 @@ impl Loyalty {
 }
 
 async fn judge(
-    store: Store,
+    store: LeaseStore,
     mut own: Option<HomeId>,
     mut may_borrow: bool,
     mut doubted: mpsc::Receiver<HomeId>,
-    judged: watch::Sender<Verdict>,
+    judged: watch::Sender<HomeCheck>,
 ) {
     while let Some(home) = doubted.recv().await {
         let mut verdict = *judged.borrow();

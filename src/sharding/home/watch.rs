@@ -13,7 +13,7 @@ use super::OtherHome;
 use crate::{
     Node,
     protocol::wire::HomeId,
-    sharding::store::Store,
+    sharding::store::LeaseStore,
     transport::{Publisher, Subscription},
 };
 
@@ -29,7 +29,7 @@ const ANSWER_WITHIN: Duration = Duration::from_millis(30);
 const READ_PAUSE: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Stage {
+enum Seniority {
     Serving,
     /// It serves, but an objection to it may still be on its way.
     Young,
@@ -38,25 +38,25 @@ enum Stage {
 
 /// A region's home, and how far it has come. Of two, the lesser prevails.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-struct Presence {
-    stage: Stage,
+struct HomeRank {
+    stage: Seniority,
     home: HomeId,
 }
 
 /// What a region says on the subject for announcements. It starts with no revision, so the lease task passes over it.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Word {
-    Here(Presence),
-    Objection { by: HomeId, to: Presence },
+    Here(HomeRank),
+    Objection { by: HomeId, to: HomeRank },
 }
 
 impl fmt::Display for Word {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (Self::Here(presence) | Self::Objection { to: presence, .. }) = self;
         let state = match presence.stage {
-            Stage::Serving => "serving",
-            Stage::Young => "young",
-            Stage::New => "new",
+            Seniority::Serving => "serving",
+            Seniority::Young => "young",
+            Seniority::New => "new",
         };
         write!(f, "home {} {state}", presence.home)?;
         match self {
@@ -73,11 +73,11 @@ impl Word {
             .split(' ');
         let home = words.next()?.parse().ok()?;
         let stage = match words.next()? {
-            "serving" => Stage::Serving,
-            "young" => Stage::Young,
-            _ => Stage::New,
+            "serving" => Seniority::Serving,
+            "young" => Seniority::Young,
+            _ => Seniority::New,
         };
-        let to = Presence { stage, home };
+        let to = HomeRank { stage, home };
         Some(match words.next() {
             Some("refused-by") => Self::Objection {
                 by: words.next()?.parse().ok()?,
@@ -98,23 +98,23 @@ pub(crate) fn answer_to_roll_call(bytes: &[u8]) -> Option<HomeId> {
     }
 }
 
-pub(in crate::sharding) struct Watch {
-    store: Arc<Store>,
+pub(in crate::sharding) struct HomeWatch {
+    store: Arc<LeaseStore>,
     subject: Subject,
     words: Subscription,
     publisher: Publisher,
-    own: Presence,
+    own: HomeRank,
     entered: Instant,
     speak_at: Instant,
     last_read: Option<Instant>,
 }
 
-impl Watch {
+impl HomeWatch {
     /// Ends once no other home has objected to a new region.
     pub(in crate::sharding) async fn enter(
         node: &Node,
         subject: Subject,
-        store: Arc<Store>,
+        store: Arc<LeaseStore>,
         home: HomeId,
     ) -> Result<Self, OtherHome> {
         let mut watch = Self {
@@ -122,18 +122,18 @@ impl Watch {
             publisher: node.transport().publisher(),
             store,
             subject,
-            own: Presence {
-                stage: Stage::New,
+            own: HomeRank {
+                stage: Seniority::New,
                 home,
             },
             entered: Instant::now(),
             speak_at: Instant::now(),
             last_read: None,
         };
-        while watch.own.stage == Stage::New {
+        while watch.own.stage == Seniority::New {
             match timeout_at(watch.entered + GRACE, watch.next()).await {
                 Ok(word) => watch.handle(word).await?,
-                Err(_) => watch.own.stage = Stage::Young,
+                Err(_) => watch.own.stage = Seniority::Young,
             }
         }
         watch.speak_at = Instant::now();
@@ -172,13 +172,13 @@ impl Watch {
     }
 
     async fn handle(&mut self, word: Word) -> Result<(), OtherHome> {
-        if self.own.stage == Stage::Young && self.entered.elapsed() >= YOUTH {
-            self.own.stage = Stage::Serving;
+        if self.own.stage == Seniority::Young && self.entered.elapsed() >= YOUTH {
+            self.own.stage = Seniority::Serving;
         }
         match word {
             Word::Here(other) if other.home == self.own.home && other.stage <= self.own.stage => {
                 self.own.stage = other.stage;
-                if other.stage != Stage::New {
+                if other.stage != Seniority::New {
                     self.keep_quiet();
                 }
             }
@@ -218,7 +218,7 @@ impl Watch {
 
     fn keep_quiet(&mut self) {
         let pause = match self.own.stage {
-            Stage::New => NEWCOMER_PAUSE,
+            Seniority::New => NEWCOMER_PAUSE,
             _ => PAUSE.mul_f32(1.0 + fastrand::f32()),
         };
         self.speak_at = Instant::now() + pause;
@@ -236,12 +236,12 @@ mod tests {
 
     #[test]
     fn words_are_fixed_and_may_grow() {
-        let to = Presence {
-            stage: Stage::New,
+        let to = HomeRank {
+            stage: Seniority::New,
             home: 7,
         };
-        let serving = Presence {
-            stage: Stage::Serving,
+        let serving = HomeRank {
+            stage: Seniority::Serving,
             ..to
         };
         for (word, text) in [

@@ -16,10 +16,10 @@ use crate::{
     BoxError, Delivery, Role, SpawnError,
     consumer::{ConsumerBuilder, ConsumerError, Order, Sessions, Shell},
     controller::{Link, Pattern, Wakeup, check, check_duration, now},
-    node::Lifeline,
+    node::SpareSwitch,
     sharding::{
         Entity,
-        home::Watch,
+        home::HomeWatch,
         host::Host,
         layout::{Layout, layout_settings},
         lease_task::LeaseTask,
@@ -183,7 +183,8 @@ impl<T: Send + 'static> ConsumerBuilder<T, Hosting> {
         // On a bus in this process there is no other home.
         let watch = match home.filter(|_| node.connection().is_some()) {
             Some(home) => {
-                let entered = Watch::enter(&node, announcements.clone(), store.clone(), home).await;
+                let entered =
+                    HomeWatch::enter(&node, announcements.clone(), store.clone(), home).await;
                 Some(entered.map_err(|other| SpawnError::JetStream(other.into()))?)
             }
             None => None,
@@ -195,7 +196,7 @@ impl<T: Send + 'static> ConsumerBuilder<T, Hosting> {
             Link::new(&node, &flow, Pattern::Sharding, wakeup.waker()),
             self.receive,
         );
-        sessions.intake.home = watch.as_ref().map(Watch::home);
+        sessions.intake.home = watch.as_ref().map(HomeWatch::home);
         let (to_lease_task, commands) = mpsc::unbounded_channel();
         let host = Host::new(layout.shards, limits, handoff_timeout);
         let order = Entities::new(host, sessions, overdue, to_lease_task, wakeup.clone());
@@ -216,15 +217,15 @@ impl<T: Send + 'static> ConsumerBuilder<T, Hosting> {
             lease,
             commands,
         };
-        node.spawn_vital(|lifeline| run_lease_task(lease_task, lifeline, watch, shared.clone()));
+        node.spawn_vital(|switch| run_lease_task(lease_task, switch, watch, shared.clone()));
         Ok(ShardRegion { shared, actor })
     }
 }
 
 async fn run_lease_task<T: Send + 'static>(
     lease_task: LeaseTask,
-    lifeline: Lifeline,
-    watch: Option<Watch>,
+    switch: SpareSwitch,
+    watch: Option<HomeWatch>,
     region: Arc<SharedRegion<T>>,
 ) {
     let report = |report| {
@@ -238,7 +239,7 @@ async fn run_lease_task<T: Send + 'static>(
     };
     let other_home = OptionFuture::from(watch.map(|watch| watch.run(report_home)));
     let error = tokio::select! {
-        ended = lease_task.run(lifeline, report) => ended.err().map(|refusal| ConsumerError::JetStream(Arc::new(refusal))),
+        ended = lease_task.run(switch, report) => ended.err().map(|refusal| ConsumerError::JetStream(Arc::new(refusal))),
         Some(other) = other_home => Some(ConsumerError::JetStream(Arc::new(other))),
     };
     region.update(Entities::handle_left);

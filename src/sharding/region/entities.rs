@@ -31,7 +31,7 @@ use crate::{
         entity::{Factory, Passivate},
         host::{Host, Notice},
         key::key_of,
-        lease_task::{Command, Report},
+        lease_task::{LeaseCommand, LeaseReport},
         ownership::Assignment,
         scheduler::{Action, Id},
     },
@@ -55,7 +55,7 @@ pub(super) struct EntityCourier<T> {
     pub(super) codec: Arc<dyn Codec<T>>,
 }
 
-pub(super) enum Next {
+pub(super) enum Errand {
     Deliver(ActorCell, Incoming),
     /// The handler timeout has run out.
     Fail(Incoming),
@@ -67,7 +67,7 @@ pub(super) struct Entities<T> {
     overdue: Overdue,
     /// Taken back from their entities in this step.
     timed_out: Vec<Incoming>,
-    lease_task: UnboundedSender<Command>,
+    lease_task: UnboundedSender<LeaseCommand>,
     /// What the lease task was last told, and since when it has known of another region that is fit.
     condition: (bool, Fitness),
     relieved_since: Option<Instant>,
@@ -91,7 +91,7 @@ impl<T: Send + 'static> Entities<T> {
         host: Host<Resident>,
         sessions: Sessions,
         overdue: Overdue,
-        lease_task: UnboundedSender<Command>,
+        lease_task: UnboundedSender<LeaseCommand>,
         wakeup: Arc<Wakeup>,
     ) -> Self {
         Self {
@@ -114,15 +114,15 @@ impl<T: Send + 'static> Entities<T> {
     }
 
     /// An error stops the region.
-    pub(super) fn handle_report(&mut self, report: Report) -> Result<(), ConsumerError> {
+    pub(super) fn handle_report(&mut self, report: LeaseReport) -> Result<(), ConsumerError> {
         match report {
-            Report::Assignment(assignment) => self.handle_assignment(assignment),
-            Report::Trouble(trouble) => {
+            LeaseReport::Assignment(assignment) => self.handle_assignment(assignment),
+            LeaseReport::Trouble(trouble) => {
                 let event = trouble.clone().map(|error| Event::StoreFailing { error });
                 self.sessions.output().events.extend(event);
                 self.lease_trouble = trouble;
             }
-            Report::Denied(denied) => self.sessions.handle_denial(denied)?,
+            LeaseReport::Denied(denied) => self.sessions.handle_denial(denied)?,
         }
         Ok(())
     }
@@ -178,7 +178,7 @@ impl<T: Send + 'static> Entities<T> {
                 Notice::StopServing(shard) => self.sessions.stop_serving(shard),
                 Notice::CutOff(resident) => resident.kill(),
                 Notice::Release { shard, token } => {
-                    drop(self.lease_task.send(Command::Release { shard, token }))
+                    drop(self.lease_task.send(LeaseCommand::Release { shard, token }))
                 }
             }
         }
@@ -229,7 +229,7 @@ fn culprit(key: &[u8]) -> u64 {
 impl<T: Send + 'static> Order for Entities<T> {
     type Feed = Sessions;
     type Courier = EntityCourier<T>;
-    type Next = Next;
+    type Next = Errand;
 
     /// It gives its shards back at once, so that no one waits for the lease to run out.
     const FAILURE_GRACE: Duration = Duration::ZERO;
@@ -266,7 +266,7 @@ impl<T: Send + 'static> Order for Entities<T> {
         let now = now();
         let any_key = occasion == Occasion::Step;
         if any_key && let Some(incoming) = self.timed_out.pop() {
-            return Some(Next::Fail(incoming));
+            return Some(Errand::Fail(incoming));
         }
         while !any_key || self.wakes_left > 0 {
             let action = self
@@ -285,7 +285,7 @@ impl<T: Send + 'static> Order for Entities<T> {
                     resident.copy = copy;
                     let actor = resident.actor.clone();
                     let actor = actor.expect("only a started entity gets messages");
-                    return Some(Next::Deliver(actor, incoming));
+                    return Some(Errand::Deliver(actor, incoming));
                 }
                 Action::Start { id, shard, key } => {
                     let entity = Entity {
@@ -315,8 +315,8 @@ impl<T: Send + 'static> Order for Entities<T> {
         let (EntityCourier { factory, codec, .. }, mut next) = (&region.courier, Some(next));
         while let Some(what) = next {
             let (actor, incoming) = match what {
-                Next::Deliver(actor, incoming) => (actor, incoming),
-                Next::Fail(incoming) => {
+                Errand::Deliver(actor, incoming) => (actor, incoming),
+                Errand::Fail(incoming) => {
                     (region.clone())
                         .take_back(incoming, Verdict::Fail("the handler timed out".into()));
                     next = region.touch(|order| order.next(region, occasion)).flatten();
@@ -367,7 +367,7 @@ impl<T: Send + 'static> Order for Entities<T> {
     fn set_condition(&mut self, _: Instant, is_ready: bool, fitness: Fitness) {
         if mem::replace(&mut self.condition, (is_ready, fitness)) != (is_ready, fitness) {
             self.host.set_ready(is_ready);
-            let _ = (self.lease_task).send(Command::Condition { is_ready, fitness });
+            let _ = (self.lease_task).send(LeaseCommand::Condition { is_ready, fitness });
         }
     }
 
@@ -443,7 +443,7 @@ impl<T: Send + 'static> Order for Entities<T> {
 
     fn drain(&mut self, deadline: Instant, _: bool) {
         self.host.leave(deadline);
-        let _ = self.lease_task.send(Command::Leave);
+        let _ = self.lease_task.send(LeaseCommand::Leave);
     }
 
     /// Each shard has told its own producers, and keeps the deadline itself. What is left is to tell the table.

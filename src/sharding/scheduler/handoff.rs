@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::{Id, Life, Scheduler};
+use super::{EntityPhase, Id, Scheduler};
 
 impl<M, D: Default> Scheduler<M, D> {
     /// Starts and delivers nothing more on the shard, and stops each entity once it has no message in hand. Messages
@@ -13,8 +13,8 @@ impl<M, D: Default> Scheduler<M, D> {
         for &id in &ids {
             let mailbox = self.change(id).expect("every key has one");
             (mailbox.is_paused, mailbox.retiring) = (true, true);
-            if mailbox.life == Life::Queued {
-                mailbox.life = Life::Absent;
+            if mailbox.life == EntityPhase::Queued {
+                mailbox.life = EntityPhase::Absent;
             }
         }
         self.queued.retain(|id| self.mailboxes[id].shard != shard);

@@ -5,7 +5,7 @@ use std::{collections::VecDeque, time::Instant};
 use crate::{EntityStage, sharding::key::SharedKey};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Life {
+pub(super) enum EntityPhase {
     Absent,
     /// Waits for room under the cap, or for its turn to start.
     Queued,
@@ -26,7 +26,7 @@ pub(super) struct Mailbox<M, D> {
     pub(super) key: SharedKey,
     pub(super) shard: u32,
     pub(super) messages: VecDeque<M>,
-    pub(super) life: Life,
+    pub(super) life: EntityPhase,
     /// A message is out with the entity or the dead-letter handler.
     pub(super) busy: bool,
     /// A message is being cast. Its verdict can come before the cast has returned, and the next must not overtake it.
@@ -54,7 +54,7 @@ impl<M, D: Default> Mailbox<M, D> {
             key,
             shard,
             messages: VecDeque::new(),
-            life: Life::Absent,
+            life: EntityPhase::Absent,
             busy: false,
             is_casting: false,
             retiring: false,
@@ -73,18 +73,20 @@ impl<M, D: Default> Mailbox<M, D> {
     }
 
     pub(super) fn is_idle(&self) -> bool {
-        self.life == Life::Running && !self.busy && !self.is_casting && !self.has_work()
+        self.life == EntityPhase::Running && !self.busy && !self.is_casting && !self.has_work()
     }
 
     pub(super) fn stage(&self) -> EntityStage {
         match self.life {
-            Life::Starting { .. } => EntityStage::Start,
-            Life::Stopping { .. } => EntityStage::Stop,
-            Life::Absent | Life::Queued | Life::Running => EntityStage::Handler,
+            EntityPhase::Starting { .. } => EntityStage::Start,
+            EntityPhase::Stopping { .. } => EntityStage::Stop,
+            EntityPhase::Absent | EntityPhase::Queued | EntityPhase::Running => {
+                EntityStage::Handler
+            }
         }
     }
 
     pub(super) fn has_entity(&self) -> bool {
-        !matches!(self.life, Life::Absent | Life::Queued)
+        !matches!(self.life, EntityPhase::Absent | EntityPhase::Queued)
     }
 }

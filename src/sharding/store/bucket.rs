@@ -13,7 +13,7 @@ use async_nats::{
 use serde::Deserialize;
 use serde_json::json;
 
-use super::StoreError;
+use super::LeaseStoreError;
 use crate::{
     jetstream::{Api, Failure, Sizing},
     name::Name,
@@ -68,7 +68,7 @@ impl Bucket {
     }
 
     /// Creates the bucket, or checks the one that is there.
-    pub(crate) async fn ensure(&self) -> Result<(), StoreError> {
+    pub(crate) async fn ensure(&self) -> Result<(), LeaseStoreError> {
         let settings = json!({
             "description": "Owners and leases of ackline's shards",
             "subjects": [self.subject(">")],
@@ -91,10 +91,10 @@ impl Bucket {
             _ => return Ok(()),
         };
         let bucket = self.name.clone();
-        Err(StoreError::Unfit { bucket, flaw })
+        Err(LeaseStoreError::Unfit { bucket, flaw })
     }
 
-    pub(crate) async fn read(&self, key: &str) -> Result<Entry, StoreError> {
+    pub(crate) async fn read(&self, key: &str) -> Result<Entry, LeaseStoreError> {
         let found = self.api.last(&self.subject(key)).await;
         if found
             .as_ref()
@@ -110,7 +110,7 @@ impl Bucket {
         Ok(entry.unwrap_or_default())
     }
 
-    pub(super) async fn write(&self, key: &str, entry: Entry) -> Result<u64, StoreError> {
+    pub(super) async fn write(&self, key: &str, entry: Entry) -> Result<u64, LeaseStoreError> {
         let mut headers = HeaderMap::new();
         headers.insert(
             NATS_EXPECTED_LAST_SUBJECT_SEQUENCE,
@@ -124,10 +124,10 @@ impl Bucket {
             .publish(self.write_subject(key).into(), headers, entry.value)
             .await
         {
-            Ok(ack) if ack.duplicate => Err(StoreError::Conflict),
+            Ok(ack) if ack.duplicate => Err(LeaseStoreError::Conflict),
             Ok(ack) => Ok(ack.seq),
             // Here it means that the stream has no leader.
-            Err(Failure::NoResponders) => Err(StoreError::Silent),
+            Err(Failure::NoResponders) => Err(LeaseStoreError::Silent),
             Err(failure) => Err(classify(failure)),
         }
     }
@@ -145,20 +145,20 @@ impl Bucket {
     }
 }
 
-fn classify(failure: Failure) -> StoreError {
+fn classify(failure: Failure) -> LeaseStoreError {
     let code = match &failure {
-        Failure::NoResponders => return StoreError::NoJetStream,
-        Failure::Denied(denied) => return StoreError::Denied(denied.clone()),
-        Failure::DoesNotFit { .. } => return StoreError::Rejected(failure.into()),
+        Failure::NoResponders => return LeaseStoreError::NoJetStream,
+        Failure::Denied(denied) => return LeaseStoreError::Denied(denied.clone()),
+        Failure::DoesNotFit { .. } => return LeaseStoreError::Rejected(failure.into()),
         Failure::Refused(error) => error.error_code(),
-        _ => return StoreError::Unavailable(failure.into()),
+        _ => return LeaseStoreError::Unavailable(failure.into()),
     };
     match code {
         ErrorCode::JETSTREAM_NOT_ENABLED | ErrorCode::JETSTREAM_NOT_ENABLED_FOR_ACCOUNT => {
-            StoreError::NoJetStream
+            LeaseStoreError::NoJetStream
         }
-        ErrorCode::STREAM_WRONG_LAST_SEQUENCE => StoreError::Conflict,
-        ErrorCode::STREAM_INVALID_CONFIG => StoreError::Rejected(failure.into()),
-        _ => StoreError::Unavailable(failure.into()),
+        ErrorCode::STREAM_WRONG_LAST_SEQUENCE => LeaseStoreError::Conflict,
+        ErrorCode::STREAM_INVALID_CONFIG => LeaseStoreError::Rejected(failure.into()),
+        _ => LeaseStoreError::Unavailable(failure.into()),
     }
 }

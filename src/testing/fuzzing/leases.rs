@@ -7,7 +7,7 @@ use std::{
 
 use super::{Check, Script};
 use crate::sharding::ownership::{
-    Address, Claim, Entry, Format, Ownership, Refusal, Table, lease::Lease,
+    Address, Claim, Entry, Exclusion, Format, Ownership, Table, lease::Lease,
 };
 
 const SHARDS: u32 = 3;
@@ -41,7 +41,7 @@ pub(super) const LEASES: Check = Check {
 
 type Records = BTreeMap<Address, Entry>;
 
-fn check(mut script: Script) -> Result<(), Refusal> {
+fn check(mut script: Script) -> Result<(), Exclusion> {
     let (mut now, mut records) = (Instant::now(), Records::new());
     let mut member = Ownership::new(now, SHARDS, LEASE, 0);
     while script.has_more() {
@@ -70,7 +70,7 @@ fn check(mut script: Script) -> Result<(), Refusal> {
 }
 
 /// Answers the member's requests as a store would, until it has no more.
-fn serve(member: &mut Ownership, records: &mut Records, now: Instant) -> Result<(), Refusal> {
+fn serve(member: &mut Ownership, records: &mut Records, now: Instant) -> Result<(), Exclusion> {
     for _ in 0..1000 {
         let Some(request) = member.poll_request(now) else {
             assert_eq!(member.assignment().claims.len(), SHARDS as usize);

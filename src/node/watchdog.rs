@@ -200,8 +200,8 @@ impl WatchdogTask {
 }
 
 async fn open_spare(connection: Connection) -> Connection {
-    tracing::warn!(
-        "the runtime is blocked, so the watchdog keeps this node's sessions and leases alive"
+    tracing::info!(
+        "the runtime is blocked or overloaded, so the watchdog keeps this node's sessions and leases alive"
     );
     // A borrowed client serves if its owner runs it on another runtime.
     let Some(dialer) = connection.dialer() else {

@@ -82,7 +82,7 @@ struct HostedShard {
 #[derive(Debug, Default)]
 pub(crate) struct KeyState<E> {
     /// What the entity holds.
-    in_hand: Option<Ticket>,
+    pub(super) in_hand: Option<Ticket>,
     /// How many deliveries have been taken back from it. Whatever it says of those counts for nothing.
     recalls: u32,
     pub(crate) entity: E,
@@ -410,14 +410,20 @@ impl<E: Default> Host<E> {
             let next = || intake.take(&|sequence_id| !self.is_serving(sequence_id.lane));
             taken.extend(std::iter::from_fn(next).take(TAKEN_TOGETHER));
             has_more = taken.len() == TAKEN_TOGETHER;
-            for incoming in &mut taken {
+            let mut hashes = [0; TAKEN_TOGETHER];
+            for (hash, incoming) in hashes.iter_mut().zip(&taken) {
+                *hash = self.scheduler.hash(key_of(&incoming.message.body));
+            }
+            for (&hash, incoming) in hashes.iter().zip(&taken) {
+                (self.scheduler).prefetch(incoming.ticket.sequence_id.lane, hash);
+            }
+            for (&hash, incoming) in hashes.iter().zip(&mut taken) {
                 let (shard, key) = (
                     incoming.ticket.sequence_id.lane,
                     key_of(&incoming.message.body),
                 );
-                incoming.mailbox = self.scheduler.id_of(now, shard, key).0;
+                incoming.mailbox = self.scheduler.id_of(now, shard, key, hash).0;
             }
-            (taken.iter()).for_each(|incoming| self.scheduler.prefetch(Id(incoming.mailbox)));
             for mut incoming in taken.drain(..) {
                 self.scheduler.push(Id(incoming.mailbox), |ahead| {
                     if ahead >= LONG_WAIT {

@@ -27,10 +27,15 @@ impl Hasher for NumberHasher {
     }
 }
 
+#[inline]
+pub(super) fn is_sparse(len: usize, capacity: usize) -> bool {
+    capacity > 512 && len < capacity / 8
+}
+
 /// Gives back the room that a burst of keys took, at a constant cost per key.
 #[inline]
 pub(super) fn shrink<K: Eq + Hash, V>(map: &mut HashMap<K, V, impl BuildHasher>) {
-    if map.capacity() > 512 && map.len() < map.capacity() / 8 {
+    if is_sparse(map.len(), map.capacity()) {
         map.shrink_to(map.len() * 2);
     }
 }

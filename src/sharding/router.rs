@@ -48,7 +48,7 @@ const BUSY: usize = 1024;
 const GATHERED_BYTES: usize = FULL_FRAME;
 /// With thousands of shards, the answer comes before a second message does. So a busy producer also sends only a frame in
 /// this time, or a burst that it has saved up for, while the other shards wait in line.
-const FRAME_INTERVAL: Duration = Duration::from_micros(20);
+const FRAME_INTERVAL: Duration = Duration::from_micros(40);
 const LONGEST_BURST: Duration = Duration::from_millis(4);
 /// A message keeps its whole block alive. If each had one to itself, they would together take the [`TOTAL`] bytes.
 const BLOCK_LEN: usize = TOTAL.bytes / TOTAL.messages;
@@ -114,6 +114,8 @@ impl RoutedShard {
 #[derive(Debug)]
 pub(crate) struct Router {
     shards: Vec<RoutedShard>,
+    /// The first number that each holds, or the highest there is. Side by side, so that a search touches no shard.
+    oldest: Vec<u64>,
     key_limit: Load,
     total_limit: Load,
     pushed: Loads,
@@ -153,6 +155,7 @@ impl Router {
             shards: (0..shards).map(shard).collect(),
             key_limit,
             total_limit: TOTAL,
+            oldest: vec![u64::MAX; shards as usize],
             pushed: Loads::default(),
             feeder: has_store.then(Box::default),
             storing: has_store.then(Loads::default),
@@ -218,6 +221,9 @@ impl Router {
         let before = out.settled.len();
         let result = step(&mut self.shards[shard], out);
         let settled = &out.settled[before..];
+        if !settled.is_empty() {
+            self.note_oldest(shard);
+        }
         settled.iter().for_each(|(message, _)| message.prefetch());
         for (Message { body, .. }, _) in settled {
             self.pushed.remove(key_of(body), Load::of(body));
@@ -226,6 +232,10 @@ impl Router {
             self.handle_settled(shard, settled);
         }
         result
+    }
+
+    fn note_oldest(&mut self, lane: usize) {
+        self.oldest[lane] = self.shards[lane].binding.oldest().unwrap_or(u64::MAX);
     }
 
     /// Tells the feeder of the room that a step has made.
@@ -262,10 +272,12 @@ impl Router {
             }
         }
         feeder.handle_withdrawn(lane, withdrawn.iter().map(|it| it.message_nr).min());
+        self.note_oldest(lane);
     }
 
     #[inline]
     fn enqueue(&mut self, lane: usize, message: Message) {
+        self.oldest[lane] = self.oldest[lane].min(message.message_nr);
         let (shard, len) = (&mut self.shards[lane], message.body.len());
         shard.binding.push(message);
         // One that gathers has nothing new to do between its first message and a full frame.
@@ -516,12 +528,12 @@ impl Route for Router {
     }
 
     fn oldest(&self) -> Option<u64> {
-        let shards = self.shards.iter();
-        shards.filter_map(|shard| shard.binding.oldest()).min()
+        (self.oldest.iter().copied().min()).filter(|&oldest| oldest < u64::MAX)
     }
 
     fn close(&mut self, now: Instant, out: &mut Output) -> Vec<Message> {
         (self.pushed, self.is_paced, self.feeder) = (Loads::default(), false, None);
+        self.oldest.fill(u64::MAX);
         self.wake_all();
         self.shards
             .iter_mut()
@@ -571,6 +583,6 @@ mod tests {
             assert!(router.next_wake().is_some_and(|wake| now < wake));
             frames
         };
-        assert_eq!([step(0), step(1), step(41)], [201, 50, 2000]);
+        assert_eq!([step(0), step(1), step(41)], [101, 25, 1000]);
     }
 }

@@ -14,15 +14,18 @@ mod tests;
 mod waits;
 
 use std::{
-    collections::{BTreeSet, HashMap, VecDeque},
+    collections::{BTreeSet, VecDeque},
+    hash::{BuildHasher, RandomState},
+    hint::black_box,
     time::{Duration, Instant},
 };
 
+use hashbrown::HashTable;
 use smallvec::SmallVec;
 
 use super::{
     key::SharedKey,
-    maps::{NumberMap, shrink},
+    maps::{NumberMap, is_sparse, shrink},
 };
 use crate::{EntityStage, protocol::earliest};
 use mailbox::{EntityPhase, Mailbox};
@@ -57,8 +60,8 @@ impl Default for Limits {
 
 #[derive(Clone, Debug, Default)]
 struct ShardKeys {
-    /// A short key is kept in the map itself, which spares each message a cache miss.
-    keys: HashMap<SmallVec<[u8; 24]>, Id>,
+    /// Each key's hash and its mailbox, which has the key. So this is small enough to stay in the cache.
+    keys: HashTable<(u64, Id)>,
     /// What holds for keys that are new.
     is_paused: bool,
 }
@@ -75,6 +78,7 @@ pub(crate) enum Action<M> {
 pub(crate) struct Scheduler<M, D> {
     limits: Limits,
     shards: Vec<ShardKeys>,
+    salt: RandomState,
     mailboxes: NumberMap<Id, Mailbox<M, D>>,
     last_id: u64,
     /// Keys whose state has changed since they were last looked at. One whose entity is awake goes first, and so gets its
@@ -99,6 +103,7 @@ impl<M, D: Default> Scheduler<M, D> {
             limits,
             shards: vec![ShardKeys::default(); shards as usize],
             mailboxes: NumberMap::default(),
+            salt: RandomState::new(),
             last_id: 0,
             changed: VecDeque::new(),
             queued: VecDeque::new(),
@@ -155,34 +160,59 @@ impl<M, D: Default> Scheduler<M, D> {
     }
 
     /// The key, its shard and what it waits in, if it does.
-    pub(super) fn describe(&self, id: Id) -> Option<(&SharedKey, u32, EntityStage)> {
+    pub(super) fn describe(&self, id: Id) -> Option<(&[u8], u32, EntityStage)> {
         let mailbox = self.mailboxes.get(&id)?;
         Some((&mailbox.key, mailbox.shard, mailbox.stage()))
     }
 
-    /// A key that is new gets a mailbox, which must then be pushed to.
     #[inline]
-    pub(super) fn id_of(&mut self, now: Instant, shard: u32, key: &[u8]) -> Id {
-        let ShardKeys { keys, is_paused } = &mut self.shards[shard as usize];
-        keys.get(key).copied().unwrap_or_else(|| {
-            self.last_id += 1;
-            let id = Id(self.last_id);
-            keys.insert(key.into(), id);
-            let mut mailbox = Mailbox::new(now, shard, key.into());
-            mailbox.is_paused = *is_paused;
-            self.mailboxes.insert(id, mailbox);
-            id
-        })
+    pub(super) fn hash(&self, key: &[u8]) -> u64 {
+        self.salt.hash_one(key)
     }
 
-    /// Starts to load the key's mailbox into the cache.
+    /// A key that is new gets a mailbox, which must then be pushed to.
     #[inline]
-    pub(super) fn prefetch(&self, id: Id) {
-        std::hint::black_box(
-            self.mailboxes
-                .get(&id)
-                .map(|it| (it.messages.len(), it.busy)),
+    pub(super) fn id_of(&mut self, now: Instant, shard: u32, key: &[u8], hash: u64) -> Id {
+        let ShardKeys { keys, is_paused } = &mut self.shards[shard as usize];
+        let is_it = |&(its, id): &(u64, Id)| its == hash && *self.mailboxes[&id].key == *key;
+        if let Some(&(_, id)) = keys.find(hash, is_it) {
+            return id;
+        }
+        self.last_id += 1;
+        let (id, mut mailbox) = (Id(self.last_id), Mailbox::new(now, shard, key.into()));
+        mailbox.is_paused = *is_paused;
+        keys.insert_unique(hash, (hash, id), |entry| entry.0);
+        self.mailboxes.insert(id, mailbox);
+        id
+    }
+
+    /// Starts to load into the cache what [`id_of`](Self::id_of) and `push` read. Many calls in a row overlap.
+    #[inline]
+    pub(super) fn prefetch(&self, shard: u32, hash: u64) {
+        let keys = &self.shards[shard as usize].keys;
+        let found = keys.find(hash, |entry| entry.0 == hash);
+        black_box(
+            found
+                .and_then(|(_, id)| self.mailboxes.get(id))
+                .map(Mailbox::glance),
         );
+    }
+
+    /// Does the same for the keys that are next to be looked at, and shows `visit` the first messages of each.
+    pub(super) fn prefetch_next(&self, count: usize, mut visit: impl FnMut(&D, Option<&M>)) {
+        let next = self
+            .changed
+            .iter()
+            .take(count)
+            .filter_map(|id| self.mailboxes.get(id));
+        let next = SmallVec::<[_; 32]>::from_iter(next);
+        next.iter()
+            .for_each(|mailbox| _ = black_box(mailbox.glance()));
+        next.iter().for_each(|mailbox| visit(&mailbox.data, None));
+        for mailbox in &next {
+            (mailbox.messages.iter().take(16))
+                .for_each(|message| visit(&mailbox.data, Some(message)));
+        }
     }
 
     /// `message` is told how many wait before it.
@@ -334,8 +364,13 @@ impl<M, D: Default> Scheduler<M, D> {
         let mut mailbox = self.mailboxes.remove(&id).expect("the caller has it");
         self.waits.end(&mut mailbox.wait);
         let keys = &mut self.shards[mailbox.shard as usize].keys;
-        keys.remove(&*mailbox.key);
-        shrink(keys);
+        if let Ok(entry) = keys.find_entry(self.salt.hash_one(&*mailbox.key), |entry| entry.1 == id)
+        {
+            entry.remove();
+        }
+        if is_sparse(keys.len(), keys.capacity()) {
+            keys.shrink_to(keys.len() * 2, |entry| entry.0);
+        }
         shrink(&mut self.mailboxes);
         mailbox.listed.map(|time| self.idle.remove(&(time, id)));
         mailbox
@@ -456,7 +491,7 @@ impl<M, D: Default> Scheduler<M, D> {
             (EntityPhase::Starting { round }, false, 0);
         self.waits.begin(&mut mailbox.wait, id, now);
         self.live += 1;
-        let (shard, key) = (mailbox.shard, mailbox.key.clone());
+        let (shard, key) = (mailbox.shard, SharedKey::from(&*mailbox.key));
         Action::Start { id, shard, key }
     }
 

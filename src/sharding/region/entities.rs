@@ -3,6 +3,7 @@
 //! It joins the [`Host`], which decides, to subscriptions, actors and the lease task.
 
 use std::{
+    hint::black_box,
     marker::PhantomData,
     mem,
     sync::Arc,
@@ -45,6 +46,8 @@ const MESSAGES_PER_STEP: usize = 4096;
 /// serves the overflow so seldom that a lease's renewal can wait there for seconds. Meanwhile more messages gather for
 /// each key, and one wake-up serves them all.
 const WAKES_PER_STEP: usize = 128;
+/// A delivery counts for so many of those. Few at a time, its memory is still in the cache when its entity runs.
+const WAKES_PER_DELIVERY: usize = 4;
 /// How long a region that serves nothing any more tries to say so in the table. Failing that, its lease runs out.
 const LEAVE_GRACE: Duration = Duration::from_secs(2);
 
@@ -165,6 +168,25 @@ impl<T: Send + 'static> Entities<T> {
         self.wakeup.notify();
     }
 
+    /// With thousands of keys, each wake-up meets cold memory. Read side by side, those misses cost as much as one.
+    fn prefetch(&self) {
+        let keys = self.wakes_left / WAKES_PER_DELIVERY;
+        self.host
+            .scheduler
+            .prefetch_next(keys, |key, incoming| match incoming {
+                Some(incoming) => {
+                    black_box((incoming.ticket, incoming.mailbox));
+                    incoming.message.prefetch();
+                }
+                None => {
+                    _ = black_box((
+                        key.in_hand.is_some(),
+                        key.entity.actor.as_ref().map(ActorCell::get_status),
+                    ))
+                }
+            });
+    }
+
     fn move_shards(&mut self, now: Instant) {
         self.host.handle_time(now, &mut self.sessions.intake);
         self.act_on_notices();
@@ -253,7 +275,8 @@ impl<T: Send + 'static> Order for Entities<T> {
         (self.timed_out).extend(self.overdue.handle_time(now, &mut self.host, events));
         // Other regions, and the application, fill the same queues.
         let overflowed = self.runtime.metrics().global_queue_depth();
-        self.wakes_left = (WAKES_PER_STEP / (1 + overflowed / 16)).max(4);
+        self.wakes_left = (WAKES_PER_STEP / (1 + overflowed / 16)).max(4 * WAKES_PER_DELIVERY);
+        self.prefetch();
         if let Err(ConsumerError::ConnectionClosed) = received {
             self.handle_left();
         }
@@ -277,7 +300,11 @@ impl<T: Send + 'static> Order for Entities<T> {
                 self.wakeup.notify();
             }
             let action = action?;
-            self.wakes_left -= usize::from(any_key);
+            if any_key {
+                let is_delivery = matches!(action, Action::Deliver(..));
+                let cost = if is_delivery { WAKES_PER_DELIVERY } else { 1 };
+                self.wakes_left = self.wakes_left.saturating_sub(cost);
+            }
             match action {
                 Action::Deliver(id, incoming) => {
                     let copy = (self.overdue.handler_timeout).map(|_| Box::new(incoming.clone()));

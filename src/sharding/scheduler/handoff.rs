@@ -57,7 +57,7 @@ impl<M, D: Default> Scheduler<M, D> {
 
     /// In ascending order.
     fn ids(&self, shard: u32) -> Vec<Id> {
-        let mut ids = Vec::from_iter(self.shards[shard as usize].keys.values().copied());
+        let mut ids = Vec::from_iter(self.shards[shard as usize].keys.iter().map(|entry| entry.1));
         ids.sort_unstable();
         ids
     }

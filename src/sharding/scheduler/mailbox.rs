@@ -2,7 +2,9 @@
 
 use std::{collections::VecDeque, time::Instant};
 
-use crate::{EntityStage, sharding::key::SharedKey};
+use smallvec::SmallVec;
+
+use crate::EntityStage;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum EntityPhase {
@@ -23,7 +25,8 @@ pub(super) enum EntityPhase {
 pub(super) struct Mailbox<M, D> {
     /// The caller's own, kept here so that one lookup finds all about a key.
     pub(super) data: D,
-    pub(super) key: SharedKey,
+    /// A short one is kept in place, which spares each message a cache miss.
+    pub(super) key: SmallVec<[u8; 24]>,
     pub(super) shard: u32,
     pub(super) messages: VecDeque<M>,
     pub(super) life: EntityPhase,
@@ -48,7 +51,7 @@ pub(super) struct Mailbox<M, D> {
 }
 
 impl<M, D: Default> Mailbox<M, D> {
-    pub(super) fn new(now: Instant, shard: u32, key: SharedKey) -> Self {
+    pub(super) fn new(now: Instant, shard: u32, key: SmallVec<[u8; 24]>) -> Self {
         Self {
             data: D::default(),
             key,
@@ -66,6 +69,19 @@ impl<M, D: Default> Mailbox<M, D> {
             last_active: now,
             listed: None,
         }
+    }
+
+    /// Reads from all over the mailbox, to bring it into the cache.
+    #[inline]
+    pub(super) fn glance(&self) -> impl Sized + use<M, D> {
+        (
+            self.key.len(),
+            self.messages.len(),
+            self.busy,
+            self.wait,
+            self.last_active,
+            self.listed,
+        )
     }
 
     pub(super) fn has_work(&self) -> bool {

@@ -26,7 +26,8 @@ impl Bench {
 
     fn push(&mut self, key: &str, messages: impl IntoIterator<Item = u32>) -> &mut Self {
         for message in messages {
-            let id = self.scheduler.id_of(self.now, 0, key.as_bytes());
+            let hash = self.scheduler.hash(key.as_bytes());
+            let id = self.scheduler.id_of(self.now, 0, key.as_bytes(), hash);
             self.scheduler.push(id, |_| message);
         }
         self

@@ -2,11 +2,12 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Role, Status};
+use crate::{EntityStage, Role, Status, Stuck, StuckKey};
 
 const MAX_TEXT: usize = 256;
 const MAX_PEERS: usize = 32;
 const MAX_SHARDS: usize = 1024;
+const MAX_KEYS: usize = 16;
 
 /// What a node says of one controller. Each field without a note is that of [`Status`].
 ///
@@ -40,6 +41,9 @@ pub struct Figures {
     pub in_flight: u64,
     pub window: u64,
     pub demand: u64,
+    pub waiting_senders: u64,
+    pub oldest_waiting_ms: Option<u64>,
+    pub delayed: u64,
     pub confirmed: u64,
     pub settled_bytes: u64,
     pub resends: u64,
@@ -55,19 +59,59 @@ pub struct Figures {
     /// How many shards the region serves.
     pub shard_count: u64,
     pub entities: u64,
+    /// The 16 that have waited longest, or none if the server's `max_payload` is very small.
+    pub stuck_keys: Vec<KeyFigures>,
+    /// How many keys are stuck. While a region is stuck for another reason, it counts no further than 16.
+    pub stuck_key_count: u64,
     pub last_consumer_seq: u64,
     pub last_stream_seq: u64,
 }
 
-/// A [`Stuck`](crate::Stuck) as it travels.
+/// A [`Stuck`] as it travels.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
 pub struct Obstacle {
-    /// As [`Stuck::as_str`](crate::Stuck::as_str) gives it.
+    /// As [`Stuck::as_str`] gives it.
     pub reason: String,
     /// The reason with its details, for people.
     pub message: String,
+}
+
+/// A [`StuckKey`] as it travels.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct KeyFigures {
+    /// The key as text, in which a byte that is not UTF-8 reads like `\xff`. `None` if the region hides its keys.
+    pub key: Option<String>,
+    /// The key's shard.
+    pub shard: u32,
+    /// `start`, `handler` or `stop`.
+    pub waits_in: String,
+    /// For how long so far.
+    pub waited_ms: u64,
+}
+
+impl KeyFigures {
+    fn new(stuck: &StuckKey) -> Self {
+        let waits_in = match stuck.waits_in {
+            EntityStage::Start => "start",
+            EntityStage::Handler => "handler",
+            EntityStage::Stop => "stop",
+        };
+        let text = |key: &[u8]| {
+            key.utf8_chunks().fold(String::new(), |text, chunk| {
+                text + chunk.valid() + &chunk.invalid().escape_ascii().to_string()
+            })
+        };
+        Self {
+            key: stuck.key.as_deref().map(text),
+            shard: stuck.shard,
+            waits_in: waits_in.into(),
+            waited_ms: stuck.waited.as_millis() as u64,
+        }
+    }
 }
 
 impl Figures {
@@ -77,6 +121,10 @@ impl Figures {
             Role::WorkProducer | Role::Worker => "work_pulling",
             Role::ShardedProducer | Role::Region => "sharding",
             Role::Source => "source",
+        };
+        let stuck_key_count = match status.stuck {
+            Some(Stuck::KeyStuck { count, .. }) => count,
+            _ => status.stuck_keys.len() as u64,
         };
         let mut figures = Self {
             number,
@@ -99,6 +147,9 @@ impl Figures {
             in_flight: status.in_flight,
             window: status.window,
             demand: status.demand,
+            waiting_senders: status.waiting_senders,
+            oldest_waiting_ms: status.oldest_waiting.map(|age| age.as_millis() as u64),
+            delayed: status.delayed,
             confirmed: status.confirmed,
             settled_bytes: status.settled_bytes,
             resends: status.resends,
@@ -112,6 +163,8 @@ impl Figures {
             shard_count: status.shards.len() as u64,
             shards: status.shards,
             entities: status.entities,
+            stuck_keys: status.stuck_keys.iter().map(KeyFigures::new).collect(),
+            stuck_key_count,
             last_consumer_seq: status.last_consumer_seq,
             last_stream_seq: status.last_stream_seq,
         };
@@ -125,6 +178,8 @@ impl Figures {
         self.peers.shrink_to_fit();
         self.shards.truncate(MAX_SHARDS);
         self.shards.shrink_to_fit();
+        self.stuck_keys.truncate(MAX_KEYS);
+        self.stuck_keys.shrink_to_fit();
         let names = [
             &mut self.flow,
             &mut self.pattern,
@@ -133,7 +188,10 @@ impl Figures {
         ];
         let stuck = self.stuck.iter_mut();
         let stuck = stuck.flat_map(|stuck| [&mut stuck.reason, &mut stuck.message]);
-        for text in names.into_iter().chain(&mut self.peers).chain(stuck) {
+        let keys = self.stuck_keys.iter_mut();
+        let keys = keys.flat_map(|stuck| stuck.key.iter_mut().chain([&mut stuck.waits_in]));
+        let texts = names.into_iter().chain(&mut self.peers);
+        for text in texts.chain(stuck).chain(keys) {
             *text = printable(text);
         }
     }
@@ -166,6 +224,24 @@ mod tests {
     fn controls_and_bidi_overrides_are_spelled_out() {
         let text = printable("a \x1b\u{9b}\u{202e}\n");
         assert_eq!(text, r"a \u{1b}\u{9b}\u{202e}\u{a}");
+    }
+
+    #[test]
+    fn a_key_is_text_whatever_its_bytes() {
+        let stuck = StuckKey {
+            key: Some(b"caf\xc3\xa9 \"7\"\xff\x1b".into()),
+            shard: 3,
+            waits_in: EntityStage::Stop,
+            waited: std::time::Duration::from_secs(12),
+        };
+        let mut figures = Figures {
+            stuck_keys: vec![KeyFigures::new(&stuck); 100],
+            ..Figures::default()
+        };
+        figures.tame();
+        assert_eq!(figures.stuck_keys.len(), MAX_KEYS);
+        let key = figures.stuck_keys[0].key.as_deref();
+        assert_eq!(key, Some(r#"caf\u{e9} "7"\xff\u{1b}"#));
     }
 
     proptest! {

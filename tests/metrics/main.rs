@@ -12,7 +12,8 @@ mod recorder;
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
-use ackline::{Node, ProducerController};
+use ackline::{Node, ProducerController, sharding, work_pulling};
+use ractor::Actor;
 use tokio::time::sleep;
 
 use crate::{fixture::*, recorder::Memory, support::soon};
@@ -73,6 +74,8 @@ async fn figures_add_up_outlast_their_controllers_and_have_bounded_labels() {
     );
     assert_eq!(no_handler(), 0.0);
 
+    what_waits_is_counted(&recorder).await;
+
     for number in 0..300 {
         let builder = ProducerController::<u64>::builder(&nodes[0], &format!("tenant-{number}"));
         builder.spawn().await.unwrap();
@@ -82,4 +85,42 @@ async fn figures_add_up_outlast_their_controllers_and_have_bounded_labels() {
     let flows = series.keys().filter_map(|name| name.split(' ').nth(1));
     assert_eq!(BTreeSet::from_iter(flows).len(), 256 + 1);
     assert_eq!(recorder.value("controllers * producer"), 45.0);
+}
+
+/// Senders, delayed jobs and stuck keys.
+async fn what_waits_is_counted(recorder: &Memory) {
+    let node = Node::in_process();
+    let jobs = work_pulling::producer::<u64>(&node, FLOW);
+    let jobs = jobs.spawn().await.unwrap();
+    for number in 0..5 {
+        let jobs = jobs.clone();
+        tokio::spawn(async move { send(&jobs, number).await });
+    }
+    let hang = |_| async {
+        std::future::pending::<()>().await;
+        Actor::spawn(None, Runner, ()).await
+    };
+    let region = sharding::region::<u64>(&node, FLOW).spawn(hang, job(drop));
+    let _region = region.await.unwrap();
+    let keyed = sharding::producer(&node, FLOW, |&key: &u64| key.into());
+    let keyed = keyed.spawn().await.unwrap();
+    send_all(&keyed, 0..20).await;
+    sleep(SAMPLE * 3).await;
+    let sending = |name| recorder.value(&format!("{name} orders work_producer"));
+    assert_eq!(["waiting_senders", "delayed"].map(sending), [5.0, 0.0]);
+    assert!((22.0..34.0).contains(&sending("oldest_waiting_seconds")));
+    assert_eq!(recorder.value("stuck_keys orders region"), 20.0);
+    assert_eq!(recorder.value("stuck orders region key_stuck"), 1.0);
+
+    let worker = work_pulling::worker::<u64>(&node, FLOW);
+    let mut deliveries = worker.spawn().await.unwrap().deliveries();
+    for _ in 0..5 {
+        next(&mut deliveries).await.retry_after(NEVER);
+    }
+    sleep(SAMPLE).await;
+    assert_eq!(
+        ["waiting_senders", "oldest_waiting_seconds", "delayed"].map(sending),
+        [0.0, 0.0, 5.0]
+    );
+    node.close().await;
 }

@@ -35,7 +35,7 @@ async fn answer(server: &Server, subject: String, with: impl Fn(u64) -> String +
     });
 }
 
-async fn fake(
+pub async fn fake(
     server: &Server,
     id: &str,
     name: &str,

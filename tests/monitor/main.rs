@@ -8,6 +8,7 @@ mod fixture;
 mod support;
 
 mod bad_answers;
+mod joining;
 mod permissions;
 mod reports;
 mod serving;

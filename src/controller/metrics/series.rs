@@ -25,7 +25,7 @@ const COUNTERS: [Metric<u64>; 10] = [
 
 /// Gauges that are added up over the controllers.
 #[rustfmt::skip]
-const SUMS: [Metric<u64>; 9] = [
+const SUMS: [Metric<u64>; 12] = [
     ("ackline_controllers", "Controllers that run", |_| 1),
     ("ackline_peers", "Peers that are connected and alive", |s| s.peers.len() as u64),
     ("ackline_unconfirmed", "Messages that are accepted or taken, and not settled", |s| s.unconfirmed),
@@ -33,20 +33,33 @@ const SUMS: [Metric<u64>; 9] = [
     ("ackline_in_flight", "Messages that are sent and not settled", |s| s.in_flight),
     ("ackline_window", "Messages that may be in flight", |s| s.window),
     ("ackline_demand", "Messages that producers would accept now", |s| s.demand),
+    ("ackline_waiting_senders", "Calls that wait for a producer to accept a message", |s| s.waiting_senders),
+    ("ackline_delayed", "Jobs that have failed, and wait for their delay to end", |s| s.delayed),
     ("ackline_shards", "Shards that are served", |s| s.shards.len() as u64),
     ("ackline_entities", "Entities that live", |s| s.entities),
+    ("ackline_stuck_keys", "Keys that have waited for their entity for 10 s", stuck_keys),
 ];
 
 /// Gauges that show the highest among the controllers.
 #[rustfmt::skip]
-const PEAKS: [Metric<f64>; 3] = [
+const PEAKS: [Metric<f64>; 4] = [
     ("ackline_last_seq_nr", "The last message accepted or taken", |s| s.last_seq_nr as f64),
     ("ackline_confirmed_seq_nr", "No message up to this one is unconfirmed", |s| s.confirmed_seq_nr as f64),
     ("ackline_oldest_unconfirmed_seconds", "The age of the oldest unconfirmed message",
         |s| s.oldest_unconfirmed.unwrap_or_default().as_secs_f64()),
+    ("ackline_oldest_waiting_seconds", "How long the first of the waiting senders has waited",
+        |s| s.oldest_waiting.unwrap_or_default().as_secs_f64()),
 ];
 
 const STUCK: &str = "ackline_stuck";
+
+/// A status names only the first few.
+fn stuck_keys(status: &Status) -> u64 {
+    match status.stuck {
+        Some(Stuck::KeyStuck { count, .. }) => count,
+        _ => status.stuck_keys.len() as u64,
+    }
+}
 
 pub(super) fn describe() {
     for (name, text, _) in COUNTERS {

@@ -158,7 +158,7 @@ impl Flow {
         let causes: Vec<_> = consumers.iter().filter_map(Controller::own_cause).collect();
         let by_id: HashMap<_, _> = causes.iter().map(|cause| (&cause.id, cause)).collect();
         // A consumer whose handler is stuck has been reached, so it is not the one that a producer is missing.
-        let unreachable = most_telling(causes.iter().filter(|cause| rank(&cause.obstacle) <= 1));
+        let unreachable = most_telling(causes.iter().filter(|cause| keeps_away(&cause.obstacle)));
         for producer in producers {
             let Figures { stuck, peers, .. } = &producer.figures;
             let cause = match stuck.as_ref().map(|stuck| stuck.reason.as_str()) {
@@ -204,14 +204,26 @@ fn rank(obstacle: &Obstacle) -> u8 {
     match obstacle.reason.as_str() {
         "permission_denied" => 0,
         "store_failing" => 1,
-        "handler_busy" => 3,
-        "no_consumer" => 4,
-        "consumer_busy" => 5,
-        _ => 2,
+        "runtime_blocked" => 2,
+        // Its work goes to others, as does that of one that is not ready. So their faults tell more.
+        "stepped_aside" => 4,
+        "handler_busy" => 5,
+        "not_ready" => 6,
+        "no_consumer" => 7,
+        "consumer_busy" => 8,
+        _ => 3,
     }
 }
 
-/// Whether this may be no more than a slow handler.
+/// Whether a consumer with this obstacle may be one that its producers do not find.
+fn keeps_away(obstacle: &Obstacle) -> bool {
+    matches!(
+        obstacle.reason.as_str(),
+        "permission_denied" | "store_failing" | "runtime_blocked" | "stepped_aside" | "not_ready"
+    )
+}
+
+/// Whether this may be no more than a slow handler, or an application that warms up.
 pub fn is_mild(obstacle: &Obstacle) -> bool {
-    obstacle.reason.ends_with("_busy")
+    obstacle.reason.ends_with("_busy") || obstacle.reason == "not_ready"
 }

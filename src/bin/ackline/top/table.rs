@@ -191,6 +191,7 @@ fn columns(rows: &[(&Flow, &Controller)]) -> Vec<Column> {
         Some(number("PEERS", 8, |figures| figures.peer_count)),
         rare("SHARDS", 16, |figures| figures.shard_count),
         rare("KEYS", 2, |figures| figures.entities),
+        rare("STUCK", 7, |figures| figures.stuck_key_count),
         Some(column(
             " MSG/S",
             true,
@@ -214,8 +215,11 @@ fn columns(rows: &[(&Flow, &Controller)]) -> Vec<Column> {
             window(&row.figures)
         })),
         Some(number("BACKLOG", 15, |figures| figures.backlog)),
+        rare("WAITING", 13, |figures| figures.waiting_senders),
+        rare("DELAYED", 8, |figures| figures.delayed),
         Some(column("OLDEST", true, 14, &|_, row| {
-            age(row.figures.oldest_unconfirmed_ms)
+            let figures = &row.figures;
+            age(figures.oldest_unconfirmed_ms.max(figures.oldest_waiting_ms))
         })),
         rare("RESENDS", 6, |figures| figures.resends),
         rare("DUPS", 3, |figures| figures.duplicates),
@@ -244,13 +248,22 @@ fn state(row: &Controller) -> Cell {
         .per_second
         .as_ref()
         .map(|rates| rates.confirmed + rates.settled_bytes > 0.0);
+    let Figures {
+        unconfirmed,
+        delayed,
+        waiting_senders,
+        ..
+    } = row.figures;
     match (&row.cause, &row.figures.stuck) {
         (Some(cause), _) => stuck(
             &cause.obstacle,
             format!("{} on {}", cause.obstacle.message, cause.node),
         ),
         (_, Some(obstacle)) => stuck(obstacle, obstacle.message.clone()),
-        _ if is_moving == Some(true) || row.figures.unconfirmed > 0 => Cell::new("flowing", GOOD),
+        _ if is_moving == Some(true) || unconfirmed > delayed || waiting_senders > 0 => {
+            Cell::new("flowing", GOOD)
+        }
+        _ if delayed > 0 => Cell::new("jobs delayed", PLAIN),
         _ if row.figures.peer_count == 0 => Cell::new("idle, no peer", FAINT),
         _ if is_moving.is_none() => Cell::new("connected", FAINT),
         _ => Cell::new("idle", FAINT),

@@ -29,8 +29,12 @@ pub(super) struct Habits {
     /// Chances per attempt.
     pub(super) failure: f64,
     pub(super) rejection: f64,
+    /// The delay after which the message with this number is to come again, if its first attempt is to fail.
+    pub(super) put_off: fn(u64) -> Option<Duration>,
     /// The message that kills the process, until it has had `max_attempts`.
     pub(super) fatal: Option<u64>,
+    /// Whether it does so only once it has run for its `duration`.
+    pub(super) is_slow_to_kill: bool,
     pub(super) max_attempts: u32,
 }
 
@@ -42,7 +46,9 @@ impl Default for Habits {
             duration: |_| Duration::from_micros(10),
             failure: 0.0,
             rejection: 0.0,
+            put_off: |_| None,
             fatal: None,
+            is_slow_to_kill: false,
             max_attempts: u32::MAX,
         }
     }
@@ -106,6 +112,10 @@ impl Supply for Feed {
         };
         prefetch.put_back(incoming);
         None
+    }
+
+    fn returns_delays(&self, sequence_id: SequenceId) -> bool {
+        self.intake.returns_delays(sequence_id)
     }
 
     fn is_retried_here(&self, ticket: Ticket) -> bool {
@@ -188,6 +198,12 @@ impl Consumer {
         }
     }
 
+    /// It goes on working, as one does that fails on everything.
+    pub(super) fn set_unfit(&mut self, now: Instant, is_unfit: bool) {
+        self.feed.intake.set_unfit(is_unfit);
+        self.wake = Some(now);
+    }
+
     pub(super) fn next_wake(&self) -> Option<Instant> {
         earliest(
             self.running
@@ -224,6 +240,10 @@ impl Consumer {
             .extract_if(.., |(end, _)| *end <= now)
             .collect();
         for (_, batch) in finished {
+            if self.habits.is_slow_to_kill && self.is_fatal(&batch) {
+                self.phase = Phase::Crashed;
+                return checker.allow_duplicates();
+            }
             self.finish(now, batch, checker);
             self.start_work(now, checker);
         }
@@ -248,6 +268,9 @@ impl Consumer {
         }
         intake.handle_time(now, !net.is_cut_off(self.run, now));
         self.start_work(now, checker);
+        (self.feed.intake).make_way(now, |sequence_id, held, intake| {
+            self.dispatch.return_sequence(sequence_id, held, intake)
+        });
         let closes = self.phase == Phase::Draining && self.running.is_empty();
         if closes || self.feed.prefetch.is_some() {
             self.dispatch
@@ -273,21 +296,25 @@ impl Consumer {
         self.wake = earliest([steer, intake.next_wake(), self.dispatch.next_wake()]);
     }
 
+    fn is_fatal(&self, batch: &[Incoming]) -> bool {
+        batch.iter().any(|Incoming { message, .. }| {
+            Some(message.message_nr) == self.habits.fatal
+                && message.attempts < self.habits.max_attempts
+        })
+    }
+
     fn start_work(&mut self, now: Instant, checker: &mut Checker) {
-        let Habits {
-            batch: limit,
-            duration,
-            fatal,
-            max_attempts,
-            ..
-        } = self.habits;
+        let (limit, duration) = (self.habits.batch, self.habits.duration);
         while self.is_serving() && self.dispatch.has_room(limit) {
             let batch = self.dispatch.take_batch(&mut self.feed, limit).into_iter();
             let batch = Vec::from_iter(batch.flat_map(|(first, train)| first.with_train(&train)));
             let Some(first) = batch.first().map(|incoming| &incoming.message) else {
                 break;
             };
-            if Some(first.message_nr) == fatal && first.attempts < max_attempts {
+            for incoming in &batch {
+                checker.handle_started(now, incoming);
+            }
+            if !self.habits.is_slow_to_kill && self.is_fatal(&batch) {
                 self.phase = Phase::Crashed;
                 return checker.allow_duplicates();
             }
@@ -299,15 +326,14 @@ impl Consumer {
         // Once one fails, so does the rest of its batch.
         let mut failed = false;
         for mut incoming in batch {
-            failed |= self.rng.f64() < self.habits.failure;
+            let put_off = (self.habits.put_off)(incoming.message.message_nr)
+                .filter(|_| incoming.message.attempts == 0);
+            failed |= self.rng.f64() < self.habits.failure || put_off.is_some();
             if failed {
                 incoming.message.attempts += 1;
-                self.dispatch.retry_at(
-                    &mut self.feed,
-                    now,
-                    now + ms(self.rng.u64(1..200)),
-                    incoming,
-                );
+                let due = now + put_off.unwrap_or_else(|| ms(self.rng.u64(1..200)));
+                checker.handle_failed(due, &incoming);
+                self.dispatch.retry_at(&mut self.feed, now, due, incoming);
             } else {
                 let gives_up = incoming.message.attempts >= self.habits.max_attempts
                     || self.rng.f64() < self.habits.rejection;

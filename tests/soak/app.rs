@@ -1,13 +1,13 @@
 //! The application under test: a process that either produces or consumes in every pattern, on the public API.
 
 mod consumers;
+mod fragile;
 mod parcel;
 mod producers;
 mod vitals;
 
 use std::{
-    env,
-    io::{self, Read},
+    env, io,
     path::PathBuf,
     sync::Arc,
     thread,
@@ -19,25 +19,31 @@ use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 use tokio::{
     process::Command,
+    runtime::Handle,
     sync::{Notify, mpsc, watch},
     time::sleep,
 };
 
-pub use self::vitals::PROBE_SUBJECT;
-use crate::journal::{Entry, Journal, Run};
+pub use self::{fragile::DIED, vitals::PROBE_SUBJECT};
+use crate::journal::{Entry, Journal, Pattern, Run, SABOTEUR};
 
 /// What a process prints in answer to [`Order::Prove`].
 pub const PROVEN: &str = "proven";
+/// What a consumer prints whenever it has spawned a region.
+pub const HOSTING: &str = "hosting";
 /// A leaf reaches the cluster's JetStream only by this name.
 pub const DOMAIN: &str = "hub";
 const SETTINGS: &str = "ACKLINE_SOAK_PROCESS";
-const FLOW: &str = "soak";
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum Role {
     Producer,
     Consumer,
+    /// Sends a fatal message now and then, among others.
+    Saboteur,
+    /// Consumes what the saboteur sends in one pattern.
+    Fragile(Pattern),
 }
 
 impl Role {
@@ -45,25 +51,39 @@ impl Role {
         match self {
             Self::Producer => "producer",
             Self::Consumer => "consumer",
+            Self::Saboteur => SABOTEUR,
+            Self::Fragile(_) => "fragile",
+        }
+    }
+
+    fn flow(self) -> &'static str {
+        match self {
+            Self::Producer | Self::Consumer => "soak",
+            Self::Saboteur | Self::Fragile(_) => "fatal",
         }
     }
 }
 
-/// One byte on standard input.
-#[derive(Clone, Copy, Debug, PartialEq)]
+/// A line of JSON on standard input.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Order {
     Prove,
     /// Shut down soon.
     Stop,
     /// Shut down once everything is confirmed.
     Drain,
+    /// Block the runtime's only thread.
+    Block(Duration),
+    /// Spawn a region of this version, and then shut the old one down.
+    Upgrade(u32),
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Settings {
     pub role: Role,
     pub name: String,
     pub run: Run,
+    pub version: u32,
     pub urls: String,
     pub directory: PathBuf,
     pub began: SystemTime,
@@ -94,10 +114,15 @@ struct App {
     journal: Journal,
     node: Node,
     last_order: watch::Receiver<Order>,
+    version: watch::Receiver<u32>,
     pulses: parking_lot::Mutex<Vec<Arc<Notify>>>,
 }
 
 impl App {
+    fn flow(&self) -> &'static str {
+        self.settings.role.flow()
+    }
+
     async fn told_to_end(&self) -> Order {
         let mut orders = self.last_order.clone();
         *orders
@@ -151,7 +176,8 @@ impl App {
 async fn process() {
     let settings: Settings = serde_json::from_str(&env::var(SETTINGS).expect(SETTINGS)).unwrap();
     let journal = Journal::open(&settings.directory, settings.began, settings.run);
-    let mut orders = read_orders();
+    let (upgrade, version) = watch::channel(settings.version);
+    let mut orders = read_orders(journal.clone(), upgrade);
     tokio::spawn(vitals::watch_process(journal.clone()));
     let node = connect(&settings.urls, &journal).await;
     let client = node.client().unwrap();
@@ -164,12 +190,15 @@ async fn process() {
         journal,
         node,
         last_order,
+        version,
         pulses: Default::default(),
     };
     let work = async {
         match app.settings.role {
             Role::Producer => producers::run(&app).await,
             Role::Consumer => consumers::run(&app).await,
+            Role::Saboteur => producers::sabotage(&app).await,
+            Role::Fragile(pattern) => fragile::run(&app, pattern).await,
         }
     };
     let obey = async {
@@ -188,12 +217,20 @@ async fn process() {
     app.journal.write(Entry::Exited);
 }
 
-fn read_orders() -> mpsc::UnboundedReceiver<Order> {
+/// Passes on those that it does not carry out itself.
+fn read_orders(journal: Journal, upgrade: watch::Sender<u32>) -> mpsc::UnboundedReceiver<Order> {
     let (sender, orders) = mpsc::unbounded_channel();
+    let runtime = Handle::current();
     thread::spawn(move || {
-        for byte in io::stdin().lock().bytes() {
-            let all = [Order::Prove, Order::Stop, Order::Drain];
-            let _ = sender.send(all[usize::from(byte.unwrap())]);
+        for line in io::stdin().lines() {
+            match serde_json::from_str(&line.unwrap()).unwrap() {
+                Order::Block(time) => {
+                    let journal = journal.clone();
+                    runtime.spawn(async move { vitals::block(&journal, time) });
+                }
+                Order::Upgrade(version) => _ = upgrade.send(version),
+                order => _ = sender.send(order),
+            }
         }
         // The rig is gone.
         std::process::exit(1);

@@ -1,11 +1,13 @@
 //! Holds a journal to what the manual promises. It knows nothing of the library but those promises.
 
 mod duplicates;
+mod fatal;
 mod history;
 mod loss;
 mod memory;
 mod order;
 mod owners;
+mod shards;
 mod spells;
 mod workers;
 
@@ -25,6 +27,9 @@ pub enum Kind {
     Duplicate,
     TwoOwners,
     WorkerGivenUp,
+    ShardLost,
+    OntoOldVersion,
+    DeadLetter,
     MemoryGrowth,
     /// No progress, a panic, a controller that stopped, or a message that was damaged or misnamed.
     Failure,
@@ -47,6 +52,8 @@ impl Report {
             duplicates::check,
             owners::check,
             workers::check,
+            shards::check,
+            fatal::check,
             memory::check,
         ] {
             check(&history, &mut report);

@@ -13,6 +13,12 @@ use serde::{Deserialize, Serialize};
 
 pub const FILE: &str = "journal.jsonl";
 pub const SHARDS: u32 = 6;
+/// How the name of the process that sends fatal messages begins. Its flows have consumers of their own.
+pub const SABOTEUR: &str = "saboteur";
+/// What those consumers allow.
+pub const MAX_ATTEMPTS: u32 = 3;
+/// No shorter silence makes the library act.
+pub const NOTABLE: Time = 300;
 
 /// Milliseconds since the soak began.
 pub type Time = i64;
@@ -76,6 +82,10 @@ pub enum Entry {
     /// So is all that the source sent before.
     Stored(Tag),
     Confirmed(Tag),
+    /// It ends each process that handles it.
+    Fatal(Tag),
+    /// Its receipt says that it is a dead letter.
+    GivenUp(Tag),
     /// A send that was called off, or a message that `shutdown` handed back.
     Returned(Tag),
     /// The source has shut down with everything confirmed, and with the time to store that.
@@ -100,8 +110,20 @@ pub enum Entry {
         token: u64,
     },
 
+    /// Written right before the process ends for it.
+    DiedOf(Tag),
+    /// The dead-letter handler has it.
+    Buried(Tag),
+    /// A region of this version has been spawned.
+    Hosting(u32),
+    /// A region of this version has taken a shard up.
+    ShardAcquired(u32),
+    ShardLost,
+    /// It has blocked its runtime since then, and did run meanwhile.
+    Blocked(Time),
+
     // Every process writes these.
-    /// It has not run since then.
+    /// Its runtime has not run since then.
     Stalled(Time),
     /// It has not reached most of the servers since then.
     OutOfTouch(Time),

@@ -114,6 +114,23 @@ impl Story {
         self.with(to, run, Entry::OutOfTouch(from))
     }
 
+    /// With what its own measurements make of that.
+    fn blocked(&self, run: Run, from: Time, to: Time) -> Self {
+        self.with(to, run, Entry::Blocked(from))
+            .paused(run, from - 100, to + 1)
+            .cut_off(run, from - 150, to + 200)
+    }
+
+    fn server_down(&self, from: Time, to: Time) -> Self {
+        let (kind, target) = ("server Kill".into(), || "server-0".into());
+        let fault = Entry::Fault {
+            kind,
+            target: target(),
+        };
+        self.with(from, 0, fault)
+            .with(to, 0, Entry::Healed { target: target() })
+    }
+
     #[track_caller]
     fn shows(&self, kinds: &[Kind]) {
         let mut lines = self.lines.clone();
@@ -322,4 +339,86 @@ fn a_leak_is_found_and_a_backlog_is_none() {
     using(|step| 5000 + step * 100).shows(&[Kind::MemoryGrowth]);
     using(|step| 5000 + step % 10 * step * 1000).is_lawful();
     using(|step| 5000 + step.min(20) * 1000).is_lawful();
+}
+
+#[test]
+fn a_blocked_runtime_excuses_no_duplicate_unless_a_server_or_the_machine_failed_too() {
+    for pattern in [Pattern::Direct, Pattern::Work, Pattern::Sharded] {
+        let twice = Story::new(pattern, Store::None, 1)
+            .handled(T + 1, FIRST, 0)
+            .handled(T + 4000, SECOND, 0);
+        twice.paused(FIRST, T, T + 5000).is_lawful();
+        let blocked = twice.blocked(FIRST, T, T + 5000);
+        blocked.shows(&[Kind::Duplicate]);
+        blocked.server_down(T + 500, T + 900).is_lawful();
+        blocked
+            .server_down(T - 30_000, T - 20_000)
+            .shows(&[Kind::Duplicate]);
+        twice
+            .paused(FIRST, T, T + 5000)
+            .with(T + 500, FIRST, Entry::Blocked(T))
+            .is_lawful();
+    }
+}
+
+#[test]
+fn a_blocked_runtime_excuses_no_lost_shard_and_no_second_owner() {
+    let blocked = Story::new(Pattern::Sharded, Store::None, 0).blocked(FIRST, T, T + 5000);
+    blocked.is_lawful();
+    let lost = blocked.with(T + 5001, FIRST, Entry::ShardLost);
+    lost.shows(&[Kind::ShardLost]);
+    lost.server_down(T - 2000, T - 1000).is_lawful();
+    lost.cut_off(FIRST, T - 3000, T - 1000).is_lawful();
+    lost.cut_off(SECOND, T - 3000, T - 1000)
+        .shows(&[Kind::ShardLost]);
+    blocked
+        .entity(FIRST, T, T + 5001)
+        .entity(SECOND, T + 4000, T + 9000)
+        .shows(&[Kind::TwoOwners]);
+}
+
+#[test]
+fn a_rollout_moves_no_shard_onto_the_old_version_unless_a_region_was_away() {
+    let story = Story::new(Pattern::Sharded, Store::None, 0)
+        .with(0, FIRST, Entry::Hosting(1))
+        .with(T, SECOND, Entry::Hosting(2));
+    story
+        .with(T + 2000, SECOND, Entry::ShardAcquired(2))
+        .is_lawful();
+    story
+        .with(T + 10, FIRST, Entry::ShardAcquired(1))
+        .is_lawful();
+    let back = story.with(T + 5000, FIRST, Entry::ShardAcquired(1));
+    back.shows(&[Kind::OntoOldVersion]);
+    back.cut_off(PRODUCER, T, T + 4000)
+        .shows(&[Kind::OntoOldVersion]);
+    back.cut_off(SECOND, T, T + 4000).is_lawful();
+    back.killed(T + 1000, SECOND).is_lawful();
+    back.server_down(T, T + 1000).is_lawful();
+}
+
+#[test]
+fn a_fatal_message_is_the_only_dead_letter_and_soon() {
+    let story = Story::new(Pattern::Direct, Store::None, 2);
+    let [fatal, harmless] = [0, 1].map(|nr| story.tag(nr));
+    let died = |times| {
+        let story = story.with(T, PRODUCER, Entry::Fatal(fatal));
+        (0..times).fold(story, |story, _| {
+            story.with(T + 1, FIRST, Entry::DiedOf(fatal))
+        })
+    };
+    let bury = |story: Story, tag| {
+        story
+            .with(T + 2, SECOND, Entry::Buried(tag))
+            .with(T + 3, PRODUCER, Entry::GivenUp(tag))
+    };
+    let go_on = |story: Story| story.handled(T + 4, SECOND, 1);
+    go_on(bury(died(4), fatal)).is_lawful();
+    bury(died(4), fatal).shows(&[Kind::Loss]);
+    bury(bury(died(4), fatal), harmless).shows(&[Kind::DeadLetter]);
+    go_on(died(4)).shows(&[Kind::DeadLetter]);
+    go_on(died(4).with(T + 3, PRODUCER, Entry::GivenUp(fatal))).shows(&[Kind::DeadLetter]);
+    for deaths in [0, 20] {
+        go_on(bury(died(deaths), fatal)).shows(&[Kind::DeadLetter]);
+    }
 }

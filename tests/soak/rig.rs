@@ -16,7 +16,7 @@ use tokio::time::sleep;
 use self::{cluster::Cluster, member::Member};
 use crate::{
     app::{Order, Role},
-    journal::{Entry, Journal, Run},
+    journal::{Entry, Journal, Pattern, Run},
     schedule::{CONSUMERS, PRODUCERS, ProcessFault, Schedule, Step},
     support::PATIENCE,
 };
@@ -73,40 +73,61 @@ pub async fn run(directory: &Path, schedule: &Schedule) {
     };
     let mut consumers = members(Role::Consumer, CONSUMERS).await;
     let mut producers = members(Role::Producer, PRODUCERS).await;
-    join_all(
-        producers
-            .iter_mut()
-            .chain(&mut consumers)
-            .map(Member::prove),
-    )
-    .await;
+    let mut fragile = Vec::new();
+    for (index, pattern) in [Pattern::Direct, Pattern::Work, Pattern::Sharded]
+        .into_iter()
+        .enumerate()
+    {
+        let role = Role::Fragile(pattern);
+        fragile.push(Member::start(rig, cluster.servers_of(role, index), role, index).await);
+    }
+    prove(&mut producers, &mut consumers).await;
+    let mut saboteur = members(Role::Saboteur, 1).await.remove(0);
 
-    let harm_servers = async {
-        for step in &schedule.servers {
-            rig.during(step, "server", cluster.suffer(step)).await;
-        }
+    let ordeal = async {
+        let harm_servers = async {
+            for step in &schedule.servers {
+                rig.during(step, "server", cluster.suffer(step)).await;
+            }
+        };
+        tokio::join!(
+            harm(rig, &mut producers, &schedule.producers),
+            harm(rig, &mut consumers, &schedule.consumers),
+            harm_servers,
+        );
+        prove(&mut producers, &mut consumers).await;
+        let senders = producers.iter_mut().chain([&mut saboteur]);
+        join_all(senders.map(|member| member.end(Order::Drain))).await;
     };
-    tokio::join!(
-        harm(rig, &mut producers, &schedule.producers),
-        harm(rig, &mut consumers, &schedule.consumers),
-        harm_servers,
-    );
+    tokio::select! {
+        () = ordeal => {}
+        _ = join_all(fragile.iter_mut().map(Member::revive_forever)) => {}
+    }
+    let receivers = consumers.iter_mut().chain(&mut fragile);
+    join_all(receivers.map(|member| member.end(Order::Stop))).await;
+}
 
-    join_all(
-        producers
-            .iter_mut()
-            .chain(&mut consumers)
-            .map(Member::prove),
-    )
-    .await;
-    join_all(producers.iter_mut().map(|member| member.end(Order::Drain))).await;
-    join_all(consumers.iter_mut().map(|member| member.end(Order::Stop))).await;
+async fn prove<'a>(producers: &mut [Member<'a>], consumers: &mut [Member<'a>]) {
+    join_all(producers.iter_mut().chain(consumers).map(Member::prove)).await;
 }
 
 async fn harm(rig: &Rig, members: &mut [Member<'_>], steps: &[Step<ProcessFault>]) {
     for step in steps {
-        let member = &mut members[step.target];
-        rig.during(step, member.role().name(), member.suffer(step))
-            .await;
+        let role = members[step.target].role().name();
+        match step.fault {
+            ProcessFault::Rollout => rig.during(step, role, roll_out(members, step.length)).await,
+            _ => {
+                rig.during(step, role, members[step.target].suffer(step))
+                    .await
+            }
+        }
     }
+}
+
+/// The first consumer keeps its process, for its memory to be judged.
+async fn roll_out(consumers: &mut [Member<'_>], mut overlap: Duration) {
+    for consumer in &mut consumers[1..] {
+        consumer.replace(std::mem::take(&mut overlap)).await;
+    }
+    consumers[0].upgrade().await;
 }

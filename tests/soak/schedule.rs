@@ -25,6 +25,10 @@ pub enum ProcessFault {
     Drops,
     /// Its link carries 500 kB a second.
     Thin,
+    /// A consumer blocks its runtime.
+    Block,
+    /// Each consumer in turn is replaced by one of the next version.
+    Rollout,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -41,7 +45,7 @@ pub struct Step<F> {
     pub fault: F,
     /// Which producer, consumer or server.
     pub target: usize,
-    /// How long the target stays down, paused or cut off.
+    /// How long the target stays down, paused, blocked or cut off, or a rollout waits with its first new consumer.
     pub length: Duration,
 }
 
@@ -60,7 +64,9 @@ impl Schedule {
         let mut rng = Rng::with_seed(seed);
         // In the opening, consumers are first away while all else works, so that others do take over.
         let producers = [Reset, Kill, Restart, Drops, Cut, Pause, Thin];
-        let consumers = [Cut, Pause, Drops, Kill, Restart, Reset, Thin];
+        let consumers = [
+            Block, Rollout, Cut, Pause, Drops, Kill, Restart, Reset, Thin,
+        ];
         Self {
             producers: processes(&mut rng.fork(), length, producers, PRODUCERS),
             consumers: processes(&mut rng.fork(), length, consumers, CONSUMERS),
@@ -69,10 +75,10 @@ impl Schedule {
     }
 }
 
-fn processes(
+fn processes<const N: usize>(
     rng: &mut Rng,
     length: Duration,
-    opening: [ProcessFault; 7],
+    opening: [ProcessFault; N],
     count: usize,
 ) -> Vec<Step<ProcessFault>> {
     use ProcessFault::*;
@@ -80,16 +86,18 @@ fn processes(
         let is_opening = index < opening.len();
         let length = match fault {
             Reset => 0..1,
+            Rollout => 1200..1500,
             Kill | Restart if is_opening => 0..1000,
             Drops | Thin if is_opening => 2000..3000,
             _ if is_opening => LONG_MS,
             _ if rng.bool() => 0..1000,
+            Block => 1000..5000,
             _ => 1000..8000,
         };
         // The first of each role lives through the whole run, for its memory to be judged.
         let first_target = usize::from(matches!(fault, Kill | Restart));
         Step {
-            after: millis(rng, if is_opening { 500..1500 } else { 500..8000 }),
+            after: millis(rng, if is_opening { 500..1000 } else { 500..8000 }),
             fault,
             target: rng.usize(first_target..count),
             length: millis(rng, length),
@@ -102,7 +110,7 @@ fn servers(rng: &mut Rng, length: Duration) -> Vec<Step<ServerFault>> {
     track(rng, length, [Pause, Kill, LameDuck], |rng, fault, index| {
         // Shards move only while JetStream has a leader, so it is left in peace for much of the time.
         let (after, length) = match index {
-            0 => (11_000..12_000, 500..2000),
+            0 => (18_000..19_000, 500..2000),
             1 | 2 => (500..1500, 500..1000),
             _ => (3000..30_000, 0..9000),
         };
@@ -147,6 +155,6 @@ fn the_seed_fixes_the_faults_and_a_longer_run_only_adds_to_them() {
     assert_eq!(schedule(7, 900), schedule(7, 900));
     assert_ne!(schedule(7, 900), schedule(8, 900));
     let (short, long) = (schedule(7, 0), schedule(7, 900));
-    assert_eq!((short.consumers.len(), short.servers.len()), (7, 3));
+    assert_eq!((short.consumers.len(), short.servers.len()), (9, 3));
     assert!(long.consumers.starts_with(&short.consumers) && long.consumers.len() > 100);
 }

@@ -3,23 +3,23 @@
 use std::{sync::Arc, time::Duration};
 
 use ackline::{
-    ConsumerController, Delivery,
+    ConsumerController, Delivery, Event,
     consumer::{ConsumerError, ShutdownError},
-    sharding::{self, Entity},
+    sharding::{self, Entity, ShardRegion},
     work_pulling,
 };
 use futures_util::StreamExt;
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 use tokio::{sync::Notify, time::sleep};
 
-use super::{App, FLOW, parcel::Parcel};
+use super::{App, HOSTING, parcel::Parcel};
 use crate::{
     journal::{Entry, Journal, SHARDS},
     support::PATIENCE,
 };
 
 /// Shorter than the default, so that a short run sees shards move.
-const LEASE: Duration = Duration::from_secs(3);
+pub const LEASE: Duration = Duration::from_secs(3);
 /// Longer than any fault, so that an entity that overstays its lease is still there to be seen.
 const PASSIVATE_AFTER: Duration = Duration::from_secs(10);
 
@@ -28,7 +28,7 @@ pub async fn run(app: &App) {
 }
 
 async fn consume(app: &App) {
-    let builder = ConsumerController::builder(&app.node, FLOW);
+    let builder = ConsumerController::builder(&app.node, app.flow());
     let builder = builder.on_event(app.note_events("consumer".into()));
     // Producers may all have picked others, so it owes no progress.
     let handler = Handler::new(app, Arc::default(), 8);
@@ -37,7 +37,7 @@ async fn consume(app: &App) {
 
 async fn work(app: &App) {
     let handler = Handler::new(app, app.pulse(), 400);
-    let builder = work_pulling::worker(&app.node, FLOW).concurrency(16);
+    let builder = work_pulling::worker(&app.node, app.flow()).concurrency(16);
     let builder = builder.on_event(app.note_events("worker".into()));
     serve(app, builder.spawn().await.unwrap(), handler).await;
 }
@@ -53,26 +53,53 @@ async fn serve(app: &App, consumer: ConsumerController<Parcel>, handler: Handler
 
 async fn host(app: &App) {
     let handler = Handler::new(app, app.pulse(), 150);
-    let attempt = async || {
-        let handler = handler.clone();
-        let factory = move |entity| Actor::spawn(None, Resident(handler.clone()), entity);
-        sharding::region(&app.node, FLOW)
-            .shards(SHARDS)
-            .lease_timeout(LEASE)
-            .passivate_after(PASSIVATE_AFTER)
-            .on_event(app.note_events("region".into()))
-            .spawn(factory, |delivery| delivery)
-            .await
-    };
-    if let Some(region) = app.start("region", attempt).await {
-        end(app, region.stopped(), async || {
-            region.shutdown(PATIENCE).await
-        })
-        .await;
+    let (mut versions, mut old) = (app.version.clone(), None::<ShardRegion<Parcel>>);
+    loop {
+        let version = *versions.borrow_and_update();
+        let attempt = async || {
+            let handler = handler.clone();
+            let factory = move |entity| Actor::spawn(None, Resident(handler.clone()), entity);
+            sharding::region(&app.node, app.flow())
+                .shards(SHARDS)
+                .version(version.to_string())
+                .lease_timeout(LEASE)
+                .passivate_after(PASSIVATE_AFTER)
+                .on_event(record_events(app, version))
+                .spawn(factory, |delivery| delivery)
+                .await
+        };
+        let region = app.start("region", attempt).await;
+        if region.is_some() {
+            app.journal.write(Entry::Hosting(version));
+            println!("{HOSTING}");
+        }
+        if let Some(old) = old.take()
+            && let Err(unfinished) = old.shutdown(PATIENCE).await
+        {
+            app.journal.note(unfinished);
+        }
+        let Some(region) = region else { return };
+        tokio::select! {
+            () = end(app, region.stopped(), async || region.shutdown(PATIENCE).await) => return,
+            Ok(()) = versions.changed() => {}
+        }
+        old = Some(region);
     }
 }
 
-async fn end(
+fn record_events(app: &App, version: u32) -> impl Fn(Event) + use<> {
+    let (note, journal) = (app.note_events("region".into()), app.journal.clone());
+    move |event| {
+        match event {
+            Event::ShardAcquired { .. } => journal.write(Entry::ShardAcquired(version)),
+            Event::ShardLost { .. } => journal.write(Entry::ShardLost),
+            _ => {}
+        }
+        note(event);
+    }
+}
+
+pub async fn end(
     app: &App,
     stopped: impl Future<Output = Result<(), ConsumerError>>,
     shut_down: impl AsyncFnOnce() -> Result<(), ShutdownError>,

@@ -25,6 +25,7 @@ pub struct Parcel {
     pub tag: Tag,
     pub key: u32,
     pub len: usize,
+    pub is_fatal: bool,
     contents: Bytes,
 }
 
@@ -43,6 +44,7 @@ impl Parcel {
             tag,
             key,
             len,
+            is_fatal: false,
             contents: contents(tag, len),
         }
     }

@@ -16,7 +16,7 @@ use tokio::{
     time::sleep,
 };
 
-use super::{App, FLOW, Order, parcel::Parcel};
+use super::{App, Order, parcel::Parcel};
 use crate::{
     journal::{Entry, Pattern, SHARDS, Source, Store, Tag},
     support::PATIENCE,
@@ -28,6 +28,10 @@ const MOST_UNCONFIRMED: usize = 500;
 const STOP_TIMEOUT: Duration = Duration::from_millis(300);
 /// What `shutdown` gives the last confirmations to be stored.
 const STORE_GRACE: Duration = Duration::from_secs(5);
+
+/// The saboteur sends this many at a time, one of them fatal.
+const ROUND: u32 = 20;
+const BETWEEN_ROUNDS: Duration = Duration::from_secs(40);
 
 type Producer = ProducerController<Parcel>;
 
@@ -89,6 +93,48 @@ async fn produce(app: &App, source: Source) {
     tokio::join!(send, follow);
 }
 
+pub async fn sabotage(app: &App) {
+    let sources = [Pattern::Direct, Pattern::Work, Pattern::Sharded]
+        .map(|pattern| Source(app.settings.run, pattern, Store::None));
+    join_all(sources.map(|source| send_rounds(app, source))).await;
+}
+
+/// Sees each round through, so that a consumer has one fatal message at a time.
+async fn send_rounds(app: &App, source: Source) {
+    let name = format!("{}-{:?}", app.settings.name, source.1);
+    let Some(producer) = app
+        .start(&name, async || spawn(app, source, &name).await)
+        .await
+    else {
+        return;
+    };
+    app.journal
+        .write(Entry::Opened(source, producer.next_id().seq_nr()));
+    let mut rng = Rng::new();
+    for first in (0..).step_by(ROUND as usize) {
+        let (to_follow, receipts) = mpsc::unbounded_channel();
+        let round = first..first + ROUND;
+        let fatal = rng.u32(round.clone());
+        for tag in round.map(|nr| Tag(source, nr)) {
+            let mut parcel = Parcel::new(tag, &mut rng);
+            let (key, bytes) = (parcel.key, parcel.len);
+            app.journal.write(Entry::Sent { tag, key, bytes });
+            if tag.1 == fatal {
+                parcel.is_fatal = true;
+                app.journal.write(Entry::Fatal(tag));
+            }
+            let receipt = producer.send(parcel).await.unwrap();
+            to_follow.send((tag, receipt)).unwrap();
+        }
+        drop(to_follow);
+        follow(app, receipts, || ()).await;
+        tokio::select! {
+            () = sleep(BETWEEN_ROUNDS) => {}
+            order = app.told_to_end() => return shut_down(app, &producer, source, order).await,
+        }
+    }
+}
+
 /// Whether a fault can explain it.
 fn may_pass(error: &SpawnError) -> bool {
     matches!(
@@ -99,18 +145,18 @@ fn may_pass(error: &SpawnError) -> bool {
 }
 
 async fn spawn(app: &App, source: Source, name: &str) -> Result<Producer, BoxError> {
-    let node = &app.node;
+    let (node, flow) = (&app.node, app.flow());
     Ok(match source.1 {
         Pattern::Direct => {
-            let builder = Producer::builder(node, FLOW);
+            let builder = Producer::builder(node, flow);
             equip(app, builder, source, name).await?.spawn().await?
         }
         Pattern::Work => {
-            let builder = work_pulling::producer(node, FLOW);
+            let builder = work_pulling::producer(node, flow);
             equip(app, builder, source, name).await?.spawn().await?
         }
         Pattern::Sharded => {
-            let builder = sharding::producer(node, FLOW, |parcel: &Parcel| {
+            let builder = sharding::producer(node, flow, |parcel: &Parcel| {
                 parcel.key.to_be_bytes().into()
             })
             .shards(SHARDS);
@@ -221,6 +267,7 @@ async fn follow(
                 on_confirmed();
             }
             Err(ReceiptError::Stopped(_)) => {}
+            Err(ReceiptError::DeadLettered { .. }) => app.journal.write(Entry::GivenUp(tag)),
             Err(error) => app.journal.fail(format_args!("{tag}: {error}")),
         }
     }

@@ -3,18 +3,16 @@
 //! A busy machine makes pauses of its own, and a server's fault cuts off only those who are connected to it. So the
 //! checker goes by these measurements, and not by what the rig meant to do.
 
-use std::{collections::VecDeque, fs, sync::atomic::Ordering, time::Duration};
+use std::{collections::VecDeque, fs, sync::atomic::Ordering, thread, time::Duration};
 
 use async_nats::Client;
 use futures_util::{FutureExt, StreamExt};
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
-use crate::journal::{Entry, Journal, Time};
+use crate::journal::{Entry, Journal, NOTABLE, Time};
 
 pub const PROBE_SUBJECT: &str = "witness";
 const TICK: Duration = Duration::from_millis(100);
-/// No shorter silence makes the library act.
-const NOTABLE: Time = 300;
 
 pub async fn watch_process(journal: Journal) {
     let mut last = journal.now();
@@ -27,6 +25,21 @@ pub async fn watch_process(journal: Journal) {
         last = now;
         if tick % 3 == 0 {
             journal.write(Entry::MemoryKib(memory_kib()));
+        }
+    }
+}
+
+/// Blocks the calling thread. The measurements here stand still with it, so it records how much of that was its doing.
+pub fn block(journal: &Journal, time: Duration) {
+    let end = journal.now() + time.as_millis() as Time;
+    loop {
+        let from = journal.now();
+        if from >= end {
+            return;
+        }
+        thread::sleep(TICK);
+        if journal.now() - from <= NOTABLE {
+            journal.write(Entry::Blocked(from));
         }
     }
 }

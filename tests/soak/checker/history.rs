@@ -6,7 +6,10 @@ use super::{
     Kind, Report,
     spells::{Spell, Spells},
 };
-use crate::journal::{Entry, Line, Pattern, Run, Source, Store, Tag, Time};
+use crate::journal::{Entry, Line, Pattern, Run, SABOTEUR, Source, Store, Tag, Time};
+
+/// How long after a server's fault, or a region's absence, leaders and shards may still be moving.
+pub const AFTERMATH: Time = 10_000;
 
 /// Who wrote a line, and when.
 #[derive(Clone, Copy, Debug)]
@@ -26,6 +29,8 @@ pub struct Life {
     pub killed: Option<Time>,
     pub exited: Option<Time>,
     pub stalls: Spells,
+    /// When it blocked its runtime while all servers were well. That is neither a stall nor an absence.
+    pub blocks: Spells,
     /// When it was stalled or cut off.
     pub absences: Spells,
     /// When no message reached it. These are never joined, as a single message parts them.
@@ -47,6 +52,13 @@ pub struct Message {
     pub sent: Time,
     pub confirmed: Option<Mark>,
     pub returned: bool,
+    pub is_fatal: bool,
+    /// How many processes it has ended.
+    pub deaths: u32,
+    /// When a dead-letter handler first had it.
+    pub buried: Option<Mark>,
+    /// When its receipt said that it is a dead letter.
+    pub given_up: Option<Mark>,
     pub handlings: Vec<Handling>,
 }
 
@@ -82,6 +94,16 @@ pub struct History {
     pub outputs: BTreeMap<Source, Output>,
     pub deeds: Vec<Deed>,
     pub workers_dropped: Vec<Mark>,
+    pub shards_lost: Vec<Mark>,
+    /// Each with the version of the region that took it up.
+    pub shards_acquired: Vec<(Mark, u32)>,
+    /// When each version's first region was spawned.
+    pub releases: BTreeMap<u32, Time>,
+    /// The runs that have had a region of the main flow.
+    pub hosts: Vec<Run>,
+    /// When a server suffered a fault, with the aftermath.
+    pub server_trouble: Spells,
+    server_harmed: Option<Time>,
 }
 
 impl History {
@@ -91,8 +113,24 @@ impl History {
             history.life(run).last_seen = at;
             history.record(Mark { line, at, run }, entry, report);
         }
+        history.discount_blocks(report);
         history.summarise(report);
         history
+    }
+
+    /// A process measures its absences on its runtime, so they include its blocks. Those stay only where a server's
+    /// fault may have cut off the library's spare connection, which the process cannot watch.
+    fn discount_blocks(&mut self, report: &mut Report) {
+        for life in self.lives.values_mut() {
+            for block in std::mem::take(&mut life.blocks).iter() {
+                if !self.server_trouble.meet(block) {
+                    report.count("ms of blocks that excuse nothing", block.len() as u64);
+                    life.stalls.remove(block);
+                    life.absences.remove(block);
+                    life.blocks.add(block);
+                }
+            }
+        }
     }
 
     fn summarise(&self, report: &mut Report) {
@@ -105,7 +143,7 @@ impl History {
         for pattern in [Pattern::Direct, Pattern::Work, Pattern::Sharded] {
             let messages = self
                 .messages()
-                .filter(|message| message.pattern() == pattern);
+                .filter(|message| message.pattern() == pattern && !self.is_sabotaged(message.tag));
             let waits = messages
                 .filter_map(|message| Some(message.handlings.first()?.mark.at - message.sent));
             report.count(
@@ -142,6 +180,7 @@ impl History {
                 self.life(run).stalls.add(Spell { from, to: at });
                 self.life(run).absences.add(Spell { from, to: at });
             }
+            Entry::Blocked(from) => self.life(run).blocks.add(Spell { from, to: at }),
             Entry::OutOfTouch(from) => self.life(run).absences.add(Spell { from, to: at }),
             Entry::HeardNothing(from) => self.life(run).silences.push(Spell { from, to: at }),
             Entry::MemoryKib(kib) => self.life(run).memory_kib.push((at, kib)),
@@ -157,6 +196,10 @@ impl History {
                     sent: at,
                     confirmed: None,
                     returned: false,
+                    is_fatal: false,
+                    deaths: 0,
+                    buried: None,
+                    given_up: None,
                     handlings: Vec::new(),
                 });
             }
@@ -164,6 +207,8 @@ impl History {
                 self.output(source).stored.push((nr as usize + 1, at))
             }
             Entry::Confirmed(tag) => self.message(tag).confirmed = Some(mark),
+            Entry::Fatal(tag) => self.message(tag).is_fatal = true,
+            Entry::GivenUp(tag) => self.message(tag).given_up = Some(mark),
             Entry::Returned(tag) => self.message(tag).returned = true,
             Entry::Drained(source) => self.output(source).drained = true,
             Entry::WorkerDropped(_) => self.workers_dropped.push(mark),
@@ -187,6 +232,8 @@ impl History {
                     token,
                 });
                 let (act, key) = (Act::Handle, message.key);
+                // The saboteur's flow has other shards and tokens.
+                let token = token.filter(|_| !self.is_sabotaged(tag));
                 self.deeds.extend(token.map(|token| Deed {
                     mark,
                     act,
@@ -206,12 +253,31 @@ impl History {
                 key,
                 token,
             }),
+            Entry::DiedOf(tag) => self.message(tag).deaths += 1,
+            Entry::Buried(tag) => _ = self.message(tag).buried.get_or_insert(mark),
+            Entry::Hosting(version) => {
+                self.releases.entry(version).or_insert(at);
+                self.hosts.push(run);
+            }
+            Entry::ShardAcquired(version) => self.shards_acquired.push((mark, version)),
+            Entry::ShardLost => self.shards_lost.push(mark),
 
-            Entry::Fault { kind, .. } => report.count(format!("faults: {kind}"), 1),
+            Entry::Fault { kind, target } => {
+                report.count(format!("faults: {kind}"), 1);
+                if target.starts_with("server") {
+                    self.server_harmed = Some(at);
+                }
+            }
+            Entry::Healed { target } => {
+                if let Some(from) = self.server_harmed.take_if(|_| target.starts_with("server")) {
+                    let to = at + AFTERMATH;
+                    self.server_trouble.add(Spell { from, to });
+                }
+            }
             Entry::Failed(text) => {
                 report.find(Kind::Failure, format!("at {at} ms, run {run}: {text}"))
             }
-            Entry::Healed { .. } | Entry::Note(_) => {}
+            Entry::Note(_) => {}
         }
     }
 
@@ -226,6 +292,10 @@ impl History {
     fn message(&mut self, tag: Tag) -> &mut Message {
         let message = self.output(tag.0).messages.get_mut(tag.1 as usize);
         message.unwrap_or_else(|| panic!("{tag} was never sent"))
+    }
+
+    fn is_sabotaged(&self, Tag(Source(run, ..), _): Tag) -> bool {
+        self.lives[&run].name.starts_with(SABOTEUR)
     }
 
     pub fn messages(&self) -> impl Iterator<Item = &Message> {

@@ -1,4 +1,5 @@
-//! Every message is handled, unless its producer handed it back or took it along in a crash.
+//! Every message is handled, unless its producer handed it back or took it along in a crash. Dead letters have
+//! rules of their own.
 
 use super::{
     Kind, Report,
@@ -23,7 +24,7 @@ pub fn check(history: &History, report: &mut Report) {
                     history.describe(receipt)
                 );
                 report.find(Kind::Loss, text);
-            } else if handled.is_none() {
+            } else if handled.is_none() && !message.is_fatal && message.buried.is_none() {
                 match excuse(history, message, nr < stored, &output.messages[nr + 1..]) {
                     Ok(excuse) => report.count(format!("unhandled: {excuse}"), 1),
                     Err(why) => {

@@ -1,7 +1,7 @@
 //! Stretches of time in which a process was stalled or cut off.
 
 use super::SLACK;
-use crate::journal::Time;
+use crate::journal::{NOTABLE, Time};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Spell {
@@ -12,6 +12,10 @@ pub struct Spell {
 impl Spell {
     pub fn len(self) -> Time {
         self.to - self.from
+    }
+
+    pub fn meets(self, other: Self) -> bool {
+        self.from <= other.to && other.from <= self.to
     }
 }
 
@@ -43,6 +47,24 @@ impl Spells {
         let mut both = self.clone();
         other.iter().for_each(|spell| both.add(spell));
         both
+    }
+
+    pub fn meet(&self, spell: Spell) -> bool {
+        self.iter().any(|own| own.meets(spell))
+    }
+
+    /// Takes `gap` out. What is left beside it goes too, if it is too short to have been noted by itself.
+    pub fn remove(&mut self, gap: Spell) {
+        for old in std::mem::take(&mut self.0) {
+            if !old.meets(gap) {
+                self.0.push(old);
+                continue;
+            }
+            let rests =
+                [(old.from, gap.from), (gap.to, old.to)].map(|(from, to)| Spell { from, to });
+            self.0
+                .extend(rests.into_iter().filter(|rest| rest.len() > NOTABLE));
+        }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Spell> {

@@ -1,11 +1,13 @@
 //! One producer or consumer process through all its runs, and what is done to it.
 
+use std::time::Duration;
+
 use futures_util::future::join_all;
 use tokio::{io::AsyncWriteExt, process::ChildStdin, time::sleep};
 
 use super::Rig;
 use crate::{
-    app::{Order, PROVEN, Role, Settings},
+    app::{DIED, HOSTING, Order, PROVEN, Role, Settings},
     journal::Entry,
     schedule::{ProcessFault, Step},
     support::{Fate, Process, Proxy, Server},
@@ -27,6 +29,7 @@ impl<'a> Member<'a> {
             role,
             name: format!("{}-{index}", role.name()),
             run: 0,
+            version: 1,
             urls: links.iter().map(Proxy::url).collect::<Vec<_>>().join(","),
             directory: rig.directory.clone(),
             began: rig.began,
@@ -56,6 +59,8 @@ impl<'a> Member<'a> {
             ProcessFault::Pause => self.process.signal("STOP"),
             ProcessFault::Cut => self.links.iter().for_each(|link| link.swallow(true)),
             ProcessFault::Reset => {}
+            ProcessFault::Block => self.order(Order::Block(step.length)).await,
+            ProcessFault::Rollout => unreachable!("it is no single process's fault"),
             ProcessFault::Thin => self.links.iter().for_each(|link| link.set_rate(500_000)),
             ProcessFault::Drops => self.links.iter().for_each(|link| link.set_rule(drop_some)),
         }
@@ -65,6 +70,7 @@ impl<'a> Member<'a> {
                 (self.process, self.orders) = launch(self.rig, &mut self.settings);
             }
             ProcessFault::Pause => self.process.signal("CONT"),
+            ProcessFault::Block | ProcessFault::Rollout => {}
             ProcessFault::Drops => self
                 .links
                 .iter()
@@ -79,17 +85,49 @@ impl<'a> Member<'a> {
         }
     }
 
+    /// Starts a process of the next version, and ends this one once they have run side by side for `overlap`.
+    pub async fn replace(&mut self, overlap: Duration) {
+        let mut settings = self.settings.clone();
+        settings.version += 1;
+        let (mut process, orders) = launch(self.rig, &mut settings);
+        let what = format!("the next {} to host", settings.name);
+        let is_up = async || times_said(&process, HOSTING) > 0 || process.has_exited();
+        self.rig.expect(&what, is_up).await;
+        sleep(overlap).await;
+        self.end(Order::Stop).await;
+        (self.settings, self.process, self.orders) = (settings, process, orders);
+    }
+
+    /// Has it replace only its region with one of the next version.
+    pub async fn upgrade(&mut self) {
+        self.settings.version += 1;
+        let order = Order::Upgrade(self.settings.version);
+        self.ask(order, HOSTING, "to host again").await;
+    }
+
+    /// Starts it again whenever a fatal message has ended it.
+    pub async fn revive_forever(&mut self) {
+        loop {
+            sleep(Duration::from_millis(50)).await;
+            if self.process.has_exited() && self.process.exited().await.code() == Some(DIED) {
+                self.rig.journal.write(Entry::Killed(self.settings.run));
+                self.report_panics();
+                (self.process, self.orders) = launch(self.rig, &mut self.settings);
+            }
+        }
+    }
+
     /// Waits until each of its controllers has got a new message through.
     pub async fn prove(&mut self) {
-        let proofs = |process: &Process| {
-            String::from_utf8_lossy(&process.stdout())
-                .matches(PROVEN)
-                .count()
-        };
-        let before = proofs(&self.process);
-        self.order(Order::Prove).await;
-        let what = format!("{} to make progress", self.settings.name);
-        let is_over = async || proofs(&self.process) > before || self.process.has_exited();
+        self.ask(Order::Prove, PROVEN, "to make progress").await;
+    }
+
+    async fn ask(&mut self, order: Order, answer: &str, what: &str) {
+        let before = times_said(&self.process, answer);
+        self.order(order).await;
+        let what = format!("{} {what}", self.settings.name);
+        let is_over =
+            async || times_said(&self.process, answer) > before || self.process.has_exited();
         self.rig.expect(&what, is_over).await;
     }
 
@@ -127,9 +165,16 @@ impl<'a> Member<'a> {
     }
 
     async fn order(&mut self, order: Order) {
+        let line = serde_json::to_string(&order).unwrap() + "\n";
         // It fails only if the process has ended, which `end` reports.
-        let _ = self.orders.write_all(&[order as u8]).await;
+        let _ = self.orders.write_all(line.as_bytes()).await;
     }
+}
+
+fn times_said(process: &Process, word: &str) -> usize {
+    String::from_utf8_lossy(&process.stdout())
+        .matches(word)
+        .count()
 }
 
 /// Spares the answers to probes, so that the process does not count as cut off, and nothing is excused.

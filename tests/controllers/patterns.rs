@@ -1,13 +1,14 @@
 //! A flow of numbers in any pattern, whose consuming actors are restarted when they end.
 
-use std::{sync::Arc, time::Duration};
+use std::{future::pending, sync::Arc, time::Duration};
 
 use ackline::{
-    Batch, ConsumerController, Delivery, Event, Node, ProducerController,
+    Batch, BoxError, ConsumerController, Delivery, Event, Node, ProducerController,
     consumer::{ConsumerBuilder, DeadLetter},
     sharding::{self, ShardRegion},
     work_pulling,
 };
+use parking_lot::Mutex;
 use ractor::{Actor, ActorRef};
 
 use crate::fixture::{FLOW, Job, Log, Runner};
@@ -27,6 +28,17 @@ pub const ALL: [Pattern; 3] = [
 /// The patterns that have a `ConsumerController`.
 pub const UNSHARDED: [Pattern; 2] = [Pattern::PointToPoint, Pattern::WorkPulling];
 
+/// What becomes of an entity's start.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Start {
+    Succeed,
+    Fail,
+    Panic,
+    Hang,
+}
+
+type Switch = Box<dyn Fn(bool) + Send>;
+
 pub struct Flow {
     pub pattern: Pattern,
     pub node: Node,
@@ -35,6 +47,11 @@ pub struct Flow {
     /// A number's key is its remainder by this.
     pub keys: u64,
     pub key_window: usize,
+    pub handler_timeout: Option<Duration>,
+    /// A region's first starts, in their order. All later ones succeed.
+    pub starts: Vec<Start>,
+    /// Each consumer's `set_ready`, in the order of spawning.
+    pub switches: Mutex<Vec<Switch>>,
     pub letters: Log<DeadLetter>,
     pub events: Log<Event>,
 }
@@ -48,6 +65,9 @@ impl Flow {
             max_attempts: 3,
             keys: 1,
             key_window: 16_384,
+            handler_timeout: None,
+            starts: Vec::new(),
+            switches: Mutex::default(),
             letters: Log::default(),
             events: Log::default(),
         }
@@ -100,18 +120,40 @@ impl Flow {
             }
             Pattern::Sharding => panic!("a region is no ConsumerController"),
         };
-        spawned.unwrap()
+        let consumer = spawned.unwrap();
+        let handle = consumer.clone();
+        self.switches
+            .lock()
+            .push(Box::new(move |ready| handle.set_ready(ready)));
+        consumer
     }
 
     pub async fn region(
         &self,
         wrap: impl Fn(Delivery<u64>) -> Job + Send + Sync + 'static,
     ) -> ShardRegion<u64> {
-        let region = self.tune(sharding::region(&self.node, FLOW)).shards(4);
+        let mut builder = self.tune(sharding::region(&self.node, FLOW)).shards(4);
+        if let Some(timeout) = self.handler_timeout {
+            builder = builder.handler_timeout(timeout);
+        }
+        let starts = Mutex::new(self.starts.clone().into_iter());
+        let factory = move |_| {
+            let start = starts.lock().next().unwrap_or(Start::Succeed);
+            async move {
+                match start {
+                    Start::Succeed => Ok(Actor::spawn(None, Runner, ()).await?),
+                    Start::Fail => Err(BoxError::from("as planned")),
+                    Start::Panic => crash(),
+                    Start::Hang => pending().await,
+                }
+            }
+        };
+        let region = builder.spawn(factory, wrap).await.unwrap();
+        let handle = region.clone();
+        self.switches
+            .lock()
+            .push(Box::new(move |ready| handle.set_ready(ready)));
         region
-            .spawn(|_| Actor::spawn(None, Runner, ()), wrap)
-            .await
-            .unwrap()
     }
 
     /// Delivers to an actor, or in sharding to entities.

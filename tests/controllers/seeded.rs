@@ -11,7 +11,10 @@ use std::{sync::Arc, time::Duration};
 use ackline::Event;
 
 use self::{journal::Journal, plan::Plan};
-use crate::{patterns::Flow, tracer};
+use crate::{
+    patterns::{Flow, Pattern},
+    tracer,
+};
 
 /// Long enough for heartbeats to reach their slowest pace, and for a peer to be missed after that.
 const SILENCE: Duration = Duration::from_secs(40);
@@ -24,17 +27,22 @@ async fn run(plan: Plan) -> Result<(), String> {
         max_attempts: plan.max_attempts,
         keys: plan.keys,
         key_window: plan.key_window,
+        handler_timeout: plan.handler_timeout,
+        starts: plan.starts.clone(),
         ..Flow::new(plan.pattern)
     };
     let journal = Arc::new(Journal::new(plan.clone()));
     let work = async {
-        for _ in 0..plan.consumers {
-            app::consume(&flow, &journal).await;
+        for index in 0..plan.consumers {
+            app::consume(&flow, &journal, index).await;
         }
         let mut confirmed = Vec::new();
-        for receipt in app::produce(&flow, &plan).await {
-            confirmed.push(receipt.await.is_ok());
-        }
+        let send = async {
+            for receipt in app::produce(&flow, &plan).await {
+                confirmed.push(receipt.await.is_ok());
+            }
+        };
+        tokio::join!(biased; send, app::take_breaks(&flow, &journal));
         tokio::time::sleep(SILENCE).await;
         confirmed
     };
@@ -52,10 +60,12 @@ async fn run(plan: Plan) -> Result<(), String> {
     }
     let is_false = |event: &Event| {
         use Event::*;
-        matches!(
-            event,
-            PeerLost { .. } | Disconnected { .. } | Resend { .. } | ShardLost { .. }
-        )
+        match event {
+            PeerLost { .. } | Resend { .. } | ShardLost { .. } => true,
+            // A region that is not ready gives its shards up.
+            Disconnected { .. } => plan.pattern != Pattern::Sharding || plan.breaks.is_empty(),
+            _ => false,
+        }
     };
     match flow.events.take().into_iter().find(is_false) {
         Some(event) => Err(format!("false event: {event}")),

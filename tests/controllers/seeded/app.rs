@@ -1,6 +1,6 @@
 //! The senders and handlers that carry a plan out.
 
-use std::{ops::ControlFlow, sync::Arc};
+use std::{future::pending, ops::ControlFlow, sync::Arc};
 
 use ackline::{Delivery, Receipt, RequestNext};
 use futures_util::{Stream, StreamExt};
@@ -49,21 +49,43 @@ pub async fn produce(flow: &Flow, plan: &Plan) -> Vec<Receipt<u64>> {
     receipts
 }
 
-pub async fn consume(flow: &Flow, journal: &Arc<Journal>) {
+pub async fn take_breaks(flow: &Flow, journal: &Journal) {
+    for rest in &journal.plan.breaks {
+        sleep(rest.pause).await;
+        flow.switches.lock()[rest.consumer](false);
+        *journal.resting.lock() = Some(rest.consumer);
+        sleep(rest.length).await;
+        *journal.resting.lock() = None;
+        flow.switches.lock()[rest.consumer](true);
+    }
+}
+
+pub async fn consume(flow: &Flow, journal: &Arc<Journal>, index: usize) {
     let (limit, journal) = (journal.plan.batch, journal.clone());
     match journal.plan.handler {
-        Handler::Actor => flow.serve(move |delivery| wrap(&journal, delivery)).await,
+        Handler::Actor => {
+            let wrap = move |delivery| {
+                journal.hand_over(index);
+                wrap(&journal, delivery)
+            };
+            flow.serve(wrap).await;
+        }
         Handler::BatchActor => {
-            let wrap = move |batch| job_for(journal.clone(), batch);
+            let wrap = move |batch| {
+                journal.hand_over(index);
+                job_for(journal.clone(), batch)
+            };
             flow.serve_batches(limit, wrap).await;
         }
         Handler::Stream => {
             let consumer = flow.consumer().await;
-            keep_reading(journal, move || consumer.deliveries().map(|one| [one]));
+            keep_reading(journal, index, move || {
+                consumer.deliveries().map(|one| [one])
+            });
         }
         Handler::BatchStream => {
             let consumer = flow.consumer().await;
-            keep_reading(journal, move || consumer.batches(limit));
+            keep_reading(journal, index, move || consumer.batches(limit));
         }
     }
 }
@@ -93,15 +115,19 @@ fn job_for(journal: Arc<Journal>, deliveries: impl Deliveries) -> Job {
 /// Starts a new reader whenever one stops or panics.
 fn keep_reading<S: Stream<Item: Deliveries> + Send + Unpin + 'static>(
     journal: Arc<Journal>,
+    index: usize,
     open: impl Fn() -> S + Send + 'static,
 ) {
     tokio::spawn(async move {
         loop {
             let (mut stream, journal) = (open(), journal.clone());
             let read = async move {
-                while let Some(deliveries) = stream.next().await
-                    && handle_all(&journal, deliveries).await.is_continue()
-                {}
+                while let Some(deliveries) = stream.next().await {
+                    journal.hand_over(index);
+                    if handle_all(&journal, deliveries).await.is_break() {
+                        break;
+                    }
+                }
             };
             let _ = tokio::spawn(read.instrument(info_span!("reader"))).await;
         }
@@ -127,6 +153,15 @@ async fn handle(journal: &Arc<Journal>, delivery: Delivery<u64>) -> ControlFlow<
         Act::Reject => delivery.reject("as planned"),
         Act::FailOnce if is_first => delivery.fail("as planned"),
         Act::DropOnce if is_first => drop(delivery),
+        Act::Hang => pending().await,
+        Act::HangOnce if is_first => pending().await,
+        Act::HangElsewhereOnce if is_first => {
+            let too_late = journal.plan.handler_timeout.unwrap() * 2;
+            tokio::spawn(async move {
+                sleep(too_late).await;
+                delivery.confirm();
+            });
+        }
         _ => return succeed(journal, delivery, act).await,
     }
     ControlFlow::Continue(())

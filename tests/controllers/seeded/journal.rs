@@ -3,6 +3,7 @@
 use parking_lot::Mutex;
 
 use super::plan::{Act, Handler, Plan};
+use crate::patterns::Pattern;
 
 #[derive(Clone, Copy, Default)]
 struct Story {
@@ -17,6 +18,9 @@ pub struct Journal {
     stories: Mutex<Vec<Story>>,
     /// The messages that were to be confirmed, as they reached their handlers.
     arrivals: Mutex<Vec<u64>>,
+    /// The consumer that is not ready.
+    pub resting: Mutex<Option<usize>>,
+    disturbed: Mutex<Option<usize>>,
 }
 
 impl Journal {
@@ -24,12 +28,21 @@ impl Journal {
         Self {
             stories: Mutex::new(vec![Story::default(); plan.acts.len()]),
             arrivals: Mutex::default(),
+            resting: Mutex::default(),
+            disturbed: Mutex::default(),
             plan,
         }
     }
 
     pub fn act(&self, number: u64) -> Act {
         self.plan.acts[number as usize]
+    }
+
+    /// A consumer has given out a delivery or a batch.
+    pub fn hand_over(&self, consumer: usize) {
+        if *self.resting.lock() == Some(consumer) {
+            *self.disturbed.lock() = Some(consumer);
+        }
     }
 
     /// Returns how often the message has been begun, with this time.
@@ -50,20 +63,32 @@ impl Journal {
 
     pub fn check(&self, receipts: &[bool], dead: &[u64]) -> Result<(), String> {
         let plan = &self.plan;
+        if let Some(consumer) = *self.disturbed.lock() {
+            return Err(format!(
+                "readiness: {consumer} delivered while it was not ready"
+            ));
+        }
         for (number, story) in self.stories.lock().iter().enumerate() {
             let (is_dead, runs) = match plan.acts[number] {
-                Act::Panic => (true, plan.max_attempts),
+                Act::Panic | Act::Hang => (true, plan.max_attempts),
                 Act::Reject => (true, 1),
-                Act::FailOnce | Act::DropOnce => (plan.max_attempts == 1, plan.max_attempts.min(2)),
+                Act::FailOnce | Act::DropOnce | Act::HangOnce | Act::HangElsewhereOnce => {
+                    (plan.max_attempts == 1, plan.max_attempts.min(2))
+                }
                 _ => (false, 1),
             };
+            // A region's count of attempts ends when it gives the shard up, as it does for each break.
+            let starts_afresh = plan.pattern == Pattern::Sharding
+                && matches!(plan.acts[number], Act::Panic | Act::Hang);
+            let most = runs + u32::from(starts_afresh) * plan.breaks.len() as u32 * runs;
             let letters = dead.iter().filter(|&&dead| dead == number as u64).count();
             let Story {
                 begun,
                 confirmed,
                 overcounted,
             } = *story;
-            if overcounted > 0 || begun != runs || letters != usize::from(is_dead) {
+            if overcounted > 0 || !(runs..=most).contains(&begun) || letters != usize::from(is_dead)
+            {
                 return Err(format!(
                     "attempts: {number} was begun {begun} times, charged {overcounted} more, and is {letters} dead letters"
                 ));

@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use crate::patterns::{ALL, Pattern};
+use crate::patterns::{ALL, Pattern, Start};
+
+/// Longer than any handler that returns.
+const HANDLER_TIMEOUT: Duration = Duration::from_secs(7);
 
 /// What the handler does with a message.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -19,6 +22,19 @@ pub enum Act {
     DropOnce,
     Panic,
     Reject,
+    /// These three need a handler timeout.
+    Hang,
+    HangOnce,
+    /// Another task keeps the delivery, and confirms it when it is too late.
+    HangElsewhereOnce,
+}
+
+/// After a `pause`, a consumer says that it is not ready, and takes that back after `length`.
+#[derive(Clone, Copy, Debug)]
+pub struct Break {
+    pub consumer: usize,
+    pub pause: Duration,
+    pub length: Duration,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -49,6 +65,9 @@ pub struct Plan {
     pub max_attempts: u32,
     pub keys: u64,
     pub key_window: usize,
+    pub handler_timeout: Option<Duration>,
+    pub starts: Vec<Start>,
+    pub breaks: Vec<Break>,
     /// For each message, by its number.
     pub acts: Vec<Act>,
 }
@@ -69,7 +88,7 @@ impl Plan {
             true => unruly_act(rng),
             false => Act::Confirm,
         };
-        Self {
+        let mut plan = Self {
             acts: (0..count).map(act).collect(),
             pattern,
             sender: pick(rng, [Sender::Task, Sender::Actor, Sender::Wrap]),
@@ -92,7 +111,35 @@ impl Plan {
             max_attempts: rng.u32(1..=3),
             keys: if is_sharded { pick(rng, [1, 5]) } else { 1 },
             key_window: pick(rng, [1, 256]),
+            handler_timeout: None,
+            starts: Vec::new(),
+            breaks: Vec::new(),
+        };
+        if is_sharded {
+            plan.trouble_entities(rng);
         }
+        let count = pick(rng, [0, 0, 1, 5]);
+        let draw = |_| Break {
+            consumer: rng.usize(..plan.consumers),
+            pause: Duration::from_millis(pick(rng, [0, 1, 30, 1000])),
+            length: Duration::from_millis(pick(rng, [0, 1, 500, 8000])),
+        };
+        plan.breaks = (0..count).map(draw).collect();
+        plan
+    }
+
+    fn trouble_entities(&mut self, rng: &mut fastrand::Rng) {
+        let mut worst = Start::Fail;
+        if rng.bool() {
+            (self.handler_timeout, worst) = (Some(HANDLER_TIMEOUT), Start::Hang);
+            for _ in 0..3 {
+                let number = rng.usize(..self.acts.len());
+                self.acts[number] = pick(rng, [Act::Hang, Act::HangOnce, Act::HangElsewhereOnce]);
+            }
+        }
+        let count = pick(rng, [0, 2, 12]);
+        let draw = |_| pick(rng, [Start::Succeed, Start::Fail, Start::Panic, worst]);
+        self.starts = (0..count).map(draw).collect();
     }
 
     /// Whether messages of one key must reach the handler in order.

@@ -77,12 +77,13 @@ async fn assert_undisturbed(app: &App, pattern: Pattern, node: &Node, hosts: [Ho
     // Whatever the block has set in motion shows by the time that these are through.
     deliver(&producer, count..2 * count).await;
     assert_eq!(hosts.each_ref().map(Host::acquired), acquired);
-    assert_nothing_lost(&events);
-    for host in hosts {
+    for host in &hosts {
         host.shut_down().await;
-        assert_nothing_lost(&host.events);
     }
     app.ran_once(0..2 * count);
+    for events in [&events, &hosts[0].events, &hosts[1].events] {
+        assert_nothing_lost(events);
+    }
 }
 
 async fn on_two_machines(threads: usize, app: impl Fn() -> App) {

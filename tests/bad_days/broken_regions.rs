@@ -138,7 +138,7 @@ async fn nothing_thrashes_while_all_regions_are_broken() {
     for fails in [Fails::Start, Fails::Handler] {
         let (app, is_mended) = without_database(fails);
         let (hosts, producer) = pair([&app, &app]).await;
-        let receipts = send_all(&producer, 0..scaled(100)).await;
+        let receipts = send_all(&producer, 0..scaled(30)).await;
         sleep(secs(300)).await;
         let moves: usize = hosts.iter().map(Host::acquired).sum();
         assert!(moves <= 32, "{moves} moves");

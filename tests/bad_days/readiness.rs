@@ -64,7 +64,11 @@ async fn top_blames_the_only_consumer_until_it_is_ready() {
         let host = serve_unready(&app, pattern, &depot).await;
         let producer = producer(pattern, &shop).await;
         let warm_up = async {
-            top::table_with(&server.url(), "not ready on depot").await;
+            within(
+                secs(20),
+                top::table_with(&server.url(), "not ready on depot"),
+            )
+            .await;
             assert_eq!(app.runs(), [0; 0]);
             set_ready(&host, true);
         };

@@ -67,8 +67,10 @@ impl<'a> Fleet<'a> {
                 "shards moved onto a region that was to go"
             );
         }
-        spread(&Vec::from_iter(&self.hosts)).await;
-        self.hosts.iter().map(Host::acquired).sum()
+        let moves = || self.hosts.iter().map(Host::acquired).sum();
+        let is_even = || self.hosts.iter().all(|host| host.shards() == 16);
+        until(|| is_even() && moves() >= 16 * count).await;
+        moves()
     }
 
     /// Keeps all keys busy during `deploy`, and checks that each message ran once.
@@ -96,7 +98,7 @@ impl<'a> Fleet<'a> {
 async fn there_and_back(fleet: &mut Fleet<'_>) {
     for version in ["1.10", "1.9"] {
         let moves = fleet.replace(0, 4, version).await;
-        assert!((64..=72).contains(&moves), "{moves} moves to {version}");
+        assert!(moves <= 72, "{moves} moves to {version}");
     }
 }
 
@@ -119,7 +121,7 @@ async fn a_rollback_from_half_way_moves_only_what_had_moved() {
     let deploy = async |fleet: &mut Fleet<'_>| {
         assert_eq!(fleet.replace(0, 2, "1.10").await, 32);
         let moves = fleet.replace(2, 2, "1.9").await;
-        assert!((32..=40).contains(&moves), "{moves} moves back");
+        assert!(moves <= 40, "{moves} moves back");
     };
     fleet.under_traffic(deploy).await;
 }

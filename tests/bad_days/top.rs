@@ -11,7 +11,7 @@ pub async fn table_with(url: &str, words: &str) -> String {
 
 /// The first flow of `ackline top --once --json`, as soon as it is what the test waits for.
 pub async fn flow_until(url: &str, is_it: impl Fn(&Value) -> bool) -> Value {
-    let flow = |text: &str| serde_json::from_str::<Value>(text).unwrap()["flows"][0].take();
+    let flow = |text: &str| serde_json::from_str::<Value>(text).unwrap()["flows"][0].clone();
     flow(&printed_until(url, &["--json"], |text| is_it(&flow(text))).await)
 }
 

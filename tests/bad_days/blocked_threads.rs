@@ -153,6 +153,21 @@ async fn each_message_runs_once_on_a_blocked_in_process_node() {
     join_all(ALL.map(check)).await;
 }
 
+/// A consumer that starts during a silence is taken for a replacement, and need not wait for the liveness timeout.
+#[tokio::test]
+async fn a_standby_that_starts_as_the_block_begins_takes_nothing_over() {
+    let (server, machine) = (Server::start(), Machine::start(1));
+    let (app, pattern) = (blocking_all_threads(), Pattern::PointToPoint);
+    let _blocked = serve_on(&machine, &app, pattern, &server).await;
+    let node = server.node().await;
+    let producer = producer(pattern, &node).await;
+    let receipt = send(&producer, HEAVY).await;
+    app.begins(HEAVY).await;
+    let _standby = app.serve(pattern, &node).await;
+    soon(receipt).await.unwrap();
+    app.ran_once([HEAVY]);
+}
+
 #[tokio::test]
 async fn a_blocked_producer_and_its_consumers_keep_each_other() {
     let check = async |pattern| {

@@ -62,8 +62,9 @@ impl Schedule {
     pub fn new(seed: u64, length: Duration) -> Self {
         use ProcessFault::*;
         let mut rng = Rng::with_seed(seed);
-        // In the opening, consumers are first away while all else works, so that others do take over.
-        let producers = [Reset, Kill, Restart, Drops, Cut, Pause, Thin];
+        // In the opening, servers are well until consumers have been away, so that others do take over. The rollout
+        // comes before producers are away, as a region that leaves would wait for them.
+        let producers = [Reset, Kill, Restart, Drops, Thin, Cut, Pause];
         let consumers = [
             Block, Rollout, Cut, Pause, Drops, Kill, Restart, Reset, Thin,
         ];

@@ -63,10 +63,10 @@ impl Schedule {
         use ProcessFault::*;
         let mut rng = Rng::with_seed(seed);
         // In the opening, servers are well until consumers have been away, so that others do take over. The rollout
-        // comes before producers are away, as a region that leaves would wait for them.
-        let producers = [Reset, Kill, Restart, Drops, Thin, Cut, Pause];
+        // comes before producers are away or killed, as a consumer that leaves would wait for them until its deadline.
+        let producers = [Reset, Drops, Thin, Kill, Restart, Cut, Pause];
         let consumers = [
-            Block, Rollout, Cut, Pause, Drops, Kill, Restart, Reset, Thin,
+            Rollout, Block, Cut, Pause, Drops, Kill, Restart, Reset, Thin,
         ];
         Self {
             producers: processes(&mut rng.fork(), length, producers, PRODUCERS),

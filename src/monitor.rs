@@ -29,7 +29,7 @@ use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio_util::sync::DropGuard;
 
-pub use figures::{Figures, Obstacle};
+pub use figures::{Figures, KeyFigures, Obstacle};
 pub use observer::Observer;
 pub use survey::{NodeReport, NodeState, Survey, SurveyError};
 

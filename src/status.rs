@@ -261,6 +261,17 @@ pub enum EntityStage {
     Stop,
 }
 
+impl EntityStage {
+    /// The stage in lower case: `handler`.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Start => "start",
+            Self::Handler => "handler",
+            Self::Stop => "stop",
+        }
+    }
+}
+
 impl fmt::Display for StuckKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         /// So that the rest fits where a text is cut.
@@ -272,11 +283,7 @@ impl fmt::Display for StuckKey {
             Some(key) => write!(f, "key \"{}\"", key.escape_ascii())?,
             None => write!(f, "a key of shard {}", self.shard)?,
         }
-        let stage = match self.waits_in {
-            EntityStage::Start => "start",
-            EntityStage::Handler => "handler",
-            EntityStage::Stop => "stop",
-        };
+        let stage = self.waits_in.as_str();
         write!(f, " in its {stage} for {} s", self.waited.as_secs())
     }
 }

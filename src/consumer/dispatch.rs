@@ -1,6 +1,6 @@
 //! Decides what a consumer's handler gets next: how many at once, and what is tried again when.
 //!
-//! A message that it has taken is in one place: in hand, waiting for its retry, parked, or ready to go again. Those that
+//! A message that it has taken is in one place: in hand, waiting for its retry, parked as not understood, or ready to go again. Those that
 //! are ready go before new ones, in the order in which they were first taken. Each that `take` or `take_batch` hands out
 //! comes back in exactly one of `handle_settled`, `retry_at`, `put_back` and `park`. A step calls `handle_time` and
 //! `unpark` before it takes, and the next is due at `next_wake`.

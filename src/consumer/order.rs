@@ -65,12 +65,12 @@ pub(crate) trait Order: Sized + Send + 'static {
     /// Whether what has happened since the last step calls for another.
     fn wants_step(&mut self) -> bool;
 
-    /// False once the message's entity has been cut off. Nothing else takes a message back from its handler.
+    /// False once a region has cut the message's entity off, or has recalled the delivery.
     fn is_in_hand(&self, _: &Incoming) -> bool {
         true
     }
 
-    /// The handler itself has given a verdict on the message, or has dropped it.
+    /// The handler itself has confirmed the message, has given a verdict on it, or has dropped it.
     fn handle_verdict(&mut self, _: &Incoming, _was_dropped: bool) {}
 
     /// The message is done with, and its place is free.

@@ -33,7 +33,7 @@ const TIMER_SLACK: Duration = Duration::from_secs(4);
 pub(crate) const MAX_UNTOLD_EVENTS: usize = 16_384;
 
 /// A step that the watchdog finds pending so many times in a row is overdue.
-const OVERDUE_LOOKS: u8 = 6;
+const OVERDUE_LOOKS: u8 = 3;
 
 /// The time by tokio's clock, which tests can pause.
 pub(crate) fn now() -> Instant {

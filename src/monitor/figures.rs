@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{EntityStage, Role, Status, Stuck, StuckKey};
+use crate::{Role, Status, Stuck, StuckKey};
 
 const MAX_TEXT: usize = 256;
 const MAX_PEERS: usize = 32;
@@ -95,11 +95,6 @@ pub struct KeyFigures {
 
 impl KeyFigures {
     fn new(stuck: &StuckKey) -> Self {
-        let waits_in = match stuck.waits_in {
-            EntityStage::Start => "start",
-            EntityStage::Handler => "handler",
-            EntityStage::Stop => "stop",
-        };
         let text = |key: &[u8]| {
             key.utf8_chunks().fold(String::new(), |text, chunk| {
                 text + chunk.valid() + &chunk.invalid().escape_ascii().to_string()
@@ -108,7 +103,7 @@ impl KeyFigures {
         Self {
             key: stuck.key.as_deref().map(text),
             shard: stuck.shard,
-            waits_in: waits_in.into(),
+            waits_in: stuck.waits_in.as_str().into(),
             waited_ms: stuck.waited.as_millis() as u64,
         }
     }
@@ -231,7 +226,7 @@ mod tests {
         let stuck = StuckKey {
             key: Some(b"caf\xc3\xa9 \"7\"\xff\x1b".into()),
             shard: 3,
-            waits_in: EntityStage::Stop,
+            waits_in: crate::EntityStage::Stop,
             waited: std::time::Duration::from_secs(12),
         };
         let mut figures = Figures {

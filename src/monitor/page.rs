@@ -61,7 +61,7 @@ impl Page {
         for mut figures in controllers {
             let mut len = to_json(&figures).len();
             if len >= whole {
-                (figures.peers, figures.shards) = Default::default();
+                (figures.peers, figures.shards, figures.stuck_keys) = Default::default();
                 len = to_json(&figures).len();
             }
             if len >= room {

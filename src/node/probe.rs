@@ -13,9 +13,9 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-const INTERVAL: Duration = Duration::from_millis(200);
+const INTERVAL: Duration = Duration::from_millis(100);
 /// A runtime is blocked once a probe has waited for this long, while a thread is stuck in a task.
-pub(super) const TOLERANCE: Duration = Duration::from_millis(400);
+pub(super) const TOLERANCE: Duration = Duration::from_millis(200);
 
 /// One that only has too many tasks gets this long.
 const OVERLOAD_TOLERANCE: Duration = Duration::from_millis(1200);

@@ -226,8 +226,7 @@ impl<T: 'static> Driver for SharedProducer<T> {
 
 impl<T: 'static> Reporting for SharedProducer<T> {
     fn status(&self) -> Status {
-        let mut status = self.state.lock().status(now());
-        self.waiting.fill_status(now(), &mut status);
+        let status = self.state.lock().status(now(), &self.waiting);
         self.reporter.label(status)
     }
 }

@@ -4,7 +4,7 @@
 //! input marks its key as changed. Call `poll_action` after it, or in the next step, until it has nothing: it looks at
 //! those keys and at the timers that are due, and at no others.
 //!
-//! The messages that wait here are bounded by the sessions' windows, and the keys by those and the entity cap.
+//! The messages that wait here are bounded by the sessions' windows, and the keys by those and `max_entities`, the *cap*.
 
 mod handoff;
 mod mailbox;

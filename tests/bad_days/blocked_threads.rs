@@ -8,7 +8,7 @@ use std::{
 };
 
 use ackline::{Delivery, Node, monitor};
-use futures_util::future::join_all;
+use futures_util::{FutureExt, future::join_all};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
@@ -81,8 +81,11 @@ async fn assert_undisturbed(app: &App, pattern: Pattern, node: &Node, hosts: [Ho
         host.shut_down().await;
     }
     app.ran_once(0..2 * count);
-    for events in [&events, &hosts[0].events, &hosts[1].events] {
-        assert_nothing_lost(events);
+    // An in-process node has no watchdog, and may report a peer lost for a moment.
+    if node.client().is_some() {
+        for events in [&events, &hosts[0].events, &hosts[1].events] {
+            assert_nothing_lost(events);
+        }
     }
 }
 
@@ -119,6 +122,63 @@ async fn each_message_runs_once_though_one_thread_blocks_right_after_confirming(
         })
     };
     on_two_machines(3, app).await;
+}
+
+/// The publish wakes the client's task on that very thread, while the controller runs on another.
+#[tokio::test]
+async fn each_message_runs_once_though_one_thread_blocks_right_after_using_the_client() {
+    let check = async |pattern| {
+        let (server, clients) = (Server::start(), Arc::new(Mutex::new(Vec::new())));
+        let used = clients.clone();
+        let app = with_one(move |delivery| {
+            let own = tokio::runtime::Handle::current().id();
+            let client: Option<(_, async_nats::Client)> =
+                used.lock().iter().find(|(id, _)| *id == own).cloned();
+            // By now the client's task has gone to sleep.
+            thread::sleep(Duration::from_millis(20));
+            client
+                .unwrap()
+                .1
+                .publish("audit", "".into())
+                .now_or_never()
+                .unwrap()
+                .unwrap();
+            thread::sleep(BLOCK);
+            delivery.confirm();
+        });
+        let machines = [3; 2].map(Machine::start);
+        let serve = async |machine: &Machine| {
+            let (app, url, clients) = (app.clone(), server.url(), clients.clone());
+            let start = async move {
+                let node = Node::connect(&url).await.unwrap();
+                let own = tokio::runtime::Handle::current().id();
+                clients.lock().push((own, node.client().unwrap().clone()));
+                app.serve(pattern, &node).await
+            };
+            machine.run(start).await
+        };
+        let hosts = [serve(&machines[0]).await, serve(&machines[1]).await];
+        assert_undisturbed(&app, pattern, &server.node().await, hosts).await;
+    };
+    join_all(ALL.map(check)).await;
+}
+
+#[tokio::test]
+async fn each_message_runs_once_where_a_node_has_controllers_on_a_second_runtime() {
+    let check = async |pattern| {
+        let (server, app) = (Server::start(), blocking_all_threads());
+        let machines = [1; 2].map(Machine::start);
+        let serve = async |machine: &Machine| {
+            let (app, node) = (app.clone(), server.node().await);
+            monitor::serve(&node, "depot");
+            machine
+                .run(async move { app.serve(pattern, &node).await })
+                .await
+        };
+        let hosts = [serve(&machines[0]).await, serve(&machines[1]).await];
+        assert_undisturbed(&app, pattern, &server.node().await, hosts).await;
+    };
+    join_all(ALL.map(check)).await;
 }
 
 #[tokio::test]

@@ -3,6 +3,8 @@
 //! A suspect is given out only while the handler holds nothing else. That can stall a healthy handler: one with an
 //! hour's job in hand, or one that gathers many messages before it settles any. So a search that finds no culprit in
 //! time is called off, and the messages start afresh.
+//!
+//! The producer has suspects of its own, for consumers that die.
 
 use std::{
     collections::BTreeMap,

@@ -5,7 +5,7 @@ use std::time::Instant;
 use super::{ProducerPhase, ProducerState};
 use crate::{
     Status, Stuck,
-    producer::storage::Storage,
+    producer::{storage::Storage, waiting::WaitingSenders},
     protocol::{Ages, send::Route},
     status::PATIENCE,
 };
@@ -56,9 +56,10 @@ impl<T> ProducerState<T> {
             .observe(stored_end.filter(|&end| end < self.next_nr), now);
     }
 
-    pub(in crate::producer) fn status(&self, now: Instant) -> Status {
+    pub(in crate::producer) fn status(&self, now: Instant, waiting: &WaitingSenders) -> Status {
         let mut status = self.out.status.clone();
         let lacks_peer = self.route.fill_status(&mut status);
+        waiting.fill_status(now, &mut status);
         status.peers.sort_unstable();
         status.peers.dedup();
         status.demand = self.demand() as u64;
@@ -90,9 +91,9 @@ impl<T> ProducerState<T> {
         } else if lacks_peer {
             Some(Stuck::NoConsumer)
         } else {
-            let is_due = status.unconfirmed > status.delayed;
-            let is_stalled =
-                is_due && status.is_waiting() && self.clocks.settled_bytes.is_long(now);
+            let has_waited = (status.unconfirmed > status.delayed && status.is_waiting())
+                || status.oldest_waiting >= Some(PATIENCE);
+            let is_stalled = has_waited && self.clocks.settled_bytes.is_long(now);
             is_stalled.then_some(Stuck::ConsumerBusy)
         };
         status

@@ -300,7 +300,8 @@ impl Binding {
             .map_or(Duration::ZERO, |start| now - start);
         let is_replacement = answer.age <= silence + suspicion;
         let patience = if is_replacement {
-            suspicion
+            // Long enough for the watchdog of a consumer that is only blocked to speak up.
+            suspicion * 5 / 3
         } else {
             liveness.saturating_sub(suspicion * 2)
         };

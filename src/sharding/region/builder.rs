@@ -5,7 +5,10 @@ use std::{sync::Arc, time::Duration};
 use async_nats::Subject;
 use futures_util::future::OptionFuture;
 use ractor::{ActorRef, concurrency::JoinHandle};
-use tokio::sync::mpsc;
+use tokio::{
+    sync::{mpsc, oneshot},
+    time::timeout,
+};
 
 use super::{
     ShardRegion,
@@ -22,11 +25,14 @@ use crate::{
         home::HomeWatch,
         host::Host,
         layout::{Layout, layout_settings},
-        lease_task::LeaseTask,
+        lease_task::{LeaseReport, LeaseTask},
         ownership::{LEASES, MAX_VERSION_LEN},
         scheduler::Limits,
     },
 };
+
+/// How long `spawn` waits for the region to be in the table. It goes on trying afterwards.
+const JOIN_PATIENCE: Duration = Duration::from_secs(1);
 
 /// Marks the builder of a [`ShardRegion`].
 #[derive(Debug)]
@@ -122,7 +128,8 @@ impl<T: Send + 'static> ConsumerBuilder<T, Hosting> {
         self
     }
 
-    /// Checks the settings against the flow's table in JetStream, and starts the region. Shards arrive soon after.
+    /// Checks the settings against the flow's table in JetStream, starts the region, and waits up to a second for it to
+    /// have joined the others. Shards arrive soon after.
     ///
     /// It fails if the flow is served with leases in [another JetStream](crate::NodeBuilder::jetstream_domain). The
     /// flow's first region listens for that for 0.4 s.
@@ -217,7 +224,12 @@ impl<T: Send + 'static> ConsumerBuilder<T, Hosting> {
             lease,
             commands,
         };
-        node.spawn_vital(|switch| run_lease_task(lease_task, switch, watch, shared.clone()));
+        let (joining, joined) = oneshot::channel();
+        node.spawn_vital(|switch| {
+            run_lease_task(lease_task, switch, watch, joining, shared.clone())
+        });
+        // A rollout may stop an old region next, whose shards must then find this one.
+        let _ = timeout(JOIN_PATIENCE, joined).await;
         Ok(ShardRegion { shared, actor })
     }
 }
@@ -226,9 +238,12 @@ async fn run_lease_task<T: Send + 'static>(
     lease_task: LeaseTask,
     switch: SpareSwitch,
     watch: Option<HomeWatch>,
+    joining: oneshot::Sender<()>,
     region: Arc<SharedRegion<T>>,
 ) {
+    let mut joining = Some(joining);
     let report = |report| {
+        joining.take_if(|_| matches!(&report, LeaseReport::Assignment(it) if it.term.is_some()));
         let handled = region.update(|order| order.handle_report(report));
         if let Some(Err(error)) = handled {
             region.stop(now(), Some(error));

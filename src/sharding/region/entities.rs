@@ -391,9 +391,10 @@ impl<T: Send + 'static> Order for Entities<T> {
         self.relieved_since
     }
 
-    fn set_condition(&mut self, _: Instant, is_ready: bool, fitness: Fitness) {
+    fn set_condition(&mut self, now: Instant, is_ready: bool, fitness: Fitness) {
         if mem::replace(&mut self.condition, (is_ready, fitness)) != (is_ready, fitness) {
             self.host.set_ready(is_ready);
+            self.move_shards(now);
             let _ = (self.lease_task).send(LeaseCommand::Condition { is_ready, fitness });
         }
     }

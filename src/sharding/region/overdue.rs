@@ -1,4 +1,4 @@
-//! Finds the keys that have waited for their entity for too long: to name them, and to end the wait if it has a limit.
+//! Finds the keys that have waited for their entity for too long: to name them as stuck, and to apply the handler timeout.
 //!
 //! Call `handle_time` in each step, and `next_wake` after it. A healthy region looks at its waits about once in each limit.
 

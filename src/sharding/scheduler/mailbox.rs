@@ -1,4 +1,4 @@
-//! What the scheduler holds for one key.
+//! What the scheduler holds for one key: its queue and its state. This is not the mailbox of its actor.
 
 use std::{collections::VecDeque, time::Instant};
 

@@ -42,10 +42,13 @@ pub(crate) trait Enrolled: Reporting {
     fn leftover(&self) -> Leftover;
 }
 
+/// A controller, and the runtime that it runs on.
+type Place = (runtime::Id, Weak<dyn Enrolled>);
+
 /// A controller is listed for as long as its actor lives, under a number that is unique in the process.
 #[derive(Debug, Default)]
 pub(crate) struct Roster {
-    controllers: Mutex<BTreeMap<u64, (runtime::Id, Weak<dyn Enrolled>)>>,
+    controllers: Mutex<BTreeMap<u64, Place>>,
     departures: Notify,
 }
 

@@ -53,7 +53,7 @@ async fn a_handler_timeout_restarts_the_entity_and_counts_an_attempt() {
 
     all_confirmed(receipts).await;
     let outcome = soon(hopeless).await;
-    assert!(matches!(outcome, Err(ReceiptError::DeadLettered { .. })));
+    assert!(matches!(outcome, Err(ReceiptError::DeadLettered)));
     assert_eq!(letters.take(), [(1, 2)]);
     let starts = [1, 2, 3, 4].map(|key| starts.count(|&it| it == key));
     assert_eq!(starts, [3, 2, 2, 1]);

@@ -94,7 +94,7 @@ async fn what_waits_is_counted(recorder: &Memory) {
     let jobs = jobs.spawn().await.unwrap();
     for number in 0..5 {
         let jobs = jobs.clone();
-        tokio::spawn(async move { send(&jobs, number).await });
+        tokio::spawn(async move { drop(send(&jobs, number).await) });
     }
     let hang = |_| async {
         std::future::pending::<()>().await;

@@ -117,7 +117,7 @@ async fn the_new_owner_starts_only_when_the_old_one_has_finished_and_saved() {
 async fn a_confirmed_message_does_not_return_though_its_acks_are_lost_during_a_move() {
     let (server, journal) = (Server::start(), Journal::default());
     let proxy = Proxy::start(&server).await;
-    let old = journal.region(&server.node().await).await;
+    let _old = journal.region(&server.node().await).await;
     let producer = producer(&proxy.node().await).await;
     let key = key_in(7, 0);
     let receipt = producer.send(order(&key, 0, Wait)).await.unwrap();

@@ -267,7 +267,7 @@ async fn follow(
                 on_confirmed();
             }
             Err(ReceiptError::Stopped(_)) => {}
-            Err(ReceiptError::DeadLettered { .. }) => app.journal.write(Entry::GivenUp(tag)),
+            Err(ReceiptError::DeadLettered) => app.journal.write(Entry::GivenUp(tag)),
             Err(error) => app.journal.fail(format_args!("{tag}: {error}")),
         }
     }

@@ -185,7 +185,8 @@ impl Member {
                 self.ownership.leave();
                 self.host.leave(now + LEASE * 2);
             }
-            Event::Condition(is_ready, fitness) => {
+            Event::Condition => {
+                let (is_ready, fitness) = shared.conditions[&self.index];
                 self.ownership.set_condition(is_ready, fitness);
                 self.host.set_ready(is_ready);
             }

@@ -2,7 +2,7 @@
 
 use std::{
     cmp::Reverse,
-    collections::BinaryHeap,
+    collections::{BTreeMap, BinaryHeap},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -59,8 +59,8 @@ pub(super) enum Event {
     Wake,
     Send,
     Leave,
-    /// Whether the application is ready, and how it fares.
-    Condition(bool, Fitness),
+    /// Its entry in [`Shared::conditions`] has changed.
+    Condition,
     Frame(Destination, Bytes),
     /// It reaches the store.
     Request(Request),
@@ -80,6 +80,8 @@ pub(super) struct Shared {
     pub(super) audit: Audit,
     /// Of the members that join from now on.
     pub(super) version: Option<String>,
+    /// Whether each application is ready, and how it fares. An event would not do: a pause can reorder those.
+    pub(super) conditions: BTreeMap<usize, (bool, Fitness)>,
     pub(super) requests: usize,
     pub(super) table_reads: usize,
     time: Duration,
@@ -209,7 +211,8 @@ impl World {
     }
 
     pub(super) fn set_condition(&mut self, index: usize, is_ready: bool, fitness: Fitness) {
-        (self.shared).schedule(Duration::ZERO, index, Event::Condition(is_ready, fitness));
+        self.shared.conditions.insert(index, (is_ready, fitness));
+        (self.shared).schedule(Duration::ZERO, index, Event::Condition);
     }
 
     pub(super) fn crash(&mut self, index: usize) {

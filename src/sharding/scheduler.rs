@@ -390,9 +390,9 @@ impl<M, D: Default> Scheduler<M, D> {
         {
             return Some(Action::Kill(id));
         }
-        match self.queued.is_empty() {
-            true => self.starts.handle_no_queue(),
-            false => self.starts.handle_time(now),
+        self.starts.handle_time(now);
+        if self.queued.is_empty() {
+            self.starts.handle_no_queue();
         }
         loop {
             if self.may_start()

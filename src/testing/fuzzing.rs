@@ -80,6 +80,9 @@ mod tests {
         TARGETS[0].check(include_bytes!(
             "../../tests/fuzz/found/answer-numbered-zero"
         ));
+        TARGETS[0].check(include_bytes!(
+            "../../tests/fuzz/found/limit-shrinks-without-resend"
+        ));
         TARGETS[1].check(include_bytes!("../../tests/fuzz/found/bytes-understated"));
     }
 

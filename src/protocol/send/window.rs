@@ -280,8 +280,10 @@ impl Window {
             .count()
     }
 
+    /// Of those that may yet be sent. A flow that does not resend keeps no body that it has sent.
     pub(super) fn largest_chunk(&self) -> usize {
         self.slots()
+            .filter(|slot| !slot.message.body.is_empty())
             .map(|slot| slot.wire_len() + slot.shape_len())
             .max()
             .unwrap_or(0)

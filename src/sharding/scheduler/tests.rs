@@ -232,3 +232,14 @@ fn a_paused_shard_keeps_its_messages_and_resumes_all_but_its_slow_keys() {
     bench.exit(A).expect([]);
     assert_eq!(bench.scheduler.drain(0), [2]);
 }
+
+#[test]
+fn a_key_that_comes_long_after_a_start_began_to_hang_waits_for_no_past_time() {
+    let mut bench = Bench::new(99);
+    (0..9).for_each(|key| _ = bench.push(&key.to_string(), [1]));
+    while bench.scheduler.poll_action(bench.now).is_some() {}
+    (1..=4).for_each(|id| (bench.scheduler).handle_exit(bench.now, Id(id), |_| SECOND * 99));
+    bench.wait(5).push("late", [1]).expect([]);
+    assert_eq!(bench.scheduler.next_wake(), Some(bench.now + SECOND));
+    bench.wait(1).expect([Deliver(Id(10), 1)]);
+}

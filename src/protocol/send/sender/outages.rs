@@ -54,7 +54,6 @@ impl Sender {
         };
         let before = self.outages.checked_for.replace(limit);
         before.is_none_or(|before| limit < before)
-            && self.demand.resend_lost
             && self.window.largest_chunk() > chunk_limit(limit)
     }
 }

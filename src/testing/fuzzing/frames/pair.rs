@@ -272,7 +272,11 @@ impl Pair {
             .or_else(|| self.route.poll_transmit(now, max_frame, &mut self.out))
             .or_else(|| self.intake.poll_transmit(now, max_frame))
         {
-            assert!(transmit.frame.len() <= max_frame, "a frame is too long");
+            let (len, to) = (transmit.frame.len(), transmit.to);
+            assert!(
+                len <= max_frame,
+                "a frame of {len} bytes to {to:?} is too long"
+            );
             assert!(self.said.len() - before < SPINNING, "frames never end");
             if let Ok(frame) = Frame::decode(&transmit.frame) {
                 self.session = frame.session;

@@ -31,7 +31,9 @@ async fn fails_over(layout: &Layout, pattern: Pattern, options: &[&str]) {
     input.write_all(lines("after").as_bytes()).await.unwrap();
     drop(input);
     sender.succeeds().await;
-    until(|| count(&far, "after") == 200).await;
+    until(|| count(&near, "after") + count(&far, "after") >= 200).await;
+    let counts = (count(&near, "after"), count(&far, "after"));
+    assert_eq!(counts, (0, 200), "{pattern:?}: {}", far.stderr());
 
     // A producer that starts now has never heard of the frozen one.
     let mut late = run(layout.first().url(), "send");

@@ -95,7 +95,7 @@ impl Process {
         until(|| self.stdout_len() >= bytes).await;
     }
 
-    /// `name` is what `kill` takes: `TERM`, `KILL`, `STOP`, `CONT`.
+    /// `name` is what `kill` takes: `TERM`, `KILL`, `STOP`, `CONT`. A `STOP` returns once the process has stopped.
     pub fn signal(&self, name: &str) {
         signal(self.pid(), name);
     }
@@ -132,6 +132,19 @@ pub fn signal(pid: u32, name: &str) {
             .unwrap()
             .success()
     );
+    #[cfg(unix)]
+    if name == "STOP" {
+        wait_until_stopped(pid);
+    }
+}
+
+/// A stop begins only when one of the child's threads gets a core. On a busy machine, the others work on meanwhile.
+#[cfg(unix)]
+fn wait_until_stopped(child: u32) {
+    use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};
+    let child = WaitId::Pid(Pid::from_raw(child as i32).unwrap());
+    let until = WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
+    rustix::io::retry_on_intr(|| waitid(child.clone(), until)).unwrap();
 }
 
 #[derive(Debug, Default)]

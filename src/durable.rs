@@ -38,6 +38,6 @@ pub use store::{Store, StoreError};
 pub(crate) use {
     checkpoint::Owner,
     driver::{AnyStore, StoreDriver},
-    outbox::{Limits, Outbox},
+    outbox::{Outbox, OutboxLimits},
     recovery::Claimant,
 };

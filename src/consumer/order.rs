@@ -70,7 +70,7 @@ pub(crate) trait Order: Sized + Send + 'static {
         true
     }
 
-    /// The handler itself has confirmed the message, has given a verdict on it, or has dropped it.
+    /// The handler itself has confirmed the message, has given a verdict on it, or has dropped it. It is in hand.
     fn handle_verdict(&mut self, _: &Incoming, _was_dropped: bool) {}
 
     /// The message is done with, and its place is free.

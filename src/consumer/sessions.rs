@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, sync::Arc, task::Waker, time::Instant};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use self::arrivals::{Arrivals, Source};
+use self::arrivals::{Arrival, Arrivals};
 use super::{ConsumerError, Dispatch, Feed};
 use crate::{
     PermissionDenied, Status,
@@ -30,7 +30,7 @@ struct Listener {
 
 impl Listener {
     /// Its first poll, which sets the waker, is due in the next step.
-    fn new(link: &Link, arrivals: &Arc<Arrivals>, to: Destination, source: Source) -> Self {
+    fn new(link: &Link, arrivals: &Arc<Arrivals>, to: Destination, source: Arrival) -> Self {
         let (subscription, waker) = (link.subscribe(to), arrivals.waker(source));
         waker.wake_by_ref();
         Self {
@@ -118,7 +118,7 @@ impl Sessions {
             &self.link,
             &self.arrivals,
             Destination::Lane(lane),
-            Source::Lane(lane),
+            Arrival::Lane(lane),
         );
         self.lanes.insert(
             lane,
@@ -183,13 +183,13 @@ impl Sessions {
             let listener = |source| Listener::new(&self.link, &self.arrivals, to, source);
             let (own, bundles) = match to {
                 Destination::Bundles(_, producer) => {
-                    let subscribe = || Mutex::new(listener(Source::Bundles(producer)));
+                    let subscribe = || Mutex::new(listener(Arrival::Bundles(producer)));
                     (
                         None,
                         Some(self.bundles.get_or_insert_with(producer, subscribe)),
                     )
                 }
-                _ => (Some(Box::new(listener(Source::Backlog(session)))), None),
+                _ => (Some(Box::new(listener(Arrival::Backlog(session)))), None),
             };
             Some(Subscribed {
                 own,
@@ -256,15 +256,15 @@ impl Feed for Sessions {
         // A denial wakes only one subscription, and any of them may have to be made anew.
         let doubts = self.link.doubts();
         if std::mem::replace(&mut self.doubts, doubts) != doubts {
-            sources.extend(self.lanes.keys().copied().map(Source::Lane));
-            sources.extend(self.bundles.keys().copied().map(Source::Bundles));
+            sources.extend(self.lanes.keys().copied().map(Arrival::Lane));
+            sources.extend(self.bundles.keys().copied().map(Arrival::Bundles));
             self.intake.wake_all();
         }
         for source in sources {
             match source {
-                Source::Backlog(session) => self.intake.handle_arrival(session),
-                Source::Bundles(producer) => self.receive_bundles(now, producer),
-                Source::Lane(lane) => {
+                Arrival::Backlog(session) => self.intake.handle_arrival(session),
+                Arrival::Bundles(producer) => self.receive_bundles(now, producer),
+                Arrival::Lane(lane) => {
                     if let Some(Listener {
                         subscription,
                         waker,

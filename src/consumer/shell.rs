@@ -174,23 +174,25 @@ impl<O: Order> Shell<O, O::Courier> {
     }
 }
 
+/// The message must be in hand.
 #[inline]
 fn settle(order: &mut impl Order, incoming: &Incoming, outcome: Outcome) {
-    if order.is_in_hand(incoming) {
-        order.handle_settled(incoming);
-        order.feed().settle(incoming.ticket, outcome);
-    }
+    order.handle_settled(incoming);
+    order.feed().settle(incoming.ticket, outcome);
 }
 
 impl<O: Order> Settle for Shell<O, O::Courier> {
     #[inline]
     fn confirm(self: Arc<Self>, incoming: &Incoming) {
         self.advance(Occasion::Room, |order| {
-            order.handle_verdict(incoming, false);
-            settle(order, incoming, Outcome::Processed);
+            if order.is_in_hand(incoming) {
+                order.handle_verdict(incoming, false);
+                settle(order, incoming, Outcome::Processed);
+            }
         });
     }
 
+    /// Only a region takes a message out of its handler's hand, and a region gives no batches.
     fn confirm_all(self: Arc<Self>, batch: &[(Incoming, Train)]) {
         self.advance(Occasion::RoomForBatch, |order| {
             for (first, train) in batch {
@@ -208,27 +210,21 @@ impl<O: Order> Settle for Shell<O, O::Courier> {
         let is_on_purpose = matches!(verdict, Verdict::Retry(Some(_)) | Verdict::GiveUp(_));
         let attempts = incoming.message.attempts;
         let ruling = self.failures.rule(&mut incoming, verdict, &*self);
-        if !is_on_purpose
-            && incoming.message.attempts > attempts
-            && let Some(culprit) = self
-                .touch(|order| {
-                    order
-                        .is_in_hand(&incoming)
-                        .then(|| order.culprit(&incoming))
-                })
-                .flatten()
-        {
-            self.handle_failure(culprit);
-        }
-        if is_from_handler && !matches!(ruling, Ruling::PutBack) {
-            self.touch(|order| order.handle_verdict(&incoming, was_dropped));
-        }
+        let has_failed = !is_on_purpose && incoming.message.attempts > attempts;
         let mut state = self.state.lock();
-        let Some(order) = state
-            .order
-            .as_mut()
-            .filter(|order| order.is_in_hand(&incoming))
-        else {
+        let Some(order) = (state.order.as_mut()).filter(|order| order.is_in_hand(&incoming)) else {
+            return;
+        };
+        match ruling {
+            Ruling::PutBack => {}
+            Ruling::DeadLetter(_) => order.handle_verdict(&incoming, was_dropped),
+            _ if is_from_handler => order.handle_verdict(&incoming, was_dropped),
+            _ => {}
+        }
+        if let Some(culprit) = has_failed.then(|| order.culprit(&incoming)) {
+            state.handle_failure(culprit);
+        }
+        let Some(order) = &mut state.order else {
             return;
         };
         match ruling {
@@ -247,8 +243,8 @@ impl<O: Order> Settle for Shell<O, O::Courier> {
                 }
             }
             Ruling::DeadLetter(letter) => {
-                order.handle_verdict(&incoming, was_dropped);
                 drop(state);
+                self.wakeup.notify();
                 return self.failures.dead_letter(*letter, incoming, self.clone());
             }
             Ruling::DeadLettered => {
@@ -372,7 +368,6 @@ impl<O: Order> ConsumerState<O> {
         let (relieved_since, out) = (order.relieved_since(now), order.feed().output());
         let pause =
             (self.health).handle_failure(now, out.status.confirmed, culprit, relieved_since);
-        out.wants_poll = true;
         out.events
             .extend(pause.map(|pause| Event::SteppedAside { pause }));
     }

@@ -15,12 +15,12 @@ use super::{
 };
 
 /// A stream's place as the consumer's handler, given up on drop.
-struct Reader<T: 'static> {
+struct StreamHandler<T: 'static> {
     shared: Arc<SharedConsumer<T>>,
     turn: u64,
 }
 
-impl<T: 'static> Reader<T> {
+impl<T: 'static> StreamHandler<T> {
     fn new(shared: &Arc<SharedConsumer<T>>) -> Self {
         Self {
             turn: shared.attach(Handler::Stream(None)),
@@ -52,7 +52,7 @@ impl<T: 'static> Reader<T> {
     }
 }
 
-impl<T: 'static> Drop for Reader<T> {
+impl<T: 'static> Drop for StreamHandler<T> {
     fn drop(&mut self) {
         self.shared.update(|order| order.detach(self.turn));
     }
@@ -61,11 +61,11 @@ impl<T: 'static> Drop for Reader<T> {
 /// A consumer's deliveries. The stream ends when the consumer stops or gets another handler;
 /// [`stopped`](super::ConsumerController::stopped) says why it stopped.
 #[must_use = "a stream does nothing unless it is read"]
-pub struct Deliveries<T: 'static>(Reader<T>);
+pub struct Deliveries<T: 'static>(StreamHandler<T>);
 
 impl<T: 'static> Deliveries<T> {
     pub(super) fn new(shared: &Arc<SharedConsumer<T>>) -> Self {
-        Self(Reader::new(shared))
+        Self(StreamHandler::new(shared))
     }
 
     /// Waits for the next delivery. Cancel-safe.
@@ -85,7 +85,7 @@ impl<T: 'static> Stream for Deliveries<T> {
 /// Like [`Deliveries`], in batches.
 #[must_use = "a stream does nothing unless it is read"]
 pub struct Batches<T: 'static> {
-    reader: Reader<T>,
+    reader: StreamHandler<T>,
     limit: usize,
     has_yielded: bool,
 }
@@ -93,7 +93,7 @@ pub struct Batches<T: 'static> {
 impl<T: 'static> Batches<T> {
     pub(super) fn new(shared: &Arc<SharedConsumer<T>>, limit: usize) -> Self {
         Self {
-            reader: Reader::new(shared),
+            reader: StreamHandler::new(shared),
             limit,
             has_yielded: false,
         }

@@ -13,7 +13,7 @@ use crate::{
     protocol::{Destination, MAX_WINDOW, Output, Transmit, wire::unbundle},
     transport::{Denials, Publisher, Subscription, Transport},
 };
-use subjects::{Kind, Subjects};
+use subjects::{SubjectKind, Subjects};
 
 /// After this many messages from a control subscription, other tasks get a turn.
 const MESSAGES_PER_TURN: usize = 256;
@@ -146,7 +146,7 @@ impl Link {
             .unwrap_or(&mut self.publisher)
             .publish_all(&self.waker, || {
                 let Transmit { to, frame } = next(max_frame)?;
-                let kind = Kind::of(to);
+                let kind = SubjectKind::of(to);
                 if noted.replace(kind) != Some(kind) {
                     self.subjects.note_publish(kind);
                 }

@@ -28,7 +28,7 @@ pub(super) const MESSAGE_COST: usize = 64;
 
 /// An entry that the cursor has passed, and that cannot be removed yet.
 #[derive(Debug)]
-struct Held {
+struct PassedEntry {
     positions: Range<u64>,
     payload_len: u64,
     unconfirmed: u64,
@@ -52,7 +52,7 @@ pub(super) struct StoredMessages {
     shapes: ShapeCache,
     read_ahead: usize,
     /// By the number of their first message.
-    held: BTreeMap<u64, Held>,
+    held: BTreeMap<u64, PassedEntry>,
     /// Entries that are wholly confirmed. They may go once a stored checkpoint says so.
     released: Ranges,
     garbage: Ranges,
@@ -302,7 +302,7 @@ impl StoredMessages {
         let before = self.ready.len();
         let costed = messages.inspect(|(_, it)| self.ready_cost += MESSAGE_COST + it.body.len());
         self.ready.extend(costed);
-        let held = Held {
+        let held = PassedEntry {
             positions,
             payload_len,
             unconfirmed: (self.ready.len() - before) as u64,

@@ -12,10 +12,10 @@ use tokio::task::AbortHandle;
 use super::{
     DurableError, Store,
     operation::{
-        Operation, Outcome,
+        Completion, Operation,
         audit::{Audit, Auditor},
     },
-    outbox::{Limits, Outbox},
+    outbox::{Outbox, OutboxLimits},
     recovery::{self, Claimant, Recovered},
     retry::Retry,
 };
@@ -24,7 +24,7 @@ use super::{
 pub(crate) struct AnyStore(Box<dyn Erased>);
 
 /// An operation under way. It gives the store back.
-type Work = BoxFuture<'static, (AnyStore, Result<Outcome, DurableError>)>;
+type Work = BoxFuture<'static, (AnyStore, Result<Completion, DurableError>)>;
 
 trait Erased: Send {
     fn recover<'a>(
@@ -71,7 +71,7 @@ impl AnyStore {
     pub(crate) async fn open(
         mut self,
         claimant: &Claimant,
-        limits: Limits,
+        limits: OutboxLimits,
     ) -> Result<StoreDriver, DurableError> {
         let now = || tokio::time::Instant::now().into_std();
         let mut retry = Retry::new(now(), limits.store_timeout);
@@ -173,7 +173,7 @@ impl StoreDriver {
                 if outcome.is_ok() {
                     self.auditor.handle_success(now);
                 }
-                return Poll::Ready(self.outbox.handle_outcome(now, outcome));
+                return Poll::Ready(self.outbox.handle_completion(now, outcome));
             }
             let Some(operation) = self.outbox.poll_operation(now)? else {
                 return Poll::Pending;

@@ -23,7 +23,7 @@ pub(crate) enum Operation {
 }
 
 #[derive(Debug)]
-pub(crate) enum Outcome {
+pub(crate) enum Completion {
     Appended(usize),
     Read(Page),
     Done,
@@ -40,23 +40,23 @@ pub(crate) struct Page {
 }
 
 impl Operation {
-    pub(crate) async fn perform(self, store: &mut impl Store) -> Result<Outcome, DurableError> {
+    pub(crate) async fn perform(self, store: &mut impl Store) -> Result<Completion, DurableError> {
         match self {
             Self::Append { end, records } => {
                 append(store, end, &records).await?;
-                Ok(Outcome::Appended(records.len()))
+                Ok(Completion::Appended(records.len()))
             }
             Self::Read { end, positions } => {
                 let page = read(store, positions, READ_RECORDS).await?;
                 // Otherwise what a new owner has delivered and removed would look like a hole.
                 check_owner(store, end).await?;
-                Ok(Outcome::Read(page))
+                Ok(Completion::Read(page))
             }
             Self::Remove(ranges) => match store.remove(&ranges).await {
                 Err(StoreError::Conflict) => Err(DurableError::Fenced),
-                outcome => Ok(outcome.map(|()| Outcome::Done)?),
+                outcome => Ok(outcome.map(|()| Completion::Done)?),
             },
-            Self::CheckOwner { end } => check_owner(store, end).await.map(|()| Outcome::Done),
+            Self::CheckOwner { end } => check_owner(store, end).await.map(|()| Completion::Done),
         }
     }
 }

@@ -13,12 +13,12 @@ use super::{
     backlog::{MESSAGE_COST, Mark, StoredMessages},
     checkpoint::Owner,
     entry::LENGTH_PREFIX,
-    operation::{Operation, Outcome, Page},
+    operation::{Completion, Operation, Page},
     ranges::Ranges,
     recovery::Recovered,
     reread::Reread,
     retry::Retry,
-    writer::{Writer, Written},
+    writer::{RecordWriter, Written},
 };
 use crate::protocol::{Cursor, Encoded, History, Message, Peeked, Stored};
 
@@ -39,7 +39,7 @@ const DAMAGE_GRACE: Duration = Duration::from_secs(2);
 const REMOVE_RANGES: usize = 256;
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Limits {
+pub(crate) struct OutboxLimits {
     pub(crate) backlog_messages: u64,
     pub(crate) backlog_bytes: u64,
     pub(crate) store_timeout: Duration,
@@ -47,7 +47,7 @@ pub(crate) struct Limits {
     pub(crate) buffer_bytes: usize,
 }
 
-impl Default for Limits {
+impl Default for OutboxLimits {
     fn default() -> Self {
         Self {
             backlog_messages: 10_000_000,
@@ -67,7 +67,7 @@ struct Group {
 }
 
 #[derive(Debug)]
-struct Attempt {
+struct PendingOperation {
     operation: Operation,
     retry: Retry,
     /// `None` while the store is at work.
@@ -76,8 +76,8 @@ struct Attempt {
 
 #[derive(Debug)]
 pub(crate) struct Outbox {
-    limits: Limits,
-    writer: Writer,
+    limits: OutboxLimits,
+    writer: RecordWriter,
     backlog: StoredMessages,
     reread: Reread,
     /// Whose read is under way, or was the last.
@@ -88,7 +88,7 @@ pub(crate) struct Outbox {
     intake: Vec<Encoded>,
     intake_bytes: usize,
     group: Group,
-    attempt: Option<Attempt>,
+    attempt: Option<PendingOperation>,
     read_last: bool,
     checkpoint_due: Option<Instant>,
     owner_check_due: Instant,
@@ -99,7 +99,7 @@ pub(crate) struct Outbox {
 }
 
 impl Outbox {
-    pub(crate) fn new(recovered: Recovered, limits: Limits, now: Instant) -> Self {
+    pub(crate) fn new(recovered: Recovered, limits: OutboxLimits, now: Instant) -> Self {
         let (tip, at) = (recovered.writer.tip(), recovered.checkpoint_at);
         let stored = Mark {
             position: at.end,
@@ -230,7 +230,7 @@ impl Outbox {
     }
 
     fn has_written_all(&self) -> bool {
-        let writing = self.attempt.as_ref().is_some_and(Attempt::writes);
+        let writing = self.attempt.as_ref().is_some_and(PendingOperation::writes);
         self.intake.is_empty()
             && self.writer.is_idle()
             && self.checkpoint_due.is_none()
@@ -275,7 +275,7 @@ impl Outbox {
             return Ok(due.map(|_| attempt.operation.clone()));
         }
         let operation = self.next_operation(now);
-        self.attempt = operation.clone().map(|operation| Attempt {
+        self.attempt = operation.clone().map(|operation| PendingOperation {
             operation,
             retry: Retry::new(now, self.limits.store_timeout),
             repeat_at: None,
@@ -343,18 +343,18 @@ impl Outbox {
     }
 
     /// Takes the result of the last operation. An error is final.
-    pub(crate) fn handle_outcome(
+    pub(crate) fn handle_completion(
         &mut self,
         now: Instant,
-        outcome: Result<Outcome, DurableError>,
+        outcome: Result<Completion, DurableError>,
     ) -> Result<(), DurableError> {
         let mut attempt = self.attempt.take().expect("an operation is under way");
         self.owner_check_due = now + OWNER_CHECK_INTERVAL;
         let is_owner_check = matches!(attempt.operation, Operation::CheckOwner { .. });
         match outcome {
-            Ok(Outcome::Appended(records)) => self.handle_appended(records),
-            Ok(Outcome::Read(page)) => self.handle_read(now, page),
-            Ok(Outcome::Done) => {}
+            Ok(Completion::Appended(records)) => self.handle_appended(records),
+            Ok(Completion::Read(page)) => self.handle_read(now, page),
+            Ok(Completion::Done) => {}
             // A producer that needs nothing from its store outlasts any outage.
             Err(error)
                 if is_owner_check
@@ -446,7 +446,7 @@ impl Stored for Outbox {
     }
 }
 
-impl Attempt {
+impl PendingOperation {
     fn writes(&self) -> bool {
         matches!(
             self.operation,

@@ -10,7 +10,7 @@ use super::{
     ranges::Ranges,
     record::{Record, Tip},
     store::{FIRST_POSITION, MIN_RECORD_LEN},
-    writer::Writer,
+    writer::RecordWriter,
 };
 use crate::protocol::{History, Start, wire::RunId};
 
@@ -32,7 +32,7 @@ pub(crate) struct Claimant {
 /// A store that is now ours.
 #[derive(Debug)]
 pub(crate) struct Recovered {
-    pub(super) writer: Writer,
+    pub(super) writer: RecordWriter,
     pub(super) checkpoint: Checkpoint,
     pub(super) checkpoint_at: Range<u64>,
 }
@@ -87,7 +87,7 @@ async fn take_over(
         .0
         .retain(|earlier| earlier.run != start.run);
     checkpoint.history.push(start, first_unconfirmed);
-    let mut writer = Writer::new(Tip { run, ..tip }, end, store.max_record_len());
+    let mut writer = RecordWriter::new(Tip { run, ..tip }, end, store.max_record_len());
     let checkpoint_at = writer.write_checkpoint(&checkpoint);
     while !writer.is_idle() {
         let records = writer.next_records();

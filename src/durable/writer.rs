@@ -24,7 +24,7 @@ pub(super) struct Written {
 }
 
 #[derive(Debug)]
-pub(super) struct Writer {
+pub(super) struct RecordWriter {
     /// As of the last record that was laid out.
     tip: Tip,
     /// The end of the store: the position of the first of `unstored`.
@@ -33,7 +33,7 @@ pub(super) struct Writer {
     max_payload: usize,
 }
 
-impl Writer {
+impl RecordWriter {
     pub(super) fn new(tip: Tip, end: u64, max_record_len: usize) -> Self {
         Self {
             tip,

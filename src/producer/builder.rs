@@ -15,7 +15,7 @@ use crate::{
     Node, PointToPoint, Role, SpawnError,
     codec::Codec,
     controller::{Link, Pattern, Setup, Wakeup, check, check_duration, common_settings},
-    durable::{AnyStore, Claimant, Limits, Owner, Store},
+    durable::{AnyStore, Claimant, OutboxLimits, Owner, Store},
     id::random,
     name::Name,
     protocol::{
@@ -38,7 +38,7 @@ pub struct ProducerBuilder<T, P = PointToPoint> {
     max_message_size: usize,
     /// In a mutex only so that the builder is `Sync`.
     pub(crate) store: Option<Mutex<AnyStore>>,
-    limits: Limits,
+    limits: OutboxLimits,
     renews_epoch: bool,
     /// A setting that was given and needs a store.
     store_setting: Option<&'static str>,
@@ -61,7 +61,7 @@ impl<T: Send + 'static, P> ProducerBuilder<T, P> {
             timing: Timing::default(),
             max_message_size: ReceiveSettings::default().max_message_size,
             store: None,
-            limits: Limits::default(),
+            limits: OutboxLimits::default(),
             renews_epoch: false,
             store_setting: None,
         }

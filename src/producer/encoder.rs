@@ -2,6 +2,7 @@
 
 use std::{
     borrow::Cow,
+    cell::Cell,
     ops::Range,
     sync::{
         Arc,
@@ -9,7 +10,8 @@ use std::{
     },
 };
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
+use parking_lot::Mutex;
 
 use super::SendErrorKind;
 use crate::{
@@ -24,6 +26,15 @@ use crate::{
 /// One huge message must not make the next small one allocate as much.
 const MAX_SIZE_HINT: usize = 1 << 20;
 
+/// A message keeps its whole block alive, so a full window of them can keep 256 MiB.
+const BLOCK_LEN: usize = 4096;
+const MAX_SMALL_LEN: usize = BLOCK_LEN / 8;
+
+thread_local! {
+    /// Where a small message is encoded before it is moved to a block. No lock is held while the codec runs.
+    static SCRATCH: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
+
 /// Gives a message's sharding key.
 pub(crate) type KeyOf<T> = Box<dyn Fn(&T) -> Cow<'_, [u8]> + Send + Sync>;
 
@@ -36,6 +47,8 @@ pub(super) struct Encoder<T> {
     makes_trains: bool,
     /// The length of the last body, as a guess at the next.
     size_hint: AtomicUsize,
+    /// The free end of the block that small bodies share. An allocation for each is slow in a fragmented heap.
+    block: Mutex<BytesMut>,
 }
 
 impl<T: 'static> Encoder<T> {
@@ -52,6 +65,7 @@ impl<T: 'static> Encoder<T> {
             max_message_size,
             makes_trains,
             size_hint: AtomicUsize::new(0),
+            block: Mutex::default(),
         }
     }
 
@@ -67,14 +81,39 @@ impl<T: 'static> Encoder<T> {
 
     #[inline]
     pub(super) fn encode(&self, message: &T, headers: &Headers) -> Result<Encoded, SendErrorKind> {
-        let mut out = self.buffer(1);
+        let mut out = match self.size_hint.load(Ordering::Relaxed) {
+            ..=MAX_SMALL_LEN => SCRATCH.try_with(Cell::take).unwrap_or_default(),
+            _ => self.buffer(1),
+        };
         let shape = self.append(message, headers, &mut out)?;
-        let body = self.finish(out, 1);
+        let body = match out.len() {
+            ..=MAX_SMALL_LEN => self.move_to_block(out),
+            _ => self.finish(out, 1),
+        };
         Ok(Encoded {
             body,
             shape,
             train: None,
         })
+    }
+
+    #[inline]
+    fn move_to_block(&self, mut out: Vec<u8>) -> Bytes {
+        self.size_hint.store(out.len(), Ordering::Relaxed);
+        let mut block = self.block.lock();
+        if block.capacity() < out.len() {
+            *block = BytesMut::with_capacity(BLOCK_LEN);
+        }
+        block.extend_from_slice(&out);
+        out.clear();
+        out.shrink_to(BLOCK_LEN);
+        let _ = SCRATCH.try_with(|scratch| scratch.set(out));
+        block.split().freeze()
+    }
+
+    /// An idle producer keeps no block.
+    pub(super) fn handle_idle(&self) {
+        *self.block.lock() = BytesMut::new();
     }
 
     /// The bodies share one allocation.

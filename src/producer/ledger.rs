@@ -71,7 +71,7 @@ impl Promise {
 }
 
 #[derive(Debug)]
-struct Entry {
+struct Awaited {
     message_nrs: Range<u64>,
     unsettled: u64,
     promise: Arc<Promise>,
@@ -79,7 +79,7 @@ struct Entry {
     has_refusal: bool,
 }
 
-impl Entry {
+impl Awaited {
     fn is_needed(&self) -> bool {
         self.has_refusal || self.is_awaited()
     }
@@ -92,7 +92,7 @@ impl Entry {
 /// Holds at most twice as many entries as there have been receipts waiting at once.
 #[derive(Debug, Default)]
 pub(super) struct Ledger {
-    entries: VecDeque<Entry>,
+    entries: VecDeque<Awaited>,
     sweep_at: usize,
     /// The first message of each entry that has a refusal.
     refusals: Vec<u64>,
@@ -116,11 +116,11 @@ impl Ledger {
             return last.promise.clone();
         }
         if self.entries.len() >= self.sweep_at {
-            self.entries.retain(Entry::is_needed);
+            self.entries.retain(Awaited::is_needed);
             self.sweep_at = self.entries.len() * 2 + 16;
         }
         let promise = Arc::<Promise>::default();
-        self.entries.push_back(Entry {
+        self.entries.push_back(Awaited {
             message_nrs,
             unsettled,
             promise: promise.clone(),

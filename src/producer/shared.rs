@@ -208,8 +208,11 @@ impl<T: 'static> Driver for SharedProducer<T> {
         let mut state = self.state.lock();
         let step = state.drive(now);
         let events = state.take_events();
-        let may_end_a_wait = state.may_end_a_wait();
+        let (may_end_a_wait, is_idle) = (state.may_end_a_wait(), state.is_idle());
         drop(state);
+        if is_idle {
+            self.encoder.handle_idle();
+        }
         if may_end_a_wait {
             self.changed.notify_waiters();
         }

@@ -144,6 +144,10 @@ impl<T> ProducerState<T> {
             || self.phase != ProducerPhase::Running
     }
 
+    pub(super) fn is_idle(&self) -> bool {
+        self.out.status.unconfirmed == 0
+    }
+
     pub(super) fn next_id(&self) -> MessageId {
         MessageId::new(self.epoch, self.next_nr)
     }
@@ -409,8 +413,8 @@ impl<T> ProducerState<T> {
             return;
         };
         link.transmit(|max_frame| {
-            let reply = self.out.replies.pop_front();
-            reply.or_else(|| self.route.poll_transmit(now, max_frame, &mut self.out))
+            let sessionless = self.out.sessionless.pop_front();
+            sessionless.or_else(|| self.route.poll_transmit(now, max_frame, &mut self.out))
         });
     }
 

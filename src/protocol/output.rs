@@ -11,8 +11,8 @@ use super::{
 };
 use crate::{event::Event, status::Status};
 
-/// Replies beyond this are dropped, and the peer asks again. It is enough to answer for every shard at once.
-const MAX_REPLIES: usize = 4096;
+/// Sessionless frames beyond this are dropped, and the peer asks again. It is enough to answer for every shard at once.
+const MAX_SESSIONLESS: usize = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Destination {
@@ -55,7 +55,7 @@ pub(crate) struct Output {
     /// What a consumer says of itself in each [request](super::wire::Request::is_unfit).
     pub(super) is_unfit: bool,
     /// Frames that belong to no session.
-    pub(crate) replies: VecDeque<Transmit>,
+    pub(crate) sessionless: VecDeque<Transmit>,
     /// Taking or settling has left something to send or to time.
     pub(crate) wants_poll: bool,
 }
@@ -68,17 +68,17 @@ impl Output {
         frame.ok()
     }
 
-    pub(super) fn reply(&mut self, to: Destination, frame: &Frame) {
-        if self.replies.len() < MAX_REPLIES {
+    pub(super) fn send(&mut self, to: Destination, frame: &Frame) {
+        if self.sessionless.len() < MAX_SESSIONLESS {
             let frame = frame.encode();
-            self.replies.push_back(Transmit { to, frame });
+            self.sessionless.push_back(Transmit { to, frame });
         }
     }
 
     /// Tells a peer that a session is over.
-    pub(super) fn reply_closed(&mut self, to: Destination, session: SessionId, consumer: RunId) {
+    pub(super) fn send_closed(&mut self, to: Destination, session: SessionId, consumer: RunId) {
         let body = Body::Closed;
-        self.reply(
+        self.send(
             to,
             &Frame {
                 session,
@@ -91,7 +91,7 @@ impl Output {
     /// A producer's answer to a frame of a session that it does not have.
     pub(crate) fn turn_away(&mut self, frame: &Frame) {
         if matches!(frame.body, Body::Request(_) | Body::Close(_)) {
-            self.reply_closed(
+            self.send_closed(
                 Destination::Consumer(frame.consumer),
                 frame.session,
                 frame.consumer,

@@ -19,7 +19,7 @@ use self::handoff::Handoff;
 use super::{
     key::key_of,
     ownership::{Assignment, Claim},
-    scheduler::{Action, Id, Limits, Scheduler},
+    scheduler::{Action, EntityLimits, Id, Scheduler},
 };
 use crate::{
     Event,
@@ -103,7 +103,6 @@ pub(crate) struct Host<E> {
     parked: BTreeMap<Id, (SequenceId, Option<SessionId>)>,
     /// The user's limit on a handoff. Without one, no call is cut off but by a shutdown's deadline.
     handoff_timeout: Option<Duration>,
-    stop_timeout: Duration,
     is_ready: bool,
     /// Empty between calls.
     taken: Vec<Incoming>,
@@ -119,7 +118,11 @@ pub(crate) struct Host<E> {
 }
 
 impl<E: Default> Host<E> {
-    pub(crate) fn new(shards: u32, limits: Limits, handoff_timeout: Option<Duration>) -> Self {
+    pub(crate) fn new(
+        shards: u32,
+        limits: EntityLimits,
+        handoff_timeout: Option<Duration>,
+    ) -> Self {
         Self {
             scheduler: Scheduler::new(shards, limits),
             notices: Vec::new(),
@@ -129,7 +132,6 @@ impl<E: Default> Host<E> {
             in_hand: 0,
             parked: BTreeMap::new(),
             handoff_timeout,
-            stop_timeout: limits.stop_timeout,
             is_ready: true,
             taken: Vec::new(),
             leave_by: None,
@@ -218,7 +220,10 @@ impl<E: Default> Host<E> {
         let handoff = self.shards[shard as usize].handoff.take();
         let mut handoff =
             handoff.unwrap_or_else(|| Handoff::begin(now, shard, &mut self.scheduler));
-        let (deadline, patience) = (self.deadline(handoff.began), self.stop_timeout);
+        let (deadline, patience) = (
+            self.deadline(handoff.began),
+            self.scheduler.limits.stop_timeout,
+        );
         if is_lost
             || handoff.is_due(
                 now,

@@ -1,16 +1,16 @@
 //! The task that runs [`Ownership`] against the store, apart from the region so that no backlog delays a renewal.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use async_nats::Subject;
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::{
-    sync::mpsc,
+    sync::watch,
     time::{sleep_until, timeout},
 };
 
 use super::{
-    ownership::{Address, Assignment, Entry, Exclusion, Ownership, Request},
+    ownership::{Address, Assignment, Exclusion, LeaseEntry, LeaseRequest, Ownership},
     store::{LeaseStore, LeaseStoreError},
 };
 use crate::{
@@ -18,11 +18,34 @@ use crate::{
     protocol::LONGEST_DELAY,
 };
 
+/// What the region wants. Only the latest counts, so nothing queues, and shards that were released together move in one write.
 #[derive(Debug)]
-pub(super) enum LeaseCommand {
-    Release { shard: u32, token: u64 },
-    Condition { is_ready: bool, fitness: Fitness },
-    Leave,
+pub(super) struct LeaseWishes {
+    /// The last token that each shard was released under.
+    pub(super) released: BTreeMap<u32, u64>,
+    /// Whether the application is ready, and what its failures say.
+    pub(super) condition: (bool, Fitness),
+    pub(super) is_leaving: bool,
+}
+
+impl LeaseWishes {
+    pub(super) fn channel() -> (watch::Sender<Self>, watch::Receiver<Self>) {
+        watch::channel(Self {
+            released: BTreeMap::new(),
+            condition: (true, Fitness::Fit),
+            is_leaving: false,
+        })
+    }
+
+    fn tell(&self, ownership: &mut Ownership) {
+        for (&shard, &token) in &self.released {
+            ownership.release(shard, token);
+        }
+        ownership.set_condition(self.condition.0, self.condition.1);
+        if self.is_leaving {
+            ownership.leave();
+        }
+    }
 }
 
 /// What has changed.
@@ -42,12 +65,11 @@ pub(super) struct LeaseTask {
     pub(super) shards: u32,
     pub(super) lease: Duration,
     pub(super) version: Option<String>,
-    /// Holds at most one release for each shard and token, and one condition for each change.
-    pub(super) commands: mpsc::UnboundedReceiver<LeaseCommand>,
+    pub(super) wishes: watch::Receiver<LeaseWishes>,
 }
 
 impl LeaseTask {
-    /// Runs until the node has left, or until the sender of commands is gone, which peers take for a crash.
+    /// Runs until the node has left, or until the sender of wishes is gone, which peers take for a crash.
     pub(super) async fn run(
         mut self,
         mut switch: SpareSwitch,
@@ -57,7 +79,7 @@ impl LeaseTask {
         let mut ownership = Ownership::new(now(), self.shards, self.lease, random())
             .with(ticks, self.version.take());
         // A region that starts as not ready has said so by now.
-        self.handle_commands(None, &mut ownership);
+        self.wishes.borrow_and_update().tell(&mut ownership);
         let mut store = self.store.clone();
         let transport = self.node.transport().clone();
         let denials = transport.denials(&[&self.announcements], &[&self.announcements]);
@@ -101,10 +123,10 @@ impl LeaseTask {
                 }
                 frame = announcements.next() => ownership.handle_announcement(now(), &frame)?,
                 denied = denials.next() => report(LeaseReport::Denied(denied)),
-                command = self.commands.recv() => {
-                    let Some(first) = command else { break };
-                    self.handle_commands(Some(first), &mut ownership);
-                }
+                changed = self.wishes.changed() => match changed {
+                    Ok(()) => self.wishes.borrow_and_update().tell(&mut ownership),
+                    Err(_) => break,
+                },
                 spare = switch.changed() => {
                     store = spare.map_or_else(|| self.store.clone(), |spare| Arc::new(self.store.over(&spare)));
                     timer.set(sleep_until(wake.into()));
@@ -127,28 +149,14 @@ impl LeaseTask {
         }
         Ok(())
     }
-
-    /// Takes all that wait, so that shards that were released together move in one write.
-    fn handle_commands(&mut self, first: Option<LeaseCommand>, ownership: &mut Ownership) {
-        let rest = std::iter::from_fn(|| self.commands.try_recv().ok());
-        for command in first.into_iter().chain(rest) {
-            match command {
-                LeaseCommand::Release { shard, token } => ownership.release(shard, token),
-                LeaseCommand::Condition { is_ready, fitness } => {
-                    ownership.set_condition(is_ready, fitness)
-                }
-                LeaseCommand::Leave => ownership.leave(),
-            }
-        }
-    }
 }
 
 async fn execute(
     store: Arc<LeaseStore>,
-    request: Request,
+    request: LeaseRequest,
     patience: Duration,
     mut switch: SpareSwitch,
-) -> (Request, Result<Entry, LeaseStoreError>) {
+) -> (LeaseRequest, Result<LeaseEntry, LeaseStoreError>) {
     let reply = async {
         match request.write.clone() {
             Some(entry) => store.write(request.address, entry).await,

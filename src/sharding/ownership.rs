@@ -26,8 +26,8 @@ use bytes::Bytes;
 pub(super) use lease::Term;
 use lease::{Holder, Lease, check_interval, renewal_interval};
 use peers::Peers;
-use record::Record;
-pub(crate) use record::{Address, Entry, Format, Request, Unreadable};
+use record::KnownRecord;
+pub(crate) use record::{Address, Format, LeaseEntry, LeaseRequest, Unreadable};
 pub(crate) use table::{Profile, Table};
 
 use crate::{
@@ -97,7 +97,7 @@ pub(crate) struct Ownership {
     shards: u32,
     lease: Duration,
     rng: fastrand::Rng,
-    table: Record<Table>,
+    table: KnownRecord<Table>,
     /// The table as it was last read, which spares parsing it again. Empty once a change has been applied to it.
     table_bytes: Bytes,
     announcement: Option<Bytes>,
@@ -130,7 +130,7 @@ impl Ownership {
             shards,
             lease,
             rng,
-            table: Record::new(Address::Table, now),
+            table: KnownRecord::new(Address::Table, now),
             table_bytes: Bytes::new(),
             announcement: None,
             highest_epoch: 0,
@@ -272,8 +272,8 @@ impl Ownership {
     pub(crate) fn handle_reply(
         &mut self,
         now: Instant,
-        request: &Request,
-        entry: Option<Entry>,
+        request: &LeaseRequest,
+        entry: Option<LeaseEntry>,
     ) -> Result<(), Exclusion> {
         self.asked.remove(&request.address);
         let unreadable = |flaw| Exclusion::Unreadable(request.address, flaw);
@@ -359,7 +359,7 @@ impl Ownership {
     fn handle_lease(
         &mut self,
         now: Instant,
-        request: &Request,
+        request: &LeaseRequest,
         slot: Slot,
         revision: u64,
         lease: Option<Lease>,
@@ -411,13 +411,13 @@ impl Ownership {
     /// Joins as a stranger. A lease time has passed since the loss, so no lease from before it still runs.
     fn start_over(&mut self, now: Instant) {
         self.id = self.rng.u64(..);
-        self.table = Record::new(Address::Table, now);
+        self.table = KnownRecord::new(Address::Table, now);
         (self.holder, self.view) = (None, None);
         self.peers = Peers::default();
         self.doubted.clear();
     }
 
-    pub(crate) fn poll_request(&mut self, now: Instant) -> Option<Request> {
+    pub(crate) fn poll_request(&mut self, now: Instant) -> Option<LeaseRequest> {
         let request = self.poll_table(now).or_else(|| {
             let holder = self.holder.as_mut()?;
             let free = !self.asked.contains(&holder.tenure.record.address());
@@ -431,7 +431,7 @@ impl Ownership {
         Some(request)
     }
 
-    fn poll_table(&mut self, now: Instant) -> Option<Request> {
+    fn poll_table(&mut self, now: Instant) -> Option<LeaseRequest> {
         if self.asked.contains(&Address::Table) {
             return None;
         }

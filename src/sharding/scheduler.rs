@@ -40,14 +40,14 @@ const TURN: u32 = 64;
 pub(crate) struct Id(pub(super) u64);
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Limits {
+pub(crate) struct EntityLimits {
     pub(crate) max_entities: usize,
     pub(crate) idle_timeout: Duration,
     pub(crate) stop_timeout: Duration,
     pub(crate) max_starts: usize,
 }
 
-impl Default for Limits {
+impl Default for EntityLimits {
     fn default() -> Self {
         Self {
             max_entities: usize::MAX,
@@ -76,7 +76,7 @@ pub(crate) enum Action<M> {
 
 #[derive(Debug)]
 pub(crate) struct Scheduler<M, D> {
-    limits: Limits,
+    pub(super) limits: EntityLimits,
     shards: Vec<ShardKeys>,
     salt: RandomState,
     mailboxes: NumberMap<Id, Mailbox<M, D>>,
@@ -98,7 +98,7 @@ pub(crate) struct Scheduler<M, D> {
 }
 
 impl<M, D: Default> Scheduler<M, D> {
-    pub(super) fn new(shards: u32, limits: Limits) -> Self {
+    pub(super) fn new(shards: u32, limits: EntityLimits) -> Self {
         Self {
             limits,
             shards: vec![ShardKeys::default(); shards as usize],
@@ -221,6 +221,10 @@ impl<M, D: Default> Scheduler<M, D> {
         let mailbox = self.mailboxes.get_mut(&id).expect("every key has one");
         if mailbox.messages.is_empty() && !mailbox.busy {
             self.changed.push_back(id);
+        }
+        // Many keys never see a second message.
+        if mailbox.messages.capacity() == 0 {
+            mailbox.messages.reserve_exact(1);
         }
         let message = message(mailbox.messages.len());
         mailbox.messages.push_back(message);

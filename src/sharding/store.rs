@@ -7,7 +7,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use tokio::time::{Instant, sleep, timeout};
 
-use super::ownership::{Address, Entry, Exclusion, Format, Table, lease::Lease};
+use super::ownership::{Address, Exclusion, Format, LeaseEntry, Table, lease::Lease};
 use crate::{
     BoxError, Node, PermissionDenied, Role, id::random, name::Name, protocol::wire::HomeId,
     transport::Connection,
@@ -24,11 +24,11 @@ const TABLE_TIMEOUT: Duration = Duration::from_secs(2);
 #[derive(Debug)]
 pub(super) struct LeaseStore {
     flow: Name,
-    backend: Backend,
+    backend: LeaseBackend,
 }
 
 #[derive(Debug)]
-enum Backend {
+enum LeaseBackend {
     Bucket(Box<Bucket>),
     Memory(Memory),
 }
@@ -72,9 +72,9 @@ impl LeaseStore {
     ) -> Result<(Self, Option<HomeId>), OpenError> {
         let backend = match node.connection() {
             Some(connection) => {
-                Backend::Bucket(Bucket::new(connection, node.prefix(), replicas).into())
+                LeaseBackend::Bucket(Bucket::new(connection, node.prefix(), replicas).into())
             }
-            None => Backend::Memory(Memory::new(node)),
+            None => LeaseBackend::Memory(Memory::new(node)),
         };
         let store = Self {
             flow: flow.clone(),
@@ -106,8 +106,8 @@ impl LeaseStore {
     /// The same records, through another connection.
     pub(super) fn over(&self, connection: &Connection) -> Self {
         let backend = match &self.backend {
-            Backend::Bucket(bucket) => Backend::Bucket(bucket.over(connection).into()),
-            Backend::Memory(memory) => Backend::Memory(memory.clone()),
+            LeaseBackend::Bucket(bucket) => LeaseBackend::Bucket(bucket.over(connection).into()),
+            LeaseBackend::Memory(memory) => LeaseBackend::Memory(memory.clone()),
         };
         Self {
             flow: self.flow.clone(),
@@ -117,11 +117,11 @@ impl LeaseStore {
 
     /// Whether a lease can be revoked while its holder lives. If not, it need not run out either.
     pub(super) fn can_revoke(&self) -> bool {
-        matches!(self.backend, Backend::Bucket(_))
+        matches!(self.backend, LeaseBackend::Bucket(_))
     }
 
-    async fn find_table(&self, shards: u32, role: Role) -> Result<Entry, LeaseStoreError> {
-        if let Backend::Bucket(bucket) = &self.backend {
+    async fn find_table(&self, shards: u32, role: Role) -> Result<LeaseEntry, LeaseStoreError> {
+        if let LeaseBackend::Bucket(bucket) = &self.backend {
             bucket.ensure().await?;
         }
         let mut entry = self.read(Address::Table).await?;
@@ -146,11 +146,11 @@ impl LeaseStore {
     }
 
     /// The record, possibly as it was a while ago.
-    pub(super) async fn read(&self, address: Address) -> Result<Entry, LeaseStoreError> {
+    pub(super) async fn read(&self, address: Address) -> Result<LeaseEntry, LeaseStoreError> {
         let key = key(&self.flow, address);
         match &self.backend {
-            Backend::Bucket(bucket) => bucket.read(&key).await,
-            Backend::Memory(memory) => Ok(memory.read(&key)),
+            LeaseBackend::Bucket(bucket) => bucket.read(&key).await,
+            LeaseBackend::Memory(memory) => Ok(memory.read(&key)),
         }
     }
 
@@ -158,13 +158,13 @@ impl LeaseStore {
     pub(super) async fn write(
         &self,
         address: Address,
-        entry: Entry,
-    ) -> Result<Entry, LeaseStoreError> {
+        entry: LeaseEntry,
+    ) -> Result<LeaseEntry, LeaseStoreError> {
         let (key, value) = (key(&self.flow, address), entry.value.clone());
         let revision = match &self.backend {
-            Backend::Bucket(bucket) => bucket.write(&key, entry).await?,
-            Backend::Memory(memory) => {
-                let lease = Lease::decode(&Entry {
+            LeaseBackend::Bucket(bucket) => bucket.write(&key, entry).await?,
+            LeaseBackend::Memory(memory) => {
+                let lease = Lease::decode(&LeaseEntry {
                     revision: 1,
                     ..entry.clone()
                 });
@@ -174,7 +174,7 @@ impl LeaseStore {
                     .ok_or(LeaseStoreError::Conflict)?
             }
         };
-        Ok(Entry { revision, value })
+        Ok(LeaseEntry { revision, value })
     }
 }
 

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use crate::protocol::wire::{RunId, SessionId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Source {
+pub(super) enum Arrival {
     /// Where a lane's `Open`s arrive.
     Lane(u32),
     Backlog(SessionId),
@@ -21,7 +21,7 @@ pub(super) enum Source {
 
 /// Holds each subscription at most once.
 pub(super) struct Arrivals {
-    sources: Mutex<BTreeSet<Source>>,
+    sources: Mutex<BTreeSet<Arrival>>,
     controller: Waker,
 }
 
@@ -35,17 +35,17 @@ impl Arrivals {
     }
 
     /// The waker to poll that subscription with. It wakes the controller too.
-    pub(super) fn waker(self: &Arc<Self>, source: Source) -> Waker {
+    pub(super) fn waker(self: &Arc<Self>, source: Arrival) -> Waker {
         Arc::new(SourceWaker(self.clone(), source)).into()
     }
 
     /// Those that were woken since the last call.
-    pub(super) fn take(&self) -> BTreeSet<Source> {
+    pub(super) fn take(&self) -> BTreeSet<Arrival> {
         std::mem::take(&mut self.sources.lock())
     }
 }
 
-struct SourceWaker(Arc<Arrivals>, Source);
+struct SourceWaker(Arc<Arrivals>, Arrival);
 
 impl Wake for SourceWaker {
     fn wake(self: Arc<Self>) {

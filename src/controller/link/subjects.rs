@@ -17,14 +17,14 @@ const ANSWERED_WITHIN: Duration = Duration::from_secs(3);
 
 /// The word after the prefix. The next word is mostly random, so permissions go by kind and flow.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Kind {
+pub(super) enum SubjectKind {
     Open,
     Producer,
     Consumer,
     Data,
 }
 
-impl Kind {
+impl SubjectKind {
     pub(super) fn of(destination: Destination) -> Self {
         match destination {
             Destination::Lane(_) => Self::Open,
@@ -44,7 +44,7 @@ pub(super) struct Subjects {
 
 #[derive(Default)]
 struct Used {
-    /// When a frame of each [`Kind`] last went out.
+    /// When a frame of each [`SubjectKind`] last went out.
     published: [Option<Instant>; 4],
     run: RunId,
     serves_lanes: bool,
@@ -81,7 +81,7 @@ impl Subjects {
         })
     }
 
-    pub(super) fn note_publish(&self, kind: Kind) {
+    pub(super) fn note_publish(&self, kind: SubjectKind) {
         self.used.lock().published[kind as usize] = Some(Instant::now());
     }
 
@@ -106,23 +106,23 @@ impl Subjects {
             (Operation::Publish, kind) => {
                 used.published[kind as usize].is_some_and(|at| at.elapsed() < ANSWERED_WITHIN)
             }
-            (Operation::Subscribe, Kind::Open) => used.serves_lanes,
+            (Operation::Subscribe, SubjectKind::Open) => used.serves_lanes,
             (Operation::Subscribe, _) => address.starts_with(&used.run.to_string()),
         }
     }
 
     /// The kind of one of this flow's subjects, and the word after it.
-    fn parse<'a>(&self, subject: &'a str) -> Option<(Kind, &'a str)> {
+    fn parse<'a>(&self, subject: &'a str) -> Option<(SubjectKind, &'a str)> {
         let rest = subject.strip_prefix(self.prefix.as_str())?;
         let (kind, rest) = rest.strip_prefix('.')?.split_once('.')?;
         let (address, flow) = rest.split_once('.')?;
         let kind = match (kind, self.pattern) {
-            ("open", Pattern::PointToPoint) if address == "flow" => Kind::Open,
-            ("open", Pattern::WorkPulling) if address == "work" => Kind::Open,
-            ("open", Pattern::Sharding) if address.starts_with("shard-") => Kind::Open,
-            ("producer", _) => Kind::Producer,
-            ("consumer", _) => Kind::Consumer,
-            ("data", _) => Kind::Data,
+            ("open", Pattern::PointToPoint) if address == "flow" => SubjectKind::Open,
+            ("open", Pattern::WorkPulling) if address == "work" => SubjectKind::Open,
+            ("open", Pattern::Sharding) if address.starts_with("shard-") => SubjectKind::Open,
+            ("producer", _) => SubjectKind::Producer,
+            ("consumer", _) => SubjectKind::Consumer,
+            ("data", _) => SubjectKind::Data,
             _ => return None,
         };
         (flow == self.flow.as_str()).then_some((kind, address))

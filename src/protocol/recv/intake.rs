@@ -155,7 +155,7 @@ impl<B: Backlog> Intake<B> {
             self.refused.push_front(session);
         }
         let producer = Destination::Producer(session.producer);
-        self.out.reply_closed(producer, session, self.run);
+        self.out.send_closed(producer, session, self.run);
     }
 
     /// The sequence's progress, whether or not it has a session.
@@ -230,7 +230,7 @@ impl<B: Backlog> Intake<B> {
             }),
         };
         self.out
-            .reply(Destination::Producer(session.producer), &frame);
+            .send(Destination::Producer(session.producer), &frame);
     }
 
     /// At the limit, the producer that has been lost the longest gives way.
@@ -364,8 +364,8 @@ impl<B: Backlog> Intake<B> {
     }
 
     pub(crate) fn poll_transmit(&mut self, now: Instant, max_frame: usize) -> Option<Transmit> {
-        let reply = self.out.replies.pop_front();
-        reply.or_else(|| self.receivers.poll_transmit(now, max_frame, &self.out))
+        let sessionless = self.out.sessionless.pop_front();
+        sessionless.or_else(|| self.receivers.poll_transmit(now, max_frame, &self.out))
     }
 
     pub(crate) fn next_wake(&self) -> Option<Instant> {

@@ -542,7 +542,7 @@ impl Sender {
 
     /// Ends the session without waiting for the consumer, which hears it now or when it next speaks.
     pub(crate) fn abandon(mut self, out: &mut Output) -> Vec<Message> {
-        out.reply_closed(
+        out.send_closed(
             Destination::Consumer(self.consumer),
             self.session,
             self.consumer,

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    record::{Address, Format, Record, Request},
+    record::{Address, Format, KnownRecord, LeaseRequest},
     table::{MAX_EPOCH, Member},
 };
 use crate::protocol::Ticks;
@@ -48,14 +48,14 @@ pub(super) fn check_interval(lease: Duration) -> Duration {
 #[derive(Debug)]
 pub(super) struct Tenure {
     pub(super) member: Member,
-    pub(super) record: Record<Lease>,
+    pub(super) record: KnownRecord<Lease>,
 }
 
 impl Tenure {
     pub(super) fn new(member: &Member, now: Instant) -> Self {
         Self {
             member: member.clone(),
-            record: Record::new(Address::Lease(member.slot), now),
+            record: KnownRecord::new(Address::Lease(member.slot), now),
         }
     }
 
@@ -85,7 +85,7 @@ impl Tenure {
         self.record.is_fresh() && self.is_open()
     }
 
-    pub(super) fn write(&self, now: Instant, revoked: bool) -> Request {
+    pub(super) fn write(&self, now: Instant, revoked: bool) -> LeaseRequest {
         self.record.write(now, &self.lease(revoked))
     }
 }
@@ -159,7 +159,7 @@ impl Holder {
         }
     }
 
-    pub(super) fn poll_request(&mut self, now: Instant) -> Option<Request> {
+    pub(super) fn poll_request(&mut self, now: Instant) -> Option<LeaseRequest> {
         self.due().filter(|due| now >= *due)?;
         if self.tenure.is_writable() {
             return Some(self.tenure.write(now, false));

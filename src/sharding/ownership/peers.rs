@@ -8,7 +8,7 @@ use std::{
 use super::{
     Slot,
     lease::{Lease, Tenure, check_interval, renewal_interval},
-    record::{Address, Request},
+    record::{Address, LeaseRequest},
     table::{Member, Table},
 };
 use crate::protocol::Ticks;
@@ -45,7 +45,7 @@ impl Peer {
     pub(super) fn handle_entry(
         &mut self,
         now: Instant,
-        request: &Request,
+        request: &LeaseRequest,
         revision: u64,
         value: Option<Lease>,
         ticks: Ticks,
@@ -80,7 +80,12 @@ impl Peer {
         Some(since + self.tenure.member.lease())
     }
 
-    fn poll_request(&mut self, now: Instant, may_judge: bool, ticks: Ticks) -> Option<Request> {
+    fn poll_request(
+        &mut self,
+        now: Instant,
+        may_judge: bool,
+        ticks: Ticks,
+    ) -> Option<LeaseRequest> {
         if may_judge && self.expiry().is_some_and(|expiry| now >= expiry) {
             return Some(self.tenure.write(now, true));
         }
@@ -132,7 +137,7 @@ impl Peers {
         may_judge: bool,
         ticks: Ticks,
         asked: &BTreeSet<Address>,
-    ) -> Option<Request> {
+    ) -> Option<LeaseRequest> {
         let peers = self.0.values_mut();
         peers
             .filter(|peer| !asked.contains(&peer.tenure.record.address()))

@@ -29,17 +29,17 @@ impl fmt::Display for Address {
 
 /// A record as the store has it. Revision 0 stands for none.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Entry {
+pub(crate) struct LeaseEntry {
     pub(crate) revision: u64,
     pub(crate) value: Bytes,
 }
 
 /// A read or a write. Whoever takes one owes exactly one reply.
 #[derive(Clone, Debug)]
-pub(crate) struct Request {
+pub(crate) struct LeaseRequest {
     pub(crate) address: Address,
     /// The value to store, if the record is still at this revision.
-    pub(crate) write: Option<Entry>,
+    pub(crate) write: Option<LeaseEntry>,
     pub(super) sent: Instant,
 }
 
@@ -63,7 +63,7 @@ pub(crate) trait Format: Serialize + DeserializeOwned {
         serde_json::to_vec(&versioned).expect("plain data").into()
     }
 
-    fn decode(entry: &Entry) -> Result<Option<Self>, Unreadable> {
+    fn decode(entry: &LeaseEntry) -> Result<Option<Self>, Unreadable> {
         fn parse<T: DeserializeOwned>(value: &[u8]) -> Result<Versioned<T>, Unreadable> {
             serde_json::from_slice(value).map_err(|_| Unreadable::Damaged)
         }
@@ -91,7 +91,7 @@ struct Versioned<T> {
 }
 
 #[derive(Debug)]
-pub(super) struct Record<T> {
+pub(super) struct KnownRecord<T> {
     address: Address,
     pub(super) revision: u64,
     pub(super) value: Option<T>,
@@ -101,7 +101,7 @@ pub(super) struct Record<T> {
     failures: u32,
 }
 
-impl<T: Format> Record<T> {
+impl<T: Format> KnownRecord<T> {
     pub(super) fn new(address: Address, now: Instant) -> Self {
         Self {
             address,
@@ -134,23 +134,23 @@ impl<T: Format> Record<T> {
     }
 
     /// A read, if one is due. The next is due at `next`.
-    pub(super) fn read(&mut self, now: Instant, next: Instant) -> Option<Request> {
+    pub(super) fn read(&mut self, now: Instant, next: Instant) -> Option<LeaseRequest> {
         (now >= self.read_at).then(|| {
             self.read_at = next;
             self.request(now, None)
         })
     }
 
-    pub(super) fn write(&self, now: Instant, value: &T) -> Request {
-        let entry = Entry {
+    pub(super) fn write(&self, now: Instant, value: &T) -> LeaseRequest {
+        let entry = LeaseEntry {
             revision: self.revision,
             value: value.encode(),
         };
         self.request(now, Some(entry))
     }
 
-    fn request(&self, sent: Instant, write: Option<Entry>) -> Request {
-        Request {
+    fn request(&self, sent: Instant, write: Option<LeaseEntry>) -> LeaseRequest {
+        LeaseRequest {
             address: self.address,
             write,
             sent,

@@ -5,10 +5,7 @@ use std::{sync::Arc, time::Duration};
 use async_nats::Subject;
 use futures_util::future::OptionFuture;
 use ractor::{ActorRef, concurrency::JoinHandle};
-use tokio::{
-    sync::{mpsc, oneshot},
-    time::timeout,
-};
+use tokio::{sync::oneshot, time::timeout};
 
 use super::{
     ShardRegion,
@@ -25,9 +22,9 @@ use crate::{
         home::HomeWatch,
         host::Host,
         layout::{Layout, layout_settings},
-        lease_task::{LeaseReport, LeaseTask},
+        lease_task::{LeaseReport, LeaseTask, LeaseWishes},
         ownership::{LEASES, MAX_VERSION_LEN},
-        scheduler::Limits,
+        scheduler::EntityLimits,
     },
 };
 
@@ -39,7 +36,7 @@ const JOIN_PATIENCE: Duration = Duration::from_secs(1);
 pub struct Hosting {
     layout: Layout,
     lease: Duration,
-    limits: Limits,
+    limits: EntityLimits,
     handoff_timeout: Option<Duration>,
     overdue: Overdue,
     version: Option<String>,
@@ -50,7 +47,7 @@ impl Hosting {
         Self {
             layout: Layout::default(),
             lease: Duration::from_secs(5),
-            limits: Limits::default(),
+            limits: EntityLimits::default(),
             handoff_timeout: None,
             overdue: Overdue::default(),
             version: None,
@@ -204,7 +201,7 @@ impl<T: Send + 'static> ConsumerBuilder<T, Hosting> {
             self.receive,
         );
         sessions.intake.home = watch.as_ref().map(HomeWatch::home);
-        let (to_lease_task, commands) = mpsc::unbounded_channel();
+        let (to_lease_task, wishes) = LeaseWishes::channel();
         let host = Host::new(layout.shards, limits, handoff_timeout);
         let order = Entities::new(host, sessions, overdue, to_lease_task, wakeup.clone());
         let courier = EntityCourier {
@@ -222,7 +219,7 @@ impl<T: Send + 'static> ConsumerBuilder<T, Hosting> {
             store,
             shards: layout.shards,
             lease,
-            commands,
+            wishes,
         };
         let (joining, joined) = oneshot::channel();
         node.spawn_vital(|switch| {

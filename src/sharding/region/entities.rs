@@ -2,6 +2,8 @@
 //!
 //! It joins the [`Host`], which decides, to subscriptions, actors and the lease task.
 
+mod life;
+
 use std::{
     hint::black_box,
     marker::PhantomData,
@@ -10,14 +12,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use futures_util::future::{AbortHandle, AbortRegistration};
+use futures_util::future::AbortHandle;
 use ractor::ActorCell;
-use tokio::{runtime::Handle, sync::mpsc::UnboundedSender};
+use tokio::{runtime::Handle, sync::watch};
 
-use super::{
-    overdue::Overdue,
-    resident::{Resident, spawn},
-};
+use self::life::live;
+use super::{overdue::Overdue, resident::Resident};
 use crate::{
     Delivery, Event, Status, Stuck,
     codec::Codec,
@@ -32,7 +32,7 @@ use crate::{
         entity::{Factory, Passivate},
         host::{Host, Notice},
         key::key_of,
-        lease_task::{LeaseCommand, LeaseReport},
+        lease_task::{LeaseReport, LeaseWishes},
         ownership::Assignment,
         scheduler::{Action, Id},
     },
@@ -70,9 +70,8 @@ pub(super) struct Entities<T> {
     overdue: Overdue,
     /// Taken back from their entities in this step.
     timed_out: Vec<Incoming>,
-    lease_task: UnboundedSender<LeaseCommand>,
-    /// What the lease task was last told, and since when it has known of another region that is fit.
-    condition: (bool, Fitness),
+    lease_task: watch::Sender<LeaseWishes>,
+    /// Since when the lease task has known of another region that is fit.
     relieved_since: Option<Instant>,
     wakeup: Arc<Wakeup>,
     /// A delivery may be settled on a thread outside the runtime.
@@ -94,7 +93,7 @@ impl<T: Send + 'static> Entities<T> {
         host: Host<Resident>,
         sessions: Sessions,
         overdue: Overdue,
-        lease_task: UnboundedSender<LeaseCommand>,
+        lease_task: watch::Sender<LeaseWishes>,
         wakeup: Arc<Wakeup>,
     ) -> Self {
         Self {
@@ -102,7 +101,6 @@ impl<T: Send + 'static> Entities<T> {
             sessions,
             overdue,
             timed_out: Vec::new(),
-            condition: (true, Fitness::Fit),
             relieved_since: None,
             lease_task,
             wakeup,
@@ -141,14 +139,6 @@ impl<T: Send + 'static> Entities<T> {
     pub(super) fn handle_left(&mut self) {
         self.handle_assignment(Assignment::default());
         self.has_left = true;
-    }
-
-    /// Takes the actor, unless its key was cut off meanwhile.
-    fn handle_started(&mut self, id: Id, actor: &mut Option<ActorCell>) {
-        if let Some(key) = self.host.scheduler.data_mut(id) {
-            key.entity.actor = actor.take();
-            self.host.scheduler.handle_started(now(), id);
-        }
     }
 
     fn resident(&mut self, id: Id) -> Option<&mut Resident> {
@@ -192,7 +182,7 @@ impl<T: Send + 'static> Entities<T> {
         self.act_on_notices();
     }
 
-    /// Call it before the lock is released. Until then, [`live`] still holds each actor that was cut off.
+    /// Call it before the lock is released. Until then, the task of its [`life`] still holds each actor that was cut off.
     fn act_on_notices(&mut self) {
         for notice in self.host.notices.drain(..) {
             match notice {
@@ -200,47 +190,11 @@ impl<T: Send + 'static> Entities<T> {
                 Notice::StopServing(shard) => self.sessions.stop_serving(shard),
                 Notice::CutOff(resident) => resident.kill(),
                 Notice::Release { shard, token } => {
-                    drop(self.lease_task.send(LeaseCommand::Release { shard, token }))
+                    (self.lease_task).send_modify(|it| _ = it.released.insert(shard, token));
                 }
             }
         }
     }
-}
-
-/// One entity, from the factory to its end.
-async fn live<T: Send + 'static>(
-    region: Arc<SharedRegion<T>>,
-    entity: Entity,
-    abort: AbortRegistration,
-) {
-    let (id, key) = (entity.id, entity.key.clone());
-    let spawned = spawn(&*region.courier.factory, entity, abort).await;
-    let (_actor, error) = match spawned {
-        Ok((actor, ended)) => {
-            let mut unclaimed = Some(actor.clone());
-            region.advance(Occasion::Room, |order| {
-                order.handle_started(id, &mut unclaimed)
-            });
-            unclaimed.iter().for_each(ActorCell::kill);
-            let _ = ended.await;
-            // It outlives the lock below. A cast that raced with the end leaves its delivery for the last hold to drop.
-            (Some(actor), None)
-        }
-        Err(error) => (None, Some(error)),
-    };
-    if error.is_some() {
-        region.handle_failure(culprit(&key));
-    }
-    region.touch(|order| {
-        let Some(has_dropped) = order.resident(id).map(Resident::handle_exit) else {
-            return;
-        };
-        let dropped = || "its entity ended without settling a message".into();
-        if let Some(error) = error.or(has_dropped.then(dropped)) {
-            order.report_failure(&key, error);
-        }
-        (order.host.scheduler).handle_exit(now(), id, |failures| region.failures.backoff(failures));
-    });
 }
 
 /// All failures of one key have one cause.
@@ -392,10 +346,11 @@ impl<T: Send + 'static> Order for Entities<T> {
     }
 
     fn set_condition(&mut self, now: Instant, is_ready: bool, fitness: Fitness) {
-        if mem::replace(&mut self.condition, (is_ready, fitness)) != (is_ready, fitness) {
+        let condition = (is_ready, fitness);
+        let tell = |it: &mut LeaseWishes| mem::replace(&mut it.condition, condition) != condition;
+        if self.lease_task.send_if_modified(tell) {
             self.host.set_ready(is_ready);
             self.move_shards(now);
-            let _ = (self.lease_task).send(LeaseCommand::Condition { is_ready, fitness });
         }
     }
 
@@ -417,9 +372,7 @@ impl<T: Send + 'static> Order for Entities<T> {
 
     #[inline]
     fn handle_verdict(&mut self, incoming: &Incoming, was_dropped: bool) {
-        if self.is_in_hand(incoming)
-            && let Some(resident) = self.resident(Id(incoming.mailbox))
-        {
+        if let Some(resident) = self.resident(Id(incoming.mailbox)) {
             resident.handle_verdict(was_dropped);
         }
     }
@@ -471,7 +424,7 @@ impl<T: Send + 'static> Order for Entities<T> {
 
     fn drain(&mut self, deadline: Instant, _: bool) {
         self.host.leave(deadline);
-        let _ = self.lease_task.send(LeaseCommand::Leave);
+        self.lease_task.send_modify(|it| it.is_leaving = true);
     }
 
     /// Each shard has told its own producers, and keeps the deadline itself. What is left is to tell the table.

@@ -1,18 +1,11 @@
 //! The region's hold on one entity's actor.
 
-use std::panic::AssertUnwindSafe;
-
-use futures_util::{
-    FutureExt,
-    future::{AbortHandle, AbortRegistration, Abortable},
-};
-use ractor::{ActorCell, ActorStatus, concurrency::JoinHandle};
+use futures_util::future::AbortHandle;
+use ractor::{ActorCell, ActorStatus};
 
 use crate::{
     consumer::{Blame, Circumstances, Dropped},
-    error_text::Chain,
     protocol::Incoming,
-    sharding::{Entity, entity::Factory},
 };
 
 /// It stays after the actor's end, to judge a delivery that comes back later, until the key's next entity starts.
@@ -78,17 +71,4 @@ impl Resident {
             blame => blame,
         }
     }
-}
-
-/// Calls the application's factory. An error is worded for an event.
-pub(super) async fn spawn<T>(
-    factory: &dyn Factory<T>,
-    entity: Entity,
-    abort: AbortRegistration,
-) -> Result<(ActorCell, JoinHandle<()>), String> {
-    let spawned = AssertUnwindSafe(async { factory.spawn(entity).await });
-    let spawned = Abortable::new(spawned.catch_unwind(), abort).await;
-    let spawned = spawned.unwrap_or_else(|_| Ok(Err("it took too long".into())));
-    let spawned = spawned.unwrap_or_else(|_| Err("the factory panicked".into()));
-    spawned.map_err(|error| format!("its entity did not start: {}", Chain(&*error)))
 }

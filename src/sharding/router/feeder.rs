@@ -48,7 +48,7 @@ pub(super) trait Shards {
 }
 
 #[derive(Debug)]
-struct Reread {
+struct SecondPass {
     /// The lags that the cursor has yet to come to, the lowest last.
     ahead: Vec<(u64, Scope)>,
     /// The active lags have had all their messages below this number.
@@ -60,7 +60,7 @@ struct Reread {
 #[derive(Debug, Default)]
 pub(super) struct Feeder {
     lags: Lags,
-    reread: Option<Reread>,
+    reread: Option<SecondPass>,
     /// Whether a lag may be ready for a re-read.
     is_due: bool,
     patience: Patience,
@@ -166,7 +166,7 @@ impl Feeder {
         if starts {
             let mut ahead = Vec::from_iter(self.lags.iter());
             ahead.sort_unstable_by_key(|&lag| Reverse(lag));
-            self.reread = Some(Reread {
+            self.reread = Some(SecondPass {
                 ahead,
                 next_nr: 0,
                 is_in_order,
@@ -222,7 +222,7 @@ impl Feeder {
     /// Jumps to the next lag that is ready, as nothing before it is wanted. Returns whether there is one.
     fn seek_next(
         &mut self,
-        reread: &mut Reread,
+        reread: &mut SecondPass,
         stored: &mut dyn Stored,
         shards: &impl Shards,
     ) -> bool {

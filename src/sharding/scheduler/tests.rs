@@ -13,10 +13,10 @@ struct Bench {
 
 impl Bench {
     fn new(max_entities: usize) -> Self {
-        let limits = Limits {
+        let limits = EntityLimits {
             max_entities,
             idle_timeout: SECOND * 60,
-            ..Limits::default()
+            ..EntityLimits::default()
         };
         Self {
             scheduler: Scheduler::new(1, limits),

@@ -17,7 +17,7 @@ use super::LeaseStoreError;
 use crate::{
     jetstream::{Api, Failure, Sizing},
     name::Name,
-    sharding::ownership::Entry,
+    sharding::ownership::LeaseEntry,
     transport::Connection,
 };
 
@@ -94,7 +94,7 @@ impl Bucket {
         Err(LeaseStoreError::Unfit { bucket, flaw })
     }
 
-    pub(crate) async fn read(&self, key: &str) -> Result<Entry, LeaseStoreError> {
+    pub(crate) async fn read(&self, key: &str) -> Result<LeaseEntry, LeaseStoreError> {
         let found = self.api.last(&self.subject(key)).await;
         if found
             .as_ref()
@@ -103,14 +103,14 @@ impl Bucket {
             // The server came back without its data.
             self.ensure().await?;
         }
-        let entry = found.map_err(classify)?.map(|message| Entry {
+        let entry = found.map_err(classify)?.map(|message| LeaseEntry {
             revision: message.sequence,
             value: message.payload,
         });
         Ok(entry.unwrap_or_default())
     }
 
-    pub(super) async fn write(&self, key: &str, entry: Entry) -> Result<u64, LeaseStoreError> {
+    pub(super) async fn write(&self, key: &str, entry: LeaseEntry) -> Result<u64, LeaseStoreError> {
         let mut headers = HeaderMap::new();
         headers.insert(
             NATS_EXPECTED_LAST_SUBJECT_SEQUENCE,

@@ -9,10 +9,10 @@ use std::{
 
 use parking_lot::Mutex;
 
-use crate::{Node, sharding::ownership::Entry};
+use crate::{Node, sharding::ownership::LeaseEntry};
 
 /// Each with the holder that alone may write it, as long as that lives.
-type Records = Mutex<HashMap<String, (Entry, Weak<()>)>>;
+type Records = Mutex<HashMap<String, (LeaseEntry, Weak<()>)>>;
 
 /// One controller's hold on the records.
 #[derive(Clone, Debug)]
@@ -29,7 +29,7 @@ impl Memory {
         }
     }
 
-    pub(super) fn read(&self, key: &str) -> Entry {
+    pub(super) fn read(&self, key: &str) -> LeaseEntry {
         let records = self.records.lock();
         records
             .get(key)
@@ -38,7 +38,7 @@ impl Memory {
     }
 
     /// With `holds`, nobody else can write the record after this.
-    pub(super) fn write(&self, key: String, entry: Entry, holds: bool) -> Option<u64> {
+    pub(super) fn write(&self, key: String, entry: LeaseEntry, holds: bool) -> Option<u64> {
         let mut records = self.records.lock();
         let (record, holder) = records.entry(key).or_default();
         let is_free = holder

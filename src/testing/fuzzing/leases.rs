@@ -7,7 +7,7 @@ use std::{
 
 use super::{Check, Script};
 use crate::sharding::ownership::{
-    Address, Claim, Entry, Exclusion, Format, Ownership, Table, lease::Lease,
+    Address, Claim, Exclusion, Format, LeaseEntry, Ownership, Table, lease::Lease,
 };
 
 const SHARDS: u32 = 3;
@@ -39,7 +39,7 @@ pub(super) const LEASES: Check = Check {
     },
 };
 
-type Records = BTreeMap<Address, Entry>;
+type Records = BTreeMap<Address, LeaseEntry>;
 
 fn check(mut script: Script) -> Result<(), Exclusion> {
     let (mut now, mut records) = (Instant::now(), Records::new());
@@ -55,7 +55,7 @@ fn check(mut script: Script) -> Result<(), Exclusion> {
                 let (revision, value) = (script.number(), script.chunk());
                 member.handle_announcement(now, &value)?;
                 let address = slot.map_or(Address::Table, Address::Lease);
-                records.insert(address, Entry { revision, value });
+                records.insert(address, LeaseEntry { revision, value });
             }
             RELEASE => {
                 let shard = u32::from(script.byte()) % SHARDS;

@@ -12,7 +12,7 @@ use futures_util::FutureExt;
 use super::{Check, Script};
 use crate::{
     durable::{
-        Claimant, DurableError, Limits, Outbox, Owner, Store, StoreError,
+        Claimant, DurableError, Outbox, OutboxLimits, Owner, Store, StoreError,
         record::{MAX_COUNTER, Record},
         recovery::recover,
         store::{FIRST_POSITION, MIN_RECORD_LEN},
@@ -76,7 +76,11 @@ fn open(log: &mut Log, run: u64) -> Result<Outbox, DurableError> {
         run,
     };
     let recovered = recover(log, &claimant).now_or_never().unwrap()?;
-    Ok(Outbox::new(recovered, Limits::default(), Instant::now()))
+    Ok(Outbox::new(
+        recovered,
+        OutboxLimits::default(),
+        Instant::now(),
+    ))
 }
 
 /// Takes and confirms every message.
@@ -104,7 +108,7 @@ fn drain(outbox: &mut Outbox, log: &mut Log) -> Result<Vec<(u64, Bytes)>, Durabl
 /// Does all that is due at `now`.
 fn work(outbox: &mut Outbox, log: &mut Log, now: Instant) -> Result<(), DurableError> {
     while let Some(operation) = outbox.poll_operation(now)? {
-        outbox.handle_outcome(now, operation.perform(log).now_or_never().unwrap())?;
+        outbox.handle_completion(now, operation.perform(log).now_or_never().unwrap())?;
     }
     Ok(())
 }

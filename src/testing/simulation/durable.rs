@@ -18,7 +18,7 @@ use crate::{
         checkpoint::Owner,
         driver::{AnyStore, StoreDriver},
         operation::audit::Auditor,
-        outbox::{Limits, Outbox},
+        outbox::{Outbox, OutboxLimits},
         recovery::{Claimant, recover},
     },
     name::Name,
@@ -42,7 +42,7 @@ fn claimant(run: u64) -> Claimant {
 
 type Opening = BoxFuture<'static, Result<StoreDriver, DurableError>>;
 
-fn open(mut store: FlakyStore, claimant: Claimant, limits: Limits, now: Instant) -> Opening {
+fn open(mut store: FlakyStore, claimant: Claimant, limits: OutboxLimits, now: Instant) -> Opening {
     Box::pin(async move {
         let outbox = Outbox::new(recover(&mut store, &claimant).await?, limits, now);
         let (store, auditor) = (AnyStore::new(store), Auditor::new(claimant.run, now));

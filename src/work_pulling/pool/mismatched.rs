@@ -26,7 +26,7 @@ const MAX_KINDS: usize = 256;
 const TOO_LARGE: u32 = u32::MAX;
 
 #[derive(Debug, Default)]
-struct Kind {
+struct RefusedKind {
     jobs: VecDeque<Message>,
     /// The reasons, as workers number them, for which its jobs were refused.
     reasons: BTreeSet<u32>,
@@ -43,7 +43,7 @@ struct Kind {
     probe: Option<u64>,
 }
 
-impl Kind {
+impl RefusedKind {
     /// A worker that reads no shapes would not notice, and might take the job for something else.
     fn is_refused_by(&self, sender: &Sender) -> bool {
         self.refusers.contains(&sender.consumer()) || !sender.reads_shapes()
@@ -75,7 +75,7 @@ impl Kind {
 
 #[derive(Debug, Default)]
 pub(super) struct Mismatched {
-    kinds: BTreeMap<u32, Kind>,
+    kinds: BTreeMap<u32, RefusedKind>,
     /// The kind of each job that has been dealt out from here.
     dealt: BTreeMap<u64, u32>,
     /// Workers get the probes in turn, as only some may have a dead-letter handler.

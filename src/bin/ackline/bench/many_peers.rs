@@ -42,7 +42,7 @@ pub fn register(plan: &mut Plan) {
 
 /// Messages per second from a task to a stream, and the median time from a lone message's send to its receipt.
 async fn beside_idle(env: Env, idle: u64) -> Result<[f64; 2]> {
-    let (idle, trips, count) = (env.scaled(idle), env.scaled(2000), env.scaled(1_000_000));
+    let (idle, trips, count) = (env.scaled(idle), env.scaled(2000), env.scaled(3_000_000));
     let consumer = ConsumerController::<Sample>::builder(&env.node().await?, &env.name);
     let consumer = consumer.spawn().await?;
     let mut deliveries = consumer.deliveries();
@@ -65,9 +65,8 @@ async fn beside_idle(env: Env, idle: u64) -> Result<[f64; 2]> {
         producer.send(Sample::new(0)).await?.await?;
         quiet.push(producer);
     }
-    if idle > 0 {
-        settle(&env).await;
-    }
+    // The case without any rests too, as a process that has rested starts slowly.
+    settle(&env).await;
 
     let producer = ProducerController::builder(&env.node().await?, &env.name);
     let producer = producer.spawn().await?;

@@ -268,7 +268,7 @@ impl Pair {
             prefetch.steer(now, &mut self.intake, &Dispatch::new(2, false, 1))
         });
         let before = self.said.len();
-        while let Some(transmit) = (self.out.replies.pop_front())
+        while let Some(transmit) = (self.out.sessionless.pop_front())
             .or_else(|| self.route.poll_transmit(now, max_frame, &mut self.out))
             .or_else(|| self.intake.poll_transmit(now, max_frame))
         {

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use proptest::prelude::*;
 
 use super::{claimant, flaky::FlakyStore, open, step, step_opening};
-use crate::durable::{DurableError, StoreError, driver::StoreDriver, outbox::Limits};
+use crate::durable::{DurableError, StoreError, driver::StoreDriver, outbox::OutboxLimits};
 
 struct Rig {
     store: FlakyStore,
@@ -23,11 +23,11 @@ fn body(nr: u64) -> Bytes {
 }
 
 impl Rig {
-    fn new(limits: Limits) -> Self {
+    fn new(limits: OutboxLimits) -> Self {
         Self::open(&FlakyStore::new(0), limits).unwrap()
     }
 
-    fn open(store: &FlakyStore, limits: Limits) -> Result<Self, DurableError> {
+    fn open(store: &FlakyStore, limits: OutboxLimits) -> Result<Self, DurableError> {
         let (now, run) = (Instant::now(), store.medium().steps as u64);
         let mut opening = open(store.clone(), claimant(run), limits, now);
         loop {
@@ -40,7 +40,7 @@ impl Rig {
 
     /// A store whose records 2 and up hold nine messages each.
     fn filled(messages: u64) -> FlakyStore {
-        let mut rig = Self::new(Limits::default());
+        let mut rig = Self::new(OutboxLimits::default());
         rig.send(1..messages + 1);
         rig.run().unwrap();
         rig.store
@@ -84,7 +84,7 @@ impl Rig {
     /// Consumes a store until the producer stops or nothing is left.
     fn drain(store: &FlakyStore) -> (Vec<u64>, Result<(), DurableError>) {
         let mut seen = Vec::new();
-        let outcome = Self::open(store, Limits::default()).and_then(|mut rig| {
+        let outcome = Self::open(store, OutboxLimits::default()).and_then(|mut rig| {
             while rig.driver.outbox.unconfirmed() > 0 {
                 rig.run()?;
                 seen.extend(rig.consume(|_| false));
@@ -98,7 +98,7 @@ impl Rig {
 
 #[test]
 fn messages_that_arrive_during_a_write_share_the_next() {
-    let mut rig = Rig::new(Limits::default());
+    let mut rig = Rig::new(OutboxLimits::default());
     rig.run().unwrap();
     let before = rig.store.medium().appends;
     rig.send(1..2);
@@ -112,7 +112,7 @@ fn messages_that_arrive_during_a_write_share_the_next() {
 
 #[test]
 fn ten_thousand_confirmations_in_a_second_take_ten_writes() {
-    let mut rig = Rig::open(&Rig::filled(10_000), Limits::default()).unwrap();
+    let mut rig = Rig::open(&Rig::filled(10_000), OutboxLimits::default()).unwrap();
     let before = rig.store.medium().appends;
     for nr in 1..=10_000 {
         rig.run().unwrap();
@@ -127,9 +127,9 @@ fn ten_thousand_confirmations_in_a_second_take_ten_writes() {
 
 #[test]
 fn a_backlog_costs_no_memory() {
-    let mut rig = Rig::new(Limits {
+    let mut rig = Rig::new(OutboxLimits {
         buffer_bytes: 16 << 10,
-        ..Limits::default()
+        ..OutboxLimits::default()
     });
     let mut largest = 0;
     for nr in (1..50_000).step_by(10) {
@@ -147,7 +147,7 @@ fn a_backlog_costs_no_memory() {
 
 #[test]
 fn a_stuck_message_keeps_only_its_own_record_and_alone_comes_back() {
-    let mut rig = Rig::new(Limits::default());
+    let mut rig = Rig::new(OutboxLimits::default());
     for nr in (1..20_000).step_by(100) {
         rig.send(nr..nr + 100);
         rig.run().unwrap();
@@ -161,7 +161,7 @@ fn a_stuck_message_keeps_only_its_own_record_and_alone_comes_back() {
 
 #[test]
 fn confirmations_that_fill_several_records_survive_a_restart() {
-    let mut rig = Rig::new(Limits::default());
+    let mut rig = Rig::new(OutboxLimits::default());
     rig.send(1..1001);
     rig.run().unwrap();
     rig.consume(|nr| nr % 2 == 0);
@@ -173,7 +173,7 @@ fn confirmations_that_fill_several_records_survive_a_restart() {
 
 #[test]
 fn a_half_stored_message_is_dropped_and_its_space_freed() {
-    let mut rig = Rig::open(&Rig::filled(3), Limits::default()).unwrap();
+    let mut rig = Rig::open(&Rig::filled(3), OutboxLimits::default()).unwrap();
     rig.run().unwrap();
     rig.driver
         .outbox
@@ -190,7 +190,7 @@ fn a_half_stored_message_is_dropped_and_its_space_freed() {
 
 #[test]
 fn a_failing_write_backs_off_and_is_then_reported() {
-    let mut rig = Rig::new(Limits::default());
+    let mut rig = Rig::new(OutboxLimits::default());
     rig.store.medium().failure_rate = 1.0;
     rig.send(1..3);
     rig.run().unwrap();
@@ -202,7 +202,7 @@ fn a_failing_write_backs_off_and_is_then_reported() {
         }
     };
     assert_eq!(pauses[..9], [10, 20, 40, 80, 160, 320, 640, 1000, 1000]);
-    assert_eq!(rig.now - started, Limits::default().store_timeout);
+    assert_eq!(rig.now - started, OutboxLimits::default().store_timeout);
     assert!(matches!(
         error.store_error(),
         Some(StoreError::Unavailable { .. })
@@ -212,7 +212,7 @@ fn a_failing_write_backs_off_and_is_then_reported() {
 
 #[test]
 fn a_full_store_is_reported_soon() {
-    let mut rig = Rig::new(Limits::default());
+    let mut rig = Rig::new(OutboxLimits::default());
     let started = rig.now;
     rig.store.medium().full = true;
     rig.send(1..2);
@@ -224,12 +224,12 @@ fn a_full_store_is_reported_soon() {
 
 #[test]
 fn an_idle_producer_outlasts_an_outage_and_notices_a_successor() {
-    let mut rig = Rig::new(Limits::default());
+    let mut rig = Rig::new(OutboxLimits::default());
     rig.run().unwrap();
     rig.store.medium().failure_rate = 1.0;
     (0..100).try_for_each(|_| rig.wake().map(drop)).unwrap();
     rig.store.medium().failure_rate = 0.0;
-    Rig::open(&rig.store, Limits::default()).unwrap();
+    Rig::open(&rig.store, OutboxLimits::default()).unwrap();
     assert!(matches!(rig.wake(), Err(DurableError::Fenced)));
 }
 
@@ -237,7 +237,7 @@ fn an_idle_producer_outlasts_an_outage_and_notices_a_successor() {
 fn a_hole_is_named_after_what_precedes_it_is_delivered() {
     for (position, first, last) in [(2, 1, 9), (3, 10, 18), (4, 19, 27)] {
         let store = Rig::filled(27);
-        Rig::open(&store, Limits::default()).unwrap();
+        Rig::open(&store, OutboxLimits::default()).unwrap();
         store.medium().records.remove(&position);
         for expected in [1..first, 0..0] {
             let (seen, outcome) = Rig::drain(&store);
@@ -250,7 +250,7 @@ fn a_hole_is_named_after_what_precedes_it_is_delivered() {
 
 #[test]
 fn the_rest_of_a_message_that_lost_a_part_is_kept() {
-    let mut rig = Rig::new(Limits::default());
+    let mut rig = Rig::new(OutboxLimits::default());
     rig.driver.outbox.accept(Bytes::from(vec![7; 2500]).into());
     rig.run().unwrap();
     rig.store.medium().records.remove(&3);
@@ -314,7 +314,7 @@ proptest! {
             changes.iter().for_each(|&(index, byte)| record[index] = byte);
             reseal(record);
         });
-        if let Ok(mut rig) = Rig::open(&store, Limits::default()) {
+        if let Ok(mut rig) = Rig::open(&store, OutboxLimits::default()) {
             let _ = rig.run();
             while let Some(message) = rig.driver.outbox.poll_message() {
                 rig.driver.outbox.confirm(rig.now, message.message_nr..message.message_nr + 1);

@@ -17,7 +17,7 @@ use super::{
 use crate::durable::{
     DurableError, StoreError,
     driver::StoreDriver,
-    outbox::Limits,
+    outbox::OutboxLimits,
     record::{Kind, Record},
 };
 
@@ -42,7 +42,7 @@ struct World {
     rng: fastrand::Rng,
     now: Instant,
     store: FlakyStore,
-    limits: Limits,
+    limits: OutboxLimits,
     window: usize,
     opening: Vec<(u64, BTreeSet<u64>, Opening)>,
     producers: Vec<Producer>,
@@ -61,7 +61,7 @@ impl World {
         store.medium().failure_rate = rng.choice([0.0, 0.02, 0.1]).unwrap();
         store.medium().bug = bug;
         Self {
-            limits: Limits {
+            limits: OutboxLimits {
                 backlog_messages: rng.choice([3, 50, 1000]).unwrap(),
                 backlog_bytes: rng.choice([2000, 1 << 20]).unwrap(),
                 store_timeout: Duration::from_secs(rng.u64(1..4)),

@@ -17,7 +17,7 @@ use bytes::Bytes;
 use super::{claimant, flaky::FlakyStore, open, step, step_opening};
 use crate::{
     Headers,
-    durable::{DurableError, Limits, StoreDriver},
+    durable::{DurableError, OutboxLimits, StoreDriver},
     name::Name,
     protocol::{
         Cursor, Destination, Incoming, Output, Peeked, Stored, Timing, Transmit,
@@ -148,9 +148,9 @@ struct World {
 }
 
 fn start_producer(store: &FlakyStore, run: u64, plan: Plan, now: Instant) -> Producer {
-    let limits = Limits {
+    let limits = OutboxLimits {
         buffer_bytes: BUFFER_BYTES,
-        ..Limits::default()
+        ..OutboxLimits::default()
     };
     let failure_rate = mem::take(&mut store.medium().failure_rate);
     let mut opening = open(store.clone(), claimant(run), limits, now);
@@ -296,7 +296,7 @@ impl World {
         let ranges = driver.outbox.confirmed_ranges();
         assert!(ranges.saturating_sub(self.plan.total) <= self.plan.max_fragments);
         while let Some(transmit) =
-            (out.replies.pop_front()).or_else(|| router.poll_transmit(now, MAX_FRAME, out))
+            (out.sessionless.pop_front()).or_else(|| router.poll_transmit(now, MAX_FRAME, out))
         {
             if self.rng.f32() >= self.loss {
                 self.region.receive(now, transmit, self.unowned);

@@ -176,7 +176,7 @@ impl Producer {
         }
         while let Some(transmit) = self
             .out
-            .replies
+            .sessionless
             .pop_front()
             .or_else(|| self.route.poll_transmit(now, net.max_frame, &mut self.out))
         {

@@ -20,7 +20,7 @@ use crate::{
         host::{Host, Notice},
         key::SharedKey,
         ownership::{Address, Assignment, Ownership},
-        scheduler::{Action, Id, Limits},
+        scheduler::{Action, EntityLimits, Id},
     },
 };
 
@@ -61,11 +61,11 @@ pub(super) struct Member {
 
 impl Member {
     pub(super) fn new(now: Instant, index: usize, shared: &mut Shared) -> Self {
-        let limits = Limits {
+        let limits = EntityLimits {
             max_entities: shared.rng.usize(2..12),
             idle_timeout: Duration::from_millis(shared.rng.u64(1..3000)),
             max_starts: shared.rng.usize(1..12),
-            ..Limits::default()
+            ..EntityLimits::default()
         };
         // The others speak as the first release does.
         let is_current = shared.rng.u8(..4) > 0;
@@ -157,7 +157,7 @@ impl Member {
             shared.table_reads +=
                 usize::from(request.address == Address::Table && request.write.is_none());
             let delay = shared.delay();
-            shared.schedule(delay, self.index, Event::Request(request));
+            shared.schedule(delay, self.index, Event::LeaseRequest(request));
         }
         earliest([
             self.ownership.next_wake(now),
@@ -232,7 +232,7 @@ impl Member {
                     }
                 }
             }
-            Event::Handled(..) | Event::Wake | Event::Send | Event::Request(_) => {}
+            Event::Handled(..) | Event::Wake | Event::Send | Event::LeaseRequest(_) => {}
         }
     }
 

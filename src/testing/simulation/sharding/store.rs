@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
-use crate::sharding::ownership::{Address, Entry, Request};
+use crate::sharding::ownership::{Address, LeaseEntry, LeaseRequest};
 
 #[derive(Default)]
 pub(super) struct Store {
-    pub(super) history: BTreeMap<Address, Vec<Entry>>,
+    pub(super) history: BTreeMap<Address, Vec<LeaseEntry>>,
     /// Writes that their senders have given up on.
-    pub(super) late: Vec<Request>,
+    pub(super) late: Vec<LeaseRequest>,
     pub(super) skips_check: bool,
     revision: u64,
 }
@@ -18,15 +18,15 @@ pub(super) struct Store {
 impl Store {
     pub(super) fn serve(
         &mut self,
-        request: &Request,
+        request: &LeaseRequest,
         stale_reads: f64,
         rng: &mut Rng,
-    ) -> Option<Entry> {
+    ) -> Option<LeaseEntry> {
         if let Some(late) = self.late.pop_if(|_| rng.u8(..8) == 0) {
             self.serve(&late, stale_reads, rng);
         }
         let history = self.history.entry(request.address);
-        let history = history.or_insert_with(|| vec![Entry::default()]);
+        let history = history.or_insert_with(|| vec![LeaseEntry::default()]);
         let Some(write) = &request.write else {
             let oldest = if rng.f64() < stale_reads {
                 history.len().min(12)
@@ -39,7 +39,7 @@ impl Store {
             return None;
         }
         self.revision += 1;
-        history.push(Entry {
+        history.push(LeaseEntry {
             revision: self.revision,
             value: write.value.clone(),
         });

@@ -21,7 +21,7 @@ use crate::{
         wire::{NodeId, Outcome, RunId, unbundle},
     },
     sharding::{
-        ownership::{Entry, Request},
+        ownership::{LeaseEntry, LeaseRequest},
         router::{Load, Router},
         scheduler::Id,
     },
@@ -63,8 +63,8 @@ pub(super) enum Event {
     Condition,
     Frame(Destination, Bytes),
     /// It reaches the store.
-    Request(Request),
-    Reply(Request, Option<Entry>),
+    LeaseRequest(LeaseRequest),
+    Reply(LeaseRequest, Option<LeaseEntry>),
     Announcement(Bytes),
     Started(Id),
     Handled(Incoming),
@@ -255,7 +255,7 @@ impl World {
             let (index, event) = self.shared.events.remove(place);
             self.shared.time = time;
             match event {
-                Event::Request(request) => self.serve(index, request),
+                Event::LeaseRequest(request) => self.serve(index, request),
                 event => self.handle(index, event),
             }
             self.carry_frames();
@@ -350,7 +350,7 @@ impl World {
         }
     }
 
-    fn serve(&mut self, index: usize, request: Request) {
+    fn serve(&mut self, index: usize, request: LeaseRequest) {
         let Faults {
             store_loss,
             stale_reads,
@@ -401,7 +401,7 @@ fn produce(
     }
     router.handle_time(now, out);
     while let Some(transmit) = out
-        .replies
+        .sessionless
         .pop_front()
         .or_else(|| router.poll_transmit(now, MAX_FRAME, out))
     {

@@ -2,9 +2,11 @@
 //!
 //! The [crate's page](crate) shows an actor.
 
+pub(crate) mod answerer;
 mod batch;
 mod blame;
 mod builder;
+pub(crate) mod call;
 pub(crate) mod dead_letter;
 mod delivery;
 mod dispatch;

@@ -1,5 +1,8 @@
 //! The sending side: [`ProducerController`], its permits and its receipts. The [crate's page](crate) shows an actor.
 
+pub(crate) mod ask_error;
+pub(crate) mod asker;
+pub(crate) mod awaits;
 mod backoff;
 mod builder;
 mod encoder;
@@ -7,9 +10,12 @@ mod error;
 mod ledger;
 mod permit;
 mod receipt;
+pub(crate) mod recovered;
+pub(crate) mod reply;
 mod shared;
 mod state;
 mod storage;
+mod unread;
 mod waiting;
 
 use std::{fmt, sync::Arc, time::Duration};
@@ -110,7 +116,7 @@ impl<T: Send + 'static> ProducerController<T> {
         message: T,
         headers: &Headers,
     ) -> Result<Receipt<T>, SendError<T>> {
-        let sent = match self.shared.encoder.encode(&message, headers) {
+        let sent = match self.shared.encoder.encode(&message, headers, None) {
             Ok(body) => self.shared.send_on_demand(body).await,
             Err(failure) => Err(failure),
         };

@@ -11,6 +11,7 @@
 
 mod agenda;
 mod ages;
+mod clock;
 mod history;
 mod limits;
 pub(crate) mod message;
@@ -18,6 +19,7 @@ mod mismatch;
 mod output;
 mod paths;
 pub(crate) mod recv;
+mod reply_memory;
 mod ring;
 pub(crate) mod send;
 mod shared_heartbeats;
@@ -26,6 +28,7 @@ pub(crate) mod wire;
 
 pub(crate) use agenda::{Agenda, ReadyQueue};
 pub(crate) use ages::Ages;
+pub(crate) use clock::{Clock, PeerClock};
 pub(crate) use history::{History, MAX_STARTS, Newest, Start};
 pub(crate) use limits::{
     IDLE, LONGEST_DELAY, MAX_WINDOW, MAX_WINDOW_BYTES, MIN_PROBE, MIN_WINDOW_BYTES, Timing,
@@ -34,8 +37,9 @@ pub(crate) use message::{
     Custody, Encoded, Incoming, MAX_MESSAGE_SIZE, Message, Origin, SequenceId, Ticket,
 };
 pub(crate) use mismatch::Mismatch;
-pub(crate) use output::{Destination, Output, Transmit};
+pub(crate) use output::{Checkpoints, Destination, Output, Transmit};
 use paths::Paths;
+use reply_memory::{Charge, ReplyMemory};
 use ring::Ring;
 use shared_heartbeats::{LatestBeat, MAX_SILENCE};
 pub(crate) use shared_heartbeats::{SharedHeartbeats, Ticks};

@@ -66,6 +66,8 @@ pub struct Status {
     pub retries: u64,
     /// Messages that a dead-letter handler has taken.
     pub dead_letters: u64,
+    /// [Requests](crate::ask) that were kept from their handler, as they had expired or would have closed a circle.
+    pub skipped: u64,
     /// Frames that the client reported dropping from a full subscription.
     pub slow_consumer_signals: u64,
     /// Frames that were dropped as foreign, damaged or from a later release.
@@ -233,6 +235,9 @@ pub enum Stuck {
         /// How many are stuck in all.
         count: u64,
     },
+    /// The asking application has left so many [replies](crate::ask) unread that its producer's messages wait. Both ends
+    /// say so. It comes before `NoConsumer` and `NoHandler`.
+    RepliesUnread,
 }
 
 /// A key that has waited for its entity for long. A call that is long and healthy looks the same.
@@ -315,6 +320,7 @@ impl Stuck {
             Self::NotReady => "not_ready",
             Self::SteppedAside => "stepped_aside",
             Self::KeyStuck { .. } => "key_stuck",
+            Self::RepliesUnread => "replies_unread",
         }
     }
 }

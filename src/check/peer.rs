@@ -83,6 +83,7 @@ pub(super) async fn check(trial: &Trial<'_>, report: &mut Report) -> Option<Home
 async fn ask_consumer(trial: &Trial<'_>) -> Option<(Duration, Frame)> {
     let session = new_session();
     let identity = Identity {
+        max_reply_size: 0,
         run: session.producer,
         epoch: random(),
         producer_id: trial.flow.clone(),

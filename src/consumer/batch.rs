@@ -114,7 +114,9 @@ impl<T> Batch<T> {
                     messages.push(message);
                     headers.push(its_headers);
                 }
-                Err(verdict) if failures.is_worker() => refused.push((index, verdict)),
+                Err(verdict) if failures.is_worker() || matches!(verdict, Verdict::Expired) => {
+                    refused.push((index, verdict))
+                }
                 // Where order is kept, a bad one is judged only once all before it are done with.
                 Err(verdict) => {
                     refused.extend((index..count).map(|at| (at, Verdict::Unseen)));

@@ -17,7 +17,10 @@ use super::{
 use crate::{
     Headers, MessageId,
     codec::{Codec, CodecError, DecodeError},
-    protocol::{Custody, Incoming, wire::Train},
+    protocol::{
+        Custody, Incoming,
+        wire::{EncodedReply, Train},
+    },
 };
 
 /// Why a message comes back, other than confirmed.
@@ -34,6 +37,8 @@ pub(crate) enum Verdict {
     Dropped(Dropped),
     /// This consumer's type or codec does not take it.
     Mismatch(CodecError),
+    /// It is a request, and its deadline has passed.
+    Expired,
 }
 
 impl From<DecodeError> for Verdict {
@@ -47,7 +52,10 @@ impl From<DecodeError> for Verdict {
 
 impl Verdict {
     pub(super) fn is_from_handler(&self) -> bool {
-        !matches!(self, Self::Unseen | Self::DeadLettered | Self::Mismatch(_))
+        !matches!(
+            self,
+            Self::Unseen | Self::DeadLettered | Self::Mismatch(_) | Self::Expired
+        )
     }
 }
 
@@ -87,6 +95,8 @@ impl ReadMark {
 pub(crate) trait Settle: Send + Sync + 'static {
     fn confirm(self: Arc<Self>, incoming: &Incoming);
 
+    fn reply(self: Arc<Self>, incoming: &Incoming, reply: EncodedReply);
+
     fn confirm_all(self: Arc<Self>, batch: &[(Incoming, Train)]);
 
     /// For anything but a confirmation.
@@ -119,6 +129,13 @@ impl Confirmer {
     pub fn confirm(mut self) {
         if let Some((incoming, settler)) = self.claim.take() {
             settler.confirm(&incoming);
+        }
+    }
+
+    #[inline]
+    pub(super) fn reply(mut self, reply: EncodedReply) {
+        if let Some((incoming, settler)) = self.claim.take() {
+            settler.reply(&incoming, reply);
         }
     }
 
@@ -157,7 +174,7 @@ impl Confirmer {
     }
 
     #[inline]
-    fn incoming(&self) -> &Incoming {
+    pub(super) fn incoming(&self) -> &Incoming {
         self.read.set();
         &self.claim.as_ref().expect("settling consumes it").0
     }

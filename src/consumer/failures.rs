@@ -41,6 +41,8 @@ pub(crate) enum Ruling {
     DeadLetter(Box<DeadLetter>),
     /// The dead-letter handler has taken it, so settle it.
     DeadLettered,
+    /// Tell its asker that it has expired.
+    Skip,
     /// Leave it unconfirmed, and deliver nothing that must come after it.
     Halt(ConsumerError),
 }
@@ -82,6 +84,10 @@ impl Failures {
         &self.reporter
     }
 
+    pub(super) fn max_message_size(&self) -> usize {
+        self.max_message_size
+    }
+
     pub(super) fn limits_attempts(&self) -> bool {
         self.dead_letters.is_some()
     }
@@ -112,6 +118,9 @@ impl Failures {
         codec: &dyn Codec<T>,
         incoming: &Incoming,
     ) -> Result<(T, Headers), Verdict> {
+        if incoming.time_left(now) == Some(Duration::ZERO) {
+            return Err(Verdict::Expired);
+        }
         if self.retry.is_exhausted(incoming.message.attempts) {
             let reason = DeadLetterReason::OutOfAttempts { last_error: None };
             return Err(Verdict::GiveUp(reason));
@@ -160,6 +169,7 @@ impl Failures {
     ) -> Ruling {
         let reason = match verdict {
             Verdict::DeadLettered => return Ruling::DeadLettered,
+            Verdict::Expired => return Ruling::Skip,
             Verdict::Unseen => return Ruling::PutBack,
             Verdict::Dropped(dropped) => {
                 let attempts = incoming.message.attempts.saturating_add(1);

@@ -16,7 +16,7 @@ use crate::{
     protocol::{
         Custody, Destination, Incoming, MAX_WINDOW, Mismatch, Output, SequenceId, Ticket,
         recv::{ALL_LANES, Backlog, Intake, Leaving, ReceiveSettings, Supply},
-        wire::{Body, Outcome, RunId, SessionId, Train, unbundle},
+        wire::{Body, EncodedReply, Outcome, RunId, SessionId, Train, unbundle},
     },
     transport::{Grant, Subscription, Transport},
     weak_map::WeakMap,
@@ -236,6 +236,11 @@ impl Supply for Sessions {
     #[inline]
     fn settle(&mut self, ticket: Ticket, outcome: Outcome) {
         self.intake.settle(ticket, outcome);
+    }
+
+    #[inline]
+    fn reply(&mut self, ticket: Ticket, reply: EncodedReply) {
+        self.intake.reply(ticket, reply);
     }
 
     fn session(&self, sequence_id: SequenceId) -> Option<SessionId> {

@@ -24,7 +24,7 @@ use crate::{
     protocol::{
         Custody, Incoming, earliest,
         recv::Supply,
-        wire::{Outcome, Train},
+        wire::{EncodedReply, Outcome, ReplyKind, Train},
     },
     transport::Transport,
 };
@@ -192,6 +192,17 @@ impl<O: Order> Settle for Shell<O, O::Courier> {
         });
     }
 
+    #[inline]
+    fn reply(self: Arc<Self>, incoming: &Incoming, reply: EncodedReply) {
+        self.advance(Occasion::Room, |order| {
+            if order.is_in_hand(incoming) {
+                order.handle_verdict(incoming, false);
+                order.handle_settled(incoming);
+                order.feed().reply(incoming.ticket, reply);
+            }
+        });
+    }
+
     /// Only a region takes a message out of its handler's hand, and a region gives no batches.
     fn confirm_all(self: Arc<Self>, batch: &[(Incoming, Train)]) {
         self.advance(Occasion::RoomForBatch, |order| {
@@ -217,7 +228,7 @@ impl<O: Order> Settle for Shell<O, O::Courier> {
         };
         match ruling {
             Ruling::PutBack => {}
-            Ruling::DeadLetter(_) => order.handle_verdict(&incoming, was_dropped),
+            Ruling::DeadLetter(_) | Ruling::Skip => order.handle_verdict(&incoming, was_dropped),
             _ if is_from_handler => order.handle_verdict(&incoming, was_dropped),
             _ => {}
         }
@@ -250,6 +261,11 @@ impl<O: Order> Settle for Shell<O, O::Courier> {
             Ruling::DeadLettered => {
                 order.feed().output().status.dead_letters += 1;
                 settle(order, &incoming, Outcome::DeadLettered);
+            }
+            Ruling::Skip => {
+                order.handle_settled(&incoming);
+                let reply = incoming.skip(ReplyKind::Expired, Vec::new());
+                order.feed().reply(incoming.ticket, reply);
             }
             Ruling::Halt(error) => {
                 if let Err(error) = order.halt(incoming, error) {

@@ -20,7 +20,7 @@ use super::{
     retry::Retry,
     writer::{RecordWriter, Written},
 };
-use crate::protocol::{Cursor, Encoded, History, Message, Peeked, Stored};
+use crate::protocol::{Checkpoints, Cursor, Encoded, History, Message, Peeked, Stored};
 
 /// How long a confirmation may wait for others to be stored with it.
 const CHECKPOINT_DELAY: Duration = Duration::from_millis(100);
@@ -91,6 +91,7 @@ pub(crate) struct Outbox {
     attempt: Option<PendingOperation>,
     read_last: bool,
     checkpoint_due: Option<Instant>,
+    checkpoints: Checkpoints,
     owner_check_due: Instant,
     /// What lies ahead of a cursor, and when to stop for it at the latest.
     damage: Option<(DurableError, Instant)>,
@@ -121,6 +122,7 @@ impl Outbox {
             attempt: None,
             read_last: false,
             checkpoint_due: None,
+            checkpoints: Checkpoints::default(),
             owner_check_due: now + OWNER_CHECK_INTERVAL,
             damage: None,
             is_reread_damaged: false,
@@ -148,6 +150,10 @@ impl Outbox {
     /// Every message with a lower number is stored.
     pub(crate) fn stored_end(&self) -> u64 {
         self.backlog.stored_end()
+    }
+
+    pub(crate) fn checkpoints(&self) -> Checkpoints {
+        self.checkpoints
     }
 
     pub(crate) fn unconfirmed(&self) -> u64 {
@@ -337,6 +343,7 @@ impl Outbox {
         self.group.messages = self.writer.write_messages(mem::take(&mut self.intake));
         if checkpoint {
             self.checkpoint_due = None;
+            self.checkpoints.begun += 1;
             let at = self.writer.write_checkpoint(self.backlog.state());
             self.group.checkpoint = Some((at, self.backlog.take_released()));
         }
@@ -376,6 +383,7 @@ impl Outbox {
             }
             if let Some((at, released)) = group.checkpoint {
                 self.backlog.handle_checkpoint_stored(at, &released);
+                self.checkpoints.stored += 1;
             }
         }
     }

@@ -91,6 +91,8 @@ impl<T: Send + 'static, P> ProducerBuilder<T, P> {
     }
 
     /// The size of the largest message, encoded and with its headers. Default: 64 MiB; at most 1 GiB.
+    ///
+    /// It is also that of the largest [reply](crate::ask).
     pub fn max_message_size(mut self, bytes: usize) -> Self {
         self.max_message_size = bytes;
         self
@@ -196,6 +198,7 @@ impl<T: Send + 'static, P> ProducerBuilder<T, P> {
         };
         let identity = Arc::new(Identity {
             bundles: false,
+            max_reply_size: self.max_message_size,
             run,
             epoch,
             producer_id: owner.producer.clone(),

@@ -16,10 +16,14 @@ use parking_lot::Mutex;
 use super::SendErrorKind;
 use crate::{
     Headers,
-    codec::{Catalog, Codec, Shape, Written},
+    codec::{Catalog, Codec, Shape},
     protocol::{
         Encoded,
-        wire::{FULL_FRAME, Train, envelope},
+        message::encode_payload,
+        wire::{
+            FULL_FRAME, Train,
+            envelope::{self, Ask},
+        },
     },
 };
 
@@ -80,12 +84,17 @@ impl<T: 'static> Encoder<T> {
     }
 
     #[inline]
-    pub(super) fn encode(&self, message: &T, headers: &Headers) -> Result<Encoded, SendErrorKind> {
+    pub(super) fn encode(
+        &self,
+        message: &T,
+        headers: &Headers,
+        ask: Option<Ask>,
+    ) -> Result<Encoded, SendErrorKind> {
         let mut out = match self.size_hint.load(Ordering::Relaxed) {
             ..=MAX_SMALL_LEN => SCRATCH.try_with(Cell::take).unwrap_or_default(),
             _ => self.buffer(1),
         };
-        let shape = self.append(message, headers, &mut out)?;
+        let shape = self.append(message, headers, ask, &mut out)?;
         let body = match out.len() {
             ..=MAX_SMALL_LEN => self.move_to_block(out),
             _ => self.finish(out, 1),
@@ -126,7 +135,8 @@ impl<T: 'static> Encoder<T> {
         // Each first message with its shape, and where the train after it ends.
         let mut parts: Vec<(Range<usize>, Option<Shape>, usize, Train)> = Vec::new();
         for message in messages {
-            let (body, shape) = Train::write(&mut out, |out| self.append(message, headers, out));
+            let (body, shape) =
+                Train::write(&mut out, |out| self.append(message, headers, None, out));
             let shape = shape?;
             match parts.last_mut() {
                 Some((first, its_shape, end, train))
@@ -180,6 +190,7 @@ impl<T: 'static> Encoder<T> {
         &self,
         message: &T,
         headers: &Headers,
+        ask: Option<Ask>,
         out: &mut Vec<u8>,
     ) -> Result<Option<Shape>, SendErrorKind> {
         if headers.len() > Headers::MAX_COUNT {
@@ -187,17 +198,9 @@ impl<T: 'static> Encoder<T> {
         }
         let start = out.len();
         let key = self.key.as_ref().map(|key_of| key_of(message));
-        envelope::write(out, key.as_deref(), headers);
-        let written = self.codec.encode_shaped(message, out, &self.catalog);
-        let shape = match written.map_err(SendErrorKind::Encode)? {
-            Written::Unknown => None,
-            Written::Shared(shape) => Some(shape),
-            Written::Unique(shape) => {
-                let body = envelope::with_shape(&out[start..], &shape);
-                out.splice(start.., body);
-                Some(Shape::inline())
-            }
-        };
+        envelope::write_asking(out, ask, key.as_deref(), headers);
+        let shape = encode_payload((&*self.codec, &self.catalog), message, out, start);
+        let shape = shape.map_err(SendErrorKind::Encode)?;
         let len = out.len().saturating_sub(start);
         let (size, limit) = (envelope::message_size(len), self.max_message_size);
         if size > limit {

@@ -85,6 +85,12 @@ pub enum SendErrorKind {
     /// if the sender just offers the key again.
     #[error("the key has too many unconfirmed messages")]
     KeyFull,
+    /// The request's [timeout](crate::ask::Asker::timeout) ran out while it waited for demand.
+    #[error("the request timed out before there was demand for it")]
+    TimedOut,
+    /// An [`Asker`](crate::ask::Asker) was given a permit of another producer.
+    #[error("the permit is of another producer")]
+    OtherProducer,
 }
 
 impl SendErrorKind {

@@ -12,7 +12,11 @@ use std::{
 
 use parking_lot::Mutex;
 
-use crate::protocol::{Message, wire::Outcome};
+use super::unread::{Unread, UnreadReply};
+use crate::protocol::{
+    Message,
+    wire::{EncodedReply, Outcome},
+};
 
 /// The worst that became of a receipt's messages, from bad to worse.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -35,6 +39,7 @@ struct Fate {
     resolved: bool,
     failure: Option<ReceiptFailure>,
     too_large: Vec<Message>,
+    reply: Option<Box<UnreadReply>>,
     is_read: bool,
     is_dropped: bool,
     waker: Option<Waker>,
@@ -49,6 +54,40 @@ impl Promise {
         }
         fate.waker = Some(cx.waker().clone());
         Poll::Pending
+    }
+
+    /// Like `poll`, for a request. `None` means that it was settled without a reply.
+    pub(super) fn poll_reply(
+        &self,
+        cx: &Context<'_>,
+    ) -> Poll<Result<Option<Box<UnreadReply>>, Option<ReceiptFailure>>> {
+        let mut fate = self.fate.lock();
+        if !fate.resolved && fate.reply.is_none() {
+            fate.waker = Some(cx.waker().clone());
+            return Poll::Pending;
+        }
+        fate.is_read = true;
+        Poll::Ready(match fate.reply.take() {
+            None if fate.failure.is_some() || !fate.too_large.is_empty() => Err(fate.failure),
+            reply => Ok(reply),
+        })
+    }
+
+    /// The first reply counts.
+    pub(super) fn set_reply(&self, reply: EncodedReply, unread: &Arc<Unread>) {
+        let mut fate = self.fate.lock();
+        if !fate.is_dropped && !fate.is_read && fate.reply.is_none() {
+            let waker = fate.waker.take();
+            fate.reply = Some(Box::new(unread.count(reply, waker.is_some())));
+            drop(fate);
+            waker.into_iter().for_each(Waker::wake);
+        }
+    }
+
+    /// The ledger may hold the promise for a while yet, and must not hold a reply with it.
+    pub(super) fn discard_reply(&self) {
+        let mut fate = self.fate.lock();
+        (fate.is_dropped, fate.reply, fate.waker) = (true, None, None);
     }
 
     /// The receipt is about to go. Returns whether a refused message would go with it.
@@ -160,6 +199,13 @@ impl Ledger {
     pub(super) fn confirm_train(&mut self, message_nrs: Range<u64>) {
         if let Some(index) = self.awaiting(message_nrs.start) {
             self.count_down(index, message_nrs.end - message_nrs.start);
+        }
+    }
+
+    /// Call it before the request is settled.
+    pub(super) fn set_reply(&self, message_nr: u64, reply: EncodedReply, unread: &Arc<Unread>) {
+        if let Some(index) = self.awaiting(message_nr) {
+            self.entries[index].promise.set_reply(reply, unread);
         }
     }
 

@@ -8,7 +8,10 @@ use super::{
     Receipt, SendError, SendErrorKind, Stopped, encoder::Encoder, shared::SharedProducer,
     state::ProducerState,
 };
-use crate::{Headers, protocol::Encoded};
+use crate::{
+    Headers,
+    protocol::{Encoded, wire::envelope::Ask},
+};
 
 /// Who a permit was given to.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -116,7 +119,24 @@ impl<T: 'static> RequestNext<T> {
         message: T,
         headers: &Headers,
     ) -> Result<Receipt<T>, SendError<T>> {
-        let mut body = self.0.encoder().encode(&message, headers);
+        self.send_asking(message, headers, None)
+    }
+
+    pub(super) fn is_from(&self, producer: &Arc<SharedProducer<T>>) -> bool {
+        self.0
+            .shared
+            .as_ref()
+            .is_some_and(|own| Arc::ptr_eq(own, producer))
+    }
+
+    #[inline]
+    pub(super) fn send_asking(
+        self,
+        message: T,
+        headers: &Headers,
+        ask: Option<Ask>,
+    ) -> Result<Receipt<T>, SendError<T>> {
+        let mut body = self.0.encoder().encode(&message, headers, ask);
         let sent = self.0.spend(
             body.as_mut()
                 .map(std::slice::from_mut)

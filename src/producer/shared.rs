@@ -20,13 +20,14 @@ use super::{
     encoder::Encoder,
     permit::{Permit, PermitHolder},
     state::{Accepted, DuePermit, Offer, ProducerState},
+    unread::Unread,
     waiting::WaitingSenders,
 };
 use crate::{
     Role, Status,
     controller::{Abort, Driver, Reporter, Serial, Step, Wakeup, isolated, now},
     node::{Enrolled, Leftover, Reporting},
-    protocol::Encoded,
+    protocol::{Clock, Encoded},
     transport::Transport,
 };
 
@@ -41,6 +42,8 @@ pub(super) struct SharedProducer<T> {
     pub(super) epoch: u64,
     pub(super) reporter: Reporter,
     pub(super) wakeup: Arc<Wakeup>,
+    pub(super) unread: Arc<Unread>,
+    pub(super) clock: Clock,
     changed: Notify,
     waiting: WaitingSenders,
     sends: AtomicUsize,
@@ -69,6 +72,8 @@ impl<T: 'static> SharedProducer<T> {
         wakeup: Arc<Wakeup>,
     ) -> Self {
         Self {
+            unread: state.unread.clone(),
+            clock: state.clock,
             state: Mutex::new(state),
             encoder,
             epoch,
@@ -79,6 +84,11 @@ impl<T: 'static> SharedProducer<T> {
             sends: AtomicUsize::new(0),
             offering: Serial::default(),
         }
+    }
+
+    #[inline]
+    pub(super) fn is_sharded(&self) -> bool {
+        self.reporter.role() == Role::ShardedProducer
     }
 
     /// Tries `attempt` now, and after each step of the controller until it gives something.
@@ -121,9 +131,8 @@ impl<T: 'static> SharedProducer<T> {
     ) -> Result<Receipt<T>, SendErrorKind> {
         // A sender that never has to wait must still let the controller run.
         let sends = self.sends.fetch_add(1, Ordering::Relaxed);
-        let is_sharded = self.reporter.role() == Role::ShardedProducer;
         if sends.is_multiple_of(SHARDED_SENDS_PER_BUDGET_UNIT)
-            || (!is_sharded && sends.is_multiple_of(SENDS_PER_BUDGET_UNIT))
+            || (!self.is_sharded() && sends.is_multiple_of(SENDS_PER_BUDGET_UNIT))
         {
             tokio::task::coop::consume_budget().await;
         }

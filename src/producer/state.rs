@@ -10,7 +10,7 @@ use std::{
     mem,
     ops::Range,
     sync::Arc,
-    time::{Duration, Instant},
+    time::{Duration, Instant, SystemTime},
 };
 
 use bytes::Bytes;
@@ -21,16 +21,18 @@ use super::{
     backoff::Backoff,
     ledger::{Ledger, Promise},
     permit::{Caller, Permit, PermitHolder},
+    recovered::RecoveredQueue,
     storage::Storage,
+    unread::Unread,
 };
 use crate::{
     Event, MessageId,
     controller::{Abort, Access, Link, MAX_UNTOLD_EVENTS, Step, now, receive},
     durable::Outbox,
     protocol::{
-        Destination, Encoded, Message, Output, earliest,
+        Clock, Destination, Encoded, Message, Output, earliest,
         send::{Identity, Route},
-        wire::{Outcome, RunId, envelope::key_of},
+        wire::{CircleProbe, Outcome, RunId, envelope::key_of},
     },
     transport::{Subscription, Transport},
 };
@@ -81,6 +83,9 @@ pub(super) struct ProducerState<T> {
     epoch: u64,
     next_nr: u64,
     ledger: Ledger,
+    pub(super) recovered: RecoveredQueue,
+    pub(super) unread: Arc<Unread>,
+    pub(super) clock: Clock,
     requester: Option<SendingActor<T>>,
     starts: u64,
     /// The demand that tasks hold permits for.
@@ -104,16 +109,23 @@ impl<T> ProducerState<T> {
         let mut out = Output::default();
         out.heartbeats = Some(link.node().heartbeats().clone());
         out.status.unconfirmed = outbox.map_or(0, Outbox::unconfirmed);
+        out.checkpoints = outbox.map(Outbox::checkpoints);
+        let next_nr = outbox.map_or(1, Outbox::next_nr);
+        let clock = Clock::new(now(), SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
+        out.clock = Some(clock);
         let control = link.subscribe(Destination::Producer(identity.run));
         Self {
             phase: ProducerPhase::Running,
             error: None,
             route,
+            recovered: RecoveredQueue::new(next_nr, out.status.unconfirmed),
+            unread: Unread::new(link.waker().clone()),
+            clock,
             io: Some((link, control)),
             out,
             run: identity.run,
             epoch: identity.epoch,
-            next_nr: outbox.map_or(1, Outbox::next_nr),
+            next_nr,
             storage: storage.map(Box::new),
             ledger: Ledger::default(),
             requester: None,
@@ -130,7 +142,7 @@ impl<T> ProducerState<T> {
     #[inline]
     fn demand(&self) -> usize {
         let wanted = match &self.storage {
-            _ if self.phase != ProducerPhase::Running => 0,
+            _ if self.phase != ProducerPhase::Running || self.unread.is_full() => 0,
             Some(storage) => storage.outbox().room(),
             None => self.route.demand(),
         };
@@ -300,6 +312,10 @@ impl<T> ProducerState<T> {
             .take_if(|requester| requester.holder == holder)
     }
 
+    pub(super) fn send_probe(&mut self, probe: CircleProbe) {
+        self.route.send_probe(probe, &mut self.out);
+    }
+
     pub(super) fn drain(&mut self, deadline: Instant) {
         match self.phase {
             ProducerPhase::Draining { deadline: earlier } if earlier < deadline => {}
@@ -412,6 +428,7 @@ impl<T> ProducerState<T> {
         let Some((link, _)) = &mut self.io else {
             return;
         };
+        self.out.refuses_replies = self.unread.refuses_replies();
         link.transmit(|max_frame| {
             let sessionless = self.out.sessionless.pop_front();
             sessionless.or_else(|| self.route.poll_transmit(now, max_frame, &mut self.out))
@@ -430,7 +447,16 @@ impl<T> ProducerState<T> {
             self.out.status.unconfirmed -= count;
             self.ledger.confirm_train(message_nrs);
         }
+        let mut replies = self.out.replies.drain(..).peekable();
         for (message, outcome) in self.out.settled.drain(..) {
+            let reply = replies.next_if(|(message_nr, _)| *message_nr == message.message_nr);
+            let is_skipped = reply.as_ref().is_some_and(|(_, reply)| reply.is_skip());
+            if self.recovered.covers(&message) {
+                let reply = reply.map(|(_, reply)| reply);
+                (self.recovered).handle_settled(&message, outcome, reply, &self.unread);
+            } else if let Some((message_nr, reply)) = reply {
+                self.ledger.set_reply(message_nr, reply, &self.unread);
+            }
             let stays_stored = outcome == Outcome::TooLarge && self.storage.is_some();
             let has_receipt = !stays_stored && self.ledger.settle(&message, outcome);
             let status = &mut self.out.status;
@@ -441,6 +467,7 @@ impl<T> ProducerState<T> {
                     continue;
                 }
                 Outcome::TooLarge => {}
+                Outcome::Processed if is_skipped => status.skipped += 1,
                 Outcome::Processed => status.confirmed += 1,
                 Outcome::DeadLettered => status.dead_letters += 1,
                 Outcome::Lost
@@ -450,6 +477,7 @@ impl<T> ProducerState<T> {
             }
             status.unconfirmed -= 1;
         }
+        drop(replies);
         for message in self.ledger.take_unclaimed() {
             unclaimed.get_or_insert(MessageId::new(self.epoch, message.message_nr));
             self.out.status.unconfirmed += 1;
@@ -475,6 +503,7 @@ impl<T> ProducerState<T> {
         // What the route had sent without keeping it stays counted as unconfirmed.
         self.out.settled.clear();
         self.ledger.stop();
+        self.recovered.end();
         if let Some(storage) = &mut self.storage {
             self.leftovers = Vec::new();
             storage.finish(now);

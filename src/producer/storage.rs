@@ -91,6 +91,7 @@ impl Storage {
             self.driver.outbox.handle_divergence(now, message_nr);
         }
         let result = self.work(now, route, out);
+        out.checkpoints = Some(self.outbox().checkpoints());
         if let Some(announcer) = &self.announcer {
             let end = self.outbox().stored_end();
             announcer.send_if_modified(|known| std::mem::replace(known, end) != end);

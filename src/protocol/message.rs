@@ -1,16 +1,25 @@
 //! A message as the protocol sees it, on either side.
 
-use std::{borrow::Cow, hint::black_box, ops::Range, sync::Arc, time::Duration};
+use std::{
+    borrow::Cow,
+    hint::black_box,
+    ops::Range,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use bytes::Bytes;
 
-use super::wire::{
-    Train,
-    envelope::{self, Envelope},
-    fields::FrameError,
+use super::{
+    PeerClock,
+    wire::{
+        EncodedReply, ReplyKind, Train,
+        envelope::{self, Envelope},
+        fields::FrameError,
+    },
 };
 use crate::{
-    codec::{self, Codec, CodecError, DecodeError, Payload, Shape},
+    codec::{self, Catalog, Codec, CodecError, DecodeError, Payload, Shape, Written},
     headers::Headers,
     id::MessageId,
     name::Name,
@@ -174,6 +183,25 @@ impl Message {
     }
 }
 
+/// Appends the payload to the envelope that begins at `start`, and returns the body's shape.
+#[inline(always)]
+pub(crate) fn encode_payload<T: 'static>(
+    (codec, catalog): (&dyn Codec<T>, &Catalog),
+    message: &T,
+    out: &mut Vec<u8>,
+    start: usize,
+) -> Result<Option<Shape>, CodecError> {
+    Ok(match codec.encode_shaped(message, out, catalog)? {
+        Written::Unknown => None,
+        Written::Shared(shape) => Some(shape),
+        Written::Unique(shape) => {
+            let body = envelope::with_shape(&out[start..], &shape);
+            out.splice(start.., body);
+            Some(Shape::inline())
+        }
+    })
+}
+
 /// Decodes the body that lies at `body` in `bytes`.
 #[inline]
 pub(crate) fn decode_body<T: 'static>(
@@ -232,6 +260,7 @@ pub(crate) enum Custody {
 pub(crate) struct Origin {
     pub(crate) producer_id: Name,
     pub(crate) fencing_token: Option<u64>,
+    pub(crate) clock: PeerClock,
 }
 
 /// A message that the consumer has taken and must settle.
@@ -249,6 +278,21 @@ pub(crate) struct Incoming {
 impl Incoming {
     pub(crate) fn id(&self) -> MessageId {
         MessageId::new(self.ticket.sequence_id.epoch, self.message.message_nr)
+    }
+
+    /// `None` unless it is a request with a deadline.
+    #[inline]
+    pub(crate) fn time_left(&self, now: impl FnOnce() -> Instant) -> Option<Duration> {
+        let deadline_ms = envelope::ask_of(&self.message.body)?.deadline_ms?;
+        Some(self.origin.clock.time_left(now(), deadline_ms))
+    }
+
+    /// What settles a request that its handler is not to get.
+    pub(crate) fn skip(&self, kind: ReplyKind, body: Vec<u8>) -> EncodedReply {
+        EncodedReply {
+            may_have_run: self.message.attempts > 0 || self.message.marks.is_redelivered(),
+            ..EncodedReply::new(kind, body)
+        }
     }
 
     /// This message, and then those of the train that was taken with it.

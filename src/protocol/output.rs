@@ -5,9 +5,9 @@ use std::{collections::VecDeque, ops::Range, sync::Arc};
 use bytes::Bytes;
 
 use super::{
-    Message, Paths, SharedHeartbeats,
+    Clock, Message, Paths, ReplyMemory, SharedHeartbeats,
     send::Trials,
-    wire::{Body, Frame, Outcome, RunId, SessionId, ShapeCache},
+    wire::{Body, CircleProbe, EncodedReply, Frame, Outcome, RunId, SessionId, ShapeCache},
 };
 use crate::{event::Event, status::Status};
 
@@ -33,6 +33,13 @@ pub(crate) struct Transmit {
     pub(crate) frame: Bytes,
 }
 
+/// How many records of its confirmations a durable producer has begun to write, and how many are in its store.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Checkpoints {
+    pub(crate) begun: u64,
+    pub(crate) stored: u64,
+}
+
 /// Filled by the machines, and emptied by their driver after every step.
 #[derive(Debug, Default)]
 pub(crate) struct Output {
@@ -42,6 +49,19 @@ pub(crate) struct Output {
     pub(crate) settled: Vec<(Message, Outcome)>,
     /// The numbers of more that are processed: each range is of one train.
     pub(crate) confirmed: Vec<Range<u64>>,
+    /// The replies to some of the `settled`, in the same order, by their requests' numbers.
+    pub(crate) replies: Vec<(u64, EncodedReply)>,
+    /// The producer's application is so far behind with reading replies that it takes no more.
+    pub(crate) refuses_replies: bool,
+    /// Each of the producer's sessions that carries replies holds a clone.
+    pub(super) reply_readers: Option<Arc<()>>,
+    /// The producer's, for deadlines.
+    pub(crate) clock: Option<Clock>,
+    pub(crate) checkpoints: Option<Checkpoints>,
+    /// What a consumer keeps of its replies.
+    pub(super) reply_memory: ReplyMemory,
+    /// What has come for a region, with the lane of each.
+    pub(crate) probes: Vec<(u32, CircleProbe)>,
     /// A consumer has taken this number from another copy of the producer's store.
     pub(crate) diverged_at: Option<u64>,
     pub(super) shapes: ShapeCache,

@@ -12,6 +12,7 @@ mod supply;
 
 pub(crate) use backlog::Backlog;
 pub(crate) use intake::{ALL_LANES, Intake};
+pub(crate) use progress::MAX_REPLY_BACKLOG;
 use progress::Progress;
 pub(crate) use receiver::{ACK_DELAY, Leaving, Receiver};
 pub(crate) use settings::ReceiveSettings;

@@ -5,6 +5,8 @@ mod bundle;
 pub(crate) mod envelope;
 pub(crate) mod fields;
 pub(super) mod frame;
+mod probe;
+mod reply;
 pub(super) mod sequenced;
 mod shapes;
 mod train;
@@ -15,6 +17,8 @@ pub(crate) use frame::{
     Body, Data, Demand, FULL_FRAME, Frame, Heard, Heartbeat, HomeId, NodeId, Open, Request, Resend,
     RunId, SessionId, Site,
 };
+pub(crate) use probe::{CircleProbe, Hop, MAX_HOPS};
+pub(crate) use reply::{EncodedReply, RecordHeader, ReplyCredit, ReplyKind, ReplyPiece};
 use sequenced::Packer;
 pub(crate) use sequenced::{SequencedMessage, Unpacker};
 pub(crate) use shapes::{ReceivedShapes, SentShapes, ShapeCache, ShapeRef};

@@ -7,6 +7,7 @@
 //! after `handle_assignment`. A delivered message comes back in `handle_settled` or `handle_unsettled`, if it is still in hand.
 
 mod handoff;
+mod requests;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -101,6 +102,8 @@ pub(crate) struct Host<E> {
     in_hand: usize,
     /// The keys whose first message is not understood here, with its sequence and the session that brought it.
     parked: BTreeMap<Id, (SequenceId, Option<SessionId>)>,
+    /// What waits for its producer to take replies, in each key's order.
+    deferred: BTreeMap<SequenceId, Vec<Incoming>>,
     /// The user's limit on a handoff. Without one, no call is cut off but by a shutdown's deadline.
     handoff_timeout: Option<Duration>,
     is_ready: bool,
@@ -131,6 +134,7 @@ impl<E: Default> Host<E> {
             assignment: Assignment::default(),
             in_hand: 0,
             parked: BTreeMap::new(),
+            deferred: BTreeMap::new(),
             handoff_timeout,
             is_ready: true,
             taken: Vec::new(),
@@ -309,7 +313,9 @@ impl<E: Default> Host<E> {
                 let deadline = self.hand_off(now, shard, is_lost)?;
                 let state = &mut self.shards[shard as usize];
                 state.lost = is_lost;
-                let waiting = self.scheduler.drain(shard);
+                let mut waiting = self.scheduler.drain(shard);
+                let deferred = self.deferred.extract_if(.., |it, _| it.lane == shard);
+                waiting.extend(deferred.flat_map(|(_, messages)| messages));
                 state
                     .unhandled
                     .extend(waiting.iter().map(|incoming| incoming.ticket));
@@ -409,6 +415,7 @@ impl<E: Default> Host<E> {
         intake: &mut Intake<impl Backlog>,
         limit: usize,
     ) -> bool {
+        self.resume_deferred(now, intake);
         self.unpark(intake);
         let (mut taken, mut has_more) = (std::mem::take(&mut self.taken), true);
         for _ in 0..limit.div_ceil(TAKEN_TOGETHER) {
@@ -462,9 +469,18 @@ impl<E: Default> Host<E> {
         if !self.may_serve(now) && self.served > 0 {
             self.handle_time(now, intake);
         }
-        let mut action = match any_key {
-            true => self.scheduler.poll_action(now)?,
-            false => self.scheduler.poll_awake(now)?,
+        let mut action = loop {
+            let action = match any_key {
+                true => self.scheduler.poll_action(now)?,
+                false => self.scheduler.poll_awake(now)?,
+            };
+            match action {
+                Action::Deliver(id, incoming) if self.must_defer(&incoming, intake) => {
+                    self.defer(id, incoming)
+                }
+                action => break action,
+            }
+            any_key.then_some(())?;
         };
         if let Action::Deliver(id, incoming) = &mut action {
             let key = self.scheduler.data_mut(*id)?;

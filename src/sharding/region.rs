@@ -1,6 +1,7 @@
 //! The consuming side of sharding: [`ShardRegion`].
 
 mod builder;
+mod circles;
 mod entities;
 mod overdue;
 mod resident;

@@ -28,7 +28,7 @@ use crate::{
     protocol::{
         Agenda, Destination, Encoded, Message, Output, ReadyQueue, Stored, Transmit, earliest,
         send::{Binding, Failover, Identity, Refusal, Route},
-        wire::{Body, Bundler, FULL_FRAME, Frame},
+        wire::{Body, Bundler, CircleProbe, FULL_FRAME, Frame},
     },
 };
 
@@ -327,6 +327,12 @@ impl Route for Router {
         }
     }
 
+    fn send_probe(&mut self, probe: CircleProbe, out: &mut Output) {
+        if let Some(lane) = probe.hops.last().map(|hop| self.lane_of(&hop.key)) {
+            self.shards[lane].binding.send_probe(probe, out);
+        }
+    }
+
     fn handle_frame(&mut self, now: Instant, frame: Frame, out: &mut Output) {
         let lane = frame.session.lane as usize;
         if lane >= self.shards.len() {
@@ -466,6 +472,7 @@ mod tests {
             timing: Timing::default(),
             history: None,
             bundles: false,
+            max_reply_size: 1 << 20,
         };
         let mut router = Router::new(&identity, 4096, TOTAL, false);
         for message_nr in 1..=4000u64 {

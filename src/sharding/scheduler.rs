@@ -186,6 +186,24 @@ impl<M, D: Default> Scheduler<M, D> {
         id
     }
 
+    pub(super) fn find(&self, shard: u32, key: &[u8]) -> Option<Id> {
+        let is_it = |(_, id): &(u64, Id)| *self.mailboxes[id].key == *key;
+        Some(
+            self.shards[shard as usize]
+                .keys
+                .find(self.hash(key), is_it)?
+                .1,
+        )
+    }
+
+    /// The messages that wait for the key.
+    pub(super) fn messages(&self, id: Id) -> impl Iterator<Item = &M> {
+        self.mailboxes
+            .get(&id)
+            .into_iter()
+            .flat_map(|it| &it.messages)
+    }
+
     /// Starts to load into the cache what [`id_of`](Self::id_of) and `push` read. Many calls in a row overlap.
     #[inline]
     pub(super) fn prefetch(&self, shard: u32, hash: u64) {
@@ -228,6 +246,10 @@ impl<M, D: Default> Scheduler<M, D> {
         }
         let message = message(mailbox.messages.len());
         mailbox.messages.push_back(message);
+    }
+
+    pub(super) fn push_first(&mut self, id: Id, message: M) {
+        (self.change(id).expect("every key has one").messages).push_front(message);
     }
 
     /// `None` after the key was cut off: what its entity still says counts for nothing.
@@ -322,6 +344,15 @@ impl<M, D: Default> Scheduler<M, D> {
             self.waits.end(&mut mailbox.wait);
             (mailbox.busy, mailbox.retiring) = (false, true);
             mailbox.messages.push_front(message);
+        }
+    }
+
+    /// The message of a [`Action::Deliver`] is kept elsewhere for now.
+    pub(super) fn handle_deferred(&mut self, id: Id) {
+        if let Some(mailbox) = self.mailboxes.get_mut(&id) {
+            self.changed.push_back(id);
+            self.waits.end(&mut mailbox.wait);
+            (mailbox.busy, mailbox.is_casting) = (false, false);
         }
     }
 

@@ -63,6 +63,7 @@ impl StreamFeed {
             origin: Arc::new(Origin {
                 producer_id: flow,
                 fencing_token: None,
+                clock: Default::default(),
             }),
             waker,
             out,

@@ -8,8 +8,9 @@ use crate::{
     consumer::{ConsumerError, Dispatch, Feed, Sessions},
     controller::now,
     protocol::{
-        Custody, Incoming, Mismatch, Output, SequenceId, Ticket, earliest, recv::Supply,
-        wire::Outcome,
+        Custody, Incoming, Mismatch, Output, SequenceId, Ticket, earliest,
+        recv::Supply,
+        wire::{EncodedReply, Outcome},
     },
     transport::Transport,
 };
@@ -38,6 +39,11 @@ impl Supply for Jobs {
     fn settle(&mut self, ticket: Ticket, outcome: Outcome) {
         self.prefetch.handle_settled(now());
         self.sessions.settle(ticket, outcome);
+    }
+
+    fn reply(&mut self, ticket: Ticket, reply: EncodedReply) {
+        self.prefetch.handle_settled(now());
+        self.sessions.reply(ticket, reply);
     }
 
     fn put_back(&mut self, job: Incoming) -> Option<Incoming> {

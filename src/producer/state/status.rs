@@ -88,6 +88,8 @@ impl<T> ProducerState<T> {
             Some(Stuck::StoreFailing { error })
         } else if held_up.is_some() {
             held_up
+        } else if self.unread.is_full() {
+            Some(Stuck::RepliesUnread)
         } else if lacks_peer {
             Some(Stuck::NoConsumer)
         } else {

@@ -5,6 +5,7 @@
 //! of that happens, and whose timer is not due, costs nothing.
 
 mod receivers;
+mod replies;
 mod status;
 
 use std::{
@@ -19,7 +20,9 @@ use crate::{
     event::Event,
     protocol::{
         Custody, Destination, Incoming, Mismatch, Output, SequenceId, Ticket, Transmit, earliest,
-        wire::{Body, Frame, HomeId, Open, Outcome, Request, RunId, SessionId, Train},
+        wire::{
+            Body, EncodedReply, Frame, HomeId, Open, Outcome, Request, RunId, SessionId, Train,
+        },
     },
 };
 
@@ -118,7 +121,9 @@ impl<B: Backlog> Intake<B> {
             _ if consumer != self.run => {}
             Body::Data(data) => {
                 if let Some(index) = self.running(now, session) {
-                    self.receivers.wake(index).handle_unbundled(data);
+                    self.receivers
+                        .wake(index)
+                        .handle_unbundled(now, data, &mut self.out);
                 }
             }
             Body::Heartbeat(beat) => match self.running(now, session) {
@@ -132,13 +137,21 @@ impl<B: Backlog> Intake<B> {
             Body::Close(_) | Body::Closed => {
                 self.offers.remove(&session);
                 if let Some(index) = self.receivers.of_session(session) {
-                    self.receivers.wake(index).progress.recall();
+                    let receiver = self.receivers.wake(index);
+                    receiver.progress.recall();
+                    let is_for_good = body != Body::Closed && !receiver.is_durable;
+                    let sequence_id = receiver.sequence_id;
                     self.end(index);
+                    let memory = self.remembered.get_mut(&sequence_id);
+                    if let Some(memory) = memory.filter(|_| is_for_good) {
+                        memory.progress.abandon_replies();
+                    }
                 }
                 if body != Body::Closed {
                     self.refuse(session);
                 }
             }
+            Body::CircleProbe(probe) => self.handle_probe(session, probe),
             Body::Request(_) | Body::Resend(_) => {}
         }
     }
@@ -354,6 +367,7 @@ impl<B: Backlog> Intake<B> {
             self.time_receivers(now, false);
         }
         self.was_connected = connected;
+        self.bound_stranded_replies();
         self.time_receivers(now, connected);
     }
 
@@ -507,6 +521,20 @@ impl<B: Backlog> Supply for Intake<B> {
                 .settle(ticket.number, outcome, &mut self.out);
         } else if let Some(memory) = self.remembered.get_mut(&ticket.sequence_id) {
             memory.progress.settle(ticket.number, outcome);
+        }
+    }
+
+    #[inline]
+    fn reply(&mut self, ticket: Ticket, reply: EncodedReply) {
+        match reply.is_skip() {
+            true => self.out.status.skipped += 1,
+            false => self.out.status.confirmed += 1,
+        }
+        if let Some(index) = self.receivers.of_sequence(ticket.sequence_id) {
+            (self.receivers.wake(index)).reply(ticket.number, reply, &mut self.out);
+        } else if let Some(memory) = self.remembered.get_mut(&ticket.sequence_id) {
+            memory.progress.reply(ticket.number, reply);
+            self.bound_stranded_replies();
         }
     }
 

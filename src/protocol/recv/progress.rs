@@ -8,6 +8,7 @@
 //! them all. One that is marked as out of turn promises nothing, and is remembered by itself in [`OutOfTurn`].
 
 mod out_of_turn;
+mod replies;
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -15,7 +16,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use self::out_of_turn::OutOfTurn;
+pub(crate) use self::replies::MAX_REPLY_BACKLOG;
+use self::{out_of_turn::OutOfTurn, replies::KeptReplies};
 use crate::protocol::{
     Ages, MAX_WINDOW, Message, Mismatch, Newest, Ring,
     wire::{Ack, Outcome, RunId, SessionId, Span, envelope::key_of},
@@ -37,6 +39,8 @@ struct Held {
     len: usize,
     /// Given up, but left unsettled so that it keeps its place in the order.
     returned: bool,
+    /// Done with, but for its [reply](replies).
+    is_replied: bool,
 }
 
 /// An outcome that is repeated in every ack until the producer has heard one of them.
@@ -72,6 +76,8 @@ pub(super) struct Progress {
     beyond: Vec<UnheardSpan>,
     /// Outcomes that the last session ended without reporting.
     unprocessed: BTreeMap<u64, Outcome>,
+    /// From the first message that wants one.
+    replies: Option<Box<KeptReplies>>,
     tickets: u64,
     /// The held messages that the consumer does not understand, by ticket.
     mismatches: BTreeMap<u64, Mismatch>,
@@ -140,10 +146,11 @@ impl Progress {
 
     /// Returns whether that is news.
     pub(super) fn set_at_rest(&mut self, is_at_rest: impl FnOnce(usize) -> bool) -> bool {
+        let held = self.held();
         let Some(first) = self.mismatches.values_mut().next() else {
             return false;
         };
-        let is_at_rest = is_at_rest(self.held.len());
+        let is_at_rest = is_at_rest(held);
         std::mem::replace(&mut first.is_at_rest, is_at_rest) != is_at_rest
     }
 
@@ -157,8 +164,15 @@ impl Progress {
         self.newest.max(self.furthest.message_nr)
     }
 
+    /// Without those that have been replied to.
+    #[inline]
     pub(super) fn held(&self) -> usize {
-        self.held.len()
+        self.held.len() - self.replies.as_ref().map_or(0, |replies| replies.len())
+    }
+
+    pub(super) fn message_nr(&self, ticket: u64) -> Option<u64> {
+        let first = self.held.iter_from(ticket).next();
+        Some(first.filter(|first| first.0 == ticket)?.1.message_nr)
     }
 
     pub(super) fn held_bytes(&self) -> usize {
@@ -185,8 +199,14 @@ impl Progress {
 
     /// The number and the age of the message that has been held longest.
     pub(super) fn oldest(&self, now: Instant) -> Option<(u64, Duration)> {
-        let (ticket, held) = self.held.first()?;
+        let (ticket, held) = self.held.iter().find(|(_, held)| !held.is_replied)?;
         Some((held.message_nr, self.ages.of(ticket, now)))
+    }
+
+    /// The age of the oldest message whose reply is kept.
+    pub(super) fn oldest_replied(&self, now: Instant) -> Option<Duration> {
+        let (ticket, _) = self.held.iter().find(|(_, held)| held.is_replied)?;
+        Some(self.ages.of(ticket, now))
     }
 
     pub(super) fn handle_time(&mut self, now: Instant) {
@@ -204,6 +224,9 @@ impl Progress {
         is_too_large: bool,
     ) -> Option<u64> {
         let (message_nr, is_out_of_turn) = (message.message_nr, message.marks.is_out_of_turn());
+        if !is_out_of_turn {
+            self.forget_replies_before(message_nr);
+        }
         let is_ordinary = !is_out_of_turn && self.out_of_turn.is_empty();
         if is_ordinary || message_nr <= self.newest || !self.ordered {
             return self.take(message_nr, seq_nr, len, is_too_large);
@@ -265,6 +288,7 @@ impl Progress {
                 seq_nr: Some(seq_nr),
                 len,
                 returned: false,
+                is_replied: false,
             },
         );
         self.tickets
@@ -285,6 +309,7 @@ impl Progress {
         if let Some(held) = ticket.and_then(|ticket| self.held.get_mut(ticket)) {
             // The lower number keeps the acks from passing it.
             held.seq_nr.get_or_insert(seq_nr);
+            (self.replies.iter_mut()).for_each(|it| it.handle_repeat(message_nr, seq_nr));
             return false;
         }
         match self.unprocessed.remove(&message_nr) {
@@ -425,6 +450,7 @@ impl Progress {
 
     /// Forgets the session's numbers.
     pub(super) fn end_session(&mut self) {
+        self.strand_replies();
         (self.held.iter_mut_from(0)).for_each(|(_, held)| held.seq_nr = None);
         let returned = self.held.iter().filter(|(_, held)| held.returned);
         for ticket in Vec::from_iter(returned.map(|(ticket, _)| ticket)) {

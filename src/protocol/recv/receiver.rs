@@ -22,16 +22,16 @@ use bytes::Bytes;
 
 pub(crate) use self::requests::{ACK_DELAY, Leaving};
 use self::{liveness::Liveness, reassembly::Reassembly, requests::Requests, throttle::Throttle};
-use super::{Backlog, Progress, ReceiveSettings};
+use super::{Backlog, MAX_REPLY_BACKLOG, Progress, ReceiveSettings};
 use crate::{
     codec::Shape,
     event::Event,
     protocol::{
-        IDLE, Incoming, MAX_WINDOW, Mismatch, Newest, Origin, Output, Paths, SequenceId, Ticket,
-        earliest,
+        IDLE, Incoming, MAX_WINDOW, Mismatch, Newest, Origin, Output, Paths, PeerClock, SequenceId,
+        Ticket, earliest,
         wire::{
-            Body, Data, Frame, Heartbeat, Open, Outcome, ReceivedShapes, RunId, SequencedMessage,
-            SessionId, Train, Unpacker, envelope::message_size,
+            Body, Data, EncodedReply, Frame, Heard, Heartbeat, Open, Outcome, ReceivedShapes,
+            RunId, SequencedMessage, SessionId, Train, Unpacker, envelope::message_size,
         },
     },
 };
@@ -46,6 +46,7 @@ pub(crate) struct Receiver<B> {
     pub(super) progress: Progress,
     /// The backlog was empty when last read. Cleared whenever something may have arrived.
     pub(super) dry: bool,
+    pub(super) is_durable: bool,
     consumer: RunId,
     origin: Arc<Origin>,
     settings: ReceiveSettings,
@@ -102,10 +103,12 @@ impl<B: Backlog> Receiver<B> {
             },
             progress,
             dry: false,
+            is_durable: open.is_durable,
             consumer,
             origin: Arc::new(Origin {
                 producer_id: open.producer_id,
                 fencing_token: backlog.fencing_token(),
+                clock: PeerClock::default(),
             }),
             settings,
             backlog,
@@ -197,7 +200,9 @@ impl<B: Backlog> Receiver<B> {
         let Incoming {
             ticket, message, ..
         } = first;
-        if !self.progress.is_newest(ticket.number, message.message_nr)
+        // Each request has a deadline of its own.
+        if self.progress.is_asked()
+            || !self.progress.is_newest(ticket.number, message.message_nr)
             || message.shape.as_ref().is_some_and(Shape::is_inline)
         {
             return Train::default();
@@ -390,13 +395,33 @@ impl<B: Backlog> Receiver<B> {
         self.frame.is_empty()
     }
 
-    pub(super) fn handle_unbundled(&mut self, data: Data) {
+    pub(super) fn handle_unbundled(&mut self, now: Instant, mut data: Data, out: &mut Output) {
+        self.handle_credit(Some(now), &mut data.heard, out);
         if self.bundles() && self.unbundled.len() < MAX_WINDOW {
             self.unbundled.push_back(data);
         }
     }
 
+    /// Takes the credit out of a frame that `arrived` then, if that is known.
+    #[inline]
+    fn handle_credit(&mut self, arrived: Option<Instant>, heard: &mut Heard, out: &mut Output) {
+        if let Some(credit) = heard.credit.take() {
+            self.origin.clock.handle_reading(arrived, credit.clock_ms);
+            (self.progress).handle_credit(self.sequence_id.epoch, credit, out);
+            if self.progress.has_replies_to_send() {
+                self.requests.hurry(out);
+            }
+        }
+    }
+
+    /// Whether its producer is so far behind with taking replies that no more must be made.
+    #[inline]
+    pub(super) fn is_backed_up(&self) -> bool {
+        self.progress.reply_backlog() >= MAX_REPLY_BACKLOG
+    }
+
     fn handle_data(&mut self, mut data: Data, out: &mut Output) {
+        self.handle_credit(None, &mut data.heard, out);
         let end = data.first_seq_nr.saturating_add(data.count);
         let is_news = end > self.next_seq_nr;
         self.handle_heard(None, is_news, data.heard.request_nr, out);
@@ -435,7 +460,8 @@ impl<B: Backlog> Receiver<B> {
         out.events.push(Event::Resend { peer, from });
     }
 
-    pub(super) fn handle_heartbeat(&mut self, now: Instant, beat: Heartbeat, out: &mut Output) {
+    pub(super) fn handle_heartbeat(&mut self, now: Instant, mut beat: Heartbeat, out: &mut Output) {
+        self.handle_credit(Some(now), &mut beat.heard, out);
         if self.liveness.is_overdue(now) {
             self.liveness.doubt_until(self.requests.next_request_nr());
         }
@@ -455,6 +481,7 @@ impl<B: Backlog> Receiver<B> {
         if beat.next_within > IDLE {
             self.requests.set_idle(true, out);
             self.unbundled.shrink_to_fit();
+            self.progress.shrink_replies();
         }
         if beat.heard.round < self.round {
             self.requests.ask_for_resend(out);
@@ -492,6 +519,16 @@ impl<B: Backlog> Receiver<B> {
         self.handle_freed(len, out);
         if self.dry && self.progress.held() == 0 {
             self.requests.handle_caught_up(out);
+        }
+    }
+
+    /// Someone waits for a reply, so it does not wait for company as an ack does.
+    #[inline]
+    pub(super) fn reply(&mut self, ticket: u64, reply: EncodedReply, out: &mut Output) {
+        let len = self.progress.reply(ticket, reply);
+        self.handle_freed(len, out);
+        if self.progress.has_replies_to_send() {
+            self.requests.hurry(out);
         }
     }
 

@@ -2,7 +2,7 @@
 
 use crate::protocol::{
     Incoming, SequenceId, Ticket,
-    wire::{Outcome, SessionId, Train},
+    wire::{EncodedReply, Outcome, SessionId, Train},
 };
 
 pub(crate) trait Supply {
@@ -15,6 +15,11 @@ pub(crate) trait Supply {
     }
 
     fn settle(&mut self, ticket: Ticket, outcome: Outcome);
+
+    /// Settles a message that wants a reply. Only sessions bring those.
+    fn reply(&mut self, ticket: Ticket, _: EncodedReply) {
+        self.settle(ticket, Outcome::Processed);
+    }
 
     /// Settles as processed the `count` messages after the one with this ticket.
     fn confirm_train(&mut self, first: Ticket, count: usize) {

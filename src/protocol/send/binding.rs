@@ -18,7 +18,7 @@ use super::{Identity, Refusal, Route, Sender, Suspects, chunk_limit};
 use crate::{
     protocol::{
         Destination, Encoded, MIN_WINDOW_BYTES, Message, Output, Transmit, earliest,
-        wire::{Body, Frame, Request, RunId, SessionId, Train},
+        wire::{Body, CircleProbe, Frame, Request, RunId, SessionId, Train},
     },
     status::Status,
 };
@@ -321,7 +321,7 @@ impl Binding {
             .into_iter()
             .for_each(|message| sender.push(message));
         if let Some(len) = search.carried {
-            sender.handle_opened_with(len);
+            sender.handle_opened_with(len, out);
         }
         self.sender = Some(sender);
     }
@@ -413,6 +413,12 @@ impl Route for Binding {
                     .messages(&first)
                     .for_each(|message| self.push(message));
             }
+        }
+    }
+
+    fn send_probe(&mut self, probe: CircleProbe, out: &mut Output) {
+        if let Some(sender) = &self.sender {
+            sender.send_probe(probe, self.frame_limit, out);
         }
     }
 

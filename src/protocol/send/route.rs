@@ -8,7 +8,9 @@ use crate::{
     name::Name,
     protocol::{
         Cursor, Encoded, History, Message, Output, Stored, Timing, Transmit,
-        wire::{Body, Frame, Open, RunId, SessionId, ShapeRef, Train, Unpacker, sequenced},
+        wire::{
+            Body, CircleProbe, Frame, Open, RunId, SessionId, ShapeRef, Train, Unpacker, sequenced,
+        },
     },
     status::Status,
 };
@@ -24,6 +26,7 @@ pub(crate) struct Identity {
     pub(crate) history: Option<History>,
     /// Whether its route sends and reads bundles.
     pub(crate) bundles: bool,
+    pub(crate) max_reply_size: usize,
 }
 
 impl Identity {
@@ -113,6 +116,9 @@ pub(crate) trait Route: Send + 'static {
             self.push(message);
         }
     }
+
+    /// Sends a probe to the region of its last hop's key. It may get lost.
+    fn send_probe(&mut self, _: CircleProbe, _: &mut Output) {}
 
     fn handle_frame(&mut self, now: Instant, frame: Frame, out: &mut Output);
 

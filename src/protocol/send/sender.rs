@@ -10,6 +10,7 @@
 mod allowance;
 mod outages;
 mod packing;
+mod replies;
 
 use std::{
     collections::VecDeque,
@@ -19,7 +20,9 @@ use std::{
 
 use self::outages::Outages;
 pub(super) use self::packing::chunk_limit;
-use super::{Congestion, HeartbeatTimer, IDLE_INTERVAL, Identity, Oversized, Refusal, Window};
+use super::{
+    Congestion, HeartbeatTimer, IDLE_INTERVAL, Identity, Oversized, Refusal, ReplyReader, Window,
+};
 use crate::{
     event::Event,
     protocol::{
@@ -75,6 +78,8 @@ pub(crate) struct Sender {
     heartbeats: HeartbeatTimer,
     congestion: Congestion,
     outages: Outages,
+    /// From the first message that wants a reply.
+    replies: Option<Box<ReplyReader>>,
     /// What the newest `Request` says, and what the next heartbeat is to say.
     is_unfit: bool,
     has_standby: bool,
@@ -129,6 +134,7 @@ impl Sender {
             ),
             congestion: Congestion::new(out.paths.shortest_round_trip(answer.consumer)),
             outages: Outages::default(),
+            replies: None,
             is_unfit: false,
             has_standby: false,
         };
@@ -251,7 +257,8 @@ impl Sender {
     }
 
     /// Records that the `Open` carried the first `len` bytes of the first message.
-    pub(super) fn handle_opened_with(&mut self, len: usize) {
+    pub(super) fn handle_opened_with(&mut self, len: usize, out: &mut Output) {
+        self.expect_reply(out);
         // A message that will be refused is kept, to be handed back.
         let is_refused = self
             .waiting
@@ -294,6 +301,9 @@ impl Sender {
         self.heartbeats.handle_answer(request.beat_nr, self.session);
         if let Some(round_trip) = self.congestion.handle_answer(now, request.beat_nr) {
             self.heartbeats.handle_round_trip(round_trip);
+        }
+        if let Some(piece) = &request.replies {
+            self.handle_replies(now, piece, out);
         }
         if request.request_nr <= self.heard.request_nr {
             return;
@@ -418,7 +428,8 @@ impl Sender {
     /// Whether something is expected of the consumer: a confirmation, demand or an answer.
     fn is_busy(&self) -> bool {
         let expects_answer = self.state != SessionState::Lost && self.unanswered_since().is_some();
-        self.load() > 0 || expects_answer || self.demand() == 0
+        let awaits_store = self.replies.as_ref().is_some_and(|it| it.awaits_store());
+        self.load() > 0 || expects_answer || awaits_store || self.demand() == 0
     }
 
     pub(crate) fn poll_transmit(
@@ -433,12 +444,16 @@ impl Sender {
         let max_frame = self.frame_limit(max_frame, out);
         if !self.heartbeats.is_new() {
             self.number_waiting(max_frame, out);
-            if let Some(data) = self.data_frame(now, max_frame) {
+            if let Some(data) = self.data_frame(now, max_frame, out) {
                 return Some(data);
             }
             let is_busy = self.is_busy();
             let is_due = self.congestion.wants_probe() || now >= self.heartbeats.next_beat(is_busy);
-            if !is_due || (!is_busy && self.heartbeats.skip_if_spoken_for(now, self.session)) {
+            let owes_credit = self.is_alive()
+                && (self.replies.iter()).any(|it| it.wants_heartbeat(now, self.load() > 0, out));
+            if !owes_credit
+                && (!is_due || (!is_busy && self.heartbeats.skip_if_spoken_for(now, self.session)))
+            {
                 return None;
             }
         }
@@ -468,6 +483,7 @@ impl Sender {
         if next_within >= IDLE_INTERVAL {
             self.window.shrink();
             self.waiting.shrink_to_fit();
+            self.replies.iter_mut().for_each(|reader| reader.shrink());
         }
         let is_quiet = next_within == IDLE_INTERVAL && self.load() == 0 && self.is_alive();
         let shared = out.heartbeats.as_ref().zip(self.consumer_node);
@@ -480,7 +496,7 @@ impl Sender {
             node,
             max_frame: (self.consumer_site)
                 .and_then(|it| (max_frame < it.max_payload).then_some(max_frame)),
-            heard: self.heard,
+            heard: self.heard(now, true, out),
             beat_nr,
             last_sent_seq_nr: self.window.last_sent_seq_nr(),
             next_within,

@@ -259,6 +259,23 @@ impl Window {
         self.has_split &= self.len() > 0;
     }
 
+    /// Settles the one message whose last chunk has this number, and returns that message's own.
+    #[inline]
+    pub(super) fn settle_one(&mut self, seq_nr: u64, out: &mut Output) -> Option<u64> {
+        let slot = self.slots.get_mut(seq_nr)?;
+        (slot.is_last && slot.train.is_none() && seq_nr <= self.highest_sent).then_some(())?;
+        let slot = self.slots.remove(seq_nr)?;
+        self.bytes -= slot.len();
+        out.status.settled_bytes += slot.body_bytes() as u64;
+        if seq_nr < self.cursor {
+            self.bytes_in_flight -= slot.len();
+        }
+        self.message_count -= 1;
+        let message_nr = slot.message.message_nr;
+        out.settled.push((slot.message, Outcome::Processed));
+        Some(message_nr)
+    }
+
     fn slots(&self) -> impl DoubleEndedIterator<Item = &Slot> {
         self.slots.iter().map(|(_, slot)| slot)
     }

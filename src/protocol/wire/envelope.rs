@@ -6,6 +6,15 @@ use crate::headers::Headers;
 const KEY: u64 = 1;
 const HEADER: u64 = 2;
 const SHAPE: u64 = 3;
+/// It comes first, so that any other message is told from a request at a glance.
+const ASK: u64 = 4;
+
+/// Marks a message that wants a reply.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Ask {
+    /// On its producer's [clock](crate::protocol::Clock).
+    pub(crate) deadline_ms: Option<u64>,
+}
 
 /// The size that limits apply to: all of a body but the byte that every body has.
 pub(crate) fn message_size(body_len: usize) -> usize {
@@ -14,10 +23,24 @@ pub(crate) fn message_size(body_len: usize) -> usize {
 
 #[inline]
 pub(crate) fn write(out: &mut Vec<u8>, key: Option<&[u8]>, headers: &Headers) {
-    if key.is_none() && headers.is_empty() {
+    write_asking(out, None, key, headers);
+}
+
+#[inline]
+pub(crate) fn write_asking(
+    out: &mut Vec<u8>,
+    ask: Option<Ask>,
+    key: Option<&[u8]>,
+    headers: &Headers,
+) {
+    if ask.is_none() && key.is_none() && headers.is_empty() {
         return out.push(0);
     }
     out.block(|out| {
+        if let Some(ask) = ask {
+            out.number(ASK);
+            out.block(|out| out.number(ask.deadline_ms.unwrap_or(0)));
+        }
         if let Some(key) = key {
             out.number(KEY);
             out.bytes(key);
@@ -53,6 +76,15 @@ pub(crate) fn key_of(body: &[u8]) -> &[u8] {
     Envelope::read(body)
         .and_then(Envelope::key)
         .unwrap_or_default()
+}
+
+/// `None` if the body wants no reply.
+#[inline]
+pub(crate) fn ask_of(body: &[u8]) -> Option<Ask> {
+    let mut fields = Envelope::read(body).ok()?.fields;
+    (fields.array() == Ok([ASK as u8])).then_some(())?;
+    let deadline_ms = fields.block().ok()?.number().ok().filter(|&ms| ms > 0);
+    Some(Ask { deadline_ms })
 }
 
 #[derive(Clone, Copy, Debug)]

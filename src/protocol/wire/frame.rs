@@ -5,7 +5,7 @@ use std::{fmt, time::Duration};
 use bytes::Bytes;
 
 use super::{
-    Ack, Packer, Unpacker,
+    Ack, CircleProbe, Packer, ReplyCredit, ReplyPiece, Unpacker,
     fields::{FrameError, Reader, Result, Writer, flags},
 };
 use crate::{
@@ -74,6 +74,8 @@ pub(crate) enum Body {
     Close(Ack),
     /// "I have no such session." It is never answered.
     Closed,
+    /// Only to a consumer that has said something of [replies](Request::replies).
+    CircleProbe(CircleProbe),
 }
 
 /// Offers a session, with its first sequenced message if there is one yet.
@@ -108,6 +110,8 @@ pub(crate) struct Data {
 pub(crate) struct Heard {
     pub(crate) round: u64,
     pub(crate) request_nr: u64,
+    /// From the session's first message that wants a reply.
+    pub(crate) credit: Option<ReplyCredit>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -144,6 +148,8 @@ pub(crate) struct Request {
     pub(crate) home: Option<HomeId>,
     /// The consumer is not ready, has no handler or fails on everything. Any that is not had better get the work.
     pub(crate) is_unfit: bool,
+    /// From the session's first [credit](Heard::credit).
+    pub(crate) replies: Option<ReplyPiece>,
 }
 
 /// What a consumer will take. Each `Request` replaces it, and may lower it.
@@ -176,7 +182,12 @@ impl Frame {
 
     /// Writes all but the sequenced messages, and leaves `room` for them.
     pub(crate) fn pack(&self, room: usize) -> Packer {
-        let mut out = Vec::with_capacity(OVERHEAD + room);
+        let replies = match &self.body {
+            Body::Request(request) => request.replies.as_ref().map(|piece| &*piece.bytes),
+            _ => None,
+        };
+        let replies = replies.unwrap_or_default();
+        let mut out = Vec::with_capacity(OVERHEAD + room + replies.len());
         out.extend(MAGIC);
         out.extend([VERSION, self.body.kind()]);
         out.extend(self.session.producer.0.to_le_bytes());
@@ -184,6 +195,7 @@ impl Frame {
         out.extend(self.session.number.to_le_bytes());
         out.extend(self.consumer.0.to_le_bytes());
         out.block(|out| self.body.write(out));
+        out.extend_from_slice(replies);
         Packer::new(out)
     }
 
@@ -222,6 +234,7 @@ impl Body {
             Self::Resend(_) => 5,
             Self::Close(_) => 6,
             Self::Closed => 7,
+            Self::CircleProbe(_) => 9,
         }
     }
 
@@ -252,6 +265,10 @@ impl Body {
                     data.first_seq_nr,
                     data.count,
                 ]);
+                if let Some(credit) = data.heard.credit {
+                    out.number(flags([true]));
+                    credit.write(out);
+                }
             }
             Self::Heartbeat(beat) => {
                 out.numbers([beat.heard.round, beat.heard.request_nr, beat.beat_nr]);
@@ -260,6 +277,7 @@ impl Body {
                     beat.node.is_some(),
                     beat.max_frame.is_some(),
                     beat.has_standby,
+                    beat.heard.credit.is_some(),
                 ]);
                 if flags != 0 {
                     out.number(flags);
@@ -270,11 +288,15 @@ impl Body {
                 if let Some(max_frame) = beat.max_frame {
                     out.number(max_frame as u64);
                 }
+                if let Some(credit) = beat.heard.credit {
+                    credit.write(out);
+                }
             }
             Self::Request(request) => request.write(out),
             Self::Resend(resend) => out.numbers([resend.from, resend.round]),
             Self::Close(ack) => ack.write(out),
             Self::Closed => {}
+            Self::CircleProbe(probe) => probe.write(out),
         }
     }
 
@@ -284,6 +306,7 @@ impl Body {
             Ok(Heard {
                 round: fields.number()?,
                 request_nr: fields.number()?,
+                credit: None,
             })
         };
         Ok(match kind {
@@ -308,8 +331,10 @@ impl Body {
                 })
             }
             2 => {
-                let (heard, first_seq_nr, count) =
+                let (mut heard, first_seq_nr, count) =
                     (heard(&mut fields)?, fields.number()?, fields.number()?);
+                let [has_credit] = fields.flags_if_any()?;
+                heard.credit = read_credit(has_credit, &mut fields)?;
                 let messages = Unpacker::new(tail, count)?;
                 Self::Data(Data {
                     heard,
@@ -319,27 +344,31 @@ impl Body {
                 })
             }
             3 => {
-                let (heard, beat_nr, last_sent_seq_nr) =
+                let (mut heard, beat_nr, last_sent_seq_nr) =
                     (heard(&mut fields)?, fields.number()?, fields.number()?);
                 let next_within = Duration::from_millis(fields.number::<u32>()?.into());
-                let [has_node, has_max_frame, has_standby] = fields.flags_if_any()?;
+                let [has_node, has_max_frame, has_standby, has_credit] = fields.flags_if_any()?;
+                let node = read_node(has_node, &mut fields)?;
+                let max_frame = has_max_frame.then(|| fields.number()).transpose()?;
+                heard.credit = read_credit(has_credit, &mut fields)?;
                 Self::Heartbeat(Heartbeat {
                     heard,
                     beat_nr,
                     last_sent_seq_nr,
                     next_within,
-                    node: read_node(has_node, &mut fields)?,
-                    max_frame: has_max_frame.then(|| fields.number()).transpose()?,
+                    node,
+                    max_frame,
                     has_standby,
                 })
             }
-            4 => Self::Request(Request::read(fields)?),
+            4 => Self::Request(Request::read(fields, tail)?),
             5 => Self::Resend(Resend {
                 from: fields.number()?,
                 round: fields.number()?,
             }),
             6 => Self::Close(Ack::read(&mut fields)?),
             7 => Self::Closed,
+            9 => Self::CircleProbe(CircleProbe::read(&mut fields)?),
             unknown => return Err(FrameError::Kind(unknown)),
         })
     }
@@ -348,6 +377,10 @@ impl Body {
 fn read_node(is_there: bool, fields: &mut Reader<'_>) -> Result<Option<NodeId>> {
     let bytes = is_there.then(|| fields.array()).transpose()?;
     Ok(bytes.map(u64::from_le_bytes).map(NodeId))
+}
+
+fn read_credit(is_there: bool, fields: &mut Reader<'_>) -> Result<Option<ReplyCredit>> {
+    is_there.then(|| ReplyCredit::read(fields)).transpose()
 }
 
 fn millis(duration: Duration) -> u64 {
@@ -369,6 +402,7 @@ impl Request {
             self.home.is_some(),
             self.is_unfit,
             demand.reads_out_of_turn,
+            self.replies.is_some(),
         ]);
         out.numbers([self.request_nr, self.beat_nr, demand.request_up_to_seq_nr]);
         out.numbers([demand.window_bytes as u64, demand.max_message_size as u64]);
@@ -395,9 +429,12 @@ impl Request {
         if let Some(home) = self.home {
             out.number(home);
         }
+        if let Some(piece) = &self.replies {
+            piece.write(out);
+        }
     }
 
-    fn read(mut fields: Reader<'_>) -> Result<Self> {
+    fn read(mut fields: Reader<'_>, tail: Bytes) -> Result<Self> {
         let (request_nr, beat_nr, request_up_to_seq_nr) =
             (fields.number()?, fields.number()?, fields.number()?);
         let (window_bytes, max_message_size) = (fields.number()?, fields.number()?);
@@ -412,6 +449,7 @@ impl Request {
             has_home,
             is_unfit,
             reads_out_of_turn,
+            has_replies,
         ] = fields.flags()?;
         let (age, ack) = (
             Duration::from_millis(fields.number()?),
@@ -441,6 +479,7 @@ impl Request {
             site: has_site.then(|| Self::read_site(&mut fields)).transpose()?,
             home: has_home.then(|| fields.number()).transpose()?,
             is_unfit,
+            replies: (has_replies.then(|| ReplyPiece::read(&mut fields, tail))).transpose()?,
         })
     }
 

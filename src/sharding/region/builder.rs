@@ -5,6 +5,7 @@ use std::{sync::Arc, time::Duration};
 use async_nats::Subject;
 use futures_util::future::OptionFuture;
 use ractor::{ActorRef, concurrency::JoinHandle};
+use serde::{Serialize, de::DeserializeOwned};
 use tokio::{sync::oneshot, time::timeout};
 
 use super::{
@@ -14,7 +15,11 @@ use super::{
 };
 use crate::{
     BoxError, Delivery, Role, SpawnError,
-    consumer::{ConsumerBuilder, ConsumerError, Order, Sessions, Shell},
+    codec::{Bincode, Codec},
+    consumer::{
+        ConsumerBuilder, ConsumerError, Order, Sessions, Shell,
+        call::{Call, ReplyEncoder},
+    },
     controller::{Link, Pattern, Wakeup, check, check_duration, now},
     node::SpareSwitch,
     sharding::{
@@ -228,6 +233,38 @@ impl<T: Send + 'static> ConsumerBuilder<T, Hosting> {
         // A rollout may stop an old region next, whose shards must then find this one.
         let _ = timeout(JOIN_PATIENCE, joined).await;
         Ok(ShardRegion { shared, actor })
+    }
+
+    /// Like [`spawn`](Self::spawn), for entities that [reply](crate::ask), in [`Bincode`].
+    pub async fn spawn_replying<R, M, E, F>(
+        self,
+        factory: impl Fn(Entity) -> F + Send + Sync + 'static,
+        wrap: impl Fn(Call<T, R>) -> M + Send + Sync + 'static,
+    ) -> Result<ShardRegion<T>, SpawnError>
+    where
+        R: Serialize + DeserializeOwned + 'static,
+        M: ractor::Message,
+        E: Into<BoxError>,
+        F: Future<Output = Result<(ActorRef<M>, JoinHandle<()>), E>> + Send + 'static,
+    {
+        self.spawn_replying_with_codec(factory, wrap, Bincode).await
+    }
+
+    /// Like [`spawn_replying`](Self::spawn_replying), with another codec for the replies.
+    pub async fn spawn_replying_with_codec<R: 'static, M, E, F>(
+        self,
+        factory: impl Fn(Entity) -> F + Send + Sync + 'static,
+        wrap: impl Fn(Call<T, R>) -> M + Send + Sync + 'static,
+        codec: impl Codec<R>,
+    ) -> Result<ShardRegion<T>, SpawnError>
+    where
+        M: ractor::Message,
+        E: Into<BoxError>,
+        F: Future<Output = Result<(ActorRef<M>, JoinHandle<()>), E>> + Send + 'static,
+    {
+        let encoder = ReplyEncoder::new(codec, self.receive.max_message_size);
+        self.spawn(factory, move |delivery| wrap(encoder.call(delivery)))
+            .await
     }
 }
 

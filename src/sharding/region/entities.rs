@@ -14,10 +14,10 @@ use std::{
 
 use futures_util::future::AbortHandle;
 use ractor::ActorCell;
-use tokio::{runtime::Handle, sync::watch};
+use tokio::{runtime::Handle, sync::watch, task};
 
 use self::life::live;
-use super::{overdue::Overdue, resident::Resident};
+use super::{circles::Circles, overdue::Overdue, resident::Resident};
 use crate::{
     Delivery, Event, Status, Stuck,
     codec::Codec,
@@ -26,7 +26,8 @@ use crate::{
         Verdict,
     },
     controller::{Wakeup, deadline, now},
-    protocol::{Custody, Incoming, LONGEST_DELAY, earliest, recv::ACK_DELAY},
+    producer::awaits,
+    protocol::{Custody, Incoming, LONGEST_DELAY, earliest, recv::ACK_DELAY, wire::CircleProbe},
     sharding::{
         Entity,
         entity::{Factory, Passivate},
@@ -62,12 +63,14 @@ pub(super) enum Errand {
     Deliver(ActorCell, Incoming),
     /// The handler timeout has run out.
     Fail(Incoming),
+    Follow(Vec<(task::Id, CircleProbe)>),
 }
 
 pub(super) struct Entities<T> {
     host: Host<Resident>,
     sessions: Sessions,
     overdue: Overdue,
+    circles: Circles,
     /// Taken back from their entities in this step.
     timed_out: Vec<Incoming>,
     lease_task: watch::Sender<LeaseWishes>,
@@ -100,6 +103,7 @@ impl<T: Send + 'static> Entities<T> {
             host,
             sessions,
             overdue,
+            circles: Circles::default(),
             timed_out: Vec::new(),
             relieved_since: None,
             lease_task,
@@ -227,6 +231,14 @@ impl<T: Send + 'static> Order for Entities<T> {
         }
         let events = &mut self.sessions.intake.out.events;
         (self.timed_out).extend(self.overdue.handle_time(now, &mut self.host, events));
+        if self.sessions.intake.is_asked() {
+            (self.circles).step(
+                now,
+                &mut self.host,
+                &mut self.sessions,
+                self.overdue.names_keys,
+            );
+        }
         // Other regions, and the application, fill the same queues.
         let overflowed = self.runtime.metrics().global_queue_depth();
         self.wakes_left = (WAKES_PER_STEP / (1 + overflowed / 16)).max(4 * WAKES_PER_DELIVERY);
@@ -244,6 +256,8 @@ impl<T: Send + 'static> Order for Entities<T> {
         let any_key = occasion == Occasion::Step;
         if any_key && let Some(incoming) = self.timed_out.pop() {
             return Some(Errand::Fail(incoming));
+        } else if any_key && !self.circles.due.is_empty() {
+            return Some(Errand::Follow(mem::take(&mut self.circles.due)));
         }
         while !any_key || self.wakes_left > 0 {
             let action = self
@@ -277,8 +291,8 @@ impl<T: Send + 'static> Order for Entities<T> {
                         region: Arc::<SharedRegion<T>>::downgrade(region),
                     };
                     let (start, abort) = AbortHandle::new_pair();
-                    self.runtime.spawn(live(region.clone(), entity, abort));
-                    *self.resident(id)? = Resident::new(start);
+                    let task = self.runtime.spawn(live(region.clone(), entity, abort));
+                    *self.resident(id)? = Resident::new(start, task.id());
                 }
                 Action::Stop(id) => self.resident(id)?.stop(),
                 Action::Kill(id) => self.resident(id).into_iter().for_each(|it| it.kill()),
@@ -295,26 +309,28 @@ impl<T: Send + 'static> Order for Entities<T> {
     fn hand_over(region: &Arc<SharedRegion<T>>, next: Self::Next, occasion: Occasion) {
         let (EntityCourier { factory, codec, .. }, mut next) = (&region.courier, Some(next));
         while let Some(what) = next {
-            let (actor, incoming) = match what {
-                Errand::Deliver(actor, incoming) => (actor, incoming),
-                Errand::Fail(incoming) => {
-                    (region.clone())
-                        .take_back(incoming, Verdict::Fail("the handler timed out".into()));
-                    next = region.touch(|order| order.next(region, occasion)).flatten();
-                    continue;
+            let mut cast_to = None;
+            match what {
+                Errand::Deliver(actor, incoming) => {
+                    cast_to = Some(Id(incoming.mailbox));
+                    let mut incoming = Some(incoming);
+                    factory.cast(&actor, &mut || {
+                        Delivery::open(incoming.take()?, &**codec, &region.failures, region.clone())
+                    });
                 }
+                Errand::Fail(incoming) => {
+                    let verdict = Verdict::Fail("the handler timed out".into());
+                    region.clone().take_back(incoming, verdict);
+                }
+                Errand::Follow(probes) => {
+                    (probes.iter()).for_each(|(task, probe)| awaits::follow(*task, probe));
+                }
+            }
+            let go_on = |order: &mut Self| {
+                let is_answered = cast_to.is_some_and(|id| order.host.scheduler.handle_cast(id));
+                (is_answered || occasion == Occasion::Step).then(|| order.next(region, occasion))?
             };
-            let (id, mut incoming) = (Id(incoming.mailbox), Some(incoming));
-            factory.cast(&actor, &mut || {
-                Delivery::open(incoming.take()?, &**codec, &region.failures, region.clone())
-            });
-            next = region
-                .touch(|order| {
-                    let goes_on =
-                        order.host.scheduler.handle_cast(id) || occasion == Occasion::Step;
-                    goes_on.then(|| order.next(region, occasion))?
-                })
-                .flatten();
+            next = region.touch(go_on).flatten();
         }
     }
 

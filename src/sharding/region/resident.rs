@@ -2,6 +2,7 @@
 
 use futures_util::future::AbortHandle;
 use ractor::{ActorCell, ActorStatus};
+use tokio::task;
 
 use crate::{
     consumer::{Blame, Circumstances, Dropped},
@@ -17,15 +18,18 @@ pub(super) struct Resident {
     pub(super) copy: Option<Box<Incoming>>,
     /// Set from the factory's return until the actor's end.
     pub(super) actor: Option<ActorCell>,
+    /// Where the application's code runs: first the factory, and then the actor.
+    pub(super) task: Option<task::Id>,
     has_settled: bool,
     /// The last delivery that it may have seen came back without a word.
     has_dropped: bool,
 }
 
 impl Resident {
-    pub(super) fn new(start: AbortHandle) -> Self {
+    pub(super) fn new(start: AbortHandle, task: task::Id) -> Self {
         Self {
             start: Some(start),
+            task: Some(task),
             ..Self::default()
         }
     }
@@ -51,7 +55,7 @@ impl Resident {
 
     /// Returns whether the actor took a message with it.
     pub(super) fn handle_exit(&mut self) -> bool {
-        (self.start, self.actor) = (None, None);
+        (self.start, self.actor, self.task) = (None, None, None);
         self.has_dropped
     }
 

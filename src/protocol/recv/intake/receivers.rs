@@ -158,7 +158,7 @@ impl<B: Backlog> Receivers<B> {
             let key = self.readable.get(0)?;
             let receiver = &mut self.receivers[key];
             let has_more = |receiver: &Receiver<B>| !receiver.dry && !receiver.is_closing();
-            if has_more(receiver) && !is_blocked(receiver.sequence_id) {
+            if has_more(receiver) && !receiver.is_backed_up() && !is_blocked(receiver.sequence_id) {
                 if let Some(incoming) = receiver.take(out) {
                     self.agenda.awake.push(key);
                     if !receiver.bundles() || receiver.is_between_frames() {

@@ -3,7 +3,10 @@
 use std::time::Instant;
 
 use super::Intake;
-use crate::{protocol::recv::Backlog, status::Status};
+use crate::{
+    protocol::recv::Backlog,
+    status::{PATIENCE, Status, Stuck},
+};
 
 impl<B: Backlog> Intake<B> {
     pub(crate) fn status(&self, now: Instant) -> Status {
@@ -13,6 +16,9 @@ impl<B: Backlog> Intake<B> {
             status.backlog += receiver.untaken();
             if let Some(mismatch) = receiver.progress.mismatch() {
                 status.stuck = Some(mismatch.stuck(receiver.sequence_id.epoch, receiver.peer()));
+            }
+            if receiver.is_backed_up() && receiver.progress.oldest_replied(now) >= Some(PATIENCE) {
+                status.stuck.get_or_insert(Stuck::RepliesUnread);
             }
             if receiver.lost_since().is_none() {
                 status.peers.push(receiver.peer());

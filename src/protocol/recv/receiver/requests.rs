@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::{Backlog, Receiver, liveness::LONG_GONE};
 use crate::protocol::{
     Destination, MIN_PROBE, MIN_WINDOW_BYTES, Mismatch, Output, Transmit,
-    wire::{Ack, Body, Demand, Frame, Request, Resend, frame},
+    wire::{Ack, Body, Demand, Frame, ReplyPiece, Request, Resend, frame},
 };
 
 /// How long a confirmation waits for others to share its frame.
@@ -207,13 +207,15 @@ impl<B: Backlog> Receiver<B> {
 
     /// Whether repeating the `Close` is of no more use.
     pub(in crate::protocol) fn has_closed_in_vain(&self) -> bool {
-        self.requests
-            .closes
-            .is_some_and(|closes| match self.lost_since() {
-                Some(_) if self.requests.is_patient && self.requests.news_in.is_some() => false,
-                Some(_) => closes > 0,
-                None => closes >= COURTESY_CLOSES && self.requests.news_in.is_none(),
-            })
+        self.requests.closes.is_some_and(|closes| {
+            let has_replies = self.progress.has_unreceived_replies();
+            let has_news = self.requests.news_in.is_some() || has_replies;
+            match self.lost_since() {
+                Some(_) if self.requests.is_patient && has_news => false,
+                Some(_) => closes > 0 || has_replies,
+                None => closes >= COURTESY_CLOSES && !has_news,
+            }
+        })
     }
 
     pub(in crate::protocol) fn poll_transmit(
@@ -226,17 +228,19 @@ impl<B: Backlog> Receiver<B> {
             self.requests.due = Due::At(now + ACK_DELAY);
         }
         // The request goes first, so that a resend already honours a smaller window.
-        let body =
-            if self.requests.due == Due::Now || self.requests.due().is_some_and(|at| at <= now) {
-                self.request(now, self.frame_limit(max_frame), out)
-            } else if std::mem::take(&mut self.requests.resend_due) {
-                Body::Resend(Resend {
-                    from: self.next_seq_nr,
-                    round: self.round,
-                })
-            } else {
-                return None;
-            };
+        let body = if self.requests.due == Due::Now
+            || self.requests.due().is_some_and(|at| at <= now)
+            || self.progress.has_replies_to_send()
+        {
+            self.request(now, self.frame_limit(max_frame), out)
+        } else if std::mem::take(&mut self.requests.resend_due) {
+            Body::Resend(Resend {
+                from: self.next_seq_nr,
+                round: self.round,
+            })
+        } else {
+            return None;
+        };
         let frame = Frame {
             session: self.session,
             consumer: self.consumer,
@@ -259,11 +263,21 @@ impl<B: Backlog> Receiver<B> {
             ..mismatch.clone()
         });
         let room = room - mismatch.as_ref().map_or(0, |mismatch| mismatch.error.len());
+        let reply_room = match self.progress.is_asked() {
+            true => (room.saturating_sub(ReplyPiece::OVERHEAD) / 2).clamp(1, frame::FULL_FRAME),
+            false => 0,
+        };
+        let room = room.saturating_sub(reply_room + ReplyPiece::OVERHEAD * reply_room.min(1));
         let max_spans = (room / (2 * Ack::SPAN_LEN)).max(1);
         let ack = self
             .progress
             .ack(self.next_seq_nr, requests.request_nr, max_spans);
-        if let Some(closes) = &mut requests.closes {
+        let is_closing = requests.closes.is_some();
+        if is_closing && self.progress.has_unreceived_replies() {
+            // A `Close` ends the session at once, so it waits until the replies have arrived.
+            requests.due = Due::At(now + MAX_CLOSE_PAUSE);
+            (requests.wanted, requests.repair_up_to) = (0, 0);
+        } else if let Some(closes) = &mut requests.closes {
             requests.due =
                 Due::At(now + (MIN_PROBE * (1 << (*closes).min(8))).min(MAX_CLOSE_PAUSE));
             *closes = closes.saturating_add(1);
@@ -300,6 +314,7 @@ impl<B: Backlog> Receiver<B> {
             site: out.paths.site.filter(|_| self.settings.tells_site),
             home: None,
             is_unfit: out.is_unfit,
+            replies: self.progress.reply_piece(reply_room, is_closing),
         })
     }
 }

@@ -56,6 +56,7 @@ impl Sender {
                 let (len, shape) = (self.congestion.cut(rest.min(limit)), next.shape.as_ref());
                 let shape = shape.filter(|_| self.demand.reads_shapes);
                 let shape = shape.map(|shape| self.shapes.refer_to(shape));
+                self.expect_reply(out);
                 self.number_chunk(len, shape.unwrap_or_default());
             } else {
                 break;
@@ -128,7 +129,12 @@ impl Sender {
         }
     }
 
-    pub(super) fn data_frame(&mut self, now: Instant, max_frame: usize) -> Option<Transmit> {
+    pub(super) fn data_frame(
+        &mut self,
+        now: Instant,
+        max_frame: usize,
+        out: &Output,
+    ) -> Option<Transmit> {
         let (first_seq_nr, _) = self.window.unsent().next()?;
         let room = max_frame.saturating_sub(frame::OVERHEAD);
         let (mut slots, mut count, mut len, mut in_flight) =
@@ -157,7 +163,7 @@ impl Sender {
             return None;
         }
         let data = Data {
-            heard: self.heard,
+            heard: self.heard(now, self.demand.bundles, out),
             first_seq_nr,
             count: count as u64,
             ..Data::default()

@@ -38,6 +38,7 @@ fn pack(body: Body, messages: &[Message]) -> Bytes {
 fn data(messages: &[Message]) -> Bytes {
     let (heard, count) = (
         Heard {
+            credit: None,
             round: 1,
             request_nr: 2,
         },
@@ -113,6 +114,7 @@ fn control() -> impl Strategy<Value = Frame> {
     (0..5, vec(number(), 4), any::<u32>(), ack()).prop_map(|(kind, n, small, ack)| {
         let (heard, time) = (
             Heard {
+                credit: None,
                 round: n[0],
                 request_nr: n[1],
             },
@@ -140,6 +142,7 @@ fn control() -> impl Strategy<Value = Frame> {
                 next_within: time,
             }),
             1 => Body::Request(Request {
+                replies: None,
                 request_nr: n[0],
                 beat_nr: n[1],
                 node,
@@ -323,6 +326,7 @@ fn golden_frames() {
     };
     let (heard, time) = (
         Heard {
+            credit: None,
             round: 1,
             request_nr: 2,
         },

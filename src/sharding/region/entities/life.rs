@@ -7,6 +7,7 @@ use futures_util::{
     future::{AbortRegistration, Abortable},
 };
 use ractor::{ActorCell, concurrency::JoinHandle};
+use tokio::task;
 
 use super::{Entities, Resident, SharedRegion, culprit};
 use crate::{
@@ -27,7 +28,7 @@ pub(super) async fn live<T: Send + 'static>(
         Ok((actor, ended)) => {
             let mut unclaimed = Some(actor.clone());
             region.advance(Occasion::Room, |order| {
-                order.handle_started(id, &mut unclaimed)
+                order.handle_started(id, ended.id(), &mut unclaimed)
             });
             unclaimed.iter().for_each(ActorCell::kill);
             let _ = ended.await;
@@ -53,9 +54,9 @@ pub(super) async fn live<T: Send + 'static>(
 
 impl<T: Send + 'static> Entities<T> {
     /// Takes the actor, unless its key was cut off meanwhile.
-    fn handle_started(&mut self, id: Id, actor: &mut Option<ActorCell>) {
+    fn handle_started(&mut self, id: Id, task: task::Id, actor: &mut Option<ActorCell>) {
         if let Some(key) = self.host.scheduler.data_mut(id) {
-            key.entity.actor = actor.take();
+            (key.entity.actor, key.entity.task) = (actor.take(), Some(task));
             self.host.scheduler.handle_started(now(), id);
         }
     }

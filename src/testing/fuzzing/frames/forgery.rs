@@ -111,6 +111,7 @@ fn body(script: &mut Script) -> Body {
             has_standby: script.flag(),
         }),
         3 => Body::Request(Request {
+            replies: None,
             request_nr: script.number(),
             beat_nr: script.number(),
             demand: Demand {
@@ -151,6 +152,7 @@ fn body(script: &mut Script) -> Body {
 
 fn heard(script: &mut Script) -> Heard {
     Heard {
+        credit: None,
         round: script.number(),
         request_nr: script.number(),
     }

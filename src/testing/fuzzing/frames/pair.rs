@@ -120,6 +120,7 @@ impl Pair {
         let (pattern, is_durable) = (kind % 4, kind >= 4);
         let (run, first_nr) = (RunId(1), 1);
         let identity = Arc::new(Identity {
+            max_reply_size: 1 << 20,
             bundles: pattern == 2,
             run,
             epoch: 1,

@@ -168,6 +168,7 @@ fn start_producer(store: &FlakyStore, run: u64, plan: Plan, now: Instant) -> Pro
         timing: Timing::default(),
         history: Some(driver.outbox.history().clone()),
         bundles: false,
+        max_reply_size: 1 << 20,
     };
     let load = |messages| Load {
         messages,

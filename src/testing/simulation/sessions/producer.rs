@@ -64,6 +64,7 @@ pub(super) struct Producer {
 fn route(run: RunId, epoch: u64, ordered: bool, history: Option<History>) -> Box<dyn Route> {
     let producer_id = Name::new("producer").unwrap();
     let identity = Arc::new(Identity {
+        max_reply_size: 1 << 20,
         bundles: false,
         run,
         epoch,

@@ -163,6 +163,7 @@ impl World {
         world.shared.rng = Rng::with_seed(seed);
         for index in 0..PRODUCERS as u64 {
             let identity = Arc::new(Identity {
+                max_reply_size: 1 << 20,
                 bundles: false,
                 run: RunId(index),
                 epoch: index,

@@ -1,0 +1,125 @@
+//! Which task awaits which entity's reply, in this process. A region knows its entities' tasks, and so can [`follow`] them.
+//!
+//! A [`CircleProbe`] goes from a waiting entity to the region of each key that it awaits, and on from there if that key's entity
+//! waits too. Each region checks that the request is still unanswered. When a probe meets a request for the second time, its hops
+//! are a circle. It then goes round to the victim, which is the same whoever started the probe.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use parking_lot::Mutex;
+use smallvec::SmallVec;
+use tokio::task;
+
+use super::{Receipt, ledger::Promise, shared::SharedProducer};
+use crate::{
+    MessageId,
+    protocol::wire::{CircleProbe, EncodedReply, Hop, MAX_HOPS, ReplyKind},
+};
+
+/// How many of one task's requests a probe follows.
+const MAX_FOLLOWED: usize = 1024;
+
+/// It holds one entry for each reply of a sharded flow that is being awaited.
+static AWAITS: Mutex<BTreeMap<(task::Id, MessageId), AwaitedRequest>> = Mutex::new(BTreeMap::new());
+
+pub(super) type AwaitedKey = SmallVec<[u8; 24]>;
+
+/// A producer, without its type.
+trait Asking: Send + Sync {
+    fn flow(&self) -> String;
+
+    fn send_probe(&self, probe: CircleProbe);
+
+    fn fail(&self, promise: &Promise, reply: EncodedReply);
+}
+
+impl<T: 'static> Asking for SharedProducer<T> {
+    fn flow(&self) -> String {
+        self.reporter.flow().to_string()
+    }
+
+    fn send_probe(&self, probe: CircleProbe) {
+        self.update(|state| state.send_probe(probe));
+    }
+
+    fn fail(&self, promise: &Promise, reply: EncodedReply) {
+        promise.set_reply(reply, &self.unread);
+    }
+}
+
+#[derive(Clone)]
+struct AwaitedRequest {
+    producer: Arc<dyn Asking>,
+    promise: Arc<Promise>,
+    key: AwaitedKey,
+    /// Of the last probe, which need not come this way twice.
+    nonce: u64,
+}
+
+/// An entry, removed on drop.
+pub(super) struct Registration(task::Id, MessageId);
+
+impl Registration {
+    pub(super) fn new<T: 'static>(task: task::Id, receipt: &Receipt<T>, key: AwaitedKey) -> Self {
+        let request = AwaitedRequest {
+            producer: receipt.shared.clone(),
+            promise: receipt.promise.clone(),
+            key,
+            nonce: 0,
+        };
+        AWAITS.lock().insert((task, receipt.id()), request);
+        Self(task, receipt.id())
+    }
+
+    pub(super) fn task(&self) -> task::Id {
+        self.0
+    }
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        AWAITS.lock().remove(&(self.0, self.1));
+    }
+}
+
+/// Sends the probe on to the keys that `task` awaits. Hold no lock.
+pub(crate) fn follow(task: task::Id, probe: &CircleProbe) {
+    let place_of = |id| probe.hops.iter().position(|hop| hop.id == id);
+    let all = (task, MessageId::new(0, 0))..=(task, MessageId::new(u64::MAX, u64::MAX));
+    let mut awaits = AWAITS.lock();
+    let next = awaits.range_mut(all).filter_map(|(&(_, id), request)| {
+        let goes_on = match place_of(id) {
+            Some(place) => place == 0 || !probe.is_circle,
+            None if probe.is_circle || probe.hops.len() == MAX_HOPS => false,
+            None => std::mem::replace(&mut request.nonce, probe.nonce) != probe.nonce,
+        };
+        goes_on.then(|| (id, request.clone()))
+    });
+    let next = Vec::from_iter(next.take(MAX_FOLLOWED));
+    drop(awaits);
+
+    for (id, request) in next {
+        let mut probe = probe.clone();
+        let place = place_of(id);
+        probe.is_circle = place.is_some();
+        let earlier = place.and_then(|place| probe.hops.drain(..=place).next_back());
+        let hop = earlier.unwrap_or_else(|| Hop {
+            id,
+            is_queued: false,
+            flow: request.producer.flow(),
+            key: Vec::new(),
+        });
+        let is_queued = hop.is_queued;
+        probe.hops.push(hop);
+        if probe.ends_at_victim() && !is_queued {
+            // It is in its entity's mailbox, from where no region can take it back.
+            let mut names = Vec::new();
+            Hop::write_all(&probe.hops, &mut names);
+            let reply = EncodedReply::new(ReplyKind::Circle, names);
+            request.producer.fail(&request.promise, reply);
+        } else if let Some(last) = probe.hops.last_mut() {
+            last.key = request.key.to_vec();
+            request.producer.send_probe(probe);
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! What a sender does for messages that want replies. A reply settles its request, so neither comes without the other.
+
+use std::time::Instant;
+
+use super::{Sender, SessionState};
+use crate::protocol::{
+    Destination, Output,
+    send::ReplyReader,
+    wire::{Body, CircleProbe, Heard, ReplyPiece, envelope::ask_of},
+};
+
+impl Sender {
+    /// Call it before the first waiting message is numbered.
+    #[inline]
+    pub(super) fn expect_reply(&mut self, out: &mut Output) {
+        if self.replies.is_none()
+            && self
+                .waiting
+                .front()
+                .is_some_and(|it| ask_of(&it.body).is_some())
+        {
+            let reader = ReplyReader::new(self.consumer, self.identity.max_reply_size, out);
+            self.replies = Some(Box::new(reader));
+        }
+    }
+
+    /// What the next frame says of all that has come.
+    pub(super) fn heard(&mut self, now: Instant, is_read_at_once: bool, out: &Output) -> Heard {
+        let reader = self.replies.as_mut();
+        Heard {
+            credit: reader.map(|reader| reader.credit(now, is_read_at_once, out)),
+            ..self.heard
+        }
+    }
+
+    pub(super) fn handle_replies(&mut self, now: Instant, piece: &ReplyPiece, out: &mut Output) {
+        let Some(reader) = &mut self.replies else {
+            return;
+        };
+        reader.handle_piece(now, piece);
+        while let Some(read) = reader.poll_reply(out).transpose() {
+            let Ok((seq_nr, reply)) = read else {
+                // The next session starts a new stream, with the same replies.
+                out.status.invalid_frames += 1;
+                (self.state, self.replies) = (SessionState::Forgotten, None);
+                return;
+            };
+            if let Some(message_nr) = self.window.settle_one(seq_nr, out) {
+                out.replies.push((message_nr, reply));
+                self.congestion.handle_ack(seq_nr);
+            }
+        }
+    }
+
+    pub(in crate::protocol) fn send_probe(
+        &self,
+        probe: CircleProbe,
+        max_frame: usize,
+        out: &mut Output,
+    ) {
+        let frame = self.frame(Body::CircleProbe(probe));
+        let is_known = self.replies.as_ref().is_some_and(|it| it.has_answer());
+        if is_known && frame.encode().len() <= max_frame {
+            out.send(Destination::Consumer(self.consumer), &frame);
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! What a host does for messages that want replies: it holds them back for a slow reader, and finds them for a probe.
+//!
+//! A region reads far ahead of its entities, so to read no more would not bound their replies. Instead, a message whose producer is
+//! behind is *deferred* when its turn comes, and so are all that follow it in its sequence. Its key goes on with other
+//! producers' messages meanwhile.
+
+use std::time::Instant;
+
+use super::Host;
+use crate::{
+    protocol::{
+        Incoming,
+        recv::{Backlog, Intake, MAX_REPLY_BACKLOG},
+        wire::Hop,
+    },
+    sharding::{key::key_of, scheduler::Id},
+};
+
+impl<E: Default> Host<E> {
+    #[inline]
+    pub(super) fn must_defer(&self, incoming: &Incoming, intake: &Intake<impl Backlog>) -> bool {
+        let sequence_id = incoming.ticket.sequence_id;
+        intake.is_asked()
+            && (self.deferred.contains_key(&sequence_id)
+                || intake.reply_backlog(sequence_id) >= MAX_REPLY_BACKLOG)
+    }
+
+    pub(super) fn defer(&mut self, id: Id, incoming: Incoming) {
+        self.scheduler.handle_deferred(id);
+        let deferred = self.deferred.entry(incoming.ticket.sequence_id);
+        deferred.or_default().push(incoming);
+    }
+
+    /// Gives the keys their messages back, once there is room for a good many replies.
+    pub(super) fn resume_deferred(&mut self, now: Instant, intake: &Intake<impl Backlog>) {
+        let has_room = |&sequence_id: &_, _: &mut _| {
+            intake.reply_backlog(sequence_id) <= MAX_REPLY_BACKLOG * 3 / 4
+        };
+        for (sequence_id, deferred) in self.deferred.extract_if(.., has_room) {
+            for mut incoming in deferred.into_iter().rev() {
+                let key = key_of(&incoming.message.body);
+                let id =
+                    (self.scheduler).id_of(now, sequence_id.lane, key, self.scheduler.hash(key));
+                incoming.mailbox = id.0;
+                self.scheduler.push_first(id, incoming);
+            }
+        }
+    }
+
+    /// The hop's key if its request is unanswered, and whether that is queued and not in hand.
+    pub(in crate::sharding) fn find(
+        &self,
+        shard: u32,
+        hop: &Hop,
+        intake: &Intake<impl Backlog>,
+    ) -> Option<(Id, bool)> {
+        let id = self
+            .is_serving(shard)
+            .then(|| self.scheduler.find(shard, &hop.key))??;
+        let in_hand = self.scheduler.data(id)?.in_hand;
+        let in_hand = in_hand.filter(|ticket| ticket.sequence_id.epoch == hop.id.epoch());
+        if in_hand.and_then(|ticket| intake.message_nr(ticket)) == Some(hop.id.seq_nr()) {
+            return Some((id, false));
+        }
+        (self.scheduler.messages(id).any(|it| it.id() == hop.id)).then_some((id, true))
+    }
+}

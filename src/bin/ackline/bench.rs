@@ -10,6 +10,7 @@ mod latency;
 mod many_nodes;
 mod many_peers;
 mod peers;
+mod replies;
 mod report;
 mod sample;
 mod sharding;
@@ -34,6 +35,7 @@ pub async fn run(connect: &Connect, args: Args) -> Result<()> {
     work_pulling::register(&mut plan);
     sharding::register(&mut plan);
     many_nodes::register(&mut plan);
+    replies::register(&mut plan);
     subscriptions::register(&mut plan);
     ibus::register(&mut plan);
     plan.run(connect, args).await

@@ -4,12 +4,15 @@ use std::{future::pending, sync::Arc, time::Duration};
 
 use ackline::{
     Batch, BoxError, ConsumerController, Delivery, Event, Node, ProducerController,
+    ask::{Answerer, Call},
     consumer::{ConsumerBuilder, DeadLetter},
-    sharding::{self, ShardRegion},
+    sharding::{self, Entity, Hosting, ShardRegion},
     work_pulling,
 };
+use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use ractor::{Actor, ActorRef};
+use tokio::task::JoinHandle;
 
 use crate::fixture::{FLOW, Job, Log, Runner};
 
@@ -37,6 +40,10 @@ pub enum Start {
     Hang,
 }
 
+/// A request's number, and the run of its handler that has replied.
+pub type Answer = (u64, u32);
+
+type Starting = BoxFuture<'static, Result<(ActorRef<Job>, JoinHandle<()>), BoxError>>;
 type Switch = Box<dyn Fn(bool) + Send>;
 
 pub struct Flow {
@@ -128,31 +135,45 @@ impl Flow {
         consumer
     }
 
-    pub async fn region(
-        &self,
-        wrap: impl Fn(Delivery<u64>) -> Job + Send + Sync + 'static,
-    ) -> ShardRegion<u64> {
-        let mut builder = self.tune(sharding::region(&self.node, FLOW)).shards(4);
-        if let Some(timeout) = self.handler_timeout {
-            builder = builder.handler_timeout(timeout);
+    fn region_builder(&self) -> ConsumerBuilder<u64, Hosting> {
+        let builder = self.tune(sharding::region(&self.node, FLOW)).shards(4);
+        match self.handler_timeout {
+            Some(timeout) => builder.handler_timeout(timeout),
+            None => builder,
         }
+    }
+
+    fn factory(&self) -> impl Fn(Entity) -> Starting + use<> {
         let starts = Mutex::new(self.starts.clone().into_iter());
-        let factory = move |_| {
+        move |_| {
             let start = starts.lock().next().unwrap_or(Start::Succeed);
-            async move {
+            Box::pin(async move {
                 match start {
                     Start::Succeed => Ok(Actor::spawn(None, Runner, ()).await?),
                     Start::Fail => Err(BoxError::from("as planned")),
                     Start::Panic => crash(),
                     Start::Hang => pending().await,
                 }
-            }
-        };
-        let region = builder.spawn(factory, wrap).await.unwrap();
-        let handle = region.clone();
+            })
+        }
+    }
+
+    fn add_switch(&self, region: ShardRegion<u64>) {
         self.switches
             .lock()
-            .push(Box::new(move |ready| handle.set_ready(ready)));
+            .push(Box::new(move |ready| region.set_ready(ready)));
+    }
+
+    pub async fn region(
+        &self,
+        wrap: impl Fn(Delivery<u64>) -> Job + Send + Sync + 'static,
+    ) -> ShardRegion<u64> {
+        let region = self
+            .region_builder()
+            .spawn(self.factory(), wrap)
+            .await
+            .unwrap();
+        self.add_switch(region.clone());
         region
     }
 
@@ -177,6 +198,31 @@ impl Flow {
         supervise(move |actor| {
             let wrap = wrap.clone();
             consumer.start_batches(actor, limit, move |batch| wrap(batch));
+        });
+    }
+
+    /// Like `serve`, for handlers that reply.
+    pub async fn answer(&self, wrap: impl Fn(Call<u64, Answer>) -> Job + Send + Sync + 'static) {
+        if self.pattern == Pattern::Sharding {
+            let region = self.region_builder().spawn_replying(self.factory(), wrap);
+            return self.add_switch(region.await.unwrap());
+        }
+        let (answerer, wrap) = (Answerer::new(&self.consumer().await), Arc::new(wrap));
+        supervise(move |actor| {
+            let wrap = wrap.clone();
+            answerer.start(actor, move |call| wrap(call));
+        });
+    }
+
+    pub async fn answer_batches(
+        &self,
+        limit: usize,
+        wrap: impl Fn(Vec<Call<u64, Answer>>) -> Job + Send + Sync + 'static,
+    ) {
+        let (answerer, wrap) = (Answerer::new(&self.consumer().await), Arc::new(wrap));
+        supervise(move |actor| {
+            let wrap = wrap.clone();
+            answerer.start_batches(actor, limit, move |calls| wrap(calls));
         });
     }
 

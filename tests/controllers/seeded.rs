@@ -1,7 +1,9 @@
 //! Random applications on whole controllers. The simulators cover the state machines; this covers what is around them.
 
 mod app;
+mod duty;
 mod journal;
+mod pending;
 mod plan;
 #[path = "../../src/testing/seeds.rs"]
 mod seeds;
@@ -36,25 +38,25 @@ async fn run(plan: Plan) -> Result<(), String> {
         for index in 0..plan.consumers {
             app::consume(&flow, &journal, index).await;
         }
-        let mut confirmed = Vec::new();
+        let mut ends = Vec::new();
         let send = async {
-            for receipt in app::produce(&flow, &plan).await {
-                confirmed.push(receipt.await.is_ok());
+            for pending in app::produce(&flow, &plan).await {
+                ends.push(pending.end().await);
             }
         };
         tokio::join!(biased; send, app::take_breaks(&flow, &journal));
         tokio::time::sleep(SILENCE).await;
-        confirmed
+        ends
     };
     // Span entries stand for work done. A loop that makes no progress passes any such bound.
     let allowance = 20_000 + 2_000 * plan.acts.len() as u64;
-    let confirmed = tokio::select! {
+    let ends = tokio::select! {
         biased;
         () = tracer::entries_reach(allowance) => return Err("busy loop".into()),
         () = tokio::time::sleep(PATIENCE) => return Err("no progress".into()),
-        confirmed = work => confirmed,
+        ends = work => ends,
     };
-    journal.check(&confirmed, &flow.dead())?;
+    journal.check(&ends, &flow.dead())?;
     if tracer::deepest() > 2 {
         return Err(format!("spans nest {} deep", tracer::deepest()));
     }

@@ -1,8 +1,10 @@
 //! The application under test: a process that either produces or consumes in every pattern, on the public API.
 
+mod answer;
 mod consumers;
 mod fragile;
 mod parcel;
+mod pending;
 mod producers;
 mod vitals;
 

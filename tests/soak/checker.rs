@@ -7,6 +7,7 @@ mod loss;
 mod memory;
 mod order;
 mod owners;
+mod replies;
 mod shards;
 mod spells;
 mod workers;
@@ -25,6 +26,7 @@ pub enum Kind {
     Loss,
     Reordering,
     Duplicate,
+    Reply,
     TwoOwners,
     WorkerGivenUp,
     ShardLost,
@@ -50,6 +52,7 @@ impl Report {
             loss::check,
             order::check,
             duplicates::check,
+            replies::check,
             owners::check,
             workers::check,
             shards::check,

@@ -17,6 +17,8 @@ pub const SHARDS: u32 = 6;
 pub const SABOTEUR: &str = "saboteur";
 /// What those consumers allow.
 pub const MAX_ATTEMPTS: u32 = 3;
+/// The least size of a large message or reply.
+pub const LARGE: usize = 100 << 10;
 /// No shorter silence makes the library act.
 pub const NOTABLE: Time = 300;
 
@@ -54,6 +56,19 @@ impl fmt::Display for Tag {
     }
 }
 
+/// What a reply says of itself.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Stamp {
+    pub tag: Tag,
+    pub run: Run,
+    /// Tells apart two handlings of a request in one run.
+    pub nonce: u32,
+    pub bytes: usize,
+}
+
+/// A request's reply, or why the caller has no sound one.
+pub type Outcome = Result<Stamp, String>;
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Entry {
     // The rig writes these.
@@ -79,9 +94,15 @@ pub enum Entry {
         key: u32,
         bytes: usize,
     },
+    /// It is a request. Written before the call to `send` too.
+    Asked(Tag),
     /// So is all that the source sent before.
     Stored(Tag),
     Confirmed(Tag),
+    /// A request has ended, and neither as a dead letter nor because its producer stopped.
+    Replied(Tag, Outcome),
+    /// The same for an earlier run's request, which the source knows only by its sequence number.
+    Recovered(Source, u64, Outcome),
     /// It ends each process that handles it.
     Fatal(Tag),
     /// Its receipt says that it is a dead letter.
@@ -94,12 +115,14 @@ pub enum Entry {
     WorkerDropped(Source),
 
     // Consumers write these.
-    /// Written right before the call to `confirm`.
+    /// Written right before the call to `reply`.
     Handled {
         tag: Tag,
         seq: u64,
         marked: bool,
         token: Option<u64>,
+        /// If the handler was told that it is a request.
+        reply: Option<Stamp>,
     },
     EntityStarted {
         key: u32,
@@ -157,6 +180,10 @@ impl Journal {
             began,
             run,
         }
+    }
+
+    pub fn run(&self) -> Run {
+        self.run
     }
 
     pub fn now(&self) -> Time {

@@ -2,7 +2,7 @@
 
 use crate::{
     checker::{Kind, Report},
-    journal::{Entry, Line, Pattern, Run, Source, Store, Tag, Time},
+    journal::{Entry, Line, Outcome, Pattern, Run, Source, Stamp, Store, Tag, Time},
 };
 
 const PRODUCER: Run = 1;
@@ -72,8 +72,41 @@ impl Story {
         self.with(at, PRODUCER, Entry::Stored(self.tag(nr)))
     }
 
-    /// The second consumer has the higher token, and gets everything as a redelivery.
+    /// The producer sends one request at [`T`].
+    fn asking(pattern: Pattern, store: Store) -> Self {
+        let story = Self::new(pattern, store, 1);
+        story.with(T, PRODUCER, Entry::Asked(story.tag(0)))
+    }
+
+    /// What `run` replies to that request.
+    fn stamp(&self, run: Run) -> Stamp {
+        Stamp {
+            tag: self.tag(0),
+            run,
+            nonce: 0,
+            bytes: 0,
+        }
+    }
+
+    fn answered(&self, at: Time, stamp: Stamp) -> Self {
+        self.handling(at, stamp.run, stamp.tag.1, Some(stamp))
+    }
+
+    fn replied(&self, at: Time, outcome: Outcome) -> Self {
+        self.with(at, PRODUCER, Entry::Replied(self.tag(0), outcome))
+    }
+
+    fn recovered(&self, at: Time, seq: u64, outcome: Outcome) -> Self {
+        let heir = Source(NEXT_PRODUCER, self.source.1, self.source.2);
+        self.with(at, NEXT_PRODUCER, Entry::Recovered(heir, seq, outcome))
+    }
+
     fn handled(&self, at: Time, run: Run, nr: u32) -> Self {
+        self.handling(at, run, nr, None)
+    }
+
+    /// The second consumer has the higher token, and gets everything as a redelivery.
+    fn handling(&self, at: Time, run: Run, nr: u32, reply: Option<Stamp>) -> Self {
         let token = (self.source.1 == Pattern::Sharded).then_some(run.into());
         let (tag, seq, marked) = (self.tag(nr), u64::from(nr) + 1, run == SECOND);
         self.with(
@@ -84,6 +117,7 @@ impl Story {
                 seq,
                 marked,
                 token,
+                reply,
             },
         )
     }
@@ -421,4 +455,110 @@ fn a_fatal_message_is_the_only_dead_letter_and_soon() {
     for deaths in [0, 20] {
         go_on(bury(died(deaths), fatal)).shows(&[Kind::DeadLetter]);
     }
+}
+
+#[test]
+fn a_request_gets_one_reply_that_a_handler_has_made_for_it() {
+    for pattern in [Pattern::Direct, Pattern::Work, Pattern::Sharded] {
+        let asked = Story::asking(pattern, Store::None);
+        let stamp = asked.stamp(FIRST);
+        let answered = asked.answered(T + 2, stamp);
+        let replied = answered.replied(T + 3, Ok(stamp));
+        replied.is_lawful();
+        replied.replied(T + 4, Ok(stamp)).shows(&[Kind::Reply]);
+        answered.replied(T + 1, Ok(stamp)).shows(&[Kind::Reply]);
+        for wrong in [
+            Ok(Stamp {
+                tag: asked.tag(1),
+                ..stamp
+            }),
+            Ok(Stamp { nonce: 1, ..stamp }),
+            Ok(asked.stamp(SECOND)),
+            Err("confirmed without a reply".into()),
+        ] {
+            answered.replied(T + 3, wrong).shows(&[Kind::Reply]);
+        }
+        Story::new(pattern, Store::None, 1)
+            .answered(T + 2, stamp)
+            .shows(&[Kind::Reply]);
+    }
+}
+
+#[test]
+fn a_missing_reply_is_found_unless_it_ended_with_its_producer() {
+    let answered = |store| {
+        let asked = Story::asking(Pattern::Direct, store);
+        asked.answered(T + 5, asked.stamp(FIRST))
+    };
+    let story = answered(Store::None);
+    story.shows(&[Kind::Reply]);
+    story.killed(T + 6, FIRST).shows(&[Kind::Reply]);
+    story.killed(T + 1, PRODUCER).is_lawful();
+    story
+        .with(T + 6, PRODUCER, Entry::Returned(story.tag(0)))
+        .is_lawful();
+
+    let story = answered(Store::Disk);
+    story.producer_restarted(T + 6, 2).is_lawful();
+    let restarted = story.producer_restarted(T + 1, 2);
+    restarted.shows(&[Kind::Reply]);
+    restarted
+        .recovered(T + 6, 1, Ok(story.stamp(FIRST)))
+        .is_lawful();
+}
+
+#[test]
+fn a_restart_repeats_a_reply_once_and_only_if_it_had_just_come() {
+    let asked = Story::asking(Pattern::Sharded, Store::JetStream);
+    let stamp = asked.stamp(FIRST);
+    let replied = asked.answered(T + 1, stamp).replied(T + 2, Ok(stamp));
+    let restarted = replied.producer_restarted(T + 5, 2);
+    let repeated = restarted.recovered(T + 6, 1, Ok(stamp));
+    repeated.is_lawful();
+    repeated
+        .recovered(T + 7, 1, Ok(stamp))
+        .shows(&[Kind::Reply]);
+    repeated
+        .with(T + 4, PRODUCER, Entry::Drained(asked.source))
+        .shows(&[Kind::Reply]);
+    restarted
+        .recovered(T + 6, 2, Ok(stamp))
+        .shows(&[Kind::Reply]);
+    restarted
+        .recovered(T + 6, 1, Err("confirmed without a reply".into()))
+        .shows(&[Kind::Reply]);
+
+    let went_on = replied
+        .sent(T + 3000, 1)
+        .stored(T + 3001, 1)
+        .handled(T + 3002, FIRST, 1);
+    let restarted = went_on.producer_restarted(T + 3005, 3);
+    restarted.is_lawful();
+    restarted
+        .recovered(T + 3006, 1, Ok(stamp))
+        .shows(&[Kind::Reply]);
+}
+
+#[test]
+fn a_request_runs_twice_only_if_its_reply_may_have_been_under_way() {
+    let asked = Story::asking(Pattern::Direct, Store::None);
+    let twice = |bytes| {
+        asked
+            .answered(
+                T + 1,
+                Stamp {
+                    bytes,
+                    ..asked.stamp(FIRST)
+                },
+            )
+            .answered(T + 9000, asked.stamp(SECOND))
+            .replied(T + 9001, Ok(asked.stamp(SECOND)))
+    };
+    twice(0).shows(&[Kind::Duplicate]);
+    twice(0).killed(T + 2, FIRST).is_lawful();
+    twice(0).killed(T + 3000, FIRST).shows(&[Kind::Duplicate]);
+    twice(1 << 20).killed(T + 3000, FIRST).is_lawful();
+    twice(1 << 20)
+        .killed(T + 8000, FIRST)
+        .shows(&[Kind::Duplicate]);
 }

@@ -2,37 +2,51 @@
 
 use std::{future::pending, ops::ControlFlow, sync::Arc};
 
-use ackline::{Delivery, Receipt, RequestNext};
+use ackline::{
+    RequestNext,
+    ask::{Answerer, Asker},
+};
 use futures_util::{Stream, StreamExt};
 use tokio::{sync::mpsc, time::sleep};
 use tracing::{Instrument, info_span};
 
 use super::{
+    duty::Duty,
     journal::Journal,
+    pending::Pending,
     plan::{Act, Handler, Plan, Sender},
 };
 use crate::{
     fixture::{Job, actor, job},
-    patterns::{Flow, crash},
+    patterns::{Answer, Flow, crash},
 };
 
-pub async fn produce(flow: &Flow, plan: &Plan) -> Vec<Receipt<u64>> {
+pub async fn produce(flow: &Flow, plan: &Plan) -> Vec<Pending> {
     let (producer, count) = (flow.producer().await, plan.acts.len());
-    let mut receipts = Vec::new();
+    let (asker, mut accepted) = (Asker::new(&producer), Vec::new());
     if plan.sender == Sender::Task {
         for number in 0..count as u64 {
-            receipts.push(producer.send(number).await.unwrap());
+            accepted.push(match plan.is_request(number) {
+                true => Pending::Request(asker.send(number).await.unwrap()),
+                false => Pending::Message(producer.send(number).await.unwrap()),
+            });
         }
-        return receipts;
+        return accepted;
     }
     let ((sent, mut received), spare) = (mpsc::unbounded_channel(), parking_lot::Mutex::new(None));
-    let handle = producer.clone();
+    let (handle, own_plan) = (producer.clone(), plan.clone());
     let offer = move |permit: RequestNext<u64>| {
         let (_span, number) = (info_span!("send").entered(), handle.next_id().seq_nr() - 1);
         if number == count as u64 {
             *spare.lock() = Some(permit);
-        } else if let Ok(receipt) = permit.send(number) {
-            sent.send(receipt).unwrap();
+            return;
+        }
+        let result = match own_plan.is_request(number) {
+            true => asker.send_with_permit(permit, number).map(Pending::Request),
+            false => permit.send(number).map(Pending::Message),
+        };
+        if let Ok(pending) = result {
+            sent.send(pending).unwrap();
         }
     };
     match plan.sender {
@@ -42,11 +56,11 @@ pub async fn produce(flow: &Flow, plan: &Plan) -> Vec<Receipt<u64>> {
         }),
         _ => producer.start(actor().await, job(offer)),
     }
-    while receipts.len() < count {
-        receipts.extend(received.recv().await);
+    while accepted.len() < count {
+        accepted.extend(received.recv().await);
     }
-    receipts.sort_by_key(Receipt::id);
-    receipts
+    accepted.sort_by_key(Pending::id);
+    accepted
 }
 
 pub async fn take_breaks(flow: &Flow, journal: &Journal) {
@@ -61,36 +75,49 @@ pub async fn take_breaks(flow: &Flow, journal: &Journal) {
 }
 
 pub async fn consume(flow: &Flow, journal: &Arc<Journal>, index: usize) {
-    let (limit, journal) = (journal.plan.batch, journal.clone());
-    match journal.plan.handler {
-        Handler::Actor => {
-            let wrap = move |delivery| {
-                journal.hand_over(index);
-                wrap(&journal, delivery)
-            };
-            flow.serve(wrap).await;
-        }
-        Handler::BatchActor => {
-            let wrap = move |batch| {
-                journal.hand_over(index);
-                job_for(journal.clone(), batch)
-            };
-            flow.serve_batches(limit, wrap).await;
-        }
-        Handler::Stream => {
+    let (plan, journal) = (&journal.plan, journal.clone());
+    let limit = plan.batch;
+    match (plan.handler, plan.ask_every.is_some()) {
+        (Handler::Actor, false) => flow.serve(wrap_one(journal, index)).await,
+        (Handler::Actor, true) => flow.answer(wrap_one(journal, index)).await,
+        (Handler::BatchActor, false) => flow.serve_batches(limit, wrap_batch(journal, index)).await,
+        (Handler::BatchActor, true) => flow.answer_batches(limit, wrap_batch(journal, index)).await,
+        (Handler::Stream, false) => {
             let consumer = flow.consumer().await;
             keep_reading(journal, index, move || {
                 consumer.deliveries().map(|one| [one])
             });
         }
-        Handler::BatchStream => {
+        (Handler::Stream, true) => {
+            let answerer = Answerer::<_, Answer>::new(&flow.consumer().await);
+            keep_reading(journal, index, move || answerer.calls().map(|one| [one]));
+        }
+        (Handler::BatchStream, false) => {
             let consumer = flow.consumer().await;
             keep_reading(journal, index, move || consumer.batches(limit));
+        }
+        (Handler::BatchStream, true) => {
+            let answerer = Answerer::<_, Answer>::new(&flow.consumer().await);
+            keep_reading(journal, index, move || answerer.batches(limit));
         }
     }
 }
 
-fn wrap(journal: &Arc<Journal>, delivery: Delivery<u64>) -> Job {
+fn wrap_one<D: Duty>(journal: Arc<Journal>, index: usize) -> impl Fn(D) -> Job {
+    move |delivery| {
+        journal.hand_over(index);
+        wrap(&journal, delivery)
+    }
+}
+
+fn wrap_batch<B: Deliveries>(journal: Arc<Journal>, index: usize) -> impl Fn(B) -> Job {
+    move |batch| {
+        journal.hand_over(index);
+        job_for(journal.clone(), batch)
+    }
+}
+
+fn wrap(journal: &Arc<Journal>, delivery: impl Duty) -> Job {
     let (number, journal) = (*delivery, journal.clone());
     if journal.act(number) != Act::ConfirmInWrap {
         return job_for(journal, [delivery]);
@@ -100,9 +127,9 @@ fn wrap(journal: &Arc<Journal>, delivery: Delivery<u64>) -> Job {
     Job::new(move || journal.arrive(number))
 }
 
-trait Deliveries: IntoIterator<Item = Delivery<u64>, IntoIter: Send> + Send + 'static {}
+trait Deliveries: IntoIterator<Item: Duty, IntoIter: Send> + Send + 'static {}
 
-impl<D: IntoIterator<Item = Delivery<u64>, IntoIter: Send> + Send + 'static> Deliveries for D {}
+impl<D: IntoIterator<Item: Duty, IntoIter: Send> + Send + 'static> Deliveries for D {}
 
 fn job_for(journal: Arc<Journal>, deliveries: impl Deliveries) -> Job {
     Job::awaiting(async move |myself| {
@@ -142,7 +169,7 @@ async fn handle_all(journal: &Arc<Journal>, deliveries: impl Deliveries) -> Cont
 }
 
 #[tracing::instrument(skip_all)]
-async fn handle(journal: &Arc<Journal>, delivery: Delivery<u64>) -> ControlFlow<()> {
+async fn handle(journal: &Arc<Journal>, delivery: impl Duty) -> ControlFlow<()> {
     let number = *delivery;
     let (act, is_first) = (
         journal.act(number),
@@ -150,8 +177,8 @@ async fn handle(journal: &Arc<Journal>, delivery: Delivery<u64>) -> ControlFlow<
     );
     match act {
         Act::Panic => crash(),
-        Act::Reject => delivery.reject("as planned"),
-        Act::FailOnce if is_first => delivery.fail("as planned"),
+        Act::Reject => delivery.reject(),
+        Act::FailOnce if is_first => delivery.fail(),
         Act::DropOnce if is_first => drop(delivery),
         Act::Hang => pending().await,
         Act::HangOnce if is_first => pending().await,
@@ -159,7 +186,7 @@ async fn handle(journal: &Arc<Journal>, delivery: Delivery<u64>) -> ControlFlow<
             let too_late = journal.plan.handler_timeout.unwrap() * 2;
             tokio::spawn(async move {
                 sleep(too_late).await;
-                delivery.confirm();
+                delivery.finish(1);
             });
         }
         _ => return succeed(journal, delivery, act).await,
@@ -167,7 +194,7 @@ async fn handle(journal: &Arc<Journal>, delivery: Delivery<u64>) -> ControlFlow<
     ControlFlow::Continue(())
 }
 
-async fn succeed(journal: &Arc<Journal>, delivery: Delivery<u64>, act: Act) -> ControlFlow<()> {
+async fn succeed(journal: &Arc<Journal>, delivery: impl Duty, act: Act) -> ControlFlow<()> {
     journal.arrive(*delivery);
     if let Act::ConfirmLate(time) = act {
         let journal = journal.clone();
@@ -188,7 +215,7 @@ async fn succeed(journal: &Arc<Journal>, delivery: Delivery<u64>, act: Act) -> C
     }
 }
 
-fn confirm(journal: &Journal, delivery: Delivery<u64>) {
-    journal.confirm(*delivery);
-    delivery.confirm();
+fn confirm(journal: &Journal, delivery: impl Duty) {
+    let run = journal.confirm(*delivery);
+    delivery.finish(run);
 }

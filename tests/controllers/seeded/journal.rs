@@ -2,7 +2,10 @@
 
 use parking_lot::Mutex;
 
-use super::plan::{Act, Handler, Plan};
+use super::{
+    pending::End,
+    plan::{Act, Handler, Plan},
+};
 use crate::patterns::Pattern;
 
 #[derive(Clone, Copy, Default)]
@@ -57,11 +60,14 @@ impl Journal {
         self.arrivals.lock().push(number);
     }
 
-    pub fn confirm(&self, number: u64) {
-        self.stories.lock()[number as usize].confirmed += 1;
+    /// Returns how often the message has been begun.
+    pub fn confirm(&self, number: u64) -> u32 {
+        let story = &mut self.stories.lock()[number as usize];
+        story.confirmed += 1;
+        story.begun
     }
 
-    pub fn check(&self, receipts: &[bool], dead: &[u64]) -> Result<(), String> {
+    pub fn check(&self, ends: &[End], dead: &[u64]) -> Result<(), String> {
         let plan = &self.plan;
         if let Some(consumer) = *self.disturbed.lock() {
             return Err(format!(
@@ -93,9 +99,15 @@ impl Journal {
                     "attempts: {number} was begun {begun} times, charged {overcounted} more, and is {letters} dead letters"
                 ));
             }
-            if confirmed != u32::from(!is_dead) || receipts[number] == is_dead {
+            let expected = match (is_dead, plan.is_request(number as u64)) {
+                (true, _) => End::DeadLettered,
+                (false, true) => End::Replied((number as u64, begun)),
+                (false, false) => End::Confirmed,
+            };
+            let end = &ends[number];
+            if confirmed != u32::from(!is_dead) || *end != expected {
                 return Err(format!(
-                    "loss: {number} was confirmed {confirmed} times, against its receipt"
+                    "loss: {number} was confirmed {confirmed} times, and ended as {end:?}, not {expected:?}"
                 ));
             }
         }

@@ -68,6 +68,8 @@ pub struct Plan {
     pub handler_timeout: Option<Duration>,
     pub starts: Vec<Start>,
     pub breaks: Vec<Break>,
+    /// If set, the handlers reply, and each message whose number is a multiple of this is a request.
+    pub ask_every: Option<u64>,
     /// For each message, by its number.
     pub acts: Vec<Act>,
 }
@@ -114,6 +116,7 @@ impl Plan {
             handler_timeout: None,
             starts: Vec::new(),
             breaks: Vec::new(),
+            ask_every: None,
         };
         if is_sharded {
             plan.trouble_entities(rng);
@@ -125,7 +128,13 @@ impl Plan {
             length: Duration::from_millis(pick(rng, [0, 1, 500, 8000])),
         };
         plan.breaks = (0..count).map(draw).collect();
+        plan.ask_every = pick(rng, [None, None, Some(1), Some(3)]);
         plan
+    }
+
+    pub fn is_request(&self, number: u64) -> bool {
+        self.ask_every
+            .is_some_and(|step| number.is_multiple_of(step))
     }
 
     fn trouble_entities(&mut self, rng: &mut fastrand::Rng) {

@@ -3,7 +3,8 @@
 use std::{sync::Arc, time::Duration};
 
 use ackline::{
-    ConsumerController, Delivery, Event,
+    ConsumerController, Event,
+    ask::Answerer,
     consumer::{ConsumerError, ShutdownError},
     sharding::{self, Entity, ShardRegion},
     work_pulling,
@@ -12,7 +13,11 @@ use futures_util::StreamExt;
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 use tokio::{sync::Notify, time::sleep};
 
-use super::{App, HOSTING, parcel::Parcel};
+use super::{
+    App, HOSTING,
+    answer::{ParcelCall, answer},
+    parcel::Parcel,
+};
 use crate::{
     journal::{Entry, Journal, SHARDS},
     support::PATIENCE,
@@ -43,8 +48,8 @@ async fn work(app: &App) {
 }
 
 async fn serve(app: &App, consumer: ConsumerController<Parcel>, handler: Handler) {
-    let deliveries = consumer.deliveries();
-    let handling = deliveries.for_each_concurrent(None, |delivery| handler.handle(delivery));
+    let calls = Answerer::new(&consumer).calls();
+    let handling = calls.for_each_concurrent(None, |call| handler.handle(call));
     let ending = end(app, consumer.stopped(), async || {
         consumer.shutdown(PATIENCE).await
     });
@@ -65,7 +70,7 @@ async fn host(app: &App) {
                 .lease_timeout(LEASE)
                 .passivate_after(PASSIVATE_AFTER)
                 .on_event(record_events(app, version))
-                .spawn(factory, |delivery| delivery)
+                .spawn_replying(factory, |call| call)
                 .await
         };
         let region = app.start("region", attempt).await;
@@ -129,24 +134,17 @@ impl Handler {
     }
 
     /// Takes a moment now and then, so that faults find messages in hand and queues behind them.
-    async fn handle(&self, delivery: Delivery<Parcel>) {
+    async fn handle(&self, call: ParcelCall) {
         if fastrand::u32(..4) == 0 {
             sleep(Duration::from_millis(fastrand::u64(..self.longest_ms))).await;
         }
         if fastrand::u32(..500) == 0 {
-            return delivery.retry();
+            return call.retry();
         }
-        if !delivery.is_intact() {
-            self.journal
-                .fail(format_args!("{} is damaged", delivery.tag));
+        if !call.is_intact() {
+            self.journal.fail(format_args!("{} is damaged", call.tag));
         }
-        self.journal.write(Entry::Handled {
-            tag: delivery.tag,
-            seq: delivery.seq_nr(),
-            marked: delivery.is_redelivered(),
-            token: delivery.fencing_token(),
-        });
-        delivery.confirm();
+        answer(&self.journal, call);
         self.pulse.notify_waiters();
     }
 }
@@ -167,11 +165,11 @@ impl Drop for Stay {
     }
 }
 
-#[ractor::actor(message = Delivery<Parcel>, state = Stay, arguments = Entity)]
+#[ractor::actor(message = ParcelCall, state = Stay, arguments = Entity)]
 impl Resident {
     async fn pre_start(
         &self,
-        _: ActorRef<Delivery<Parcel>>,
+        _: ActorRef<ParcelCall>,
         entity: Entity,
     ) -> Result<Stay, ActorProcessingErr> {
         let (key, token) = (
@@ -189,19 +187,18 @@ impl Resident {
 
     async fn handle(
         &self,
-        _: ActorRef<Delivery<Parcel>>,
-        delivery: Delivery<Parcel>,
+        _: ActorRef<ParcelCall>,
+        call: ParcelCall,
         stay: &mut Stay,
     ) -> Result<(), ActorProcessingErr> {
-        if (delivery.key, delivery.fencing_token()) != (stay.key, Some(stay.entity.fencing_token()))
-        {
+        if (call.key, call.fencing_token()) != (stay.key, Some(stay.entity.fencing_token())) {
             stay.journal
-                .fail(format_args!("{} reached {:?}", delivery.tag, stay.entity));
+                .fail(format_args!("{} reached {:?}", call.tag, stay.entity));
         }
         if fastrand::u32(..200) == 0 {
             stay.entity.passivate();
         }
-        self.0.handle(delivery).await;
+        self.0.handle(call).await;
         Ok(())
     }
 }

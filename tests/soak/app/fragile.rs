@@ -1,7 +1,8 @@
 //! A consumer, a worker or a region whose process ends on a fatal message.
 
 use ackline::{
-    ConsumerController, Delivery,
+    ConsumerController,
+    ask::Answerer,
     consumer::{ConsumerBuilder, DeadLetter},
     sharding, work_pulling,
 };
@@ -9,6 +10,7 @@ use ractor::{Actor, ActorProcessingErr, ActorRef};
 
 use super::{
     App,
+    answer::{ParcelCall, answer},
     consumers::{LEASE, end},
     parcel::Parcel,
 };
@@ -33,7 +35,7 @@ pub async fn run(app: &App, pattern: Pattern) {
     };
     let consumer = spawned.unwrap();
     let handler = Actor::spawn(None, Fragile(app.journal.clone()), ());
-    consumer.start(handler.await.unwrap().0, |delivery| delivery);
+    Answerer::new(&consumer).start(handler.await.unwrap().0, |call| call);
     end(app, consumer.stopped(), async || {
         consumer.shutdown(PATIENCE).await
     })
@@ -46,7 +48,7 @@ async fn host(app: &App) {
         let factory = move |_| Actor::spawn(None, Fragile(journal.clone()), ());
         let builder = equip(app, sharding::region(&app.node, app.flow()));
         let builder = builder.shards(SHARDS).lease_timeout(LEASE);
-        builder.spawn(factory, |delivery| delivery).await
+        builder.spawn_replying(factory, |call| call).await
     };
     if let Some(region) = app.start("region", attempt).await {
         end(app, region.stopped(), async || {
@@ -69,25 +71,19 @@ fn equip<P>(app: &App, builder: ConsumerBuilder<Parcel, P>) -> ConsumerBuilder<P
 
 struct Fragile(Journal);
 
-#[ractor::actor(message = Delivery<Parcel>)]
+#[ractor::actor(message = ParcelCall)]
 impl Fragile {
     async fn handle(
         &self,
-        _: ActorRef<Delivery<Parcel>>,
-        delivery: Delivery<Parcel>,
+        _: ActorRef<ParcelCall>,
+        call: ParcelCall,
         _: &mut (),
     ) -> Result<(), ActorProcessingErr> {
-        if delivery.is_fatal {
-            self.0.write(Entry::DiedOf(delivery.tag));
+        if call.is_fatal {
+            self.0.write(Entry::DiedOf(call.tag));
             std::process::exit(DIED);
         }
-        self.0.write(Entry::Handled {
-            tag: delivery.tag,
-            seq: delivery.seq_nr(),
-            marked: delivery.is_redelivered(),
-            token: delivery.fencing_token(),
-        });
-        delivery.confirm();
+        answer(&self.0, call);
         Ok(())
     }
 }

@@ -6,14 +6,14 @@ use bytes::Bytes;
 use fastrand::Rng;
 use serde::{Deserialize, Serialize};
 
-use crate::journal::Tag;
+use crate::journal::{LARGE, Tag};
 
 /// Above a server's default `max_payload`.
 const LARGEST: usize = 1200 << 10;
 const OFFSETS: usize = 4096;
 const BUSY_KEYS: u32 = 24;
 
-/// The same in every process. Each message carries a stretch of it.
+/// The same in every process. Each message and reply carries a stretch of it.
 static NOISE: LazyLock<Bytes> = LazyLock::new(|| {
     let mut noise = vec![0; OFFSETS + LARGEST];
     Rng::with_seed(0).fill(&mut noise);
@@ -36,25 +36,29 @@ impl Parcel {
             0 => rng.u32(BUSY_KEYS..),
             _ => rng.u32(..BUSY_KEYS),
         };
-        let len = match rng.u32(..1000) {
-            0 => rng.usize(100 << 10..=LARGEST),
-            _ => rng.usize(..400),
-        };
+        let len = draw_len(rng);
         Self {
             tag,
             key,
             len,
             is_fatal: false,
-            contents: contents(tag, len),
+            contents: noise(tag.1, len),
         }
     }
 
     pub fn is_intact(&self) -> bool {
-        self.contents == contents(self.tag, self.len)
+        self.contents == noise(self.tag.1, self.len)
     }
 }
 
-fn contents(Tag(_, nr): Tag, len: usize) -> Bytes {
-    let offset = nr as usize % OFFSETS;
+pub fn draw_len(rng: &mut Rng) -> usize {
+    match rng.u32(..1000) {
+        0 => rng.usize(LARGE..=LARGEST),
+        _ => rng.usize(..400),
+    }
+}
+
+pub fn noise(seed: u32, len: usize) -> Bytes {
+    let offset = seed as usize % OFFSETS;
     NOISE.slice(offset..offset + len)
 }

@@ -3,9 +3,9 @@
 use std::time::{Duration, Instant};
 
 use ackline::{
-    BoxError, Event, ProducerController, Receipt, SpawnError,
+    BoxError, Event, ProducerController, SpawnError,
     durable::{DiskStore, DurableError, JetStreamStore},
-    producer::{ProducerBuilder, ReceiptError},
+    producer::ProducerBuilder,
     sharding, work_pulling,
 };
 use fastrand::Rng;
@@ -16,7 +16,11 @@ use tokio::{
     time::sleep,
 };
 
-use super::{App, Order, parcel::Parcel};
+use super::{
+    App, Order,
+    parcel::Parcel,
+    pending::{Pending, recover},
+};
 use crate::{
     journal::{Entry, Pattern, SHARDS, Source, Store, Tag},
     support::PATIENCE,
@@ -71,7 +75,7 @@ async fn produce(app: &App, source: Source) {
         .write(Entry::Opened(source, producer.next_id().seq_nr()));
 
     let room = Semaphore::new(MOST_UNCONFIRMED);
-    let (to_follow, receipts) = mpsc::unbounded_channel();
+    let (to_follow, sent) = mpsc::unbounded_channel();
     let send = async {
         let mut sending = None;
         let order = tokio::select! {
@@ -86,11 +90,11 @@ async fn produce(app: &App, source: Source) {
         }
         shut_down(app, &producer, source, order).await;
     };
-    let follow = follow(app, receipts, || {
+    let follow = follow(app, sent, || {
         room.add_permits(1);
         pulse.notify_waiters();
     });
-    tokio::join!(send, follow);
+    tokio::join!(send, follow, recover(&app.journal, &producer, source));
 }
 
 pub async fn sabotage(app: &App) {
@@ -112,7 +116,7 @@ async fn send_rounds(app: &App, source: Source) {
         .write(Entry::Opened(source, producer.next_id().seq_nr()));
     let mut rng = Rng::new();
     for first in (0..).step_by(ROUND as usize) {
-        let (to_follow, receipts) = mpsc::unbounded_channel();
+        let (to_follow, sent) = mpsc::unbounded_channel();
         let round = first..first + ROUND;
         let fatal = rng.u32(round.clone());
         for tag in round.map(|nr| Tag(source, nr)) {
@@ -123,11 +127,11 @@ async fn send_rounds(app: &App, source: Source) {
                 parcel.is_fatal = true;
                 app.journal.write(Entry::Fatal(tag));
             }
-            let receipt = producer.send(parcel).await.unwrap();
-            to_follow.send((tag, receipt)).unwrap();
+            let pending = Pending::send(&app.journal, &producer, parcel).await;
+            to_follow.send(pending.unwrap()).unwrap();
         }
         drop(to_follow);
-        follow(app, receipts, || ()).await;
+        follow(app, sent, || ()).await;
         tokio::select! {
             () = sleep(BETWEEN_ROUNDS) => {}
             order = app.told_to_end() => return shut_down(app, &producer, source, order).await,
@@ -209,7 +213,7 @@ async fn send_forever(
     producer: &Producer,
     source: Source,
     room: &Semaphore,
-    to_follow: mpsc::UnboundedSender<(Tag, Receipt<Parcel>)>,
+    to_follow: mpsc::UnboundedSender<Pending>,
     sending: &mut Option<Tag>,
 ) -> String {
     let (mut rng, mut nr, mut storing) = (Rng::new(), 0, JoinSet::new());
@@ -229,18 +233,18 @@ async fn send_forever(
                 bytes: parcel.len,
             });
             *sending = Some(tag);
-            let receipt = match producer.send(parcel).await {
-                Ok(receipt) => receipt,
+            let pending = match Pending::send(&app.journal, producer, parcel).await {
+                Ok(pending) => pending,
                 Err(error) => return error.to_string(),
             };
             (*sending, nr) = (None, nr + 1);
             if left == 0 {
-                let (stored, journal) = (receipt.stored(), app.journal.clone());
+                let (stored, journal) = (pending.stored(), app.journal.clone());
                 storing.spawn(
                     stored.map(move |stored| stored.map(|()| journal.write(Entry::Stored(tag)))),
                 );
             }
-            to_follow.send((tag, receipt)).unwrap();
+            to_follow.send(pending).unwrap();
             // A burst in one frame could lose only its tail, and never show a gap.
             if rng.u32(..10) == 0 {
                 sleep(Duration::from_millis(1)).await;
@@ -251,25 +255,16 @@ async fn send_forever(
     }
 }
 
-/// Records how each receipt ends, until there are no more.
-async fn follow(
-    app: &App,
-    mut receipts: mpsc::UnboundedReceiver<(Tag, Receipt<Parcel>)>,
-    on_confirmed: impl Fn(),
-) {
-    let outcomes = stream::poll_fn(|cx| receipts.poll_recv(cx))
-        .map(|(tag, receipt)| receipt.map(move |outcome| (tag, outcome)));
-    let mut outcomes = outcomes.buffer_unordered(MOST_UNCONFIRMED);
-    while let Some((tag, outcome)) = outcomes.next().await {
-        match outcome {
-            Ok(()) => {
-                app.journal.write(Entry::Confirmed(tag));
-                on_confirmed();
-            }
-            Err(ReceiptError::Stopped(_)) => {}
-            Err(ReceiptError::DeadLettered) => app.journal.write(Entry::GivenUp(tag)),
-            Err(error) => app.journal.fail(format_args!("{tag}: {error}")),
+/// Records how each message ends, until there are no more.
+async fn follow(app: &App, mut sent: mpsc::UnboundedReceiver<Pending>, on_confirmed: impl Fn()) {
+    let ends = stream::poll_fn(|cx| sent.poll_recv(cx)).map(Pending::end);
+    let mut ends = ends.buffer_unordered(MOST_UNCONFIRMED);
+    while let Some(end) = ends.next().await {
+        let Some(entry) = end else { continue };
+        if matches!(entry, Entry::Confirmed(_) | Entry::Replied(..)) {
+            on_confirmed();
         }
+        app.journal.write(entry);
     }
 }
 

@@ -2,15 +2,17 @@
 
 use super::{
     Kind, Report, SLACK,
-    history::{Handling, History, Life, Message},
+    history::{Handling, History, Life, Mark, Message},
     spells::{Spell, Spells},
 };
-use crate::journal::{Pattern, Source, Store, Time};
+use crate::journal::{Pattern, Time};
 
 /// No shorter silence lets a standby take over, or a peer count as lost.
 const LONG_SILENCE: Time = 2000;
 /// How long a consumer that was replaced may go on with its backlog once it runs again.
 const BACKLOG: Time = 15_000;
+/// Half of what a thin link carries, as it has other traffic too.
+const REPLY_BYTES_PER_MS: Time = 250;
 
 pub fn check(history: &History, report: &mut Report) {
     for message in history.messages() {
@@ -91,7 +93,17 @@ impl Pair<'_> {
 
     /// By when the producer had the confirmation, if both lived that long.
     fn heard(&self, handling: &Handling) -> Time {
-        self.silences(handling).surely_after(handling.mark.at)
+        let Mark { line, at, run } = handling.mark;
+        // A large reply takes its time, and holds up the confirmations behind it.
+        let large = self.history.large_replies.iter().filter(|(mark, stamp)| {
+            mark.line <= line && (mark.run, stamp.tag.0) == (run, self.message.source())
+        });
+        let silences = self.silences(handling);
+        let through = large.fold(0, |free, (mark, stamp)| {
+            let begun = silences.surely_after(mark.at) - SLACK;
+            begun.max(free) + stamp.bytes as Time / REPLY_BYTES_PER_MS
+        });
+        silences.surely_after(at.max(through))
     }
 
     fn consumer_crashed(&self) -> bool {
@@ -126,33 +138,9 @@ impl Pair<'_> {
 
     /// Whether a run of the producer ended between the two, before it had stored the first confirmation.
     fn producer_restarted(&self) -> bool {
-        let source = self.message.source();
-        let heard = self.heard(self.before);
-        source.2 != Store::None
-            && self.history.heirs(source).any(|heir| {
-                let ended = self.history.lives[&heir.0].ended();
-                let drained = self
-                    .history
-                    .outputs
-                    .get(&heir)
-                    .is_some_and(|output| output.drained);
-                ended.is_some_and(|ended| {
-                    !drained
-                        && ended <= self.again.mark.at
-                        && !self.has_checkpointed(source, heard, ended)
-                })
-            })
-    }
-
-    /// A store takes one write at a time. So once a later message is stored, the confirmations before it are too.
-    fn has_checkpointed(&self, source: Source, heard: Time, by: Time) -> bool {
-        self.history.heirs(source).any(|heir| {
-            let due = self.history.lives[&heir.0].stalls.surely_after(heard);
-            self.history.outputs.get(&heir).is_some_and(|output| {
-                let mut stored = output.stored.iter();
-                stored.any(|&(count, at)| at <= by && output.messages[count - 1].sent > due)
-            })
-        })
+        let (source, heard) = (self.message.source(), self.heard(self.before));
+        self.history
+            .may_have_forgotten(source, heard, self.again.mark.at)
     }
 
     /// A consumer that shuts down or gives up a shard repeats its last ack only until the producer counts as lost.

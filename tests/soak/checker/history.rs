@@ -6,7 +6,9 @@ use super::{
     Kind, Report,
     spells::{Spell, Spells},
 };
-use crate::journal::{Entry, Line, Pattern, Run, SABOTEUR, Source, Store, Tag, Time};
+use crate::journal::{
+    Entry, LARGE, Line, Outcome, Pattern, Run, SABOTEUR, Source, Stamp, Store, Tag, Time,
+};
 
 /// How long after a server's fault, or a region's absence, leaders and shards may still be moving.
 pub const AFTERMATH: Time = 10_000;
@@ -43,6 +45,7 @@ pub struct Handling {
     pub mark: Mark,
     pub marked: bool,
     pub token: Option<u64>,
+    pub reply: Option<Stamp>,
 }
 
 #[derive(Debug)]
@@ -51,6 +54,9 @@ pub struct Message {
     pub key: u32,
     pub sent: Time,
     pub confirmed: Option<Mark>,
+    pub is_request: bool,
+    /// What its own run and later ones were told of it, as a request.
+    pub outcomes: Vec<(Mark, Outcome)>,
     pub returned: bool,
     pub is_fatal: bool,
     /// How many processes it has ended.
@@ -93,6 +99,8 @@ pub struct History {
     pub lives: BTreeMap<Run, Life>,
     pub outputs: BTreeMap<Source, Output>,
     pub deeds: Vec<Deed>,
+    /// When each was made.
+    pub large_replies: Vec<(Mark, Stamp)>,
     pub workers_dropped: Vec<Mark>,
     pub shards_lost: Vec<Mark>,
     /// Each with the version of the region that took it up.
@@ -187,7 +195,7 @@ impl History {
 
             Entry::Opened(source, seq) => self.output(source).first_seq = seq,
             Entry::Sent { tag, key, bytes } => {
-                if bytes >= 100 << 10 {
+                if bytes >= LARGE {
                     report.count("messages of 100 KiB or more", 1);
                 }
                 self.output(tag.0).messages.push(Message {
@@ -195,6 +203,8 @@ impl History {
                     key,
                     sent: at,
                     confirmed: None,
+                    is_request: false,
+                    outcomes: Vec::new(),
                     returned: false,
                     is_fatal: false,
                     deaths: 0,
@@ -207,6 +217,17 @@ impl History {
                 self.output(source).stored.push((nr as usize + 1, at))
             }
             Entry::Confirmed(tag) => self.message(tag).confirmed = Some(mark),
+            Entry::Asked(tag) => self.message(tag).is_request = true,
+            Entry::Replied(tag, outcome) => self.message(tag).outcomes.push((mark, outcome)),
+            Entry::Recovered(source, seq, outcome) => match self.inherited(source, seq) {
+                Some(tag) => self.message(tag).outcomes.push((mark, outcome)),
+                None => {
+                    let text = format!(
+                        "{source:?} recovered number {seq}, which no earlier run has stored"
+                    );
+                    report.find(Kind::Reply, text);
+                }
+            },
             Entry::Fatal(tag) => self.message(tag).is_fatal = true,
             Entry::GivenUp(tag) => self.message(tag).given_up = Some(mark),
             Entry::Returned(tag) => self.message(tag).returned = true,
@@ -218,7 +239,10 @@ impl History {
                 seq,
                 marked,
                 token,
+                reply,
             } => {
+                let large = reply.filter(|stamp| stamp.bytes >= LARGE);
+                self.large_replies.extend(large.map(|stamp| (mark, stamp)));
                 let expected = self.output(tag.0).first_seq + u64::from(tag.1);
                 if seq != expected {
                     let text = format!("{tag} came as number {seq}, not {expected}");
@@ -230,6 +254,7 @@ impl History {
                     mark,
                     marked,
                     token,
+                    reply,
                 });
                 let (act, key) = (Act::Handle, message.key);
                 // The saboteur's flow has other shards and tokens.
@@ -313,6 +338,39 @@ impl History {
         let count = if store == Store::None { 1 } else { usize::MAX };
         runs.take(count)
             .map(move |(&run, _)| Source(run, pattern, store))
+    }
+
+    /// The message with this number that an earlier run has left to `heir`.
+    fn inherited(&self, heir: Source, seq: u64) -> Option<Tag> {
+        // What a run had not stored, the next numbers anew. So the last to begin at or below the number has it.
+        let (&source, output) =
+            (self.outputs.range(..=heir).rev()).find(|&(&source, output)| {
+                output.first_seq <= seq && self.heirs(source).any(|other| other == heir)
+            })?;
+        let message = output.messages.get((seq - output.first_seq) as usize)?;
+        (source != heir).then_some(message.tag)
+    }
+
+    /// Whether a durable producer's run ended `by` then, and before it had stored a confirmation that it had `heard`.
+    pub fn may_have_forgotten(&self, source: Source, heard: Time, by: Time) -> bool {
+        source.2 != Store::None
+            && self.heirs(source).any(|heir| {
+                let drained = self.outputs.get(&heir).is_some_and(|output| output.drained);
+                self.lives[&heir.0].ended().is_some_and(|ended| {
+                    !drained && ended <= by && !self.has_checkpointed(source, heard, ended)
+                })
+            })
+    }
+
+    /// A store takes one write at a time. So once a later message is stored, the confirmations before it are too.
+    fn has_checkpointed(&self, source: Source, heard: Time, by: Time) -> bool {
+        self.heirs(source).any(|heir| {
+            let due = self.lives[&heir.0].stalls.surely_after(heard);
+            self.outputs.get(&heir).is_some_and(|output| {
+                let mut stored = output.stored.iter();
+                stored.any(|&(count, at)| at <= by && output.messages[count - 1].sent > due)
+            })
+        })
     }
 
     pub fn describe(&self, Mark { at, run, .. }: Mark) -> String {

@@ -8,16 +8,20 @@ mod fixture;
 mod support;
 
 mod bench;
+mod commands;
 mod connecting;
 mod faults;
 mod giving_up;
 mod lines;
 mod logins;
+mod replies;
 mod stopping;
 mod usage;
 
 use support::Process;
 use tokio::io::AsyncWriteExt;
+
+const PATTERNS: [&[&str]; 3] = [&[], &["--work"], &["--sharded"]];
 
 /// `ackline send orders`, with all of `input` on its standard input.
 fn send(url: &str, options: &[&str], input: impl Into<Vec<u8>>) -> Process {
@@ -30,6 +34,11 @@ fn send(url: &str, options: &[&str], input: impl Into<Vec<u8>>) -> Process {
 
 fn recv(url: &str, options: &[&str]) -> Process {
     Process::ackline(url, &[&["recv", fixture::FLOW], options].concat())
+}
+
+/// `ackline recv orders`, with a shell's `script` as its command.
+fn recv_script(url: &str, options: &[&str], script: &str) -> Process {
+    recv(url, &[options, &["--", "sh", "-c", script]].concat())
 }
 
 /// A line for each number.

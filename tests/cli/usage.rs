@@ -32,7 +32,7 @@ async fn each_help_has_examples_that_use_its_own_flags_and_no_credential() {
         let (options, examples) = help.split_once("Examples:").expect(command);
         assert!(examples.contains(&format!("ackline {command}")), "{help}");
         let words = examples.split_whitespace();
-        for flag in words.filter(|word| word.starts_with("--")) {
+        for flag in words.filter(|word| word.starts_with("--") && *word != "--") {
             assert!(
                 options.split_whitespace().any(|word| word == flag),
                 "{flag}"
@@ -71,6 +71,9 @@ async fn a_wrong_command_line_exits_with_2_and_names_the_mistake() {
         (&["send", FLOW, "--timeout", "NaN"], "--timeout"),
         (&["recv", FLOW, "--count", "many"], "--count"),
         (&["recv", FLOW, "--work", "--sharded"], "--sharded"),
+        (&["recv", FLOW, "--concurrency", "2"], "<COMMAND>"),
+        (&["recv", FLOW, "--concurrency=0", "--", "cat"], "1..=4096"),
+        (&["send", FLOW, "--replies", "--no-wait"], "cannot be used"),
         (&["completions", "cmd"], "bash"),
     ] {
         assert_exits(&mut Process::ackline(&server.url(), args), 2, cause).await;

@@ -16,6 +16,7 @@ mod flows;
 mod mixed;
 mod monitor;
 mod outbox;
+mod replies;
 mod running;
 mod shard_table;
 mod usage;

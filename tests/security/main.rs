@@ -9,6 +9,7 @@ mod fixture;
 mod least;
 mod logs;
 mod prefixes;
+mod replies;
 mod revoking;
 mod roles;
 mod secrets;

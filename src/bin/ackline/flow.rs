@@ -4,6 +4,9 @@ use ackline::{Node, monitor};
 
 use crate::parse;
 
+/// The library's default limit, for a message and for a reply.
+pub const MAX_MESSAGE: usize = 64 << 20;
+
 #[derive(Debug, clap::Args)]
 pub struct Flow {
     /// The flow's name: words of ASCII letters, digits, '-' and '_', joined by dots

@@ -24,10 +24,12 @@ const AFTER_HELP: &str = "\
 Examples:
   ackline recv orders > copy.txt &
   ackline send orders orders.txt
+  ackline recv shout --work -- tr a-z A-Z &
+  ackline send shout words.txt --work --replies
   ackline top
 
 Exit status:
-  0  done; for send, every message is confirmed (with --no-wait, stored)
+  0  done; for send, every message is confirmed (with --no-wait, stored; with --replies, answered)
   1  failed; the last line on standard error says why
   2  the command line is wrong, and nothing was done";
 
@@ -45,7 +47,7 @@ struct Cli {
 enum Command {
     /// Send each line of a file or of standard input, and wait until all are confirmed
     Send(send::Args),
-    /// Write each message to standard output, and confirm it once it is written
+    /// Write each message to standard output, or run a command for it, and then confirm it
     Recv(recv::Args),
     /// Show every flow, worker and shard owner, live, and why a flow is stuck
     Top(top::Args),

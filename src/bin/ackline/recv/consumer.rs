@@ -2,13 +2,14 @@
 
 use std::{pin::pin, time::Duration};
 
-use ackline::{ConsumerController, consumer::Batches};
+use ackline::{ConsumerController, ask::Answerer, codec::Raw, consumer::Batches};
 use anyhow::Result;
 use bytes::Bytes;
-use futures_util::{FutureExt, future::FusedFuture};
+use futures_util::{FutureExt, StreamExt, future::FusedFuture};
 
 use super::{
-    BATCH,
+    BATCH, Handler,
+    jobs::Job,
     output::{self, Output},
 };
 
@@ -19,16 +20,26 @@ const AFTER_COUNT: Duration = Duration::from_secs(30);
 
 pub async fn receive(
     consumer: ConsumerController<Bytes>,
-    output: Output,
+    handler: Handler,
     interrupted: impl Future<Output = ()>,
 ) -> Result<()> {
     let _progress = output::progress({
         let consumer = consumer.clone();
         move || consumer.status()
     });
-    let (batches, mut interrupted) = (consumer.batches(BATCH), pin!(interrupted.fuse()));
-    let written = output.run(|output| write_out(batches, output), &mut interrupted);
-    let written = written.await;
+    let mut interrupted = pin!(interrupted.fuse());
+    let handled = match handler {
+        Handler::Print(output) => {
+            let batches = consumer.batches(BATCH);
+            let written = output.run(|output| write_out(batches, output), &mut interrupted);
+            written.await
+        }
+        Handler::Run(runner) => {
+            let calls = Answerer::with_codec(&consumer, Raw).calls();
+            let jobs = calls.map(|call| Job { call, key: None });
+            runner.run(jobs, &mut interrupted).await
+        }
+    };
     if !interrupted.is_terminated() {
         tokio::select! {
             _ = consumer.shutdown(AFTER_COUNT) => {}
@@ -40,7 +51,7 @@ pub async fn receive(
     {
         output::warn_blocked(unfinished.held());
     }
-    written?;
+    handled?;
     Ok(consumer.stopped().await?)
 }
 

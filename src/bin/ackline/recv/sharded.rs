@@ -1,19 +1,25 @@
 //! Receives as a shard region.
 
-use std::time::Duration;
+use std::{
+    pin::{Pin, pin},
+    time::Duration,
+};
 
 use ackline::{
-    Delivery, Node,
+    Delivery, Node, SpawnError,
+    ask::Call,
     codec::Raw,
     ractor::{self, Actor, ActorProcessingErr, ActorRef},
-    sharding,
+    sharding::{self, Entity, ShardRegion},
 };
 use anyhow::Result;
 use bytes::Bytes;
+use futures_util::stream;
 use tokio::sync::mpsc;
 
 use super::{
-    BATCH,
+    BATCH, Handler,
+    jobs::Job,
     output::{self, Output},
 };
 
@@ -39,37 +45,96 @@ impl Relay {
     }
 }
 
+/// Passes its key's calls to the one runner.
+struct CallRelay(mpsc::UnboundedSender<Job>, Bytes);
+
+#[ractor::actor(message = Call<Bytes, Bytes>)]
+impl CallRelay {
+    async fn handle(
+        &self,
+        _: ActorRef<Call<Bytes, Bytes>>,
+        call: Call<Bytes, Bytes>,
+        _: &mut (),
+    ) -> Result<(), ActorProcessingErr> {
+        let key = Some(self.1.clone());
+        if let Err(unsent) = self.0.send(Job { call, key }) {
+            unsent.0.call.retry();
+        }
+        Ok(())
+    }
+}
+
 pub async fn receive(
     node: &Node,
     name: &str,
-    output: Output,
+    handler: Handler,
     interrupted: impl Future<Output = ()>,
 ) -> Result<()> {
-    let mut interrupted = std::pin::pin!(interrupted);
-    let (relay, lines) = mpsc::unbounded_channel();
-    let factory = move |_| Actor::spawn(None, Relay(relay.clone()), ());
-    let builder = sharding::region_with_codec(node, name, Raw).max_entities(MAX_ENTITIES);
+    let builder = sharding::region_with_codec(node, name, Raw);
+    match handler {
+        Handler::Print(output) => {
+            let (relay, lines) = mpsc::unbounded_channel();
+            let factory = move |_| Actor::spawn(None, Relay(relay.clone()), ());
+            let builder = builder.max_entities(MAX_ENTITIES).handoff_timeout(HANDOFF);
+            host(
+                builder.spawn(factory, |line| line),
+                interrupted,
+                async |stop| output.run(|output| write_out(lines, output), stop).await,
+            )
+            .await
+        }
+        Handler::Run(runner) => {
+            let (relay, mut calls) = mpsc::unbounded_channel();
+            let factory = move |entity: Entity| {
+                let key = Bytes::copy_from_slice(entity.key());
+                Actor::spawn(None, CallRelay(relay.clone(), key), ())
+            };
+            // So calls wait in the region, and a shard that moves waits only for commands that have started.
+            let builder = builder.max_entities(runner.concurrency());
+            let spawning = builder.spawn_replying_with_codec(factory, |call| call, Raw);
+            host(spawning, interrupted, async |stop| {
+                let jobs = stream::poll_fn(|cx| calls.poll_recv(cx));
+                let handled = runner.run(jobs, stop).await;
+                // Merely dropped, each would be reported as its entity's failure.
+                calls.close();
+                while let Some(job) = calls.recv().await {
+                    job.call.retry();
+                }
+                handled
+            })
+            .await
+        }
+    }
+}
+
+/// Has `handle` work until the future that it is given resolves, and then hands the shards over.
+async fn host(
+    spawning: impl Future<Output = Result<ShardRegion<Bytes>, SpawnError>>,
+    interrupted: impl Future<Output = ()>,
+    handle: impl AsyncFnOnce(Pin<&mut dyn Future<Output = ()>>) -> Result<()>,
+) -> Result<()> {
+    let mut interrupted = pin!(interrupted);
     let region = tokio::select! {
-        region = builder.handoff_timeout(HANDOFF).spawn(factory, |line| line) => region?,
+        region = spawning => region?,
         () = &mut interrupted => return Ok(()),
     };
     let _progress = output::progress({
         let region = region.clone();
         move || region.status()
     });
-    let stop = async {
+    let stop = pin!(async {
         tokio::select! {
             _ = region.stopped() => {}
             () = interrupted => {}
         }
-    };
-    let written = output.run(|output| write_out(lines, output), stop).await;
+    });
+    let handled = handle(stop).await;
     if let Err(unfinished) = region.shutdown(HANDOFF).await
         && unfinished.held() > 0
     {
         output::warn_blocked(unfinished.held());
     }
-    written?;
+    handled?;
     Ok(region.stopped().await?)
 }
 

@@ -10,8 +10,8 @@ use anyhow::{Context, Result, bail};
 use bytes::{Bytes, BytesMut};
 use tokio::sync::mpsc;
 
-/// The library's default limit.
-const MAX_MESSAGE: usize = 64 << 20;
+use crate::flow::MAX_MESSAGE;
+
 const READ_SIZE: usize = 64 << 10;
 
 /// The messages of each read. It ends after the last, or after an error.

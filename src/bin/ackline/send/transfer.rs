@@ -8,7 +8,7 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use tokio::time::timeout;
 
-use super::input::Input;
+use super::{input::Input, replies::Requests};
 use crate::failure::describe;
 
 /// How long the rest of the input is counted after giving up. It may have no end.
@@ -17,6 +17,8 @@ const COUNTING_TIME: Duration = Duration::from_millis(300);
 pub struct Transfer {
     producer: ProducerController<Bytes>,
     input: Input,
+    /// With `--replies`, all is sent through this.
+    requests: Option<Requests>,
     /// Read, and waiting for demand.
     unsent: std::vec::IntoIter<Bytes>,
     /// Read only to be counted. Giving up can be cut short and done again.
@@ -26,10 +28,15 @@ pub struct Transfer {
 }
 
 impl Transfer {
-    pub fn new(producer: ProducerController<Bytes>, input: Input) -> Self {
+    pub fn new(
+        producer: ProducerController<Bytes>,
+        input: Input,
+        requests: Option<Requests>,
+    ) -> Self {
         Self {
             producer,
             input,
+            requests,
             unsent: Vec::new().into_iter(),
             skipped: 0,
             stored: Box::pin(async { Ok(()) }),
@@ -64,6 +71,12 @@ impl Transfer {
     async fn send_input(&mut self) -> Result<()> {
         while let Some(messages) = self.input.recv().await {
             self.unsent = messages?.into_iter();
+            if let Some(requests) = &self.requests {
+                while let Some(message) = self.unsent.as_slice().first() {
+                    requests.send(message.clone()).await?;
+                    self.unsent.next();
+                }
+            }
             while self.unsent.len() > 0 {
                 let permit = self.producer.request_batch(self.unsent.len()).await?;
                 let batch = self.unsent.by_ref().take(permit.capacity()).collect();

@@ -372,8 +372,14 @@ impl<B: Backlog> Intake<B> {
     }
 
     fn time_receivers(&mut self, now: Instant, connected: bool) {
+        let seen = self.out.events.len();
         for index in self.receivers.handle_time(now, connected, &mut self.out) {
             self.end(index);
+        }
+        // Without a server, all producers seem lost.
+        let is_loss = |event: &Event| matches!(event, Event::PeerLost { .. });
+        if self.is_asked() && connected && self.out.events[seen..].iter().any(is_loss) {
+            self.bound_lost_replies();
         }
     }
 

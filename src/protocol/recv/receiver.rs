@@ -407,7 +407,7 @@ impl<B: Backlog> Receiver<B> {
     fn handle_credit(&mut self, arrived: Option<Instant>, heard: &mut Heard, out: &mut Output) {
         if let Some(credit) = heard.credit.take() {
             self.origin.clock.handle_reading(arrived, credit.clock_ms);
-            (self.progress).handle_credit(self.sequence_id.epoch, credit, out);
+            (self.progress).handle_credit(self.session.producer, credit, out);
             if self.progress.has_replies_to_send() {
                 self.requests.hurry(out);
             }

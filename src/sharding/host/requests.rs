@@ -25,6 +25,17 @@ impl<E: Default> Host<E> {
                 || intake.reply_backlog(sequence_id) >= MAX_REPLY_BACKLOG)
     }
 
+    #[cfg(test)]
+    pub(crate) fn has_deferred(&self) -> bool {
+        !self.deferred.is_empty()
+    }
+
+    /// Plants a bug.
+    #[cfg(test)]
+    pub(crate) fn reverse_deferred(&mut self) {
+        self.deferred.values_mut().for_each(|it| it.reverse());
+    }
+
     pub(super) fn defer(&mut self, id: Id, incoming: Incoming) {
         self.scheduler.handle_deferred(id);
         let deferred = self.deferred.entry(incoming.ticket.sequence_id);

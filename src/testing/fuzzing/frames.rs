@@ -1,5 +1,6 @@
 //! Any bytes as a frame or an envelope, and any frames in a session.
 
+mod forged_replies;
 mod forgery;
 mod pair;
 
@@ -10,8 +11,8 @@ use super::{Check, Script};
 use crate::{
     Headers,
     protocol::wire::{
-        Body, Data, Frame, Open,
-        envelope::{self, Envelope},
+        Body, Data, Frame, Open, RunId, SessionId,
+        envelope::{self, Ask, Envelope, ask_of},
         unbundle,
     },
 };
@@ -22,6 +23,18 @@ pub(super) const FRAME: Check = Check {
         let scripts = pair::seeds().into_iter();
         let frames = scripts.flat_map(|script| Pair::run(Script::new(&script)));
         let mut frames: Vec<_> = frames.map(Vec::from).collect();
+        let probe = Frame {
+            session: SessionId {
+                producer: RunId(1),
+                lane: 0,
+                number: 1,
+            },
+            consumer: RunId(2),
+            body: Body::CircleProbe(forged_replies::probe(&mut Script::new(&[
+                7, 1, 2, 1, 1, 1, 3,
+            ]))),
+        };
+        frames.push(probe.encode().into());
         // One of each kind and length.
         frames.sort_by_key(|frame| (frame[3], frame.len()));
         frames.dedup_by_key(|frame| (frame[3], frame.len()));
@@ -35,7 +48,14 @@ pub(super) const ENVELOPE: Check = Check {
         let mut body = Vec::new();
         let headers = Headers::from_iter([("a", "bc"), ("a", "é")]);
         envelope::write(&mut body, Some(b"k"), &headers);
-        vec![[&body[..], b"payload"].concat(), b"\0hi".into()]
+        let (mut request, deadline_ms) = (Vec::new(), Some(300));
+        envelope::write_asking(
+            &mut request,
+            Some(Ask { deadline_ms }),
+            Some(b"k"),
+            &headers,
+        );
+        vec![[&body[..], b"payload"].concat(), b"\0hi".into(), request]
     },
 };
 
@@ -81,7 +101,8 @@ fn check_envelope(body: &[u8]) {
     };
     assert!(headers.iter().len() <= Headers::MAX_COUNT);
     let mut again = Vec::new();
-    envelope::write(&mut again, Some(key), &headers);
+    envelope::write_asking(&mut again, ask_of(body), Some(key), &headers);
     again.extend(payload);
+    assert_eq!(ask_of(&again), ask_of(body));
     assert_eq!(read(&again), Some((key, headers, payload)));
 }

@@ -7,7 +7,9 @@ mod fatal;
 mod network;
 mod point_to_point;
 mod producer;
+mod replies;
 mod seeded;
+mod store;
 mod thin_links;
 mod unfit;
 mod work_pulling;
@@ -24,8 +26,8 @@ use self::{
     producer::{Producer, Workload},
 };
 use crate::protocol::{
-    Destination, SharedHeartbeats, earliest,
-    recv::ReceiveSettings,
+    Destination, SequenceId, SharedHeartbeats, earliest,
+    recv::{ReceiveSettings, Supply},
     wire::{NodeId, RunId},
 };
 
@@ -71,6 +73,10 @@ impl World {
         let mut producer =
             Producer::new(self.now, self.rng.fork(), self.settings.ordered, workload);
         producer.out.heartbeats = Some(self.nodes[0].clone());
+        if self.checker.replies.asking.is_some() {
+            let clock = producer.prepare_to_ask(self.now);
+            self.checker.clocks.insert(producer.epoch, clock);
+        }
         self.producers.push(producer);
         self.producers[self.producers.len() - 1].run
     }
@@ -94,6 +100,19 @@ impl World {
     /// Returns whether every message was settled within `limit`.
     fn settle_within(&mut self, limit: Duration) -> bool {
         self.run_until(limit, |world| world.producers.iter().all(Producer::is_done))
+    }
+
+    /// Whether no consumer has a reply in line for a producer that runs.
+    fn is_released(&self) -> bool {
+        self.consumers.iter().all(|consumer| {
+            let intake = &consumer.feed.intake;
+            self.producers.iter().all(|producer| {
+                let (epoch, lane) = (producer.epoch, producer.lane);
+                let sequence_id = SequenceId { epoch, lane };
+                let run = intake.session(sequence_id).map(|session| session.producer);
+                run != Some(producer.run) || intake.reply_backlog(sequence_id) == 0
+            })
+        })
     }
 
     /// Steps a node only when the real one would wake, so that a missing wake-up shows as a hang.

@@ -10,8 +10,9 @@ use std::{panic::catch_unwind, time::Duration};
 
 use crate::{
     consumer::Fitness,
+    protocol::recv::MAX_REPLY_BACKLOG,
     sharding::{host::Host, ownership::Address},
-    testing::seeds::check_seeds,
+    testing::{seeds::check_seeds, simulation::replies::Asking},
 };
 use world::{Bug, Faults, LEASE, PRODUCERS, SHARDS, World};
 
@@ -30,8 +31,13 @@ fn run(seed: u64, bug: Option<Bug>) {
         (faults.long_delays, faults.skew) = (up_to(0.1), 0.05);
     }
     (shared.bug, shared.audit.is_rough) = (bug, rough);
+    let asking = Asking::of_seed(seed, false);
+    shared.audit.replies.asking = asking;
     world.store.skips_check = bug == Some(Bug::UncheckedWrites);
     for _ in 0..8 {
+        if asking.is_some() {
+            world.shared.refuses_replies = [(); PRODUCERS].map(|()| world.shared.rng.u8(..4) == 0);
+        }
         world.send(30, SECOND / 5);
         world.run_for(SECOND / 10);
         disturb(&mut world, rough);
@@ -40,6 +46,7 @@ fn run(seed: u64, bug: Option<Bug>) {
         world.run_for(span);
     }
     world.shared.faults = Faults::default();
+    world.shared.refuses_replies = [false; PRODUCERS];
     for index in Vec::from_iter(world.members().map(|(index, _)| index)) {
         world.set_condition(index, true, Fitness::Fit);
     }
@@ -60,7 +67,9 @@ fn is_at_rest(world: &World) -> bool {
     let is_vacant = |host: &Host<_>| (0..SHARDS).all(|shard| host.scheduler.is_vacant(shard));
     world.shared.audit.confirmed == world.shared.audit.sent
         && spread(world).is_ok()
-        && world.members().all(|(_, member)| is_vacant(&member.host))
+        && world
+            .members()
+            .all(|(_, member)| is_vacant(&member.host) && !member.keeps_replies())
 }
 
 fn disturb(world: &mut World, rough: bool) {
@@ -112,6 +121,9 @@ fn planted_bugs_are_caught() {
         Bug::ReleaseEarly,
         Bug::SkipLastAck,
         Bug::UncheckedWrites,
+        Bug::ConfirmWithoutReply,
+        Bug::ReadClockAhead,
+        Bug::ReorderDeferred,
     ] {
         let caught = |seed| catch_unwind(|| run(seed, Some(bug))).is_err();
         assert!((0..60).any(caught), "{bug:?}");
@@ -162,6 +174,32 @@ fn a_rollout_and_its_rollback_move_each_shard_once_under_traffic() {
         }
         assert_eq!(world.shared.audit.confirmed, world.shared.audit.sent);
     }
+}
+
+#[test]
+fn a_producer_that_does_not_read_is_deferred_and_holds_up_no_other_and_no_move() {
+    let mut has_deferred = false;
+    for seed in 0..5 {
+        let mut world = settled(seed, 1);
+        world.shared.audit.replies.asking = Some(Asking::always(|_| MAX_REPLY_BACKLOG));
+        world.shared.refuses_replies[0] = true;
+        world.send(120, SECOND / 10);
+        world.run_for(SECOND * 20);
+        let audit = &world.shared.audit;
+        assert_eq!(audit.unconfirmed.map(|count| count > 0), [true, false]);
+        // One for each of the keys.
+        assert!((1..=16).contains(&audit.replies.outstanding(0)));
+        has_deferred |= world.members().any(|(_, it)| it.host.has_deferred());
+
+        world.join();
+        world.leave(PRODUCERS);
+        world.run_for(SECOND * 5);
+        assert_eq!(world.owners(), [Some(PRODUCERS + 1); SHARDS as usize]);
+        world.shared.refuses_replies[0] = false;
+        world.run_for(SECOND * 20);
+        assert!(is_at_rest(&world));
+    }
+    assert!(has_deferred);
 }
 
 #[test]

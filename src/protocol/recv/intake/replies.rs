@@ -31,9 +31,31 @@ impl<B: Backlog> Intake<B> {
     }
 
     pub(super) fn handle_probe(&mut self, session: SessionId, probe: CircleProbe) {
-        if self.settings.bundles && self.out.probes.len() < MAX_PROBES {
+        // Nothing would take it out of a region that was never asked.
+        let index = self.receivers.of_session(session);
+        let is_asked = index.is_some_and(|index| self.receivers[index].progress.is_asked());
+        if is_asked && self.settings.bundles && self.out.probes.len() < MAX_PROBES {
             self.out.probes.push((session.lane, probe));
         }
+    }
+
+    /// Ends the sessions of the producers that have been lost the longest, until what is in line for the others is within the
+    /// bound too. It looks at all sessions.
+    pub(super) fn bound_lost_replies(&mut self) {
+        let lost = self.receivers.entries().filter_map(|(index, receiver)| {
+            let bytes = receiver.progress.bytes_in_line();
+            (bytes > 0).then_some((receiver.lost_since()?, index, bytes))
+        });
+        let mut lost = Vec::from_iter(lost);
+        lost.sort_unstable();
+        let mut total = 0;
+        for (_, index, bytes) in lost.into_iter().rev() {
+            total += bytes;
+            if total > MAX_STRANDED_BYTES {
+                self.end(index);
+            }
+        }
+        self.bound_stranded_replies();
     }
 
     pub(super) fn bound_stranded_replies(&mut self) {

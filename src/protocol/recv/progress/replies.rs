@@ -11,11 +11,11 @@ use std::collections::{BTreeMap, VecDeque};
 use super::Progress;
 use crate::protocol::{
     Charge, Output,
-    wire::{EncodedReply, Outcome, ReplyCredit, ReplyPiece, SentShapes, ShapeRef},
+    wire::{EncodedReply, Outcome, ReplyCredit, ReplyPiece, RunId, SentShapes, ShapeRef},
 };
 
-/// With this much in line for one producer, its messages wait.
-pub(crate) const MAX_REPLY_BACKLOG: usize = 8 << 20;
+/// With this much in line for one producer, its messages wait. The simulators must get there cheaply.
+pub(crate) const MAX_REPLY_BACKLOG: usize = if cfg!(test) { 4 << 10 } else { 8 << 20 };
 
 #[derive(Debug)]
 struct KeptReply {
@@ -177,12 +177,17 @@ impl Progress {
 
     pub(in crate::protocol::recv) fn handle_credit(
         &mut self,
-        epoch: u64,
+        producer: RunId,
         new: ReplyCredit,
         out: &mut Output,
     ) {
-        let charges = || Box::new(KeptReplies::new(out.reply_memory.charges(epoch)));
-        let replies = self.replies.get_or_insert_with(charges);
+        let mut charges = || out.reply_memory.charges(producer);
+        let replies = (self.replies).get_or_insert_with(|| Box::new(KeptReplies::new(charges())));
+        if replies.credit.is_none() {
+            // The last session may have been with another run.
+            let [line_bytes, _] = charges();
+            replies.line_bytes.move_to(line_bytes);
+        }
         let credit = replies.credit.get_or_insert_default();
         credit.received = credit.received.max(new.received).min(replies.sent);
         credit.released = credit.released.max(new.released).min(credit.received);
@@ -208,10 +213,15 @@ impl Progress {
         self.replies.as_ref().is_some_and(|it| it.credit.is_some())
     }
 
-    /// What is in line for this sequence's producer, in all of its sessions here.
+    /// What is in line for this run of the producer, in all of its sessions here.
     #[inline]
     pub(in crate::protocol::recv) fn reply_backlog(&self) -> usize {
         self.replies.as_ref().map_or(0, |it| it.line_bytes.total())
+    }
+
+    /// What of that is in this session.
+    pub(in crate::protocol::recv) fn bytes_in_line(&self) -> usize {
+        self.replies.as_ref().map_or(0, |it| it.line_bytes.own())
     }
 
     pub(in crate::protocol::recv) fn has_replies_to_send(&self) -> bool {

@@ -201,7 +201,9 @@ impl<B: Backlog> Receiver<B> {
 
     /// When to ask a lost producer again, if it has something to hear or to say.
     pub(super) fn next_probe(&self) -> Option<Instant> {
-        let has_cause = self.progress.held() > 0 || self.requests.news_in.is_some();
+        let has_cause = self.progress.held() > 0
+            || self.progress.bytes_in_line() > 0
+            || self.requests.news_in.is_some();
         (self.liveness.next_probe()).filter(|_| has_cause && !self.is_closing())
     }
 

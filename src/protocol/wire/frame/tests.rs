@@ -2,13 +2,14 @@ use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
 
 use super::*;
 use crate::{
-    Headers,
+    Headers, MessageId,
+    codec::Shape,
     protocol::{
         Message,
         message::Marks,
         wire::{
-            Outcome,
-            envelope::{self, Envelope},
+            EncodedReply, Hop, Outcome, RecordHeader, ReplyKind, ShapeRef,
+            envelope::{self, Ask, Envelope},
         },
     },
 };
@@ -114,7 +115,13 @@ fn control() -> impl Strategy<Value = Frame> {
     (0..5, vec(number(), 4), any::<u32>(), ack()).prop_map(|(kind, n, small, ack)| {
         let (heard, time) = (
             Heard {
-                credit: None,
+                credit: (small % 41 < 20).then_some(ReplyCredit {
+                    released: n[3],
+                    received: n[2],
+                    up_to: n[1],
+                    round: n[0],
+                    clock_ms: small.into(),
+                }),
                 round: n[0],
                 request_nr: n[1],
             },
@@ -142,7 +149,12 @@ fn control() -> impl Strategy<Value = Frame> {
                 next_within: time,
             }),
             1 => Body::Request(Request {
-                replies: None,
+                replies: (small % 41 < 20).then(|| ReplyPiece {
+                    offset: n[2],
+                    round: n[3],
+                    is_closing: small % 2 == 0,
+                    bytes: vec![7; small as usize % 200].into(),
+                }),
                 request_nr: n[0],
                 beat_nr: n[1],
                 node,
@@ -223,12 +235,15 @@ proptest! {
         let mut bytes = frame.encode()[..28].to_vec();
         bytes.block(|out| {
             frame.body.write(out);
-            if let Body::Heartbeat(Heartbeat { node: None, max_frame: None, has_standby: false, .. }) = frame.body {
+            if let Body::Heartbeat(Heartbeat { heard: Heard { credit: None, .. }, node: None, max_frame: None, has_standby: false, .. }) = frame.body {
                 // Its flags, with one that we do not know.
-                out.number(8);
+                out.number(16);
             }
             out.extend(more);
         });
+        if let Body::Request(Request { replies: Some(piece), .. }) = &frame.body {
+            bytes.extend(&piece.bytes);
+        }
         prop_assert_eq!(Frame::decode(&bytes.into()), Ok(frame));
     }
 
@@ -332,7 +347,62 @@ fn golden_frames() {
         },
         Duration::from_millis(100),
     );
+    let credit = Some(ReplyCredit {
+        released: 5,
+        received: 6,
+        up_to: 300,
+        round: 7,
+        clock_ms: 8,
+    });
     let cases = [
+        (
+            Body::Data(Data {
+                heard: Heard { credit, ..heard },
+                first_seq_nr: 3,
+                ..Data::default()
+            }),
+            2,
+            vec![11, 1, 2, 3, 0, 1, 5, 6, 0xac, 2, 7, 8],
+        ),
+        (
+            Body::Heartbeat(Heartbeat {
+                heard: Heard { credit, ..heard },
+                max_frame: Some(9),
+                ..Heartbeat::default()
+            }),
+            3,
+            vec![13, 1, 2, 0, 0, 0, 10, 9, 5, 6, 0xac, 2, 7, 8],
+        ),
+        (
+            Body::Request(Request {
+                home: Some(9),
+                replies: Some(ReplyPiece {
+                    offset: 5,
+                    round: 6,
+                    is_closing: true,
+                    bytes: "hi".into(),
+                }),
+                ..Request::default()
+            }),
+            4,
+            vec![
+                16, 0, 0, 0, 0, 0, 0x80, 9, 0, 0, 0, 0, 9, 5, 6, 2, 1, b'h', b'i',
+            ],
+        ),
+        (
+            Body::CircleProbe(CircleProbe {
+                nonce: 7,
+                is_circle: true,
+                hops: vec![Hop {
+                    id: MessageId::new(9, 5),
+                    is_queued: true,
+                    flow: "f".into(),
+                    key: b"ky".into(),
+                }],
+            }),
+            9,
+            b"\x19\x07\0\0\0\0\0\0\0\x01\x0f\x09\0\0\0\0\0\0\0\x05\x01\x01f\x02ky".to_vec(),
+        ),
         (
             Body::Heartbeat(Heartbeat {
                 heard,
@@ -502,4 +572,72 @@ fn golden_frames() {
     let mut body = Vec::new();
     envelope::write(&mut body, Some(b"k"), &Headers::from_iter([("a", "bc")]));
     assert_eq!(body, b"\x0a\x01\x01k\x02\x05\x01a\x02bc");
+}
+
+/// Worked out from `design/wire-format.md`, like the frames.
+#[test]
+fn golden_requests_and_records() {
+    for (deadline_ms, bytes) in [
+        (None, &b"\x06\x04\x01\0\x01\x01k"[..]),
+        (Some(300), b"\x07\x04\x02\xac\x02\x01\x01k"),
+    ] {
+        let (ask, mut body) = (Some(Ask { deadline_ms }), Vec::new());
+        envelope::write_asking(&mut body, ask, Some(b"k"), &Headers::new());
+        assert_eq!((&*body, envelope::ask_of(bytes)), (bytes, ask));
+    }
+
+    let shaped = EncodedReply {
+        shape: Some(Shape::new("sh".into())),
+        ..EncodedReply::new(ReplyKind::Value, "\0hi")
+    };
+    let skip = |kind, body: &'static str| EncodedReply {
+        may_have_run: false,
+        ..EncodedReply::new(kind, body)
+    };
+    let cases: [(_, _, &[u8]); 6] = [
+        (
+            shaped.clone(),
+            (2, true),
+            b"\x08\x07\0\x03\x02\x03\x02sh\0hi",
+        ),
+        (shaped, (2, false), b"\x05\x07\0\x03\x02\x01\0hi"),
+        (
+            skip(ReplyKind::Expired, ""),
+            (0, false),
+            &[5, 7, 1, 0, 0, 0],
+        ),
+        (
+            skip(ReplyKind::Circle, "\0"),
+            (0, false),
+            &[5, 7, 2, 1, 0, 0, 0],
+        ),
+        (
+            EncodedReply::too_large(300, 9),
+            (0, false),
+            &[5, 7, 3, 3, 0, 1, 0xac, 2, 9],
+        ),
+        (
+            EncodedReply::new(ReplyKind::Failed, "no"),
+            (0, false),
+            b"\x05\x07\x04\x02\0\x01no",
+        ),
+    ];
+    for (reply, (place, defines), bytes) in cases {
+        let mut record = Vec::new();
+        reply.write_header(&mut record, 7, ShapeRef { place, defines });
+        assert_eq!([&record, &*reply.body].concat(), bytes);
+        let mut stream = Reader(bytes);
+        let read = RecordHeader::read(&mut stream).unwrap().unwrap();
+        assert_eq!(
+            (read.seq_nr, read.kind, read.may_have_run),
+            (7, reply.kind, reply.may_have_run)
+        );
+        assert_eq!(
+            (read.shape_place, read.definition),
+            (place, defines.then_some(&b"sh"[..]))
+        );
+        assert_eq!((read.len, stream.0), (reply.body.len(), &*reply.body));
+    }
+    let unknown = RecordHeader::read(&mut Reader(&[5, 7, 99, 0, 0, 0]));
+    assert_eq!(unknown.unwrap().unwrap().kind, ReplyKind::Failed);
 }

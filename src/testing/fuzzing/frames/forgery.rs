@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::forged_replies::{credit, piece, probe, request};
 use crate::{
     codec::Shape,
     name::Name,
@@ -18,8 +19,8 @@ use crate::{
     testing::fuzzing::Script,
 };
 
-/// A frame of any kind, for the session of `like` or one near it.
-pub(super) fn forge(script: &mut Script, like: (SessionId, RunId)) -> Bytes {
+/// A frame of any kind, for the session of `like` or one near it. If it `asks`, it has the fields for replies.
+pub(super) fn forge(script: &mut Script, like: (SessionId, RunId), asks: bool) -> Bytes {
     let (mut session, mut consumer) = like;
     match script.below(16) {
         12 => session.number = script.number() as u32,
@@ -28,7 +29,7 @@ pub(super) fn forge(script: &mut Script, like: (SessionId, RunId)) -> Bytes {
         15 => consumer = RunId(script.number()),
         _ => {}
     }
-    let body = body(script);
+    let body = body(script, asks);
     let count = match &body {
         Body::Open(Open { count, .. }) | Body::Data(Data { count, .. }) => *count,
         _ => 0,
@@ -44,7 +45,11 @@ pub(super) fn forge(script: &mut Script, like: (SessionId, RunId)) -> Bytes {
             message_nr: script.number(),
             attempts: script.number() as u32,
             marks: Marks::new(script.flag(), script.number() as u32).out_of_turn(script.flag()),
-            body: payload(script),
+            body: if asks {
+                request(script)
+            } else {
+                payload(script)
+            },
             shape: Some(Shape::new(payload(script))),
         };
         let start = (usize::from(script.byte()) * 32).min(message.body.len());
@@ -82,8 +87,8 @@ pub(super) fn outcome(script: &mut Script) -> Outcome {
     }
 }
 
-fn body(script: &mut Script) -> Body {
-    match script.below(7) {
+fn body(script: &mut Script, asks: bool) -> Body {
+    match script.below(7 + usize::from(asks)) {
         0 => Body::Open(Open {
             epoch: script.number(),
             producer_id: Name::new("forger").unwrap(),
@@ -96,13 +101,13 @@ fn body(script: &mut Script) -> Body {
             messages: Unpacker::default(),
         }),
         1 => Body::Data(Data {
-            heard: heard(script),
+            heard: heard(script, asks),
             first_seq_nr: script.number(),
             count: script.below(8) as u64,
             messages: Unpacker::default(),
         }),
         2 => Body::Heartbeat(Heartbeat {
-            heard: heard(script),
+            heard: heard(script, asks),
             beat_nr: script.number(),
             last_sent_seq_nr: script.number(),
             next_within: Duration::from_millis(script.number()),
@@ -111,7 +116,7 @@ fn body(script: &mut Script) -> Body {
             has_standby: script.flag(),
         }),
         3 => Body::Request(Request {
-            replies: None,
+            replies: asks.then(|| piece(script)),
             request_nr: script.number(),
             beat_nr: script.number(),
             demand: Demand {
@@ -146,13 +151,14 @@ fn body(script: &mut Script) -> Body {
             round: script.number(),
         }),
         5 => Body::Close(ack(script)),
+        7 => Body::CircleProbe(probe(script)),
         _ => Body::Closed,
     }
 }
 
-fn heard(script: &mut Script) -> Heard {
+fn heard(script: &mut Script, asks: bool) -> Heard {
     Heard {
-        credit: None,
+        credit: asks.then(|| credit(script)),
         round: script.number(),
         request_nr: script.number(),
     }

@@ -1,6 +1,7 @@
 //! A producer and a consumer, with a script between them that loses, damages and forges frames.
 //!
-//! Whatever they are told, neither may panic, spin or exceed a limit, and the producer gets each message back once.
+//! Whatever they are told, neither may panic, spin or exceed a limit, and the producer gets each message back once. A reply
+//! comes only with its confirmation.
 
 use std::{
     cell::RefCell,
@@ -12,16 +13,20 @@ use std::{
 
 use bytes::Bytes;
 
-use super::forgery;
+use super::{forged_replies, forgery};
 use crate::{
     consumer::Dispatch,
     name::Name,
     protocol::{
-        History, MIN_WINDOW_BYTES, Message, Output, SharedHeartbeats, Start, Ticket, Timing,
-        earliest,
+        Checkpoints, Clock, History, MIN_WINDOW_BYTES, Message, Output, SharedHeartbeats, Start,
+        Ticket, Timing, earliest,
         recv::{ALL_LANES, Backlog, Intake, Leaving, ReceiveSettings, Supply},
         send::{Binding, Failover, Identity, Route},
-        wire::{Body, Frame, NodeId, RunId, SessionId, envelope::message_size, unbundle},
+        wire::{
+            Body, Frame, NodeId, Outcome, ReplyKind, RunId, SessionId,
+            envelope::{ask_of, message_size},
+            unbundle,
+        },
     },
     testing::fuzzing::Script,
     work_pulling::{Pool, Prefetch},
@@ -44,6 +49,12 @@ const FORGE: u8 = 7;
 const RESIZE: u8 = 8;
 const CLOSE_CONSUMER: u8 = 9;
 const CLOSE_PRODUCER: u8 = 10;
+// Each of these has five bytes at the top, so that the others keep their meaning in the inputs that have shown faults.
+const ASK: u8 = 200;
+const REPLY: u8 = 205;
+const FORGE_ASKING: u8 = 210;
+const TOGGLE_READING: u8 = 215;
+const CHECKPOINT: u8 = 220;
 
 /// Each pattern's usual course: a loss, a message in chunks, one that is too large, a dead letter and a close.
 pub(super) fn seeds() -> Vec<Vec<u8>> {
@@ -60,7 +71,97 @@ pub(super) fn seeds() -> Vec<Vec<u8>> {
     ];
     let course = steps.join(&talk[..]);
     let start = |pattern| [&[pattern, 8], &course[..], &talk].concat();
-    (0..4).map(start).collect()
+    (0..4).map(start).chain((0..8).map(asking_seed)).collect()
+}
+
+/// Replies in pieces and with a loss, one that is too large, a pause in reading, forgeries and a close.
+fn asking_seed(kind: u8) -> Vec<u8> {
+    let talk = [DELIVER, 7, TAKE, DELIVER, 7, TAKE, DELIVER, 7];
+    let steps: [&[u8]; 11] = [
+        &[kind, 8, RESIZE, 1, ASK, 0, 1],
+        &[ASK, 50, 0, ASK, 0, 0, ASK, 0, 0],
+        // A piece with a record, a credit, a request and a probe.
+        &[
+            FORGE_ASKING,
+            0,
+            3,
+            0,
+            0,
+            0,
+            1,
+            1,
+            0,
+            5,
+            1,
+            3,
+            0,
+            0,
+            1,
+            1,
+            9,
+            0xe0,
+            0xe1,
+            1,
+            0,
+            0,
+            0,
+            0,
+            0,
+            0,
+            0,
+            0,
+        ],
+        &[REPLY, 0, 0, 1, 1, 7, REPLY, 0, 0, 60, 0, LOSE],
+        &[WAIT, 7, CHECKPOINT, CHECKPOINT, REPLY, 0, 0, 250, 0],
+        &[TOGGLE_READING, WAIT, 7, ASK, 0, 0],
+        &[
+            FORGE_ASKING,
+            0,
+            2,
+            9,
+            9,
+            0xe1,
+            1,
+            99,
+            0,
+            0,
+            0,
+            0,
+            100,
+            0xe1,
+            0,
+        ],
+        &[
+            FORGE_ASKING,
+            0,
+            1,
+            0,
+            0,
+            0xe0,
+            0,
+            99,
+            0,
+            0,
+            6,
+            1,
+            6,
+            0,
+            0,
+            0,
+            0,
+            50,
+            0,
+            0,
+            0,
+            0,
+            0,
+            0,
+        ],
+        &[FORGE_ASKING, 0, 7, 1, 0, 1, 1, 1, 1, 3],
+        &[TOGGLE_READING, REPLY, 0, 1, 0, 0, CLOSE_CONSUMER],
+        &[WAIT, 12, CLOSE_PRODUCER],
+    ];
+    steps.join(&talk[..])
 }
 
 /// The data frames of all sessions. Each receiver ignores those that are not its own.
@@ -120,7 +221,7 @@ impl Pair {
         let (pattern, is_durable) = (kind % 4, kind >= 4);
         let (run, first_nr) = (RunId(1), 1);
         let identity = Arc::new(Identity {
-            max_reply_size: 1 << 20,
+            max_reply_size: MAX_MESSAGE_SIZE,
             bundles: pattern == 2,
             run,
             epoch: 1,
@@ -140,6 +241,8 @@ impl Pair {
         };
         let (mut out, mut intake) = (Output::default(), Intake::new(now, CONSUMER, settings));
         out.heartbeats = Some(SharedHeartbeats::new(NodeId(1)));
+        out.clock = Some(Clock::new(now, Duration::ZERO));
+        out.checkpoints = is_durable.then(Checkpoints::default);
         intake.out.heartbeats = out.heartbeats.clone();
         Self {
             now,
@@ -168,7 +271,12 @@ impl Pair {
     }
 
     fn act(&mut self, script: &mut Script) {
-        match script.byte() % (CLOSE_PRODUCER + 1) {
+        let action = match script.byte() {
+            byte @ ASK..=224 => byte - byte % 5,
+            byte => byte % (CLOSE_PRODUCER + 1),
+        };
+        match action {
+            ASK if !self.closed => self.push(forged_replies::request(script)),
             PUSH if !self.closed => self.push(forgery::payload(script)),
             DELIVER => {
                 let count = self.in_flight.len().min(1 + script.below(8));
@@ -177,12 +285,15 @@ impl Pair {
                 }
             }
             TAKE => self.take(),
-            SETTLE if !self.held.is_empty() => {
+            SETTLE | REPLY if !self.held.is_empty() => {
                 let ticket = self.held.remove(script.below(self.held.len()));
                 if let Some(prefetch) = &mut self.prefetch {
                     prefetch.handle_settled(self.now);
                 }
-                self.intake.settle(ticket, forgery::outcome(script));
+                match action {
+                    REPLY => self.intake.reply(ticket, forged_replies::reply(script)),
+                    _ => self.intake.settle(ticket, forgery::outcome(script)),
+                }
             }
             WAIT => self.now += Duration::from_millis(1 << script.below(24)),
             LOSE => drop(self.in_flight.pop_front()),
@@ -193,7 +304,16 @@ impl Pair {
                     self.deliver(&bytes.into());
                 }
             }
-            FORGE => self.deliver(&forgery::forge(script, (self.session, CONSUMER))),
+            FORGE | FORGE_ASKING => {
+                let like = (self.session, CONSUMER);
+                self.deliver(&forgery::forge(script, like, action == FORGE_ASKING));
+            }
+            TOGGLE_READING => self.out.refuses_replies ^= true,
+            CHECKPOINT => match &mut self.out.checkpoints {
+                Some(it) if it.stored < it.begun => it.stored += 1,
+                Some(it) => it.begun += 1,
+                None => {}
+            },
             RESIZE => self.max_frame = MAX_FRAMES[script.below(MAX_FRAMES.len())],
             CLOSE_CONSUMER => self.intake.close(self.now, Leaving::Patiently, ALL_LANES),
             CLOSE_PRODUCER => self.close_producer(),
@@ -236,6 +356,8 @@ impl Pair {
         };
         if let Some(incoming) = incoming {
             assert!(message_size(incoming.message.body.len()) <= MAX_MESSAGE_SIZE);
+            let deadline_ms = ask_of(&incoming.message.body).and_then(|ask| ask.deadline_ms);
+            assert!(incoming.time_left(|| self.now) <= deadline_ms.map(Duration::from_millis));
             self.held.push(incoming.ticket);
         }
     }
@@ -248,6 +370,19 @@ impl Pair {
     }
 
     fn book(&mut self, left: Vec<Message>) {
+        let mut settled = self.out.settled.iter();
+        for (message_nr, reply) in self.out.replies.drain(..) {
+            let is_it = |it: &(Message, Outcome)| {
+                (it.0.message_nr, it.1) == (message_nr, Outcome::Processed)
+            };
+            assert!(settled.any(is_it), "reply {message_nr} came alone");
+            let limit = if reply.kind == ReplyKind::Value {
+                MAX_MESSAGE_SIZE
+            } else {
+                16 << 10
+            };
+            assert!(message_size(reply.body.len()) <= limit);
+        }
         let settled = self.out.settled.drain(..).map(|(message, _)| message);
         for Message { message_nr, .. } in settled.chain(left) {
             let is_first = self.unsettled.remove(&message_nr);
@@ -295,15 +430,43 @@ mod tests {
     use super::*;
     use crate::protocol::{MAX_WINDOW, wire::Data};
 
+    fn play(script: &[u8]) -> Pair {
+        let mut script = Script::new(script);
+        let mut pair = Pair::new(&mut script);
+        while script.has_more() {
+            pair.act(&mut script);
+            pair.come_to_rest();
+        }
+        pair
+    }
+
+    #[test]
+    fn the_seeds_get_as_far_as_sending_replies() {
+        for kind in 0..8 {
+            let frames = play(&asking_seed(kind)).said.into_iter().flat_map(unbundle);
+            let mut pieces = frames.filter_map(|bytes| match Frame::decode(&bytes).ok()?.body {
+                Body::Request(request) => request.replies,
+                _ => None,
+            });
+            assert!(pieces.any(|piece| !piece.bytes.is_empty()), "{kind}");
+        }
+    }
+
+    /// A region that was never asked would keep it for good.
+    #[test]
+    fn a_probe_is_taken_only_in_a_session_with_requests() {
+        let probes_after = |first: &[u8]| {
+            let talk = [DELIVER, 7, DELIVER, 7, DELIVER, 7, TAKE];
+            let script = [&[2, 8], first, &talk, &[FORGE_ASKING, 0, 7]].concat();
+            play(&script).intake.out.probes.len()
+        };
+        assert_eq!([&[PUSH, 0][..], &[ASK, 0, 0]].map(probes_after), [0, 1]);
+    }
+
     /// No script is long enough for this.
     #[test]
     fn a_producer_that_never_hears_its_refusals_loses_its_session() {
-        let mut pair = Pair::new(&mut Script::new(&[]));
-        let mut opening = Script::new(&[PUSH, 0, DELIVER, 7, DELIVER, 7, DELIVER, 7, TAKE]);
-        while opening.has_more() {
-            pair.act(&mut opening);
-            pair.come_to_rest();
-        }
+        let mut pair = play(&[0, 0, PUSH, 0, DELIVER, 7, DELIVER, 7, DELIVER, 7, TAKE]);
         let too_large = Message::new(2, vec![0; 2 * MAX_MESSAGE_SIZE].into());
         let count = MAX_WINDOW as u64;
         let sessions_after = |window| {

@@ -4,10 +4,8 @@
 //! Then the faults end, the keys that are not stuck must be served, and at last all. Replay with `ACKLINE_SEEDS=<seed>`.
 
 use std::{
-    cell::RefCell,
     collections::{BTreeMap, BTreeSet, VecDeque},
     mem,
-    rc::Rc,
     task::Poll,
     time::{Duration, Instant},
 };
@@ -21,7 +19,7 @@ use crate::{
     name::Name,
     protocol::{
         Cursor, Destination, Incoming, Output, Peeked, Stored, Timing, Transmit,
-        recv::{ALL_LANES, Backlog, Intake, Leaving, ReceiveSettings, Supply},
+        recv::{ALL_LANES, Intake, Leaving, ReceiveSettings, Supply},
         send::{Identity, Route},
         wire::{Outcome, RunId, SessionId, envelope, unbundle},
     },
@@ -29,7 +27,7 @@ use crate::{
         router::{Load, Router},
         shard_of,
     },
-    testing::seeds::check_seeds,
+    testing::{seeds::check_seeds, simulation::queue::Queue},
 };
 
 const SEEDS: u64 = 100;
@@ -39,23 +37,6 @@ const SHARDS: u32 = 3;
 const KEYS: u8 = 12;
 const MAX_FRAME: usize = 1 << 16;
 const BUFFER_BYTES: usize = 2000;
-
-#[derive(Clone, Default)]
-struct Queue(Rc<RefCell<VecDeque<Bytes>>>);
-
-impl Backlog for Queue {
-    fn next_frame(&mut self) -> Option<Bytes> {
-        self.0.borrow_mut().pop_front()
-    }
-
-    fn take_overflows(&mut self) -> u64 {
-        0
-    }
-
-    fn grant(&mut self, wanted: usize) -> usize {
-        wanted
-    }
-}
 
 struct Producer {
     driver: StoreDriver,
@@ -95,7 +76,7 @@ impl Region {
     fn receive(&mut self, now: Instant, transmit: Transmit, unowned: Option<u32>) {
         if let Destination::Backlog(_, session) = transmit.to {
             let queue = self.queues.entry(session).or_default();
-            queue.0.borrow_mut().push_back(transmit.frame);
+            queue.frames.borrow_mut().push_back(transmit.frame);
             return self.intake.handle_arrival(session);
         }
         for bytes in unbundle(transmit.frame) {

@@ -11,10 +11,11 @@ use crate::{
     MessageId,
     codec::Shape,
     protocol::{
-        Incoming,
+        Clock, Incoming,
         recv::ReceiveSettings,
-        wire::{Body, Frame, Outcome, RunId, SessionId},
+        wire::{Body, EncodedReply, Frame, Outcome, RunId, SessionId, envelope::ask_of},
     },
+    testing::simulation::replies::Replies,
 };
 
 /// Runs of one shape, shapes that come back, and more of them than a session has places.
@@ -34,6 +35,13 @@ pub(super) struct Checker {
     settings: ReceiveSettings,
     duplicates_allowed: bool,
     pub(super) has_lost_a_worker: bool,
+    pub(super) replies: Replies,
+    /// The producers', by epoch.
+    pub(super) clocks: HashMap<u64, Clock>,
+    /// Confirmed in a session that ended before the store knew. The next one passes them by, which releases their replies.
+    pub(super) passed_by: BTreeSet<MessageId>,
+    /// How many replies each consumer has given. They free its window, and no ack says so.
+    replied: HashMap<RunId, u64>,
     bodies: HashMap<MessageId, Bytes>,
     verdicts: HashMap<MessageId, Vec<(RunId, Outcome)>>,
     newest: HashMap<(RunId, u64), u64>,
@@ -51,6 +59,10 @@ impl Checker {
             settings,
             duplicates_allowed: false,
             has_lost_a_worker: false,
+            replies: Replies::default(),
+            clocks: HashMap::new(),
+            passed_by: BTreeSet::new(),
+            replied: HashMap::new(),
             bodies: HashMap::new(),
             verdicts: HashMap::new(),
             newest: HashMap::new(),
@@ -85,6 +97,7 @@ impl Checker {
             .or_default();
         match frame.body {
             Body::Request(request) => {
+                let is_asked = request.replies.is_some();
                 let (ack, up_to) = (request.ack, request.demand.request_up_to_seq_nr);
                 *demand = up_to.max(*demand);
                 beyond.extend(
@@ -94,9 +107,13 @@ impl Checker {
                         .flat_map(|span| span.0.clone()),
                 );
                 beyond.retain(|&seq_nr| seq_nr > ack.confirmed_seq_nr);
-                let settled = ack.confirmed_seq_nr + beyond.len() as u64;
+                let replied = request
+                    .replies
+                    .and_then(|_| self.replied.get(&frame.consumer));
+                let settled = ack.confirmed_seq_nr + beyond.len() as u64 + replied.unwrap_or(&0);
                 // An ack with many spans may have been cut to fit its frame.
-                let is_whole = ack.beyond.len().max(ack.exceptions.len()) < 4;
+                let most_spans = if is_asked { 3 } else { 4 };
+                let is_whole = ack.beyond.len().max(ack.exceptions.len()) < most_spans;
                 let fits = !is_whole || up_to <= settled + self.settings.window as u64;
                 self.require(fits, || {
                     format!("window: asked up to {up_to} with {settled} settled")
@@ -161,6 +178,49 @@ impl Checker {
             format!("order: {id} came after {before}")
         });
         self.handled.push((now, run, id, outcome));
+    }
+
+    /// What the handler replies, if the message is a request.
+    pub(super) fn reply(
+        &mut self,
+        now: Instant,
+        run: RunId,
+        incoming: &Incoming,
+        rng: &mut fastrand::Rng,
+    ) -> Option<EncodedReply> {
+        let clock_ms = self.clocks.get(&incoming.id().epoch())?.read(now);
+        let reply = self.replies.give(now, incoming, clock_ms, rng);
+        let reply = reply
+            .map_err(|violation| self.require(false, || violation))
+            .ok()??;
+        *self.replied.entry(run).or_default() += 1;
+        Some(reply)
+    }
+
+    pub(super) fn handle_answer(
+        &mut self,
+        id: MessageId,
+        outcome: Outcome,
+        reply: Option<EncodedReply>,
+        was_restarted: bool,
+    ) {
+        if self.replies.asking.is_none()
+            || outcome != Outcome::Processed
+            || ask_of(&self.bodies[&id]).is_none()
+        {
+            return self.require(reply.is_none(), || format!("reply: {id} is due none"));
+        }
+        // What was lost or given up before a restart is a mere duplicate after it.
+        let mut verdicts = self.verdicts.get(&id).into_iter().flatten();
+        let may_have_none = was_restarted
+            && (!self.settings.resend_lost
+                || self.passed_by.contains(&id)
+                || verdicts.any(|verdict| verdict.1 == Outcome::DeadLettered));
+        if (reply.is_some() || !may_have_none)
+            && let Err(violation) = self.replies.check(id, reply)
+        {
+            self.violation.get_or_insert(violation);
+        }
     }
 
     pub(super) fn handle_settled(&mut self, id: MessageId, outcome: Outcome, was_restarted: bool) {

@@ -15,7 +15,7 @@ use crate::{
     protocol::{
         Destination, Incoming, SequenceId, Ticket, Transmit, earliest,
         recv::{ALL_LANES, Backlog, Intake, Leaving, ReceiveSettings, Supply},
-        wire::{Outcome, RunId, SessionId, Train},
+        wire::{EncodedReply, Outcome, RunId, SessionId, Train},
     },
     work_pulling::Prefetch,
 };
@@ -104,6 +104,11 @@ impl Supply for Feed {
             .iter_mut()
             .for_each(|prefetch| prefetch.handle_settled(self.now));
         self.intake.settle(ticket, outcome);
+    }
+
+    fn reply(&mut self, ticket: Ticket, reply: EncodedReply) {
+        (self.prefetch.iter_mut()).for_each(|prefetch| prefetch.handle_settled(self.now));
+        self.intake.reply(ticket, reply);
     }
 
     fn put_back(&mut self, incoming: Incoming) -> Option<Incoming> {
@@ -344,7 +349,11 @@ impl Consumer {
                 };
                 checker.handle_handled(now, self.run, &incoming, outcome, self.in_order);
                 self.dispatch.handle_settled(&incoming);
-                self.feed.settle(incoming.ticket, outcome);
+                let reply = || checker.reply(now, self.run, &incoming, &mut self.rng);
+                match (!gives_up).then(reply).flatten() {
+                    Some(reply) => self.feed.reply(incoming.ticket, reply),
+                    None => self.feed.settle(incoming.ticket, outcome),
+                }
             }
         }
         self.feed.intake.out.wants_poll |= failed || !self.is_serving();

@@ -8,15 +8,19 @@ use std::{
 
 use bytes::Bytes;
 
-use super::{Checker, Network, checker::shape_of};
+use super::{Checker, Network, checker::shape_of, store::Store};
 use crate::{
-    Event, MessageId, Status,
+    Event, Headers, MessageId, Status,
     name::Name,
     protocol::{
-        History, Message, Output, Start, Timing, Transmit, earliest,
+        Clock, History, Message, Output, Start, Timing, Transmit, earliest,
         send::{Binding, Failover, Identity, Route},
-        wire::{Outcome, RunId, Train},
+        wire::{
+            Outcome, RunId, Train,
+            envelope::{self, Ask, ask_of},
+        },
     },
+    testing::simulation::replies::MAX_REPLY_SIZE,
     work_pulling::Pool,
 };
 
@@ -43,6 +47,8 @@ impl Workload {
 pub(super) struct Producer {
     pub(super) run: RunId,
     pub(super) epoch: u64,
+    /// Of its next run.
+    pub(super) lane: u32,
     pub(super) wake: Option<Instant>,
     pub(super) out: Output,
     pub(super) workload: Workload,
@@ -56,15 +62,22 @@ pub(super) struct Producer {
     unconfirmed: BTreeMap<u64, Message>,
     /// Confirmed so lately that a store would not know yet.
     just_confirmed: VecDeque<Message>,
+    /// It takes the place of that where there are requests, as their replies are kept for it.
+    store: Option<Store>,
     replay: VecDeque<Message>,
     /// Messages up to this number are from before a restart.
     restarted_at: u64,
 }
 
-fn route(run: RunId, epoch: u64, ordered: bool, history: Option<History>) -> Box<dyn Route> {
+fn route(
+    run: RunId,
+    (epoch, lane): (u64, u32),
+    ordered: bool,
+    history: Option<History>,
+) -> Box<dyn Route> {
     let producer_id = Name::new("producer").unwrap();
     let identity = Arc::new(Identity {
-        max_reply_size: 1 << 20,
+        max_reply_size: MAX_REPLY_SIZE,
         bundles: false,
         run,
         epoch,
@@ -73,7 +86,7 @@ fn route(run: RunId, epoch: u64, ordered: bool, history: Option<History>) -> Box
         history,
     });
     if ordered {
-        Box::new(Binding::new(identity, 0, Failover::Cautious))
+        Box::new(Binding::new(identity, lane, Failover::Cautious))
     } else {
         Box::new(Pool::new(identity))
     }
@@ -92,11 +105,13 @@ impl Producer {
         Self {
             run,
             epoch,
+            lane: 0,
+            store: None,
             wake: Some(now),
             out: Output::default(),
             workload,
             accepted: 0,
-            route: route(run, epoch, ordered, history.clone()),
+            route: route(run, (epoch, 0), ordered, history.clone()),
             history,
             ordered,
             rng,
@@ -107,6 +122,21 @@ impl Producer {
             replay: VecDeque::new(),
             restarted_at: 0,
         }
+    }
+
+    /// Gives it a clock that agrees with no other.
+    pub(super) fn prepare_to_ask(&mut self, now: Instant) -> Clock {
+        self.store = self.workload.is_durable.then(Store::default);
+        let reading = Duration::from_micros(self.rng.u64(1000..1 << 51));
+        *self.out.clock.insert(Clock::new(now, reading))
+    }
+
+    pub(super) fn awaits_store(&self) -> bool {
+        self.store.as_ref().is_some_and(|it| it.wake.is_some())
+    }
+
+    pub(super) fn set_reading(&mut self, now: Instant, is_reading: bool) {
+        (self.out.refuses_replies, self.wake) = (!is_reading, Some(now));
     }
 
     pub(super) fn status(&self) -> Status {
@@ -122,6 +152,9 @@ impl Producer {
     /// Crashes, and comes back with what a store would hold.
     pub(super) fn restart(&mut self, now: Instant) {
         self.run = RunId(self.rng.u64(1..));
+        if let Some(store) = self.store.as_mut().map(std::mem::take) {
+            self.just_confirmed.extend(store.unstored().cloned());
+        }
         self.unconfirmed.extend(
             self.just_confirmed
                 .drain(..)
@@ -135,7 +168,12 @@ impl Producer {
                 *first_unconfirmed.unwrap_or(&first_nr),
             );
         }
-        self.route = route(run, self.epoch, self.ordered, self.history.clone());
+        self.route = route(
+            run,
+            (self.epoch, self.lane),
+            self.ordered,
+            self.history.clone(),
+        );
         self.replay = self.unconfirmed.values().cloned().collect();
         (self.restarted_at, self.wake) = (self.accepted, Some(now));
         self.out.trials = Default::default();
@@ -152,6 +190,10 @@ impl Producer {
             return;
         }
         let seen = self.out.events.len();
+        if let Some(store) = &mut self.store {
+            store.handle_time(now);
+            self.out.checkpoints = Some(store.checkpoints);
+        }
         for bytes in std::mem::take(&mut self.inbox) {
             let frame = self.out.decode(&bytes).unwrap();
             self.route.handle_frame(now, frame, &mut self.out);
@@ -168,6 +210,7 @@ impl Producer {
                 && message.message_nr == self.accepted
                 && self.replay.is_empty()
                 && self.history.is_none()
+                && ask_of(&message.body).is_none()
             {
                 let train = self.next_train(now, checker);
                 self.route.push_train(message, train);
@@ -199,10 +242,21 @@ impl Producer {
         checker.require(self.out.freed_lanes.is_empty(), || {
             "a lane is to be woken, and no route will".into()
         });
-        self.book(checker);
+        self.book(now, checker);
+        let has_moved = |event: &Event| matches!(event, Event::Disconnected { .. });
+        if let Some(store) = &self.store
+            && self.out.events[seen..].iter().any(has_moved)
+        {
+            let id = |message: &Message| MessageId::new(self.epoch, message.message_nr);
+            checker.passed_by.extend(store.unstored().map(id));
+        }
         let has_more = !self.replay.is_empty() || self.accepted < self.workload.messages;
         let send = (has_more && self.route.demand() > 0).then_some(self.next_send);
-        self.wake = earliest([self.route.next_wake(), send]);
+        self.wake = earliest([
+            self.route.next_wake(),
+            send,
+            self.store.as_ref().and_then(|it| it.wake),
+        ]);
     }
 
     fn next_train(&mut self, now: Instant, checker: &mut Checker) -> Train {
@@ -230,6 +284,19 @@ impl Producer {
         };
         let mut body = vec![0; self.rng.usize(1..=longest.max(40))];
         self.rng.fill(&mut body);
+        if ask_of(&body).is_some() {
+            body[0] = 0;
+        }
+        // A train has no requests.
+        let fits_no_train = self.accepted % 8 > 2 || self.accepted < 8;
+        if let Some((asking, clock)) = checker.replies.asking.zip(self.out.clock)
+            && (!asking.is_mixed || (fits_no_train && self.rng.u8(..4) > 0))
+        {
+            let deadline_ms = asking.deadline_ms(clock.read(now), &mut self.rng);
+            let payload = std::mem::take(&mut body);
+            envelope::write_asking(&mut body, Some(Ask { deadline_ms }), None, &Headers::new());
+            body.extend(payload);
+        }
         let message = Message {
             shape: shape_of(self.accepted),
             ..Message::new(self.accepted, body.into())
@@ -242,7 +309,8 @@ impl Producer {
         Some(message)
     }
 
-    fn book(&mut self, checker: &mut Checker) {
+    fn book(&mut self, now: Instant, checker: &mut Checker) {
+        let mut replies = self.out.replies.drain(..).peekable();
         let confirmed = self
             .out
             .confirmed
@@ -256,13 +324,24 @@ impl Producer {
             .map(|(message, outcome)| (message.message_nr, outcome));
         for (message_nr, outcome) in settled.chain(confirmed) {
             let id = MessageId::new(self.epoch, message_nr);
-            checker.handle_settled(id, outcome, message_nr <= self.restarted_at);
+            let was_restarted = message_nr <= self.restarted_at;
+            checker.handle_settled(id, outcome, was_restarted);
+            let reply = replies.next_if(|it| it.0 == message_nr).map(|it| it.1);
+            checker.handle_answer(id, outcome, reply, was_restarted);
             let message = self.unconfirmed.remove(&message_nr);
             checker.require(message.is_some(), || format!("{id} is settled twice"));
-            self.just_confirmed.extend(message);
+            match (&mut self.store, message) {
+                (Some(store), Some(message)) => store.confirm(now, message),
+                // Nothing would have kept the replies.
+                _ if self.out.clock.is_some() => {}
+                (_, message) => self.just_confirmed.extend(message),
+            }
             if self.just_confirmed.len() > 5 {
                 self.just_confirmed.pop_front();
             }
         }
+        checker.require(replies.next().is_none(), || {
+            "reply: one came without its confirmation".into()
+        });
     }
 }

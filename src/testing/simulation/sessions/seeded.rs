@@ -2,20 +2,20 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Habits, Workload, World, ms, network::Faults};
+use super::{Habits, Producer, Workload, World, ms, network::Faults};
 use crate::{
     protocol::{
         recv::ReceiveSettings,
         wire::{Body, Frame, Outcome},
     },
-    testing::seeds::check_seeds,
+    testing::{seeds::check_seeds, simulation::replies::Asking},
 };
 
 pub(super) fn pick<T: Copy, const N: usize>(rng: &mut fastrand::Rng, options: [T; N]) -> T {
     options[rng.usize(..N)]
 }
 
-fn habits(rng: &mut fastrand::Rng, window: usize) -> Habits {
+pub(super) fn habits(rng: &mut fastrand::Rng, window: usize) -> Habits {
     let durations: [fn(u64) -> Duration; 3] = [
         |_| ms(0),
         |nr| ms(nr * 7 % 5),
@@ -63,6 +63,8 @@ fn simulate(
     world.net.pending_limit = pick(rng, [1, 8, 65_536, 65_536]);
     world.net.latency = ms(pick(rng, [1, 1, 40]));
     world.net.bandwidth = (seed % 5 == 3).then_some(100_000);
+    let asking = Asking::of_seed(seed, world.net.max_frame > 512);
+    world.checker.replies.asking = asking;
     for _ in 0..pick(rng, [1, 1, 2, 3]) {
         let (pause, large) = (ms(pick(rng, [0, 2, 60])), pick(rng, [0, 0, 9000]));
         world.add_producer(Workload {
@@ -84,6 +86,15 @@ fn simulate(
         while world.consumers.len() < consumers && rng.u8(..4) > 0 {
             world.add_consumer(habits(rng, settings.window));
         }
+        for producer in world.producers.iter_mut().filter(|_| asking.is_some()) {
+            producer.set_reading(world.now, rng.u8(..4) > 0);
+        }
+        // A crash at any time would seldom fall between a reply and its checkpoint.
+        if asking.is_some() && ordered && world.producers[0].workload.is_durable && rng.bool() {
+            world.run_until(ms(300), |world| world.producers[0].awaits_store());
+            world.run_for(ms(rng.u64(..200)));
+            world.producers[0].restart(world.now);
+        }
         world.run_for(ms(pick(rng, [3, 40, 300, 4000])));
         strike(&mut world, rng, crashes);
         for consumer in world.consumers.iter_mut().filter(|_| seed % 7 == 2) {
@@ -101,9 +112,23 @@ fn simulate(
     {
         world.add_consumer(habits(rng, settings.window));
     }
+    if asking.is_some() {
+        let is_served = |it: &Producer| it.out.refuses_replies || it.is_done();
+        let served = world.run_until(Duration::from_secs(600), |it| {
+            it.producers.iter().all(is_served)
+        });
+        world.checker.require(served, || {
+            "progress: a producer that reads is held up".into()
+        });
+        (world.producers.iter_mut()).for_each(|it| it.set_reading(world.now, true));
+    }
     let settled = world.settle_within(Duration::from_secs(600));
     world.checker.require(settled, || {
         "progress: messages are unsettled after the network healed".into()
+    });
+    let released = world.run_until(Duration::from_secs(120), World::is_released);
+    world.checker.require(released, || {
+        "kept: replies that have arrived are not released".into()
     });
     world.checker.violation.map_or(Ok(world.net.sent), Err)
 }
@@ -157,6 +182,12 @@ fn a_session_that_was_refused_does_not_start_after_all() {
     assert_eq!(simulate(660_892, false, None).err(), None);
 }
 
+/// The producer has all its replies and moves to another consumer, and neither its release nor its `Closed` gets through.
+#[test]
+fn a_consumer_asks_a_lost_producer_after_the_replies_that_it_keeps() {
+    assert_eq!(simulate(1590, true, None).err(), None);
+}
+
 #[test]
 fn a_seed_replays_exactly() {
     for seed in 0..20 {
@@ -168,7 +199,7 @@ fn a_seed_replays_exactly() {
 }
 
 #[track_caller]
-fn assert_caught(violation: &str, ordered: bool, bug: fn(&mut Frame) -> bool) {
+pub(super) fn assert_caught(violation: &str, ordered: bool, bug: fn(&mut Frame) -> bool) {
     let is_caught =
         |seed| simulate(seed, ordered, Some(bug)).is_err_and(|found| found.starts_with(violation));
     assert!((0..300).any(is_caught));

@@ -4,10 +4,17 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
+use super::world::PRODUCERS;
 use crate::{
-    Headers,
-    protocol::wire::envelope::key_of,
-    protocol::{Incoming, Message, wire::envelope},
+    Headers, MessageId,
+    protocol::{
+        Incoming, Message,
+        wire::{
+            EncodedReply,
+            envelope::{self, Ask, ask_of, key_of},
+        },
+    },
+    testing::simulation::replies::Replies,
 };
 
 /// One producer's messages for one key.
@@ -29,12 +36,14 @@ pub(super) struct Audit {
     pub(super) starts: u32,
     pub(super) sent: u64,
     pub(super) confirmed: u64,
+    pub(super) unconfirmed: [u64; PRODUCERS],
+    pub(super) replies: Replies,
 }
 
 impl Audit {
-    pub(super) fn body(key: u8, len: usize) -> Bytes {
+    pub(super) fn body(key: u8, len: usize, ask: Option<Ask>) -> Bytes {
         let mut body = Vec::new();
-        envelope::write(&mut body, Some(&[key]), &Headers::new());
+        envelope::write_asking(&mut body, ask, Some(&[key]), &Headers::new());
         body.resize(body.len() + len, 0);
         body.into()
     }
@@ -47,6 +56,7 @@ impl Audit {
 
     pub(super) fn number(&mut self, producer: u64, body: Bytes) -> Message {
         self.sent += 1;
+        self.unconfirmed[producer as usize] += 1;
         let message = Message::new(self.sent, body);
         self.sequence(producer, &message)
             .message_nrs
@@ -100,7 +110,12 @@ impl Audit {
         sequence.handled = sequence.handled.max(place + 1);
     }
 
-    pub(super) fn confirmed(&mut self, producer: u64, message: &Message) {
+    pub(super) fn confirmed(
+        &mut self,
+        producer: u64,
+        message: &Message,
+        reply: Option<EncodedReply>,
+    ) {
         let sequence = self.sequence(producer, message);
         let handled = &sequence.message_nrs[..sequence.handled];
         assert!(
@@ -109,5 +124,11 @@ impl Audit {
             message.message_nr
         );
         self.confirmed += 1;
+        self.unconfirmed[producer as usize] -= 1;
+        let id = MessageId::new(producer, message.message_nr);
+        match ask_of(&message.body) {
+            Some(_) => self.replies.check(id, reply).unwrap(),
+            None => assert_eq!(reply, None),
+        }
     }
 }

@@ -1,19 +1,16 @@
 //! A node: the real state machines, with entities that take a random time and sometimes fail.
 
 use std::{
-    cell::RefCell,
-    collections::{BTreeMap, VecDeque},
+    collections::BTreeMap,
     rc::Rc,
     time::{Duration, Instant},
 };
 
-use bytes::Bytes;
-
-use super::world::{Bug, Event, LEASE, SHARDS, Shared};
+use super::world::{Bug, Event, LEASE, PRODUCERS, SHARDS, Shared};
 use crate::{
     protocol::{
-        Destination, SharedHeartbeats, Ticks, earliest,
-        recv::{Backlog, Intake, ReceiveSettings, Supply},
+        Destination, SequenceId, SharedHeartbeats, Ticks, earliest,
+        recv::{Intake, ReceiveSettings, Supply},
         wire::{NodeId, Outcome, RunId, SessionId, unbundle},
     },
     sharding::{
@@ -22,30 +19,10 @@ use crate::{
         ownership::{Address, Assignment, Ownership},
         scheduler::{Action, EntityLimits, Id},
     },
+    testing::simulation::queue::Queue,
 };
 
 const BACKOFF: Duration = Duration::from_millis(20);
-
-#[derive(Clone, Default)]
-struct Queue(Rc<RefCell<VecDeque<Bytes>>>, u64);
-
-impl Backlog for Queue {
-    fn next_frame(&mut self) -> Option<Bytes> {
-        self.0.borrow_mut().pop_front()
-    }
-
-    fn take_overflows(&mut self) -> u64 {
-        0
-    }
-
-    fn grant(&mut self, wanted: usize) -> usize {
-        wanted
-    }
-
-    fn fencing_token(&self) -> Option<u64> {
-        Some(self.1)
-    }
-}
 
 pub(super) struct Member {
     index: usize,
@@ -93,6 +70,14 @@ impl Member {
         self.ownership.has_left() && self.host.is_vacant()
     }
 
+    /// Whether it has a reply in line, or holds a message back because of those.
+    pub(super) fn keeps_replies(&self) -> bool {
+        let is_in_line = |epoch| {
+            (0..SHARDS).any(|lane| self.intake.reply_backlog(SequenceId { epoch, lane }) > 0)
+        };
+        self.host.has_deferred() || (0..PRODUCERS as u64).any(is_in_line)
+    }
+
     pub(super) fn serves(&self, shard: u32) -> bool {
         self.lanes.contains_key(&shard)
     }
@@ -124,6 +109,9 @@ impl Member {
             self.follow_assignment(now, shared);
         }
         self.intake.handle_time(now, true);
+        if shared.bug == Some(Bug::ReorderDeferred) {
+            self.host.reverse_deferred();
+        }
         self.host.take(now, &mut self.intake, usize::MAX);
         while let Some(action) = self.host.poll_action(now, true, &mut self.intake) {
             let event = match action {
@@ -197,16 +185,19 @@ impl Member {
             Event::Announcement(bytes) => self.ownership.handle_announcement(now, &bytes).unwrap(),
             Event::Frame(Destination::Backlog(_, session), bytes) => {
                 let queues = self.queues.iter().filter(|(id, _)| *id == session);
-                queues.for_each(|(_, queue)| queue.0.borrow_mut().push_back(bytes.clone()));
+                queues.for_each(|(_, queue)| queue.frames.borrow_mut().push_back(bytes.clone()));
                 self.intake.handle_arrival(session);
             }
             Event::Frame(_, bytes) => {
                 self.queues
-                    .retain(|(_, queue)| Rc::strong_count(&queue.0) > 1);
+                    .retain(|(_, queue)| Rc::strong_count(&queue.frames) > 1);
                 for bytes in unbundle(bytes) {
                     let frame = self.intake.out.decode(&bytes).unwrap();
                     self.intake.handle_frame(now, frame, |session, _| {
-                        let queue = Queue(Rc::default(), *self.lanes.get(&session.lane)?);
+                        let queue = Queue {
+                            fencing_token: Some(*self.lanes.get(&session.lane)?),
+                            ..Queue::default()
+                        };
                         self.queues.push((session, queue.clone()));
                         Some(queue)
                     });
@@ -228,7 +219,10 @@ impl Member {
                     _ => {
                         shared.audit.handled(&incoming);
                         self.host.handle_settled(now, &incoming);
-                        self.intake.settle(incoming.ticket, Outcome::Processed);
+                        match shared.reply(now, &incoming) {
+                            Some(reply) => self.intake.reply(incoming.ticket, reply),
+                            None => self.intake.settle(incoming.ticket, Outcome::Processed),
+                        }
                     }
                 }
             }

@@ -16,15 +16,16 @@ use crate::{
     consumer::Fitness,
     name::Name,
     protocol::{
-        Destination, Incoming, Output, SharedHeartbeats, Timing, Transmit,
+        Clock, Destination, Incoming, Output, SharedHeartbeats, Timing, Transmit,
         send::{Identity, Route},
-        wire::{NodeId, Outcome, RunId, unbundle},
+        wire::{EncodedReply, NodeId, Outcome, RunId, envelope::Ask, unbundle},
     },
     sharding::{
         ownership::{LeaseEntry, LeaseRequest},
         router::{Load, Router},
         scheduler::Id,
     },
+    testing::simulation::replies::MAX_REPLY_SIZE,
 };
 
 pub(super) const SHARDS: u32 = 8;
@@ -40,6 +41,9 @@ pub(super) enum Bug {
     ReleaseEarly,
     SkipLastAck,
     UncheckedWrites,
+    ConfirmWithoutReply,
+    ReadClockAhead,
+    ReorderDeferred,
 }
 
 /// Each is a probability, but for `skew`.
@@ -82,6 +86,8 @@ pub(super) struct Shared {
     pub(super) version: Option<String>,
     /// Whether each application is ready, and how it fares. An event would not do: a pause can reorder those.
     pub(super) conditions: BTreeMap<usize, (bool, Fitness)>,
+    /// The producers whose applications read no replies.
+    pub(super) refuses_replies: [bool; PRODUCERS],
     pub(super) requests: usize,
     pub(super) table_reads: usize,
     time: Duration,
@@ -115,6 +121,34 @@ impl Shared {
             Duration::from_millis(2)
         };
         scale(most, self.rng.f64().powi(2))
+    }
+
+    /// What a producer's clock reads. No two agree.
+    fn reading(&self, producer: u64) -> Duration {
+        self.time + Duration::from_secs(1 << (10 + 20 * producer))
+    }
+
+    fn ask(&mut self, producer: u64) -> Option<Ask> {
+        let asking = (self.audit.replies.asking).filter(|it| !it.is_mixed || self.rng.bool())?;
+        let clock_ms = self.reading(producer).as_millis() as u64;
+        let deadline_ms = asking.deadline_ms(clock_ms, &mut self.rng);
+        Some(Ask { deadline_ms })
+    }
+
+    /// What an entity replies, if the message is a request.
+    pub(super) fn reply(&mut self, now: Instant, incoming: &Incoming) -> Option<EncodedReply> {
+        let timeout_ms = self.audit.replies.asking?.timeout_ms.unwrap_or(0);
+        // A clock that runs fast gains on a reading, which may be 5 s older than the request.
+        let gain_ms = if self.audit.is_rough {
+            (5000 + timeout_ms) / 19
+        } else {
+            0
+        };
+        let clock_ms = self.reading(incoming.id().epoch()).as_millis() as u64 + gain_ms;
+        let reply = (self.audit.replies).give(now, incoming, clock_ms, &mut self.rng);
+        reply
+            .unwrap()
+            .filter(|_| self.bug != Some(Bug::ConfirmWithoutReply))
     }
 
     pub(super) fn work_time(&mut self) -> Duration {
@@ -163,7 +197,7 @@ impl World {
         world.shared.rng = Rng::with_seed(seed);
         for index in 0..PRODUCERS as u64 {
             let identity = Arc::new(Identity {
-                max_reply_size: 1 << 20,
+                max_reply_size: MAX_REPLY_SIZE,
                 bundles: false,
                 run: RunId(index),
                 epoch: index,
@@ -381,6 +415,14 @@ fn produce(
     event: Event,
     shared: &mut Shared,
 ) -> Option<Instant> {
+    let lead = if shared.bug == Some(Bug::ReadClockAhead) {
+        100
+    } else {
+        0
+    };
+    let reading = shared.reading(index as u64) + Duration::from_millis(lead);
+    out.clock = Some(Clock::new(now, reading));
+    out.refuses_replies = shared.refuses_replies[index];
     match event {
         Event::Frame(_, bytes) => {
             for bytes in unbundle(bytes) {
@@ -393,7 +435,7 @@ fn produce(
             } else {
                 8
             };
-            let body = Audit::body(shared.rng.u8(..16), len);
+            let body = Audit::body(shared.rng.u8(..16), len, shared.ask(index as u64));
             if router.admit(&[body.clone().into()]).is_ok() {
                 router.push(shared.audit.number(index as u64, body));
             }
@@ -408,10 +450,15 @@ fn produce(
     {
         shared.publish(index, transmit);
     }
+    let mut replies = out.replies.drain(..).peekable();
     for (message, outcome) in out.settled.drain(..) {
         assert_eq!(outcome, Outcome::Processed);
-        shared.audit.confirmed(index as u64, &message);
+        let reply = replies.next_if(|it| it.0 == message.message_nr);
+        shared
+            .audit
+            .confirmed(index as u64, &message, reply.map(|it| it.1));
     }
+    assert_eq!(replies.next(), None, "a reply without its confirmation");
     out.events.clear();
     router.next_wake()
 }

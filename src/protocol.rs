@@ -13,6 +13,7 @@ mod agenda;
 mod ages;
 mod clock;
 mod history;
+mod incoming;
 mod limits;
 pub(crate) mod message;
 mod mismatch;
@@ -30,12 +31,11 @@ pub(crate) use agenda::{Agenda, ReadyQueue};
 pub(crate) use ages::Ages;
 pub(crate) use clock::{Clock, PeerClock};
 pub(crate) use history::{History, MAX_STARTS, Newest, Start};
+pub(crate) use incoming::{Custody, Incoming, Origin, SequenceId, Ticket};
 pub(crate) use limits::{
     IDLE, LONGEST_DELAY, MAX_WINDOW, MAX_WINDOW_BYTES, MIN_PROBE, MIN_WINDOW_BYTES, Timing,
 };
-pub(crate) use message::{
-    Custody, Encoded, Incoming, MAX_MESSAGE_SIZE, Message, Origin, SequenceId, Ticket,
-};
+pub(crate) use message::{Encoded, MAX_MESSAGE_SIZE, Message};
 pub(crate) use mismatch::Mismatch;
 pub(crate) use output::{Checkpoints, Destination, Output, Transmit};
 use paths::Paths;

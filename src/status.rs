@@ -61,6 +61,7 @@ pub struct Status {
     /// Messages and chunks that arrived again and were dropped.
     pub duplicates: u64,
     /// Messages and chunks that went missing in a flow that does not resend, or that a source's stream removed unread.
+    /// Also requests that a consumer refused as too large after their caller had given up.
     pub lost: u64,
     /// Deliveries that failed and were scheduled again.
     pub retries: u64,

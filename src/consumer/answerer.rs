@@ -12,7 +12,7 @@ use ractor::ActorRef;
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
-    Batch, Batches, ConsumerController, Deliveries,
+    Batch, Batches, ConsumerController, Deliveries, Delivery,
     call::{Call, ReplyEncoder},
 };
 use crate::codec::{Bincode, Codec};
@@ -76,10 +76,11 @@ impl<T: Send + 'static, R: 'static> Answerer<T, R> {
 }
 
 fn calls<T, R: 'static>(encoder: &Arc<ReplyEncoder<R>>, batch: Batch<T>) -> Vec<Call<T, R>> {
-    batch
-        .into_iter()
-        .map(|delivery| encoder.call(delivery))
-        .collect()
+    let call = |mut delivery: Delivery<T>| {
+        delivery.confirmer.is_one_of_many = true;
+        encoder.call(delivery)
+    };
+    batch.into_iter().map(call).collect()
 }
 
 /// A consumer's calls. It ends as [`Deliveries`] does.

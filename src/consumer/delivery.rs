@@ -114,6 +114,8 @@ pub struct Confirmer {
     claim: Option<(Incoming, Arc<dyn Settle>)>,
     read: ReadMark,
     was_batched: bool,
+    /// The handler got the others of its batch at the same time, so reading it does not single it out.
+    pub(super) is_one_of_many: bool,
 }
 
 impl Confirmer {
@@ -122,6 +124,7 @@ impl Confirmer {
             claim: Some((incoming, settler)),
             read: ReadMark::new(false),
             was_batched,
+            is_one_of_many: false,
         }
     }
 
@@ -184,7 +187,8 @@ impl Drop for Confirmer {
     #[inline]
     fn drop(&mut self) {
         if self.claim.is_some() {
-            self.settle(self.read.on_drop(self.was_batched && !self.read.is_set()));
+            let is_singled_out = self.read.is_set() && !self.is_one_of_many;
+            self.settle(self.read.on_drop(self.was_batched && !is_singled_out));
         }
     }
 }

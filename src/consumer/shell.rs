@@ -24,7 +24,7 @@ use crate::{
     protocol::{
         Custody, Incoming, earliest,
         recv::Supply,
-        wire::{EncodedReply, Outcome, ReplyKind, Train},
+        wire::{EncodedReply, Outcome, ReplyKind, Train, envelope::ask_of},
     },
     transport::Transport,
 };
@@ -244,7 +244,13 @@ impl<O: Order> Settle for Shell<O, O::Courier> {
                 order.retry_at(incoming, due);
             }
             Ruling::PutBack => order.put_back(incoming),
-            Ruling::Doubt => order.doubt(incoming),
+            Ruling::Doubt => {
+                // No attempt shows that the handler may have had it, and its asker must not be told otherwise.
+                if ask_of(&incoming.message.body).is_some() {
+                    incoming.message = incoming.message.redelivered(true);
+                }
+                order.doubt(incoming);
+            }
             Ruling::Mismatch(mismatch, due) => {
                 let kind = mismatch.kind;
                 order.feed().note_mismatch(incoming.ticket, mismatch);
@@ -264,7 +270,7 @@ impl<O: Order> Settle for Shell<O, O::Courier> {
             }
             Ruling::Skip => {
                 order.handle_settled(&incoming);
-                let reply = incoming.skip(ReplyKind::Expired, Vec::new());
+                let reply = EncodedReply::new(ReplyKind::Expired, "");
                 order.feed().reply(incoming.ticket, reply);
             }
             Ruling::Halt(error) => {

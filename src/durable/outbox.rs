@@ -1,6 +1,10 @@
 //! The durable queue as a state machine: it decides what to ask of the store next, one operation at a time.
 //!
-//! Messages that arrive during a write form the next one, so writes are grouped without a timer.
+//! Messages that arrive during a write form the next one, so writes are grouped without a timer. A route gets a message only once it is
+//! stored, and a record is removed only once a stored checkpoint has confirmed all of it.
+//!
+//! Call `accept` and `confirm` at any time. Answer each operation from `poll_operation` with one `handle_completion`, and poll again
+//! after that or at `next_wake`.
 
 use std::{
     mem,

@@ -23,8 +23,15 @@ impl AskError {
     /// For a request that the producer has accepted, and so may have sent.
     pub(super) fn new(kind: AskErrorKind) -> Self {
         Self {
-            may_have_run: !matches!(kind, AskErrorKind::RequestTooLarge),
+            may_have_run: true,
             kind,
+        }
+    }
+
+    pub(super) fn refused(may_have_run: bool) -> Self {
+        Self {
+            kind: AskErrorKind::RequestTooLarge,
+            may_have_run,
         }
     }
 
@@ -44,6 +51,7 @@ impl<M> From<SendError<M>> for AskError {
         Self {
             kind: match error.into_kind() {
                 SendErrorKind::Stopped(stopped) => AskErrorKind::Stopped(stopped),
+                SendErrorKind::Circle(names) => AskErrorKind::Circle(names),
                 SendErrorKind::TimedOut => AskErrorKind::TimedOut,
                 SendErrorKind::TooLarge { .. } => AskErrorKind::RequestTooLarge,
                 kind => AskErrorKind::NotSent(kind),
@@ -84,7 +92,7 @@ pub enum AskErrorKind {
     Stopped(Stopped),
     /// It closed a circle of entities that await each other's replies. Each awaits the next, and the last, which made this
     /// request, awaits the first.
-    #[error("entities await each other's replies in a circle: {}", Circle(.0))]
+    #[error("{}", Circle(.0))]
     Circle(Vec<EntityName>),
     /// It was confirmed without a reply.
     #[error(
@@ -135,13 +143,22 @@ impl fmt::Display for EntityName {
     }
 }
 
-struct Circle<'a>(&'a [EntityName]);
+pub(super) struct Circle<'a>(pub(super) &'a [EntityName]);
 
 impl fmt::Display for Circle<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("entities await each other's replies in a circle: ")?;
         self.0.iter().try_for_each(|name| write!(f, "{name} -> "))?;
         self.0.first().map_or(Ok(()), |first| first.fmt(f))
     }
+}
+
+pub(super) fn circle(reply: &EncodedReply) -> Vec<EntityName> {
+    let mut hops = Hop::read_all(&mut Reader(&reply.body)).unwrap_or_default();
+    // The last hop is the failed request's own.
+    let first = hops.pop();
+    let name = |Hop { flow, key, .. }| EntityName { flow, key };
+    first.into_iter().chain(hops).map(name).collect()
 }
 
 /// The handler's reply, or the error that the consumer has sent in its place.
@@ -159,15 +176,7 @@ pub(super) fn open<R: 'static>(reply: &EncodedReply, codec: &dyn Codec<R>) -> Re
             }
         }
         ReplyKind::Expired => AskErrorKind::TimedOut,
-        ReplyKind::Circle => {
-            let hops = Hop::read_all(&mut fields).unwrap_or_default();
-            let name = |Hop { flow, key, .. }| EntityName { flow, key };
-            let mut names = Vec::from_iter(hops.into_iter().map(name));
-            // The last hop is this request's own.
-            let places = usize::from(names.len() > 1);
-            names.rotate_right(places);
-            AskErrorKind::Circle(names)
-        }
+        ReplyKind::Circle => AskErrorKind::Circle(circle(reply)),
         ReplyKind::TooLarge => AskErrorKind::ReplyTooLarge {
             size: fields.number().unwrap_or_default(),
             limit: fields.number().unwrap_or_default(),

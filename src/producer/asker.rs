@@ -11,7 +11,7 @@ use tokio::time::timeout_at;
 
 use super::{
     ProducerController, RequestNext, SendError, SendErrorKind, ask_error::AskError,
-    recovered::Recovered, reply::Reply, shared::SharedProducer,
+    awaits::unless_circle, recovered::Recovered, reply::Reply, shared::SharedProducer,
 };
 use crate::{
     Headers,
@@ -88,7 +88,7 @@ impl<T: Send + 'static, R: 'static> Asker<T, R> {
             Err(kind) => return Err(SendError::new(request, kind)),
         };
         let key = self.shared.is_sharded().then(|| key_of(&body.body).into());
-        let sending = self.shared.send_on_demand(body);
+        let sending = unless_circle(self.shared.send_on_demand(body), &self.shared, key.as_ref());
         let sent = match deadline {
             Some(at) => {
                 (timeout_at(at.into(), sending).await).unwrap_or(Err(SendErrorKind::TimedOut))
@@ -124,7 +124,7 @@ impl<T: Send + 'static, R: 'static> Asker<T, R> {
     /// What becomes of the requests that an earlier run left in the producer's [store](super::ProducerBuilder::store).
     ///
     /// Read it at each start, or drop it to discard those replies. Until then they count as unread. Only the first call for a
-    /// producer gets any.
+    /// producer gets any, so a durable producer's requests should all have one type of reply.
     pub fn recovered(&self) -> Recovered<T, R> {
         Recovered::new(self.shared.clone(), self.codec.clone())
     }

@@ -4,22 +4,22 @@
 //! waits too. Each region checks that the request is still unanswered. When a probe meets a request for the second time, its hops
 //! are a circle. It then goes round to the victim, which is the same whoever started the probe.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, future::poll_fn, pin::pin, sync::Arc, task::Poll};
 
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 use tokio::task;
 
-use super::{Receipt, ledger::Promise, shared::SharedProducer};
+use super::{SendErrorKind, ask_error::circle, ledger::Promise, shared::SharedProducer};
 use crate::{
     MessageId,
-    protocol::wire::{CircleProbe, EncodedReply, Hop, MAX_HOPS, ReplyKind},
+    protocol::wire::{CircleProbe, EncodedReply, Hop, MAX_HOPS},
 };
 
 /// How many of one task's requests a probe follows.
 const MAX_FOLLOWED: usize = 1024;
 
-/// It holds one entry for each reply of a sharded flow that is being awaited.
+/// It holds one entry for each request of a sharded flow whose reply, or room to send it, is being awaited.
 static AWAITS: Mutex<BTreeMap<(task::Id, MessageId), AwaitedRequest>> = Mutex::new(BTreeMap::new());
 
 pub(super) type AwaitedKey = SmallVec<[u8; 24]>;
@@ -60,15 +60,21 @@ struct AwaitedRequest {
 pub(super) struct Registration(task::Id, MessageId);
 
 impl Registration {
-    pub(super) fn new<T: 'static>(task: task::Id, receipt: &Receipt<T>, key: AwaitedKey) -> Self {
+    /// If the request is a circle's victim and no region can say so, `promise` is given that reply.
+    pub(super) fn new<T: 'static>(
+        (task, id): (task::Id, MessageId),
+        producer: &Arc<SharedProducer<T>>,
+        promise: &Arc<Promise>,
+        key: &AwaitedKey,
+    ) -> Self {
         let request = AwaitedRequest {
-            producer: receipt.shared.clone(),
-            promise: receipt.promise.clone(),
-            key,
+            producer: producer.clone(),
+            promise: promise.clone(),
+            key: key.clone(),
             nonce: 0,
         };
-        AWAITS.lock().insert((task, receipt.id()), request);
-        Self(task, receipt.id())
+        AWAITS.lock().insert((task, id), request);
+        Self(task, id)
     }
 
     pub(super) fn task(&self) -> task::Id {
@@ -80,6 +86,42 @@ impl Drop for Registration {
     fn drop(&mut self) {
         AWAITS.lock().remove(&(self.0, self.1));
     }
+}
+
+/// Runs `sending`, unless its wait for demand turns out to close a circle. The key that it is for may be full for that very reason.
+pub(super) async fn unless_circle<T: 'static, S>(
+    sending: impl Future<Output = Result<S, SendErrorKind>>,
+    producer: &Arc<SharedProducer<T>>,
+    key: Option<&AwaitedKey>,
+) -> Result<S, SendErrorKind> {
+    let (mut sending, mut waiting) = (pin!(sending), None);
+    poll_fn(|cx| {
+        let sent = sending.as_mut().poll(cx);
+        let (Poll::Pending, Some(key), Some(task)) = (&sent, key, task::try_id()) else {
+            return sent;
+        };
+        let (promise, _) = waiting.get_or_insert_with(|| {
+            let (promise, id) = (
+                Arc::<Promise>::default(),
+                MessageId::new(fastrand::u64(..), 0),
+            );
+            (
+                promise.clone(),
+                Registration::new((task, id), producer, &promise, key),
+            )
+        });
+        match promise.poll_reply(cx) {
+            Poll::Ready(Ok(Some(unread))) => {
+                Poll::Ready(Err(SendErrorKind::Circle(circle(&unread.reply))))
+            }
+            _ => Poll::Pending,
+        }
+    })
+    .await
+}
+
+pub(crate) fn is_empty() -> bool {
+    AWAITS.lock().is_empty()
 }
 
 /// Sends the probe on to the keys that `task` awaits. Hold no lock.
@@ -109,14 +151,11 @@ pub(crate) fn follow(task: task::Id, probe: &CircleProbe) {
             flow: request.producer.flow(),
             key: Vec::new(),
         });
-        let is_queued = hop.is_queued;
+        let (is_queued, is_unsent) = (hop.is_queued, hop.is_unsent());
         probe.hops.push(hop);
         if probe.ends_at_victim() && !is_queued {
-            // It is in its entity's mailbox, from where no region can take it back.
-            let mut names = Vec::new();
-            Hop::write_all(&probe.hops, &mut names);
-            let reply = EncodedReply::new(ReplyKind::Circle, names);
-            request.producer.fail(&request.promise, reply);
+            // No region has it, or it is in its entity's mailbox, from where no region can take it back.
+            (request.producer).fail(&request.promise, probe.reply(!is_unsent));
         } else if let Some(last) = probe.hops.last_mut() {
             last.key = request.key.to_vec();
             request.producer.send_probe(probe);

@@ -8,7 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::permit::Caller;
+use super::permit::PermitSeeker;
 
 /// A pause starts at the first and doubles up to the second.
 const PAUSES: (Duration, Duration) = (Duration::from_millis(1), Duration::from_millis(100));
@@ -30,22 +30,22 @@ struct Streak {
 
 /// Holds an entry for each caller that was refused within the last [`MEMORY`].
 #[derive(Debug, Default)]
-pub(super) struct Backoff(HashMap<Caller, Streak>);
+pub(super) struct Backoff(HashMap<PermitSeeker, Streak>);
 
 impl Backoff {
     #[inline]
-    pub(super) fn is_paused(&self, caller: Caller) -> bool {
+    pub(super) fn is_paused(&self, caller: PermitSeeker) -> bool {
         !self.0.is_empty() && self.0.get(&caller).is_some_and(|streak| streak.is_paused)
     }
 
     #[inline]
-    pub(super) fn reset(&mut self, caller: Caller) {
+    pub(super) fn reset(&mut self, caller: PermitSeeker) {
         if !self.0.is_empty() {
             self.0.remove(&caller);
         }
     }
 
-    pub(super) fn handle_refusal(&mut self, now: Instant, caller: Caller, key: &[u8]) {
+    pub(super) fn handle_refusal(&mut self, now: Instant, caller: PermitSeeker, key: &[u8]) {
         let streak = self.0.entry(caller).or_insert_with(|| Streak {
             keys: HashSet::new(),
             last_key: Vec::new(),

@@ -2,6 +2,7 @@
 
 use std::{fmt, sync::Arc};
 
+use super::ask_error::{Circle, EntityName};
 use crate::{
     Headers, MessageId, PermissionDenied,
     codec::{Codec, CodecError},
@@ -88,6 +89,9 @@ pub enum SendErrorKind {
     /// The request's [timeout](crate::ask::Asker::timeout) ran out while it waited for demand.
     #[error("the request timed out before there was demand for it")]
     TimedOut,
+    /// The request's wait for demand closed a [circle](crate::ask::AskErrorKind::Circle) of entities.
+    #[error("{}", Circle(.0))]
+    Circle(Vec<EntityName>),
     /// An [`Asker`](crate::ask::Asker) was given a permit of another producer.
     #[error("the permit is of another producer")]
     OtherProducer,

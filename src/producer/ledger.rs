@@ -1,4 +1,7 @@
 //! Which receipts wait for which messages.
+//!
+//! Entries ascend by message number, and each shares a [`Promise`] with its receipt. One whose receipt is gone is dropped in
+//! passing. Call `open` for each send, and `settle` or `confirm_train` once for each of its messages. `stop` resolves the rest.
 
 use std::{
     collections::VecDeque,
@@ -71,6 +74,11 @@ impl Promise {
             None if fate.failure.is_some() || !fate.too_large.is_empty() => Err(fate.failure),
             reply => Ok(reply),
         })
+    }
+
+    /// Whether another consumer had a message before one refused it.
+    pub(super) fn was_redelivered(&self) -> bool {
+        (self.fate.lock().too_large.iter()).any(|it| it.marks.is_redelivered())
     }
 
     /// The first reply counts.

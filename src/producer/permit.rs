@@ -27,16 +27,16 @@ pub(super) enum PermitHolder {
 
 /// Who asks for permits, one after the other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Caller {
+pub(super) enum PermitSeeker {
     Actor,
     Task(Option<task::Id>),
 }
 
 impl PermitHolder {
-    pub(super) fn caller(self) -> Caller {
+    pub(super) fn caller(self) -> PermitSeeker {
         match self {
-            Self::Actor(_) => Caller::Actor,
-            Self::Task { id, .. } => Caller::Task(id),
+            Self::Actor(_) => PermitSeeker::Actor,
+            Self::Task { id, .. } => PermitSeeker::Task(id),
         }
     }
 }
@@ -75,7 +75,7 @@ impl<T: 'static> Permit<T> {
         }
         task::coop::consume_budget().await;
         let id = task::try_id();
-        let reserve = |state: &mut ProducerState<T>| state.reserve(limit, Caller::Task(id));
+        let reserve = |state: &mut ProducerState<T>| state.reserve(limit, PermitSeeker::Task(id));
         let reserved = shared.wait_to_send(reserve).await?;
         Ok(Self::new(
             shared.clone(),

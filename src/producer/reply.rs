@@ -24,7 +24,8 @@ use crate::{MessageId, codec::Codec};
 
 /// A future that resolves to a request's reply.
 ///
-/// Dropping it frees the reply, now or when it comes. It does not take the request back.
+/// Dropping it frees the reply, now or when it comes. It does not take the request back. Once it has been polled
+/// it counts as awaited, so [`forward`](Self::forward) it rather than set it aside.
 #[must_use = "await the reply, forward it, or drop it to discard it"]
 pub struct Reply<T, R> {
     receipt: Receipt<T>,
@@ -90,7 +91,9 @@ impl<T: 'static, R: 'static> Reply<T, R> {
         if let Some(key) = &self.key {
             let task = task::try_id();
             if self.registration.as_ref().map(Registration::task) != task {
-                self.registration = task.map(|task| Registration::new(task, receipt, key.clone()));
+                self.registration = task.map(|task| {
+                    Registration::new((task, receipt.id()), &receipt.shared, &receipt.promise, key)
+                });
             }
         }
     }
@@ -126,7 +129,11 @@ impl<T: 'static, R: 'static> Future for Reply<T, R> {
         Poll::Ready(Err(AskError::new(match outcome {
             Ok(Some(unread)) => return Poll::Ready(open(&unread.reply, &*this.codec)),
             Ok(None) => AskErrorKind::NoReply,
-            Err(None) => AskErrorKind::RequestTooLarge,
+            Err(None) => {
+                return Poll::Ready(Err(AskError::refused(
+                    this.receipt.promise.was_redelivered(),
+                )));
+            }
             Err(Some(ReceiptFailure::DeadLettered)) => AskErrorKind::DeadLettered,
             Err(Some(ReceiptFailure::Lost)) => AskErrorKind::Lost,
             Err(Some(ReceiptFailure::Stopped)) => {

@@ -4,23 +4,24 @@
 //! exactly once: settled, which resolves its receipt, or as a leftover at the close. Permits are spent at any time, and
 //! `drive` is one step.
 
+mod permits;
 mod status;
 
 use std::{
     mem,
     ops::Range,
     sync::Arc,
-    time::{Duration, Instant, SystemTime},
+    time::{Instant, SystemTime},
 };
 
 use bytes::Bytes;
 
+pub(super) use self::permits::{DuePermit, Offer, SendingActor};
 use self::status::Clocks;
 use super::{
     ProducerError, SendErrorKind, Stopped,
     backoff::Backoff,
     ledger::{Ledger, Promise},
-    permit::{Caller, Permit, PermitHolder},
     recovered::RecoveredQueue,
     storage::Storage,
     unread::Unread,
@@ -32,35 +33,13 @@ use crate::{
     protocol::{
         Clock, Destination, Encoded, Message, Output, earliest,
         send::{Identity, Route},
-        wire::{CircleProbe, Outcome, RunId, envelope::key_of},
+        wire::{CircleProbe, Outcome, RunId, envelope::ask_of},
     },
     transport::{Subscription, Transport},
 };
 
-/// An actor that drops every permit must not spin.
-const REOFFER_PAUSE: Duration = Duration::from_millis(10);
-
-/// Casts a permit to the application's actor. Returns whether that actor still lives.
-pub(super) type Offer<T> = Arc<dyn Fn(Permit<T>) -> bool + Send + Sync>;
-
 /// The numbers of accepted messages, and the promise of their receipt.
 pub(super) type Accepted = (Range<u64>, Arc<Promise>);
-
-/// A permit that is to be offered once the lock is released.
-pub(super) struct DuePermit<T> {
-    pub(super) offer: Offer<T>,
-    pub(super) capacity: usize,
-    pub(super) holder: PermitHolder,
-}
-
-/// The application's actor.
-pub(super) struct SendingActor<T> {
-    offer: Offer<T>,
-    limit: usize,
-    holder: PermitHolder,
-    has_permit: bool,
-    paused_until: Option<Instant>,
-}
 
 #[derive(Clone, Copy, PartialEq)]
 enum ProducerPhase {
@@ -86,7 +65,7 @@ pub(super) struct ProducerState<T> {
     pub(super) recovered: RecoveredQueue,
     pub(super) unread: Arc<Unread>,
     pub(super) clock: Clock,
-    requester: Option<SendingActor<T>>,
+    actor: Option<SendingActor<T>>,
     starts: u64,
     /// The demand that tasks hold permits for.
     reserved: usize,
@@ -128,7 +107,7 @@ impl<T> ProducerState<T> {
             next_nr,
             storage: storage.map(Box::new),
             ledger: Ledger::default(),
-            requester: None,
+            actor: None,
             starts: 0,
             reserved: 0,
             has_settled: false,
@@ -192,30 +171,6 @@ impl<T> ProducerState<T> {
         Ok((message_nrs.clone(), self.ledger.open(message_nrs)))
     }
 
-    /// Takes a permit back, with the bodies that it was used for or the reason that there are none.
-    #[inline]
-    pub(super) fn spend(
-        &mut self,
-        holder: PermitHolder,
-        bodies: Result<&mut [Encoded], &SendErrorKind>,
-    ) -> Result<Accepted, SendErrorKind> {
-        if bodies.as_ref().is_ok_and(|bodies| bodies.is_empty()) {
-            self.handle_dropped_permit(holder);
-        } else {
-            self.handle_spent_permit(holder);
-        }
-        let bodies = bodies.map_err(Clone::clone)?;
-        let accepted = self.accept(bodies);
-        if let Err(SendErrorKind::KeyFull) = accepted {
-            let mut keys = bodies.iter().map(|encoded| key_of(&encoded.body));
-            let full = keys.find(|key| self.route.is_full(key)).unwrap_or_default();
-            self.backoff.handle_refusal(now(), holder.caller(), full);
-        } else {
-            self.backoff.reset(holder.caller());
-        }
-        accepted
-    }
-
     /// `None` means that the key is full.
     pub(super) fn check_key(&self, key: &[u8]) -> Option<Result<(), Stopped>> {
         match self.phase {
@@ -237,79 +192,6 @@ impl<T> ProducerState<T> {
             Err(SendErrorKind::KeyFull) => None,
             result => Some(result),
         }
-    }
-
-    pub(super) fn reserve(
-        &mut self,
-        limit: usize,
-        caller: Caller,
-    ) -> Option<Result<usize, Stopped>> {
-        if self.phase != ProducerPhase::Running {
-            return Some(Err(self.stopped()));
-        }
-        if self.backoff.is_paused(caller) {
-            return None;
-        }
-        let reserved = self.demand().min(limit);
-        self.reserved += reserved;
-        (reserved > 0).then_some(Ok(reserved))
-    }
-
-    pub(super) fn start(&mut self, limit: usize, offer: Offer<T>) -> Option<SendingActor<T>> {
-        self.starts += 1;
-        self.backoff.reset(Caller::Actor);
-        self.requester.replace(SendingActor {
-            offer,
-            limit,
-            holder: PermitHolder::Actor(self.starts),
-            has_permit: false,
-            paused_until: None,
-        })
-    }
-
-    /// The actor's next permit, if one is due.
-    #[inline(always)]
-    pub(super) fn due_permit(&mut self) -> Option<DuePermit<T>> {
-        let waits =
-            |requester: &SendingActor<T>| !requester.has_permit && requester.paused_until.is_none();
-        let capacity = self
-            .requester
-            .as_ref()
-            .filter(|r| waits(r) && !self.backoff.is_paused(Caller::Actor))?
-            .limit
-            .min(self.demand());
-        let requester = self.requester.as_mut().filter(|_| capacity > 0)?;
-        requester.has_permit = true;
-        Some(DuePermit {
-            offer: requester.offer.clone(),
-            capacity,
-            holder: requester.holder,
-        })
-    }
-
-    #[inline]
-    fn handle_spent_permit(&mut self, holder: PermitHolder) {
-        match (holder, &mut self.requester) {
-            (PermitHolder::Task { reserved, .. }, _) => self.reserved -= reserved,
-            (_, Some(requester)) if requester.holder == holder => requester.has_permit = false,
-            _ => {}
-        }
-    }
-
-    pub(super) fn handle_dropped_permit(&mut self, holder: PermitHolder) {
-        self.handle_spent_permit(holder);
-        if let Some(requester) = self
-            .requester
-            .as_mut()
-            .filter(|requester| requester.holder == holder)
-        {
-            requester.paused_until = Some(now() + REOFFER_PAUSE);
-        }
-    }
-
-    pub(super) fn handle_actor_gone(&mut self, holder: PermitHolder) -> Option<SendingActor<T>> {
-        self.requester
-            .take_if(|requester| requester.holder == holder)
     }
 
     pub(super) fn send_probe(&mut self, probe: CircleProbe) {
@@ -351,10 +233,7 @@ impl<T> ProducerState<T> {
             return Step::Stop(self.error.clone().map_or(Ok(()), |error| Err(error.into())));
         }
 
-        let paused_until = self.requester.as_mut().and_then(|requester| {
-            requester.paused_until.take_if(|until| *until <= now);
-            requester.paused_until
-        });
+        let paused_until = self.end_pause(now);
         let deadline = match self.phase {
             ProducerPhase::Draining { deadline } => Some(deadline),
             _ => None,
@@ -436,6 +315,7 @@ impl<T> ProducerState<T> {
     }
 
     fn book_settled(&mut self, now: Instant) {
+        let is_request = |message: &Message| ask_of(&message.body).is_some();
         let mut unclaimed = None;
         self.has_settled |= !self.out.settled.is_empty();
         if let Some(storage) = &mut self.storage {
@@ -461,6 +341,10 @@ impl<T> ProducerState<T> {
             let has_receipt = !stays_stored && self.ledger.settle(&message, outcome);
             let status = &mut self.out.status;
             match outcome {
+                // A caller that has given up must not stop the producer for all others.
+                Outcome::TooLarge if !has_receipt && !stays_stored && is_request(&message) => {
+                    status.lost += 1
+                }
                 Outcome::TooLarge if !has_receipt => {
                     unclaimed.get_or_insert(MessageId::new(self.epoch, message.message_nr));
                     self.leftovers.push(message);
@@ -479,6 +363,10 @@ impl<T> ProducerState<T> {
         }
         drop(replies);
         for message in self.ledger.take_unclaimed() {
+            if is_request(&message) {
+                self.out.status.lost += 1;
+                continue;
+            }
             unclaimed.get_or_insert(MessageId::new(self.epoch, message.message_nr));
             self.out.status.unconfirmed += 1;
             self.leftovers.push(message);
@@ -521,7 +409,7 @@ impl<T> ProducerState<T> {
         self.transmit(now);
         self.storage.iter_mut().for_each(|storage| storage.close());
         (self.phase, self.io) = (ProducerPhase::Stopped, None);
-        self.requester.take()
+        self.actor.take()
     }
 
     pub(super) fn stopped(&self) -> Stopped {

@@ -7,6 +7,8 @@
 //!
 //! A handler of batches takes whatever has arrived, so jobs that are asked for only once it is free would trickle in
 //! and make small batches. Its worker keeps the next batch fetched instead, and is patient for two batches' time.
+//!
+//! Each job from `take` comes back in `handle_settled` or `put_back`. Call `steer` in each step, before the intake transmits.
 
 mod job_time;
 

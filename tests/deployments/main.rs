@@ -17,6 +17,7 @@ mod homes;
 mod layout;
 mod layouts;
 mod payloads;
+mod replies;
 mod subscriptions;
 mod thin_links;
 mod tokens;

@@ -8,7 +8,7 @@ use crate::{
 const LENS: [usize; 6] = [300_000, 10, 300_000, 20_000, 10_000, 2 << 20];
 
 /// Two leaves of a hub that takes this much.
-async fn through_hub(max_payload: usize) -> Layout {
+pub async fn through_hub(max_payload: usize) -> Layout {
     let hub =
         format!("max_payload: {max_payload}\nleafnodes {{ listen: \"hub.example.com:7422\" }}");
     let leaf = |domain| {

@@ -147,3 +147,17 @@ async fn entities_that_wait_long_for_one_slow_one_are_no_circle() {
     // No handler has panicked and run again.
     assert_eq!(app.runs().len(), 1 + 2 + 4 + 7 + 12 + 20);
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_entity_that_asks_itself_while_its_key_is_full_gets_the_error_too() {
+    let node = Node::in_process();
+    let (producer, asker) = asker(&node, Pattern::Sharding).await;
+    let (app, errors) = forwarding(asker, 1, |number| (number == 7).then_some(1_000_007));
+    for place in 0..256 {
+        drop(producer.send(question(place * 100 + 7, 1)).await.unwrap());
+    }
+    let _region = app.serve(&node, Pattern::Sharding).await;
+    until(|| producer.status().confirmed == 256).await;
+    assert_eq!(circle(&errors), (vec![7], false));
+    assert_eq!(app.runs().len(), 256);
+}

@@ -140,3 +140,50 @@ async fn a_reply_that_does_not_encode_settles_its_request() {
         "{error}"
     );
 }
+
+#[tokio::test]
+async fn a_request_that_is_refused_after_its_caller_has_gone_does_not_stop_the_producer() {
+    let (mut app, node) = (App::new(), Node::in_process());
+    app.max_message_size = Some(10);
+    let _serving = app.serve(&node, Pattern::WorkPulling).await;
+    let (producer, asker) = asker(&node, Pattern::WorkPulling).await;
+    drop(soon(asker.send(question(u64::MAX, 1))).await.unwrap());
+    until(|| producer.status().lost == 1).await;
+    let unread = soon(asker.send(question(u64::MAX, 1))).await.unwrap();
+    until(|| producer.status().unconfirmed == 0).await;
+    drop(unread);
+    until(|| producer.status().lost == 2).await;
+    assert_eq!(soon(asker.ask(question(1, 1))).await.unwrap().number, 1);
+}
+
+#[tokio::test]
+async fn a_poisonous_call_takes_no_other_of_its_batch_with_it() {
+    let node = Node::in_process();
+    let consumer = ConsumerController::<Question>::builder(&node, FLOW).max_attempts(1);
+    let consumer = consumer
+        .dead_letters(|_| async { Ok(()) })
+        .spawn()
+        .await
+        .unwrap();
+    let (_producer, asker) = asker(&node, Pattern::PointToPoint).await;
+    let pending = crate::app::send_all(&asker, (0..10).map(|number| question(number, 1))).await;
+    until(|| consumer.status().backlog >= 9).await;
+    let mut batches = Answerer::new(&consumer).batches(10);
+    tokio::spawn(async move {
+        while let Some(batch) = batches.next().await {
+            if batch
+                .iter()
+                .all(|call: &crate::app::Asked| call.number != 6)
+            {
+                batch.into_iter().for_each(reply);
+            }
+        }
+    });
+    for (question, reply) in pending {
+        assert_eq!(
+            soon(reply).await.is_ok(),
+            question.number != 6,
+            "{question:?}"
+        );
+    }
+}

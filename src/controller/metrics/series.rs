@@ -10,7 +10,7 @@ use crate::{Role, Status, Stuck};
 type Metric<V> = (&'static str, &'static str, fn(&Status) -> V);
 
 #[rustfmt::skip]
-const COUNTERS: [Metric<u64>; 10] = [
+const COUNTERS: [Metric<u64>; 11] = [
     ("ackline_confirmed_total", "Messages that were processed", |s| s.confirmed),
     ("ackline_settled_bytes_total", "Bytes that consumers have settled", |s| s.settled_bytes),
     ("ackline_resends_total", "Gaps that led to a resend", |s| s.resends),
@@ -18,6 +18,7 @@ const COUNTERS: [Metric<u64>; 10] = [
     ("ackline_lost_total", "Messages and chunks that went missing for good", |s| s.lost),
     ("ackline_retries_total", "Deliveries that failed and were scheduled again", |s| s.retries),
     ("ackline_dead_letters_total", "Messages that became dead letters", |s| s.dead_letters),
+    ("ackline_skipped_total", "Requests that had expired or closed a circle", |s| s.skipped),
     ("ackline_slow_consumer_signals_total", "Frames that a full subscription dropped", |s| s.slow_consumer_signals),
     ("ackline_invalid_frames_total", "Frames that were foreign or damaged", |s| s.invalid_frames),
     ("ackline_unchecked_total", "Messages whose type nothing has checked", |s| s.unchecked),

@@ -202,10 +202,13 @@ impl<B: Backlog> Intake<B> {
             return;
         }
         // A work-pulling producer never stops calling for workers, and knows those that it still speaks to.
-        let is_in_touch = |receiver: &Receiver<B>| {
-            receiver.session.producer == session.producer && receiver.lost_since().is_none()
-        };
-        if !self.settings.ordered && self.receivers.iter().any(is_in_touch) {
+        let is_in_touch = |index: usize| self.receivers[index].lost_since().is_none();
+        if !self.settings.ordered
+            && self
+                .receivers
+                .of_producer(session.producer)
+                .any(is_in_touch)
+        {
             return;
         }
         let expires = now + self.settings.liveness_timeout;

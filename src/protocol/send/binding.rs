@@ -417,7 +417,7 @@ impl Route for Binding {
     }
 
     fn send_probe(&mut self, probe: CircleProbe, out: &mut Output) {
-        if let Some(sender) = &self.sender {
+        if let Some(sender) = &mut self.sender {
             sender.send_probe(probe, self.frame_limit, out);
         }
     }

@@ -30,7 +30,7 @@ const MIN_LIMIT: usize = 1024;
 const SUBJECT_LEN: usize = 64;
 
 #[derive(Debug)]
-struct Probe {
+struct TimedBeat {
     beat_nr: u64,
     at: Instant,
     sent: u64,
@@ -48,7 +48,7 @@ pub(super) struct Congestion {
     arrived: u64,
     /// The last sequence number of some frames in transit, with `sent` after each. They are an eighth of the limit apart.
     marks: VecDeque<(u64, u64)>,
-    probe: Option<Probe>,
+    probe: Option<TimedBeat>,
     /// Shared by the producer's sessions with this consumer.
     shortest_round_trip: Arc<Mutex<Duration>>,
 }
@@ -118,7 +118,7 @@ impl Congestion {
 
     pub(super) fn handle_beat(&mut self, now: Instant, beat_nr: u64) {
         let (sent, in_transit) = (self.sent, self.in_transit());
-        self.probe.get_or_insert(Probe {
+        self.probe.get_or_insert(TimedBeat {
             beat_nr,
             at: now,
             sent,

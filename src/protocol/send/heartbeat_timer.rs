@@ -1,4 +1,8 @@
 //! When a producer sends heartbeats, and how long its consumer has left them unanswered.
+//!
+//! The pause doubles with each heartbeat until a message is sent, and is never longer than the last heartbeat has announced. Call
+//! `handle_sent` for each frame of data, `handle_beat` for each heartbeat and `handle_answer` for each `Request`. The next heartbeat is
+//! due at `next_beat`.
 
 use std::{
     sync::Arc,

@@ -96,15 +96,17 @@ impl ReplyReader {
         !self.unreleased.is_empty()
     }
 
-    pub(super) fn handle_piece(&mut self, now: Instant, piece: &ReplyPiece) {
+    /// Returns whether it shows a new gap.
+    pub(super) fn handle_piece(&mut self, now: Instant, piece: &ReplyPiece) -> bool {
         self.has_answer = true;
         self.is_consumer_closing |= piece.is_closing;
         self.is_urgent |= piece.is_closing;
         let Some(seen) = self.credit.received.checked_sub(piece.offset) else {
-            if piece.round >= self.credit.round {
+            let is_new_gap = piece.round >= self.credit.round;
+            if is_new_gap {
                 (self.credit.round, self.is_urgent) = (self.credit.round + 1, true);
             }
-            return;
+            return is_new_gap;
         };
         let new = piece.bytes.get(seen as usize..).unwrap_or_default();
         let new = &new[..new
@@ -114,6 +116,7 @@ impl ReplyReader {
         self.credit.received += new.len() as u64;
         self.handle_time(now);
         self.recent[0] += new.len();
+        false
     }
 
     /// The next whole reply, with its request's sequence number. After an error, the stream cannot be read on.

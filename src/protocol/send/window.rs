@@ -1,4 +1,7 @@
 //! A session's sequenced messages that are sent but not settled.
+//!
+//! Numbers are given in order and never used again. A *cursor* divides what has been sent from what is to be, and only a resend moves
+//! it back. Call `push` to number a chunk, `unsent` and `advance` to make a frame, `rewind` for a resend, and `settle` for each ack.
 
 use std::ops::Range;
 

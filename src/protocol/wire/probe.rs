@@ -1,6 +1,9 @@
 //! The frame that follows waiting entities from one to the next, to find a circle.
 
-use super::fields::{FrameError, Reader, Result, Writer, flags};
+use super::{
+    EncodedReply, ReplyKind,
+    fields::{FrameError, Reader, Result, Writer, flags},
+};
 use crate::id::MessageId;
 
 /// No longer circle is found.
@@ -17,7 +20,12 @@ pub(crate) struct Hop {
 }
 
 impl Hop {
-    pub(crate) fn write_all(hops: &[Self], out: &mut Vec<u8>) {
+    /// Whether the request still waits for demand. Its id is then a random epoch and 0.
+    pub(crate) fn is_unsent(&self) -> bool {
+        self.id.seq_nr() == 0
+    }
+
+    fn write_all(hops: &[Self], out: &mut Vec<u8>) {
         out.block(|out| {
             for hop in hops {
                 out.extend(hop.id.epoch().to_le_bytes());
@@ -57,10 +65,20 @@ pub(crate) struct CircleProbe {
 }
 
 impl CircleProbe {
-    /// Whether the last hop is the request of a circle that is to fail. One that is queued can still be kept from running.
+    /// Whether the last hop is the request of a circle that is to fail. One that is unsent or queued can still be kept from running.
     pub(crate) fn ends_at_victim(&self) -> bool {
-        let rank = |hop: &Hop| (hop.is_queued, hop.id);
+        let rank = |hop: &Hop| (hop.is_unsent(), hop.is_queued, hop.id);
         self.is_circle && self.hops.iter().map(rank).max() == self.hops.last().map(rank)
+    }
+
+    /// What the victim's asker gets.
+    pub(crate) fn reply(&self, may_have_run: bool) -> EncodedReply {
+        let mut body = Vec::new();
+        Hop::write_all(&self.hops, &mut body);
+        EncodedReply {
+            may_have_run,
+            ..EncodedReply::new(ReplyKind::Circle, body)
+        }
     }
 
     pub(super) fn write(&self, out: &mut Vec<u8>) {

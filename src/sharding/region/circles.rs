@@ -1,6 +1,6 @@
 //! A region's part in finding entities that await each other's replies. [`awaits`](crate::producer::awaits) has the method.
 //!
-//! It needs no timer: a region with an entity in a circle holds an unanswered request, whose producer sends heartbeats.
+//! It needs no timer: a region with an entity in a circle holds a message, whose producer sends heartbeats.
 
 use std::time::{Duration, Instant};
 
@@ -10,10 +10,8 @@ use super::resident::Resident;
 use crate::{
     consumer::Sessions,
     id::random,
-    protocol::{
-        recv::Supply,
-        wire::{CircleProbe, Hop, ReplyKind},
-    },
+    producer::awaits,
+    protocol::{recv::Supply, wire::CircleProbe},
     sharding::{host::Host, scheduler::Id},
 };
 
@@ -58,13 +56,16 @@ impl Circles {
                 .withdraw(id, |it| it.id() == request)
                 .pop_front()
             {
-                let mut names = Vec::new();
-                Hop::write_all(&probe.hops, &mut names);
-                sessions.reply(incoming.ticket, incoming.skip(ReplyKind::Circle, names));
+                let message = &incoming.message;
+                let may_have_run = message.attempts > 0 || message.marks.is_redelivered();
+                sessions.reply(incoming.ticket, probe.reply(may_have_run));
             }
         }
         if self.next_look.is_none_or(|due| due <= now) {
             (self.next_look, self.looks) = (Some(now + LOOK_EVERY), (self.looks + 1) % RARELY);
+            if awaits::is_empty() {
+                return;
+            }
             let mut nonces = fastrand::Rng::with_seed(random());
             for (id, since) in host.scheduler.waits() {
                 let waited = now - since;

@@ -231,14 +231,12 @@ impl<T: Send + 'static> Order for Entities<T> {
         }
         let events = &mut self.sessions.intake.out.events;
         (self.timed_out).extend(self.overdue.handle_time(now, &mut self.host, events));
-        if self.sessions.intake.is_asked() {
-            (self.circles).step(
-                now,
-                &mut self.host,
-                &mut self.sessions,
-                self.overdue.names_keys,
-            );
-        }
+        (self.circles).step(
+            now,
+            &mut self.host,
+            &mut self.sessions,
+            self.overdue.names_keys,
+        );
         // Other regions, and the application, fill the same queues.
         let overflowed = self.runtime.metrics().global_queue_depth();
         self.wakes_left = (WAKES_PER_STEP / (1 + overflowed / 16)).max(4 * WAKES_PER_DELIVERY);

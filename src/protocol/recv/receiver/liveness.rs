@@ -1,4 +1,7 @@
 //! What a consumer knows of whether its producer is there, and still counts on it.
+//!
+//! A producer is lost once a heartbeat is overdue by the timeout, and is back with its next frame. Call `renew` for each frame that is
+//! news, and `handle_time` in each step. Frames may be read without a clock, so `read_clock` must come before `next_wake`.
 
 use std::{
     sync::Arc,

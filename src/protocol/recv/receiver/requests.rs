@@ -1,4 +1,7 @@
 //! What a receiver says to its producer, and when.
+//!
+//! Each `Request` has a higher number than the last and replaces it, so a lost one is made good by the next. The `handle_*` methods
+//! and `hurry` only note that one is due, now or soon. `poll_transmit` makes it from the state at that moment.
 
 use std::time::{Duration, Instant};
 

@@ -25,6 +25,13 @@ pub(super) struct Outages {
     checked_for: Option<usize>,
 }
 
+impl Outages {
+    /// Whether a gap that shows now is of an outage.
+    pub(super) fn take_silence(&mut self) -> bool {
+        std::mem::take(&mut self.was_silent)
+    }
+}
+
 impl Sender {
     pub(super) fn note_silence(&mut self, now: Instant) {
         self.outages.was_silent |= self.is_silent_for(OUTAGE, now);
@@ -32,7 +39,7 @@ impl Sender {
 
     /// The data from this number on has not arrived.
     pub(super) fn handle_gap(&mut self, now: Instant, from: u64, out: &mut Output) {
-        if std::mem::take(&mut self.outages.was_silent) {
+        if self.outages.take_silence() {
             self.outages.last_loss = (from, self.outages.last_loss.0 == from);
             self.congestion.handle_outage();
             out.paths.handle_outage(now, self.consumer_site);

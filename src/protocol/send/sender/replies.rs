@@ -14,14 +14,21 @@ impl Sender {
     #[inline]
     pub(super) fn expect_reply(&mut self, out: &mut Output) {
         if self.replies.is_none()
-            && self
-                .waiting
-                .front()
-                .is_some_and(|it| ask_of(&it.body).is_some())
+            && (self.waiting.front()).is_some_and(|it| ask_of(&it.body).is_some())
         {
-            let reader = ReplyReader::new(self.consumer, self.identity.max_reply_size, out);
-            self.replies = Some(Box::new(reader));
+            self.reader(out);
         }
+    }
+
+    fn reader(&mut self, out: &mut Output) -> &ReplyReader {
+        let new = || {
+            Box::new(ReplyReader::new(
+                self.consumer,
+                self.identity.max_reply_size,
+                out,
+            ))
+        };
+        self.replies.get_or_insert_with(new)
     }
 
     /// What the next frame says of all that has come.
@@ -37,7 +44,9 @@ impl Sender {
         let Some(reader) = &mut self.replies else {
             return;
         };
-        reader.handle_piece(now, piece);
+        if reader.handle_piece(now, piece) && self.outages.take_silence() {
+            out.paths.handle_outage(now, self.consumer_site);
+        }
         while let Some(read) = reader.poll_reply(out).transpose() {
             let Ok((seq_nr, reply)) = read else {
                 // The next session starts a new stream, with the same replies.
@@ -53,14 +62,13 @@ impl Sender {
     }
 
     pub(in crate::protocol) fn send_probe(
-        &self,
+        &mut self,
         probe: CircleProbe,
         max_frame: usize,
         out: &mut Output,
     ) {
         let frame = self.frame(Body::CircleProbe(probe));
-        let is_known = self.replies.as_ref().is_some_and(|it| it.has_answer());
-        if is_known && frame.encode().len() <= max_frame {
+        if self.reader(out).has_answer() && frame.encode().len() <= max_frame {
             out.send(Destination::Consumer(self.consumer), &frame);
         }
     }

@@ -1,4 +1,4 @@
-//! What a host does for messages that want replies: it holds them back for a slow reader, and finds them for a probe.
+//! Holds a producer's messages back while it does not take its replies.
 //!
 //! A region reads far ahead of its entities, so to read no more would not bound their replies. Instead, a message whose producer is
 //! behind is *deferred* when its turn comes, and so are all that follow it in its sequence. Its key goes on with other
@@ -11,7 +11,6 @@ use crate::{
     protocol::{
         Incoming,
         recv::{Backlog, Intake, MAX_REPLY_BACKLOG},
-        wire::Hop,
     },
     sharding::{key::key_of, scheduler::Id},
 };
@@ -56,23 +55,5 @@ impl<E: Default> Host<E> {
                 self.scheduler.push_first(id, incoming);
             }
         }
-    }
-
-    /// The hop's key if its request is unanswered, and whether that is queued and not in hand.
-    pub(in crate::sharding) fn find(
-        &self,
-        shard: u32,
-        hop: &Hop,
-        intake: &Intake<impl Backlog>,
-    ) -> Option<(Id, bool)> {
-        let id = self
-            .is_serving(shard)
-            .then(|| self.scheduler.find(shard, &hop.key))??;
-        let in_hand = self.scheduler.data(id)?.in_hand;
-        let in_hand = in_hand.filter(|ticket| ticket.sequence_id.epoch == hop.id.epoch());
-        if in_hand.and_then(|ticket| intake.message_nr(ticket)) == Some(hop.id.seq_nr()) {
-            return Some((id, false));
-        }
-        (self.scheduler.messages(id).any(|it| it.id() == hop.id)).then_some((id, true))
     }
 }

@@ -2,6 +2,7 @@
 
 mod access;
 mod actor;
+mod buffers;
 mod callback;
 mod link;
 #[cfg(feature = "metrics")]
@@ -10,7 +11,8 @@ mod reporter;
 mod setup;
 
 pub(crate) use access::Access;
-pub(crate) use actor::{Abort, Driver, MAX_UNTOLD_EVENTS, Step, Wakeup, deadline, now};
+pub(crate) use actor::{Abort, Driver, MAX_UNTOLD_EVENTS, NextStep, Step, Wakeup, deadline, now};
+pub(crate) use buffers::Buffers;
 pub(crate) use callback::{Serial, isolated};
 pub(crate) use link::{Link, Pattern, receive};
 pub(crate) use reporter::Reporter;

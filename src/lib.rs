@@ -7,6 +7,7 @@
 //! | to | see |
 //! |---|---|
 //! | send from one actor or task to another | [`ProducerController`], [`ConsumerController`] |
+//! | get a reply to a message | [`ask`] |
 //! | lose nothing when the producer crashes | [`durable`] |
 //! | share jobs among workers | [`work_pulling`] |
 //! | keep order per key across nodes | [`sharding`] |

@@ -17,6 +17,7 @@ mod state;
 mod storage;
 mod unread;
 mod waiting;
+mod woken;
 
 use std::{fmt, sync::Arc, time::Duration};
 

@@ -6,7 +6,7 @@ use super::{Confirmer, Delivery};
 use crate::{
     Headers, MessageId,
     codec::{Catalog, Codec},
-    controller::now,
+    controller::{Buffers, now},
     error_text::Loggable,
     protocol::{
         message::encode_payload,
@@ -18,6 +18,7 @@ use crate::{
 pub(crate) struct ReplyEncoder<R> {
     codec: Box<dyn Codec<R>>,
     catalog: Catalog,
+    buffers: Buffers,
     max_size: usize,
 }
 
@@ -26,6 +27,7 @@ impl<R: 'static> ReplyEncoder<R> {
         Arc::new(Self {
             catalog: Catalog::new(codec.format_name()),
             codec: Box::new(codec),
+            buffers: Buffers::default(),
             max_size,
         })
     }
@@ -44,17 +46,15 @@ impl<R: 'static> ReplyEncoder<R> {
         if !is_asked(&confirmer) {
             return confirmer.confirm();
         }
-        let mut body = Vec::with_capacity(192);
+        let mut body = self.buffers.begin_one();
         envelope::write(&mut body, None, &Headers::new());
         let shape = encode_payload((&*self.codec, &self.catalog), reply, &mut body, 0);
         let size = envelope::message_size(body.len());
-        // What is kept counts by its length, so it should not pin much more.
-        body.shrink_to(body.len() + 192);
         confirmer.reply(match shape {
             Ok(_) if size > self.max_size => EncodedReply::too_large(size, self.max_size),
             Ok(shape) => EncodedReply {
                 shape,
-                ..EncodedReply::new(ReplyKind::Value, body)
+                ..EncodedReply::new(ReplyKind::Value, self.buffers.finish_one(body))
             },
             Err(error) => {
                 let text = Loggable(&format!("{error:#}")).to_string();

@@ -245,6 +245,11 @@ impl<T: 'static> Order for OneHandler<T> {
     }
 
     #[inline]
+    fn has_lone_reply(&mut self) -> bool {
+        mem::take(&mut self.feed.output().has_ended_frame) && self.dispatch.in_hand() == 0
+    }
+
+    #[inline]
     fn handle_settled(&mut self, incoming: &Incoming) {
         self.dispatch.handle_settled(incoming);
     }

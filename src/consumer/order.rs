@@ -34,7 +34,7 @@ pub(crate) enum Occasion {
 /// a worker's jobs in any order. A region's `Entities` keeps an order for each key.
 ///
 /// The [`Shell`] calls all of this under its lock, except `hand_over`. A step is `receive`, `next`, `hand_over` and
-/// `transmit`. Each message that was handed over comes back at any time, in exactly one of `handle_settled`, `retry_at`,
+/// `transmit`, which may also follow a lone reply. Each message that was handed over comes back at any time, in exactly one of `handle_settled`, `retry_at`,
 /// `put_back`, `doubt`, `park` and `halt`, unless it is no longer [in hand](Self::is_in_hand). The end is `drain`, then `close`
 /// in each step until it has begun to, and then `is_closed`.
 pub(crate) trait Order: Sized + Send + 'static {
@@ -64,6 +64,11 @@ pub(crate) trait Order: Sized + Send + 'static {
 
     /// Whether what has happened since the last step calls for another.
     fn wants_step(&mut self) -> bool;
+
+    /// Whether the reply that was just given is not about to get company.
+    fn has_lone_reply(&mut self) -> bool {
+        false
+    }
 
     /// False once a region has cut the message's entity off, or has recalled the delivery.
     fn is_in_hand(&self, _: &Incoming) -> bool {

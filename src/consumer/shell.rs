@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     Event, Status, Stuck,
-    controller::{Abort, Driver, MAX_UNTOLD_EVENTS, Step, Wakeup, deadline, now},
+    controller::{Abort, Driver, MAX_UNTOLD_EVENTS, NextStep, Step, Wakeup, deadline, now},
     node::{Enrolled, Leftover, Reporting},
     protocol::{
         Custody, Incoming, earliest,
@@ -51,6 +51,7 @@ struct ConsumerState<O> {
     error: Option<ConsumerError>,
     /// A step has begun, so its end will see whatever happens now.
     in_step: bool,
+    next_step: NextStep,
     /// The application's word, and what its failures say.
     is_ready: bool,
     health: Health,
@@ -78,6 +79,7 @@ impl<O: Order> Shell<O, O::Courier> {
             phase: ConsumerPhase::Running,
             error: None,
             in_step: false,
+            next_step: NextStep::default(),
             is_ready: true,
             health: Health::new(failures.reporter().role(), failures.limits_attempts()),
             unfinished: 0,
@@ -94,15 +96,22 @@ impl<O: Order> Shell<O, O::Courier> {
     /// Changes the order, and wakes the controller if that leaves it something to do. `None` once it has stopped.
     #[inline]
     pub(crate) fn touch<R>(&self, change: impl FnOnce(&mut O) -> R) -> Option<R> {
-        self.touch_in_phase(|order, _| change(order))
+        self.touch_in_phase(|order, _, _| change(order))
     }
 
     #[inline]
-    fn touch_in_phase<R>(&self, change: impl FnOnce(&mut O, ConsumerPhase) -> R) -> Option<R> {
+    fn touch_in_phase<R>(
+        &self,
+        change: impl FnOnce(&mut O, ConsumerPhase, Option<&NextStep>) -> R,
+    ) -> Option<R> {
         let mut guard = self.state.lock();
         let state = &mut *guard;
         let order = state.order.as_mut()?;
-        let result = change(order, state.phase);
+        let result = change(
+            order,
+            state.phase,
+            (!state.in_step).then_some(&state.next_step),
+        );
         let wants_step = !state.in_step && order.wants_step();
         drop(guard);
         // A step that is still pending has yet to take the lock, so it will see the change.
@@ -122,8 +131,18 @@ impl<O: Order> Shell<O, O::Courier> {
     /// Like [`touch`](Self::touch), and hands over on this thread what the change has made room for.
     #[inline]
     pub(crate) fn advance(self: &Arc<Self>, occasion: Occasion, change: impl FnOnce(&mut O)) {
-        let next = self.touch_in_phase(|order, phase| {
-            change(order);
+        self.advance_timed(occasion, |order, _| change(order));
+    }
+
+    /// `change` also gets the controller's timer, unless a step is under way.
+    #[inline]
+    fn advance_timed(
+        self: &Arc<Self>,
+        occasion: Occasion,
+        change: impl FnOnce(&mut O, Option<&NextStep>),
+    ) {
+        let next = self.touch_in_phase(|order, phase, next_step| {
+            change(order, next_step);
             // It may be what the drain waits for.
             order.feed().output().wants_poll |= phase != ConsumerPhase::Running;
             order.next(self, occasion)
@@ -194,11 +213,19 @@ impl<O: Order> Settle for Shell<O, O::Courier> {
 
     #[inline]
     fn reply(self: Arc<Self>, incoming: &Incoming, reply: EncodedReply) {
-        self.advance(Occasion::Room, |order| {
+        self.advance_timed(Occasion::Room, |order, next_step| {
             if order.is_in_hand(incoming) {
                 order.handle_verdict(incoming, false);
                 order.handle_settled(incoming);
                 order.feed().reply(incoming.ticket, reply);
+                // Sent from here, it saves a wake-up. A step that is under way or pending sends it anyway.
+                if let Some(next_step) =
+                    next_step.filter(|_| order.has_lone_reply() && !self.wakeup.is_pending())
+                {
+                    let wake = order.transmit(now());
+                    let out = order.feed().output();
+                    out.wants_poll = !next_step.comes_by(wake) || !out.events.is_empty();
+                }
             }
         });
     }
@@ -289,12 +316,13 @@ impl<O: Order> Settle for Shell<O, O::Courier> {
     }
 
     fn custody(&self, incoming: &Incoming) -> Custody {
-        let custody = self.touch_in_phase(|order, phase| match (phase, order.custody(incoming)) {
-            // There is no time left to wait for the producer's word.
-            (ConsumerPhase::Draining { .. }, Custody::InDoubt) => Custody::Ours,
-            (ConsumerPhase::Running | ConsumerPhase::Draining { .. }, custody) => custody,
-            _ => Custody::Moved,
-        });
+        let custody =
+            self.touch_in_phase(|order, phase, _| match (phase, order.custody(incoming)) {
+                // There is no time left to wait for the producer's word.
+                (ConsumerPhase::Draining { .. }, Custody::InDoubt) => Custody::Ours,
+                (ConsumerPhase::Running | ConsumerPhase::Draining { .. }, custody) => custody,
+                _ => Custody::Moved,
+            });
         custody.unwrap_or(Custody::Moved)
     }
 }
@@ -455,7 +483,8 @@ impl<O: Order> ConsumerState<O> {
         };
         let deadline = deadline.filter(|&deadline| now < deadline);
         (
-            Step::Wait(earliest([wake, deadline, self.health.next_wake()])),
+            self.next_step
+                .plan(now, earliest([wake, deadline, self.health.next_wake()])),
             events,
         )
     }

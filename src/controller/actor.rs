@@ -52,6 +52,29 @@ pub(crate) enum Step {
     Stop(Result<(), BoxError>),
 }
 
+/// The time by which a controller is sure to take a step. Kept under its lock, it lets others transmit in its place.
+#[derive(Debug, Default)]
+pub(crate) struct NextStep(Option<Instant>);
+
+impl NextStep {
+    /// Ends a step. Under load, an early wake-up is cheaper than moving the timer for every frame. At rest it is not.
+    pub(crate) fn plan(&mut self, now: Instant, due: Option<Instant>) -> Step {
+        let is_of_use = |set: &Instant| {
+            now < *set && due.is_some_and(|due| *set < due && due <= *set + TIMER_SLACK)
+        };
+        self.0 = self.0.filter(is_of_use).or(due);
+        self.keep()
+    }
+
+    pub(crate) fn keep(&self) -> Step {
+        Step::Wait(self.0)
+    }
+
+    pub(crate) fn comes_by(&self, due: Option<Instant>) -> bool {
+        due.is_none_or(|due| self.0.is_some_and(|set| set <= due))
+    }
+}
+
 /// Why a controller's actor ends, unless the controller asked for it.
 #[derive(Clone, Copy)]
 pub(crate) enum Abort {
@@ -89,8 +112,12 @@ impl Wakeup {
 
     /// For a step that has more to do: the next one comes after the tasks that are ready to run have had their turn.
     pub(crate) fn notify_after_others(&self) {
-        self.yields.store(true, Ordering::Relaxed);
+        self.yield_after_step();
         self.notify();
+    }
+
+    pub(crate) fn yield_after_step(&self) {
+        self.yields.store(true, Ordering::Relaxed);
     }
 
     /// Whether the controller has work waiting. tokio runs it only once the task that woke it has yielded, and left to
@@ -164,9 +191,7 @@ impl ControllerState {
             Step::Wait(None) => {}
             Step::Wait(Some(due)) => {
                 let due = if due <= now { now + BLOCKED_PAUSE } else { due }.into();
-                // Under load, an early wake-up is cheaper than moving the timer for every frame. At rest it is not.
-                let set = self.timer.deadline();
-                if self.timer.is_elapsed() || due < set || due > set + TIMER_SLACK {
+                if self.timer.is_elapsed() || due != self.timer.deadline() {
                     self.timer.as_mut().reset(due);
                 }
                 if self.timer.as_mut().poll(&mut cx).is_ready() {

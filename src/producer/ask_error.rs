@@ -7,7 +7,7 @@ use crate::{
     codec::{Codec, CodecError},
     error_text::Loggable,
     protocol::{
-        Message,
+        message::decode_whole,
         wire::{EncodedReply, Hop, ReplyKind, fields::Reader},
     },
 };
@@ -165,16 +165,10 @@ pub(super) fn circle(reply: &EncodedReply) -> Vec<EntityName> {
 pub(super) fn open<R: 'static>(reply: &EncodedReply, codec: &dyn Codec<R>) -> Result<R, AskError> {
     let mut fields = Reader(&reply.body);
     let kind = match reply.kind {
-        ReplyKind::Value => {
-            let message = Message {
-                shape: reply.shape.clone(),
-                ..Message::new(0, reply.body.clone())
-            };
-            match message.decode(codec) {
-                Ok((value, _)) => return Ok(value),
-                Err(error) => AskErrorKind::Undecodable(error.into()),
-            }
-        }
+        ReplyKind::Value => match decode_whole(codec, &reply.body, reply.shape.as_ref()) {
+            Ok((value, _)) => return Ok(value),
+            Err(error) => AskErrorKind::Undecodable(error.into()),
+        },
         ReplyKind::Expired => AskErrorKind::TimedOut,
         ReplyKind::Circle => AskErrorKind::Circle(circle(reply)),
         ReplyKind::TooLarge => AskErrorKind::ReplyTooLarge {

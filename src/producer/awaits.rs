@@ -4,9 +4,16 @@
 //! waits too. Each region checks that the request is still unanswered. When a probe meets a request for the second time, its hops
 //! are a circle. It then goes round to the victim, which is the same whoever started the probe.
 
-use std::{collections::BTreeMap, future::poll_fn, pin::pin, sync::Arc, task::Poll};
+use std::{
+    collections::{HashMap, hash_map::Entry},
+    future::poll_fn,
+    pin::pin,
+    sync::{Arc, LazyLock},
+    task::{Poll, Waker},
+};
 
 use parking_lot::Mutex;
+use slab::Slab;
 use smallvec::SmallVec;
 use tokio::task;
 
@@ -20,7 +27,8 @@ use crate::{
 const MAX_FOLLOWED: usize = 1024;
 
 /// It holds one entry for each request of a sharded flow whose reply, or room to send it, is being awaited.
-static AWAITS: Mutex<BTreeMap<(task::Id, MessageId), AwaitedRequest>> = Mutex::new(BTreeMap::new());
+static AWAITS: LazyLock<Mutex<HashMap<task::Id, Slab<AwaitedRequest>>>> =
+    LazyLock::new(Mutex::default);
 
 pub(super) type AwaitedKey = SmallVec<[u8; 24]>;
 
@@ -43,12 +51,13 @@ impl<T: 'static> Asking for SharedProducer<T> {
     }
 
     fn fail(&self, promise: &Promise, reply: EncodedReply) {
-        promise.set_reply(reply, &self.unread);
+        (promise.set_reply(reply, &self.unread).into_iter()).for_each(Waker::wake);
     }
 }
 
 #[derive(Clone)]
 struct AwaitedRequest {
+    id: MessageId,
     producer: Arc<dyn Asking>,
     promise: Arc<Promise>,
     key: AwaitedKey,
@@ -57,7 +66,7 @@ struct AwaitedRequest {
 }
 
 /// An entry, removed on drop.
-pub(super) struct Registration(task::Id, MessageId);
+pub(super) struct Registration(task::Id, usize);
 
 impl Registration {
     /// If the request is a circle's victim and no region can say so, `promise` is given that reply.
@@ -68,13 +77,15 @@ impl Registration {
         key: &AwaitedKey,
     ) -> Self {
         let request = AwaitedRequest {
+            id,
             producer: producer.clone(),
             promise: promise.clone(),
             key: key.clone(),
             nonce: 0,
         };
-        AWAITS.lock().insert((task, id), request);
-        Self(task, id)
+        let mut awaits = AWAITS.lock();
+        let requests = awaits.entry(task).or_insert_with(|| Slab::with_capacity(1));
+        Self(task, requests.insert(request))
     }
 
     pub(super) fn task(&self) -> task::Id {
@@ -84,7 +95,13 @@ impl Registration {
 
 impl Drop for Registration {
     fn drop(&mut self) {
-        AWAITS.lock().remove(&(self.0, self.1));
+        let mut awaits = AWAITS.lock();
+        if let Entry::Occupied(mut requests) = awaits.entry(self.0) {
+            requests.get_mut().remove(self.1);
+            if requests.get().is_empty() {
+                requests.remove();
+            }
+        }
     }
 }
 
@@ -127,20 +144,24 @@ pub(crate) fn is_empty() -> bool {
 /// Sends the probe on to the keys that `task` awaits. Hold no lock.
 pub(crate) fn follow(task: task::Id, probe: &CircleProbe) {
     let place_of = |id| probe.hops.iter().position(|hop| hop.id == id);
-    let all = (task, MessageId::new(0, 0))..=(task, MessageId::new(u64::MAX, u64::MAX));
     let mut awaits = AWAITS.lock();
-    let next = awaits.range_mut(all).filter_map(|(&(_, id), request)| {
-        let goes_on = match place_of(id) {
-            Some(place) => place == 0 || !probe.is_circle,
-            None if probe.is_circle || probe.hops.len() == MAX_HOPS => false,
-            None => std::mem::replace(&mut request.nonce, probe.nonce) != probe.nonce,
-        };
-        goes_on.then(|| (id, request.clone()))
-    });
+    let next = awaits
+        .get_mut(&task)
+        .into_iter()
+        .flatten()
+        .filter_map(|(_, request)| {
+            let goes_on = match place_of(request.id) {
+                Some(place) => place == 0 || !probe.is_circle,
+                None if probe.is_circle || probe.hops.len() == MAX_HOPS => false,
+                None => std::mem::replace(&mut request.nonce, probe.nonce) != probe.nonce,
+            };
+            goes_on.then(|| request.clone())
+        });
     let next = Vec::from_iter(next.take(MAX_FOLLOWED));
     drop(awaits);
 
-    for (id, request) in next {
+    for request in next {
+        let id = request.id;
         let mut probe = probe.clone();
         let place = place_of(id);
         probe.is_circle = place.is_some();

@@ -1,22 +1,12 @@
 //! Turns messages into bodies with their shapes.
 
-use std::{
-    borrow::Cow,
-    cell::Cell,
-    ops::Range,
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering},
-    },
-};
-
-use bytes::{Bytes, BytesMut};
-use parking_lot::Mutex;
+use std::{borrow::Cow, ops::Range, sync::Arc};
 
 use super::SendErrorKind;
 use crate::{
     Headers,
     codec::{Catalog, Codec, Shape},
+    controller::Buffers,
     protocol::{
         Encoded,
         message::encode_payload,
@@ -26,18 +16,6 @@ use crate::{
         },
     },
 };
-
-/// One huge message must not make the next small one allocate as much.
-const MAX_SIZE_HINT: usize = 1 << 20;
-
-/// A message keeps its whole block alive, so a full window of them can keep 256 MiB.
-const BLOCK_LEN: usize = 4096;
-const MAX_SMALL_LEN: usize = BLOCK_LEN / 8;
-
-thread_local! {
-    /// Where a small message is encoded before it is moved to a block. No lock is held while the codec runs.
-    static SCRATCH: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
-}
 
 /// Gives a message's sharding key.
 pub(crate) type KeyOf<T> = Box<dyn Fn(&T) -> Cow<'_, [u8]> + Send + Sync>;
@@ -49,10 +27,7 @@ pub(super) struct Encoder<T> {
     max_message_size: usize,
     /// Whether a batch becomes [trains](Train).
     makes_trains: bool,
-    /// The length of the last body, as a guess at the next.
-    size_hint: AtomicUsize,
-    /// The free end of the block that small bodies share. An allocation for each is slow in a fragmented heap.
-    block: Mutex<BytesMut>,
+    pub(super) buffers: Buffers,
 }
 
 impl<T: 'static> Encoder<T> {
@@ -68,8 +43,7 @@ impl<T: 'static> Encoder<T> {
             key,
             max_message_size,
             makes_trains,
-            size_hint: AtomicUsize::new(0),
-            block: Mutex::default(),
+            buffers: Buffers::default(),
         }
     }
 
@@ -90,39 +64,14 @@ impl<T: 'static> Encoder<T> {
         headers: &Headers,
         ask: Option<Ask>,
     ) -> Result<Encoded, SendErrorKind> {
-        let mut out = match self.size_hint.load(Ordering::Relaxed) {
-            ..=MAX_SMALL_LEN => SCRATCH.try_with(Cell::take).unwrap_or_default(),
-            _ => self.buffer(1),
-        };
+        let mut out = self.buffers.begin_one();
         let shape = self.append(message, headers, ask, &mut out)?;
-        let body = match out.len() {
-            ..=MAX_SMALL_LEN => self.move_to_block(out),
-            _ => self.finish(out, 1),
-        };
+        let body = self.buffers.finish_one(out);
         Ok(Encoded {
             body,
             shape,
             train: None,
         })
-    }
-
-    #[inline]
-    fn move_to_block(&self, mut out: Vec<u8>) -> Bytes {
-        self.size_hint.store(out.len(), Ordering::Relaxed);
-        let mut block = self.block.lock();
-        if block.capacity() < out.len() {
-            *block = BytesMut::with_capacity(BLOCK_LEN);
-        }
-        block.extend_from_slice(&out);
-        out.clear();
-        out.shrink_to(BLOCK_LEN);
-        let _ = SCRATCH.try_with(|scratch| scratch.set(out));
-        block.split().freeze()
-    }
-
-    /// An idle producer keeps no block.
-    pub(super) fn handle_idle(&self) {
-        *self.block.lock() = BytesMut::new();
     }
 
     /// The bodies share one allocation.
@@ -131,7 +80,7 @@ impl<T: 'static> Encoder<T> {
         messages: &[T],
         headers: &Headers,
     ) -> Result<Vec<Encoded>, SendErrorKind> {
-        let mut out = self.buffer(messages.len());
+        let mut out = self.buffers.begin(messages.len());
         // Each first message with its shape, and where the train after it ends.
         let mut parts: Vec<(Range<usize>, Option<Shape>, usize, Train)> = Vec::new();
         for message in messages {
@@ -151,7 +100,7 @@ impl<T: 'static> Encoder<T> {
                 _ => parts.push((body.clone(), shape, body.end, Train::default())),
             }
         }
-        let all = self.finish(out, messages.len().max(1));
+        let all = self.buffers.finish(out, messages.len().max(1));
         let encoded = |(first, shape, end, train): (Range<usize>, _, _, Train)| Encoded {
             train: (train.count > 0).then(|| {
                 Box::new(Train {
@@ -163,25 +112,6 @@ impl<T: 'static> Encoder<T> {
             shape,
         };
         Ok(parts.into_iter().map(encoded).collect())
-    }
-
-    fn buffer(&self, messages: usize) -> Vec<u8> {
-        let hint = self
-            .size_hint
-            .load(Ordering::Relaxed)
-            .saturating_mul(messages);
-        Vec::with_capacity(hint.min(MAX_SIZE_HINT))
-    }
-
-    #[inline]
-    fn finish(&self, mut out: Vec<u8>, messages: usize) -> Bytes {
-        self.size_hint
-            .store(out.len().div_ceil(messages), Ordering::Relaxed);
-        // The window counts a body's length, so it should not pin much more.
-        if out.capacity() > out.len() * 2 {
-            out.shrink_to_fit();
-        }
-        out.into()
     }
 
     /// Returns the body's shape.

@@ -1,7 +1,7 @@
 //! Which receipts wait for which messages.
 //!
 //! Entries ascend by message number, and each shares a [`Promise`] with its receipt. One whose receipt is gone is dropped in
-//! passing. Call `open` for each send, and `settle` or `confirm_train` once for each of its messages. `stop` resolves the rest.
+//! passing. Call `open` for each send, and `settle`, `reply` or `confirm_train` once for each of its messages. `stop` resolves the rest.
 
 use std::{
     collections::VecDeque,
@@ -42,7 +42,7 @@ struct Fate {
     resolved: bool,
     failure: Option<ReceiptFailure>,
     too_large: Vec<Message>,
-    reply: Option<Box<UnreadReply>>,
+    reply: Option<UnreadReply>,
     is_read: bool,
     is_dropped: bool,
     waker: Option<Waker>,
@@ -63,7 +63,7 @@ impl Promise {
     pub(super) fn poll_reply(
         &self,
         cx: &Context<'_>,
-    ) -> Poll<Result<Option<Box<UnreadReply>>, Option<ReceiptFailure>>> {
+    ) -> Poll<Result<Option<UnreadReply>, Option<ReceiptFailure>>> {
         let mut fate = self.fate.lock();
         if !fate.resolved && fate.reply.is_none() {
             fate.waker = Some(cx.waker().clone());
@@ -81,15 +81,12 @@ impl Promise {
         (self.fate.lock().too_large.iter()).any(|it| it.marks.is_redelivered())
     }
 
-    /// The first reply counts.
-    pub(super) fn set_reply(&self, reply: EncodedReply, unread: &Arc<Unread>) {
+    /// The first reply counts. Returns whom to wake.
+    pub(super) fn set_reply(&self, reply: EncodedReply, unread: &Arc<Unread>) -> Option<Waker> {
         let mut fate = self.fate.lock();
-        if !fate.is_dropped && !fate.is_read && fate.reply.is_none() {
-            let waker = fate.waker.take();
-            fate.reply = Some(Box::new(unread.count(reply, waker.is_some())));
-            drop(fate);
-            waker.into_iter().for_each(Waker::wake);
-        }
+        (!fate.is_dropped && !fate.is_read && fate.reply.is_none()).then_some(())?;
+        fate.reply = Some(unread.count(reply, fate.waker.is_some()));
+        fate.waker.take()
     }
 
     /// The ledger may hold the promise for a while yet, and must not hold a reply with it.
@@ -108,12 +105,10 @@ impl Promise {
         }
     }
 
-    fn resolve(&self, failure: Option<ReceiptFailure>) {
+    fn resolve(&self, failure: Option<ReceiptFailure>) -> Option<Waker> {
         let mut fate = self.fate.lock();
         (fate.resolved, fate.failure) = (true, fate.failure.max(failure));
-        let waker = fate.waker.take();
-        drop(fate);
-        waker.into_iter().for_each(Waker::wake);
+        fate.waker.take()
     }
 }
 
@@ -143,6 +138,8 @@ pub(super) struct Ledger {
     sweep_at: usize,
     /// The first message of each entry that has a refusal.
     refusals: Vec<u64>,
+    /// To be woken once the lock is released, as they are likely to want it.
+    pub(super) resolved: Vec<Waker>,
 }
 
 impl Ledger {
@@ -179,11 +176,18 @@ impl Ledger {
     /// The place of the entry whose receipt waits for this message.
     #[inline]
     fn awaiting(&self, message_nr: u64) -> Option<usize> {
+        let behind = (self.entries.back()?.message_nrs.start).checked_sub(message_nr);
+        let guess =
+            behind.and_then(|behind| (self.entries.len() - 1).checked_sub(behind.try_into().ok()?));
         let index = match self.entries.front() {
             Some(first) if message_nr < first.message_nrs.end => 0,
-            _ => self
-                .entries
-                .partition_point(|entry| entry.message_nrs.end <= message_nr),
+            // Where each message has a receipt, it is found without a search.
+            _ if let Some(index) =
+                guess.filter(|&it| self.entries[it].message_nrs.start == message_nr) =>
+            {
+                index
+            }
+            _ => (self.entries).partition_point(|entry| entry.message_nrs.end <= message_nr),
         };
         let entry = self.entries.get(index)?;
         (entry.message_nrs.contains(&message_nr) && entry.is_awaited()).then_some(index)
@@ -194,13 +198,14 @@ impl Ledger {
         let entry = &mut self.entries[index];
         entry.unsettled -= settled;
         if entry.unsettled == 0 {
-            entry.promise.resolve(None);
-            while self
-                .entries
-                .pop_front_if(|entry| !entry.is_needed())
-                .is_some()
-            {}
+            self.resolved.extend(entry.promise.resolve(None));
+            self.drop_needless();
         }
+    }
+
+    #[inline]
+    fn drop_needless(&mut self) {
+        while self.entries.pop_front_if(|it| !it.is_needed()).is_some() {}
     }
 
     /// A train is of one batch, and so has one receipt.
@@ -210,10 +215,14 @@ impl Ledger {
         }
     }
 
-    /// Call it before the request is settled.
-    pub(super) fn set_reply(&self, message_nr: u64, reply: EncodedReply, unread: &Arc<Unread>) {
+    /// Settles a request, which has an entry to itself.
+    #[inline]
+    pub(super) fn reply(&mut self, message_nr: u64, reply: EncodedReply, unread: &Arc<Unread>) {
         if let Some(index) = self.awaiting(message_nr) {
-            self.entries[index].promise.set_reply(reply, unread);
+            let entry = &mut self.entries[index];
+            entry.unsettled = 0;
+            self.resolved.extend(entry.promise.set_reply(reply, unread));
+            self.drop_needless();
         }
     }
 
@@ -269,7 +278,7 @@ impl Ledger {
             .iter()
             .filter(|entry| entry.is_awaited())
         {
-            entry.promise.resolve(Some(ReceiptFailure::Stopped));
+            (self.resolved).extend(entry.promise.resolve(Some(ReceiptFailure::Stopped)));
         }
     }
 }

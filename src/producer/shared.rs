@@ -9,6 +9,7 @@ use std::{
         Arc,
         atomic::{AtomicUsize, Ordering},
     },
+    task::Waker,
     time::Instant,
 };
 
@@ -27,7 +28,7 @@ use crate::{
     Role, Status,
     controller::{Abort, Driver, Reporter, Serial, Step, Wakeup, isolated, now},
     node::{Enrolled, Leftover, Reporting},
-    protocol::{Clock, Encoded},
+    protocol::{Clock, Encoded, wire::envelope::ask_of},
     transport::Transport,
 };
 
@@ -136,10 +137,16 @@ impl<T: 'static> SharedProducer<T> {
         {
             tokio::task::coop::consume_budget().await;
         }
-        let accepted = self
-            .wait_to_send(|state| state.accept_on_demand(&mut body))
-            .await?;
-        self.wakeup.notify();
+        let (is_request, mut is_sent) = (ask_of(&body.body).is_some(), false);
+        let accept = |state: &mut ProducerState<T>| {
+            let accepted = state.accept_on_demand(&mut body)?;
+            is_sent = is_request && accepted.is_ok() && state.send_alone();
+            Some(accepted)
+        };
+        let accepted = self.wait_to_send(accept).await?;
+        if !is_sent {
+            self.wakeup.notify();
+        }
         Ok(self.clone().receipt(accepted))
     }
 
@@ -215,12 +222,22 @@ impl<T: 'static> SharedProducer<T> {
 impl<T: 'static> Driver for SharedProducer<T> {
     fn drive(self: Arc<Self>, now: Instant) -> Step {
         let mut state = self.state.lock();
+        let next_nr = state.next_id().seq_nr();
+        if state.woken.are_sending(next_nr) {
+            self.wakeup.notify_after_others();
+            return state.next_step.keep();
+        }
         let step = state.drive(now);
+        let resolved = state.take_resolved();
+        if state.woken.add(resolved.len()) {
+            self.wakeup.yield_after_step();
+        }
         let events = state.take_events();
         let (may_end_a_wait, is_idle) = (state.may_end_a_wait(), state.is_idle());
         drop(state);
+        resolved.into_iter().for_each(Waker::wake);
         if is_idle {
-            self.encoder.handle_idle();
+            self.encoder.buffers.handle_idle();
         }
         if may_end_a_wait {
             self.changed.notify_waiters();
@@ -231,7 +248,10 @@ impl<T: 'static> Driver for SharedProducer<T> {
     }
 
     fn abort(&self, why: Abort) {
-        let _actor = self.state.lock().abort(why);
+        let mut state = self.state.lock();
+        let (_actor, resolved) = (state.abort(why), state.take_resolved());
+        drop(state);
+        resolved.into_iter().for_each(Waker::wake);
         self.changed.notify_waiters();
     }
 }
@@ -251,6 +271,7 @@ impl<T: 'static> Enrolled for SharedProducer<T> {
     fn keep_alive(&self, spare: &Transport) {
         let mut state = self.state.lock();
         state.keep_alive(now(), spare);
+        state.take_resolved().into_iter().for_each(Waker::wake);
         if state.may_end_a_wait() {
             self.changed.notify_waiters();
         }

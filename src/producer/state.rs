@@ -11,6 +11,7 @@ use std::{
     mem,
     ops::Range,
     sync::Arc,
+    task::Waker,
     time::{Instant, SystemTime},
 };
 
@@ -25,15 +26,16 @@ use super::{
     recovered::RecoveredQueue,
     storage::Storage,
     unread::Unread,
+    woken::Woken,
 };
 use crate::{
     Event, MessageId,
-    controller::{Abort, Access, Link, MAX_UNTOLD_EVENTS, Step, now, receive},
+    controller::{Abort, Access, Link, MAX_UNTOLD_EVENTS, NextStep, Step, now, receive},
     durable::Outbox,
     protocol::{
         Clock, Destination, Encoded, Message, Output, earliest,
         send::{Identity, Route},
-        wire::{CircleProbe, Outcome, RunId, envelope::ask_of},
+        wire::{CircleProbe, EncodedReply, Outcome, RunId, envelope::ask_of},
     },
     transport::{Subscription, Transport},
 };
@@ -75,6 +77,8 @@ pub(super) struct ProducerState<T> {
     leftovers: Vec<Message>,
     access: Access,
     clocks: Clocks,
+    pub(super) next_step: NextStep,
+    pub(super) woken: Woken,
 }
 
 impl<T> ProducerState<T> {
@@ -115,6 +119,8 @@ impl<T> ProducerState<T> {
             leftovers: Vec::new(),
             access: Access::default(),
             clocks: Clocks::default(),
+            next_step: NextStep::default(),
+            woken: Woken::default(),
         }
     }
 
@@ -240,13 +246,33 @@ impl<T> ProducerState<T> {
         };
         let storage = self.storage().and_then(Storage::next_wake);
         let backoff = self.backoff.handle_time(now, |key| self.route.is_full(key));
-        Step::Wait(earliest([
-            self.route.next_wake(),
-            storage,
-            paused_until,
-            backoff,
-            deadline,
-        ]))
+        self.next_step.plan(
+            now,
+            earliest([
+                self.route.next_wake(),
+                storage,
+                paused_until,
+                backoff,
+                deadline,
+            ]),
+        )
+    }
+
+    /// Sends a lone request on its asker's thread, which saves a wake-up. Returns whether that leaves no need for a step.
+    pub(super) fn send_alone(&mut self) -> bool {
+        if self.out.status.unconfirmed > 1 || self.storage.is_some() {
+            return false;
+        }
+        let now = now();
+        self.keep_time(now);
+        self.transmit(now);
+        self.out.settled.is_empty()
+            && self.out.events.is_empty()
+            && self.next_step.comes_by(self.route.next_wake())
+    }
+
+    pub(super) fn take_resolved(&mut self) -> Vec<Waker> {
+        mem::take(&mut self.ledger.resolved)
     }
 
     /// A step for the route alone, over `spare`. The store waits, as its code may be the application's.
@@ -330,15 +356,18 @@ impl<T> ProducerState<T> {
         let mut replies = self.out.replies.drain(..).peekable();
         for (message, outcome) in self.out.settled.drain(..) {
             let reply = replies.next_if(|(message_nr, _)| *message_nr == message.message_nr);
-            let is_skipped = reply.as_ref().is_some_and(|(_, reply)| reply.is_skip());
-            if self.recovered.covers(&message) {
-                let reply = reply.map(|(_, reply)| reply);
-                (self.recovered).handle_settled(&message, outcome, reply, &self.unread);
-            } else if let Some((message_nr, reply)) = reply {
-                self.ledger.set_reply(message_nr, reply, &self.unread);
-            }
+            let reply = reply.map(|(_, reply)| reply);
+            let is_skipped = reply.as_ref().is_some_and(EncodedReply::is_skip);
             let stays_stored = outcome == Outcome::TooLarge && self.storage.is_some();
-            let has_receipt = !stays_stored && self.ledger.settle(&message, outcome);
+            let mut has_receipt = false;
+            match reply {
+                _ if stays_stored => {}
+                _ if self.recovered.covers(&message) => {
+                    (self.recovered).handle_settled(&message, outcome, reply, &self.unread);
+                }
+                Some(reply) => self.ledger.reply(message.message_nr, reply, &self.unread),
+                None => has_receipt = self.ledger.settle(&message, outcome),
+            }
             let status = &mut self.out.status;
             match outcome {
                 // A caller that has given up must not stop the producer for all others.

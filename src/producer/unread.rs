@@ -3,31 +3,32 @@
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
+        atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
     },
     task::Waker,
 };
 
 use crate::protocol::wire::EncodedReply;
 
-const MAX_UNREAD_BYTES: usize = 32 << 20;
+const MAX_UNREAD_BYTES: u64 = 32 << 20;
+/// Far above any count of bytes.
+const WOKEN: u64 = 1 << 42;
 
 /// One producer's count.
 #[derive(Debug)]
 pub(super) struct Unread {
-    bytes: AtomicUsize,
-    /// The futures that have been polled in vain, and those of them whose reply has come since.
+    /// Their bytes, and a [`WOKEN`] for each whose future had been polled before it came.
+    count: AtomicU64,
+    /// The futures that have been polled in vain.
     awaited: AtomicUsize,
-    woken: AtomicUsize,
     controller: Waker,
 }
 
 impl Unread {
     pub(super) fn new(controller: Waker) -> Arc<Self> {
         Arc::new(Self {
-            bytes: 0.into(),
+            count: 0.into(),
             awaited: 0.into(),
-            woken: 0.into(),
             controller,
         })
     }
@@ -35,12 +36,12 @@ impl Unread {
     /// Then the producer accepts no message.
     #[inline]
     pub(super) fn is_full(&self) -> bool {
-        self.bytes.load(Relaxed) >= MAX_UNREAD_BYTES
+        self.count.load(Relaxed) % WOKEN >= MAX_UNREAD_BYTES
     }
 
     /// Then it takes no reply either, unless the application reads no other before one that is still to come.
     pub(super) fn refuses_replies(&self) -> bool {
-        self.is_full() && (self.awaited.load(Relaxed) == 0 || self.woken.load(Relaxed) > 0)
+        self.is_full() && (self.awaited.load(Relaxed) == 0 || self.count.load(Relaxed) >= WOKEN)
     }
 
     pub(super) fn begin_waiting(&self) {
@@ -53,11 +54,11 @@ impl Unread {
 
     /// `wakes` says whether someone is told of it.
     pub(super) fn count(self: &Arc<Self>, reply: EncodedReply, wakes: bool) -> UnreadReply {
-        self.bytes.fetch_add(reply.cost(), Relaxed);
-        self.woken.fetch_add(wakes.into(), Relaxed);
+        let share = reply.cost() as u64 + if wakes { WOKEN } else { 0 };
+        self.count.fetch_add(share, Relaxed);
         UnreadReply {
             reply,
-            wakes,
+            share,
             unread: self.clone(),
         }
     }
@@ -67,16 +68,14 @@ impl Unread {
 #[derive(Debug)]
 pub(super) struct UnreadReply {
     pub(super) reply: EncodedReply,
-    wakes: bool,
+    share: u64,
     unread: Arc<Unread>,
 }
 
 impl Drop for UnreadReply {
     fn drop(&mut self) {
-        let cost = self.reply.cost();
-        self.unread.woken.fetch_sub(self.wakes.into(), Relaxed);
-        let before = self.unread.bytes.fetch_sub(cost, Relaxed);
-        if before >= MAX_UNREAD_BYTES && before - cost < MAX_UNREAD_BYTES {
+        let before = self.unread.count.fetch_sub(self.share, Relaxed) % WOKEN;
+        if before >= MAX_UNREAD_BYTES && before - self.share % WOKEN < MAX_UNREAD_BYTES {
             self.unread.controller.wake_by_ref();
         }
     }

@@ -153,13 +153,7 @@ impl Message {
     /// The payload's shape, whichever way it came.
     #[inline]
     pub(crate) fn payload_shape(&self) -> Result<Option<Cow<'_, Shape>>, FrameError> {
-        match &self.shape {
-            Some(shape) if shape.is_inline() => {
-                let bytes = self.body.slice_ref(Envelope::read(&self.body)?.shape()?);
-                Ok(Some(Cow::Owned(Shape::new(bytes))))
-            }
-            shape => Ok(shape.as_ref().map(Cow::Borrowed)),
-        }
+        payload_shape(&self.body, self.shape.as_ref())
     }
 
     #[inline]
@@ -167,9 +161,33 @@ impl Message {
         &self,
         codec: &dyn Codec<T>,
     ) -> Result<(T, Headers), DecodeError> {
-        let shape = self.payload_shape().map_err(damaged)?;
-        decode_body(codec, &self.body, 0..self.body.len(), shape.as_deref())
+        decode_whole(codec, &self.body, self.shape.as_ref())
     }
+}
+
+#[inline]
+fn payload_shape<'a>(
+    body: &Bytes,
+    shape: Option<&'a Shape>,
+) -> Result<Option<Cow<'a, Shape>>, FrameError> {
+    match shape {
+        Some(shape) if shape.is_inline() => {
+            let bytes = body.slice_ref(Envelope::read(body)?.shape()?);
+            Ok(Some(Cow::Owned(Shape::new(bytes))))
+        }
+        shape => Ok(shape.map(Cow::Borrowed)),
+    }
+}
+
+/// Decodes a body that may hold its own shape.
+#[inline]
+pub(crate) fn decode_whole<T: 'static>(
+    codec: &dyn Codec<T>,
+    body: &Bytes,
+    shape: Option<&Shape>,
+) -> Result<(T, Headers), DecodeError> {
+    let shape = payload_shape(body, shape).map_err(damaged)?;
+    decode_body(codec, body, 0..body.len(), shape.as_deref())
 }
 
 /// Appends the payload to the envelope that begins at `start`, and returns the body's shape.

@@ -76,6 +76,8 @@ pub(crate) struct Output {
     pub(super) is_unfit: bool,
     /// Frames that belong to no session.
     pub(crate) sessionless: VecDeque<Transmit>,
+    /// The last reply was to the last message of its frame.
+    pub(crate) has_ended_frame: bool,
     /// Taking or settling has left something to send or to time.
     pub(crate) wants_poll: bool,
 }

@@ -44,6 +44,8 @@ impl Supply for Jobs {
     fn reply(&mut self, ticket: Ticket, reply: EncodedReply) {
         self.prefetch.handle_settled(now());
         self.sessions.reply(ticket, reply);
+        // The demand that goes with it is known only once the handler has asked for its next job.
+        self.output().has_ended_frame = false;
     }
 
     fn put_back(&mut self, job: Incoming) -> Option<Incoming> {

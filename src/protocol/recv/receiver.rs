@@ -526,6 +526,7 @@ impl<B: Backlog> Receiver<B> {
     #[inline]
     pub(super) fn reply(&mut self, ticket: u64, reply: EncodedReply, out: &mut Output) {
         let len = self.progress.reply(ticket, reply);
+        out.has_ended_frame = self.frame.is_empty();
         self.handle_freed(len, out);
         if self.progress.has_replies_to_send() {
             self.requests.hurry(out);

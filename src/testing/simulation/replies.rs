@@ -108,7 +108,7 @@ impl Replies {
                     "expired: {id} is skipped at {clock_ms}, with {ask:?}"
                 ));
             }
-            incoming.skip(ReplyKind::Expired, Vec::new())
+            EncodedReply::new(ReplyKind::Expired, "")
         } else {
             let (start, len) = (rng.usize(..LONGEST), (asking.reply_len)(rng));
             let body = match len {

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use ackline::{
     ConsumerController, ProducerController,
     ask::{Answerer, Asker, Call},
+    async_nats::{Client, Subject},
     ractor::{self, Actor, ActorProcessingErr, ActorRef},
     sharding,
 };
@@ -51,13 +52,10 @@ async fn core(env: Env) -> Result<[f64; 2]> {
         }
         anyhow::Ok(())
     });
-    let call = move |request: Sample| {
-        let (client, subject) = (client.clone(), subject.clone());
-        async move { Sample::decode(&client.request(subject, request.encode()?).await?.payload) }
-    };
+    let caller = (client, subject);
     let figures = [
-        round_trip(&env, &call).await?,
-        many(env.scaled(200_000), call).await?,
+        round_trip(&env, &caller).await?,
+        many(env.scaled(200_000), caller).await?,
     ];
     replying.abort();
     Ok(figures)
@@ -88,10 +86,10 @@ async fn point_to_point(env: Env) -> Result<[f64; 2]> {
     let producer = ProducerController::builder(&env.node().await?, &env.name)
         .spawn()
         .await?;
-    let call = asking(&producer);
+    let caller = Asker::new(&producer);
     let figures = [
-        round_trip(&env, &call).await?,
-        many(env.scaled(500_000), call).await?,
+        round_trip(&env, &caller).await?,
+        many(env.scaled(500_000), caller).await?,
     ];
     producer.shutdown(TIMEOUT).await?;
     consumer.shutdown(TIMEOUT).await?;
@@ -109,8 +107,8 @@ async fn sharded(env: Env) -> Result<f64> {
         regions.push(region.spawn_replying(factory, |call| call).await?);
     }
     accounts.balanced(&regions).await;
-    many(keys, asking(&producer)).await?;
-    let rate = many(count, asking(&producer)).await?;
+    many(keys, Asker::new(&producer)).await?;
+    let rate = many(count, Asker::new(&producer)).await?;
     producer.shutdown(TIMEOUT).await?;
     for region in regions {
         region.shutdown(TIMEOUT).await?;
@@ -118,37 +116,40 @@ async fn sharded(env: Env) -> Result<f64> {
     Ok(rate)
 }
 
-/// Makes one call.
-trait Caller: Fn(Sample) -> Self::Reply + Clone + Send + Sync + 'static {
-    type Reply: Future<Output = Result<Sample>> + Send;
+trait Requesting: Clone + Send + Sync + 'static {
+    fn call(&self, request: Sample) -> impl Future<Output = Result<Sample>> + Send;
 }
 
-impl<F: Fn(Sample) -> R + Clone + Send + Sync + 'static, R: Future<Output = Result<Sample>> + Send>
-    Caller for F
-{
-    type Reply = R;
-}
-
-fn asking(producer: &ProducerController<Sample>) -> impl Caller + use<> {
-    let asker = Asker::new(producer);
-    move |request| {
-        let asker = asker.clone();
-        async move { Ok(asker.ask(request).await?) }
+impl Requesting for (Client, Subject) {
+    async fn call(&self, request: Sample) -> Result<Sample> {
+        Sample::decode(
+            &self
+                .0
+                .request(self.1.clone(), request.encode()?)
+                .await?
+                .payload,
+        )
     }
 }
 
-async fn checked(call: &impl Caller, index: u64) -> Result<()> {
-    let reply = call(Sample::new(index)).await?.index();
+impl Requesting for Asker<Sample, Sample> {
+    async fn call(&self, request: Sample) -> Result<Sample> {
+        Ok(self.ask(request).await?)
+    }
+}
+
+async fn checked(caller: &impl Requesting, index: u64) -> Result<()> {
+    let reply = caller.call(Sample::new(index)).await?.index();
     ensure!(reply == index, "request {index} got the reply to {reply}");
     Ok(())
 }
 
 /// The median, in microseconds.
-async fn round_trip(env: &Env, call: &impl Caller) -> Result<f64> {
+async fn round_trip(env: &Env, caller: &impl Requesting) -> Result<f64> {
     let mut times = Vec::new();
     for index in 0..env.scaled(10_000) {
         let start = Instant::now();
-        checked(call, index).await?;
+        checked(caller, index).await?;
         times.push(start.elapsed());
     }
     times.sort_unstable();
@@ -156,13 +157,13 @@ async fn round_trip(env: &Env, call: &impl Caller) -> Result<f64> {
 }
 
 /// Each call in flight has a task of its own, as in a server.
-async fn many(count: u64, call: impl Caller) -> Result<f64> {
+async fn many(count: u64, caller: impl Requesting) -> Result<f64> {
     let (start, mut tasks) = (Instant::now(), JoinSet::new());
     for first in 0..IN_FLIGHT {
-        let call = call.clone();
+        let caller = caller.clone();
         tasks.spawn(async move {
             for index in (first..count).step_by(IN_FLIGHT as usize) {
-                checked(&call, index).await?;
+                checked(&caller, index).await?;
             }
             anyhow::Ok(())
         });

@@ -75,7 +75,14 @@ impl Journal {
             ));
         }
         for (number, story) in self.stories.lock().iter().enumerate() {
+            // Calls come all at once, so a drop singles none of them out. Each consumer may let one pass without an attempt.
+            let may_go_free = plan.ask_every.is_some() && !self.is_single();
             let (is_dead, runs) = match plan.acts[number] {
+                Act::DropOnce if may_go_free && story.begun == 2 => (false, 2),
+                Act::Panic if may_go_free && story.begun > plan.max_attempts => (
+                    true,
+                    story.begun.min(plan.max_attempts + plan.consumers as u32),
+                ),
                 Act::Panic | Act::Hang => (true, plan.max_attempts),
                 Act::Reject => (true, 1),
                 Act::FailOnce | Act::DropOnce | Act::HangOnce | Act::HangElsewhereOnce => {
@@ -114,12 +121,15 @@ impl Journal {
         self.check_order()
     }
 
+    fn is_single(&self) -> bool {
+        matches!(self.plan.handler, Handler::Actor | Handler::Stream) || self.plan.batch == 1
+    }
+
     fn check_order(&self) -> Result<(), String> {
         let plan = &self.plan;
         // In a batch, the handler itself may go on past a message that failed.
-        let is_single = matches!(plan.handler, Handler::Actor | Handler::Stream) || plan.batch == 1;
         let fails = |act: &Act| matches!(act, Act::FailOnce | Act::DropOnce);
-        if !plan.is_ordered() || (!is_single && plan.acts.iter().any(fails)) {
+        if !plan.is_ordered() || (!self.is_single() && plan.acts.iter().any(fails)) {
             return Ok(());
         }
         let arrivals = self.arrivals.lock();

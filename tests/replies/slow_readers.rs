@@ -25,13 +25,20 @@ async fn one_that_does_not_read_stops_its_own_flow_and_no_other() {
         let ((app, gate), count) = (gated(), scaled(100));
         let serving = app.serve(&server.node().await, pattern).await;
         let (producer, slow) = asker(&server.node().await, pattern).await;
-        let pending = send_all(&slow, large(count)).await;
+        let mut pending = send_all(&slow, large(count)).await;
         gate.add_permits(100);
         let is_unread = |status: ackline::Status| status.stuck == Some(Stuck::RepliesUnread);
-        until(|| is_unread(producer.status()) && is_unread(serving.status())).await;
+        let is_stuck = || is_unread(producer.status()) && is_unread(serving.status());
+        until(is_stuck).await;
+
+        // Room for one more reply is too little for a region to go on, and it must still say why.
+        let arrived = producer.status().confirmed;
+        check_all(pending.drain(..arrived as usize - 31).collect()).await;
+        until(|| producer.status().confirmed > arrived).await;
 
         let (_other, quick) = asker(&server.node().await, pattern).await;
         check_all(send_all(&quick, (0..4).map(|key| question(1_000_000 + key, MIB))).await).await;
+        until(is_stuck).await;
         assert!(app.runs().len() < BOUND, "{} runs", app.runs().len());
         assert_eq!(producer.status().demand, 0);
 

@@ -24,7 +24,6 @@ impl<E: Default> Host<E> {
                 || intake.reply_backlog(sequence_id) >= MAX_REPLY_BACKLOG)
     }
 
-    #[cfg(test)]
     pub(crate) fn has_deferred(&self) -> bool {
         !self.deferred.is_empty()
     }

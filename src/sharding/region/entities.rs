@@ -476,6 +476,8 @@ impl<T: Send + 'static> Order for Entities<T> {
     fn holdup(&self) -> Option<Stuck> {
         if self.host.scheduler.is_holding_back() {
             return Some(Stuck::HandlerFailing);
+        } else if self.host.has_deferred() {
+            return Some(Stuck::RepliesUnread);
         }
         let oldest = self.host.scheduler.waits().map(|(_, since)| since).min();
         let is_moving = oldest.is_some_and(|since| now() < since + PATIENCE);

@@ -98,6 +98,10 @@ pub enum Event {
     /// Everything has failed on this consumer lately. It leaves its work to others, where there are any, for `pause`.
     #[non_exhaustive]
     SteppedAside { pause: Duration },
+    /// The producer takes no messages until the application reads its replies. It says so once in its life, and
+    /// [`Stuck::RepliesUnread`] each time.
+    #[non_exhaustive]
+    RepliesUnread,
 }
 
 impl fmt::Display for Event {
@@ -166,6 +170,9 @@ impl fmt::Display for Event {
                 f,
                 "everything fails here, so others get the work for {pause:?}"
             ),
+            Self::RepliesUnread => {
+                f.write_str("sending waits until the application reads the replies that have come")
+            }
             Self::OtherHome { .. } => Stuck::OtherHome.fmt(f),
             &Self::UnreadableHeader { sequence } => Stuck::UnreadableHeader { sequence }.fmt(f),
         }

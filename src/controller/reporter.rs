@@ -94,6 +94,7 @@ impl Reporter {
             | Event::EntityFailed { .. }
             | Event::KeyStuck { .. }
             | Event::SteppedAside { .. }
+            | Event::RepliesUnread
             | Event::ShardLost { .. }
             | Event::SourceRestarting { .. } => (None, None, true),
             _ => (None, None, false),

@@ -49,7 +49,12 @@ async fn consumers_that_come_and_go_hand_over_all_their_replies() {
         let (app, count) = (App::new(), scaled(3000));
         let mut serving = app.serve(&server.node().await, pattern).await;
         let (_producer, asker) = asker(&server.node().await, pattern).await;
-        let asking = async { check_all(send_all(&asker, questions(0..count)).await).await };
+        // More at once would leave too many replies unread.
+        let asking = async {
+            for first in (0..count).step_by(3000) {
+                check_all(send_all(&asker, questions(first..first + 3000)).await).await;
+            }
+        };
         let replacing = async {
             for step in 1..5 {
                 until(|| app.runs().len() as u64 >= count * step / 6).await;

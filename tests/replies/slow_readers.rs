@@ -1,10 +1,10 @@
 //! Callers that do not read.
 
-use ackline::Stuck;
+use ackline::{Event, Stuck, ask::Asker};
 use futures_util::{StreamExt, stream::FuturesUnordered};
 
 use crate::{
-    app::{ALL, App, Pattern, asker, check_all, gated, question, send_all},
+    app::{ALL, App, Pattern, asker, check_all, gated, producer, question, send_all},
     scaled,
     support::{Server, soon, until},
 };
@@ -100,4 +100,29 @@ async fn one_that_reads_the_last_reply_first_gets_it() {
     gate.add_permits(1);
     pending.reverse();
     check_all(pending).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_that_sends_all_before_it_reads_is_warned_once() {
+    for pattern in ALL {
+        let (node, app) = (ackline::Node::in_process(), App::new());
+        let _serving = app.serve(&node, pattern).await;
+        let (told, warnings) = std::sync::mpsc::channel();
+        let note = move |event| {
+            if matches!(event, Event::RepliesUnread { .. }) {
+                _ = told.send(());
+            }
+        };
+        let asker = Asker::new(&producer!(&node, pattern, .on_event(note)));
+        let send = async {
+            let mut pending = Vec::new();
+            for question in large(100) {
+                pending.push(send_all(&asker, [question]).await);
+                tokio::time::sleep(crate::app::ms(10)).await;
+            }
+        };
+        let sent = tokio::time::timeout(crate::app::ms(30_000), send).await;
+        assert!(sent.is_err(), "{pattern:?}");
+        assert_eq!(warnings.try_iter().count(), 1, "{pattern:?}");
+    }
 }

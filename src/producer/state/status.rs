@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::{ProducerPhase, ProducerState};
 use crate::{
-    Status, Stuck,
+    Event, Status, Stuck,
     producer::{storage::Storage, waiting::WaitingSenders},
     protocol::{Ages, send::Route},
     status::PATIENCE,
@@ -16,6 +16,7 @@ pub(super) struct Clocks {
     settled_bytes: Standstill,
     /// The first message that waits for the store.
     unstored: Standstill,
+    has_told_of_unread: bool,
 }
 
 /// A number, and since when it has been the same.
@@ -54,6 +55,13 @@ impl<T> ProducerState<T> {
         clocks
             .unstored
             .observe(stored_end.filter(|&end| end < self.next_nr), now);
+        // A task that sends all before it reads would otherwise wait for ever without a word.
+        if self.unread.is_full()
+            && clocks.settled_bytes.is_long(now)
+            && !std::mem::replace(&mut clocks.has_told_of_unread, true)
+        {
+            self.out.events.push(Event::RepliesUnread);
+        }
     }
 
     pub(in crate::producer) fn status(&self, now: Instant, waiting: &WaitingSenders) -> Status {
